@@ -1,0 +1,15 @@
+# What every target of ours shares: includes start at the top of the tree, and warnings are errors.
+add_library(tailorfs_settings INTERFACE)
+target_include_directories(tailorfs_settings INTERFACE ${PROJECT_SOURCE_DIR})
+target_compile_options(tailorfs_settings INTERFACE
+  -Wall -Wextra -Wshadow -Wnon-virtual-dtor -Werror -Wno-missing-field-initializers
+  # g++ 12 reports these two falsely inside std::optional and std::string.
+  $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-restrict>)
+
+# Makes the static library NAME from every source under the current folder.
+function(tailorfs_library name)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
+  list(FILTER sources EXCLUDE REGEX "main\\.cpp$")
+  add_library(${name} STATIC ${sources})
+  target_link_libraries(${name} PUBLIC tailorfs_settings)
+endfunction()

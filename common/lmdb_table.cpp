@@ -1,0 +1,133 @@
+#include "common/lmdb_table.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <lmdb.h>
+
+#include <cerrno>
+
+#include "common/bytes.h"
+
+namespace tailorfs {
+namespace {
+
+// Address space, not memory or disk. It is halved until the system grants it.
+constexpr size_t kMapSize = 256 * GiB;
+constexpr size_t kLeastMapSize = 64 * MiB;
+
+using Environment = std::unique_ptr<MDB_env, void (*)(MDB_env*)>;
+using Transaction = std::unique_ptr<MDB_txn, void (*)(MDB_txn*)>;
+
+MDB_val to_value(std::string_view text) { return {text.size(), const_cast<char*>(text.data())}; }
+std::string_view to_view(const MDB_val& value) { return {static_cast<const char*>(value.mv_data), value.mv_size}; }
+
+Error failed(std::string_view verb, const std::string& path, int code) {
+  const int error = code > 0 ? code : code == MDB_MAP_FULL ? ENOSPC : EIO;
+  return {error, fmt::format("cannot {} {}: {}", verb, path, mdb_strerror(code))};
+}
+
+// LMDB's own locks are off (MDB_NOLOCK). That is safe because a commit leaves the pages of the one before it alone,
+// and Store moves the single reader forward after each commit.
+class LmdbTable final : public Table {
+ public:
+  LmdbTable(std::string path, Environment environment, Transaction reader, MDB_dbi table)
+      : path_(std::move(path)), environment_(std::move(environment)), reader_(std::move(reader)), table_(table) {}
+
+  std::optional<std::string_view> get(std::string_view key) override {
+    MDB_val wanted = to_value(key);
+    MDB_val value;
+    if (!found(mdb_get(reader_.get(), table_, &wanted, &value))) return std::nullopt;
+    return to_view(value);
+  }
+
+  void scan(std::string_view from, const Visitor& visit) override {
+    MDB_cursor* opened = nullptr;
+    if (!found(mdb_cursor_open(reader_.get(), table_, &opened))) return;
+    const std::unique_ptr<MDB_cursor, void (*)(MDB_cursor*)> cursor(opened, &mdb_cursor_close);
+    MDB_val key = to_value(from);
+    MDB_val value;
+    MDB_cursor_op step = from.empty() ? MDB_FIRST : MDB_SET_RANGE;
+    while (found(mdb_cursor_get(opened, &key, &value, step)) && visit(to_view(key), to_view(value))) step = MDB_NEXT;
+  }
+
+  Result<void> apply(const Batch& batch) override {
+    MDB_txn* begun = nullptr;
+    if (const int code = mdb_txn_begin(environment_.get(), nullptr, 0, &begun)) return failed("write", path_, code);
+    Transaction writer(begun, &mdb_txn_abort);
+    for (const auto& [name, text] : batch) {
+      MDB_val key = to_value(name);
+      MDB_val value = text ? to_value(*text) : MDB_val{};
+      const int code = text ? mdb_put(begun, table_, &key, &value, 0) : mdb_del(begun, table_, &key, nullptr);
+      if (code != 0 && code != MDB_NOTFOUND) return failed("write", path_, code);
+    }
+    if (const int code = mdb_txn_commit(writer.release())) return failed("write", path_, code);
+    return {};
+  }
+
+  void refresh() override {
+    mdb_txn_reset(reader_.get());
+    found(mdb_txn_renew(reader_.get()));
+    measure();
+  }
+
+  uint64_t live_bytes() override { return live_bytes_; }
+  uint64_t file_bytes() override { return file_bytes_; }
+
+  void measure() {
+    MDB_stat pages{};
+    MDB_envinfo file{};
+    mdb_stat(reader_.get(), table_, &pages);
+    mdb_env_info(environment_.get(), &file);
+    live_bytes_ = (pages.ms_branch_pages + pages.ms_leaf_pages + pages.ms_overflow_pages) * pages.ms_psize;
+    file_bytes_ = (file.me_last_pgno + 1) * pages.ms_psize;
+  }
+
+ private:
+  // A damaged table must not pass for one that lacks the key.
+  bool found(int code) const {
+    if (code != 0 && code != MDB_NOTFOUND) {
+      check(false, fmt::format("{} is readable, but: {}", path_, mdb_strerror(code)).c_str());
+    }
+    return code == 0;
+  }
+
+  std::string path_;
+  Environment environment_;
+  Transaction reader_;
+  MDB_dbi table_;
+  uint64_t live_bytes_ = 0;
+  uint64_t file_bytes_ = 0;
+};
+
+Result<Environment> open_environment(const std::string& path) {
+  for (size_t size = kMapSize;; size /= 2) {
+    MDB_env* made = nullptr;
+    if (const int code = mdb_env_create(&made)) return failed("open", path, code);
+    Environment environment(made, &mdb_env_close);
+    mdb_env_set_mapsize(made, size);
+    const int code = mdb_env_open(made, path.c_str(), MDB_NOSUBDIR | MDB_NOLOCK | MDB_NOTLS | MDB_NORDAHEAD, 0600);
+    if (code == ENOMEM && size > kLeastMapSize) continue;
+    if (code != 0) return failed("open", path, code);
+    int fd = -1;
+    if (mdb_env_get_fd(made, &fd) == 0) fcntl(fd, F_SETFD, FD_CLOEXEC);
+    return environment;
+  }
+}
+
+}  // namespace
+
+Result<std::unique_ptr<Table>> open_lmdb_table(const std::string& path) {
+  Result<Environment> environment = open_environment(path);
+  if (!environment) return environment.error();
+  MDB_txn* begun = nullptr;
+  if (const int code = mdb_txn_begin(environment->get(), nullptr, MDB_RDONLY, &begun))
+    return failed("read", path, code);
+  Transaction reader(begun, &mdb_txn_abort);
+  MDB_dbi main = 0;
+  if (const int code = mdb_dbi_open(begun, nullptr, 0, &main)) return failed("read", path, code);
+  auto table = std::make_unique<LmdbTable>(path, std::move(*environment), std::move(reader), main);
+  table->measure();
+  return std::unique_ptr<Table>(std::move(table));
+}
+
+}  // namespace tailorfs

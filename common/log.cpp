@@ -1,0 +1,42 @@
+#include "common/log.h"
+
+#include <spdlog/logger.h>
+#include <spdlog/sinks/stdout_sinks.h>
+
+#include <array>
+
+namespace tailorfs::log {
+namespace {
+
+spdlog::logger& logger() {
+  static spdlog::logger instance = [] {
+    spdlog::logger made("tailorfs", std::make_shared<spdlog::sinks::stderr_sink_mt>());
+    made.set_pattern("%Y-%m-%d %H:%M:%S.%e %l: %v");
+    return made;
+  }();
+  return instance;
+}
+
+spdlog::level::level_enum convert(Level level) {
+  using namespace spdlog::level;
+  constexpr std::array levels{spdlog::level::debug, spdlog::level::info, warn, err, off};
+  return levels.at(static_cast<size_t>(level));
+}
+
+}  // namespace
+
+void set_level(Level level) { logger().set_level(convert(level)); }
+bool enabled(Level level) { return logger().should_log(convert(level)); }
+void write(Level level, std::string_view message) { logger().log(convert(level), message); }
+
+void Trouble::report(const std::string& message) {
+  if (message != message_) write(Level::warning, message);
+  message_ = message;
+}
+
+void Trouble::clear(std::string_view message) {
+  if (!message_.empty()) write(Level::info, message);
+  message_.clear();
+}
+
+}  // namespace tailorfs::log

@@ -1,0 +1,35 @@
+#include "common/scope.h"
+
+namespace tailorfs {
+
+struct Scope::Root {
+  struct promise_type : ListNode {
+    promise_type(Scope* scope, Task<void>& /*task*/) { scope->tasks_.push_back(*this); }
+    Root get_return_object() const { return {}; }
+    std::suspend_never initial_suspend() const noexcept { return {}; }
+    std::suspend_never final_suspend() const noexcept { return {}; }
+    void return_void() const {}
+    [[noreturn]] void unhandled_exception() const { std::terminate(); }
+  };
+};
+
+Scope::Root Scope::run(Scope* scope, Task<void> task) {
+  co_await task;
+  scope->finished_.notify_all();
+}
+
+void Scope::spawn(Task<void> task) { run(this, std::move(task)); }
+
+Task<void> Scope::join() {
+  while (!empty()) co_await finished_.wait();
+}
+
+void Scope::cancel() {
+  while (!empty()) {
+    auto& promise = *static_cast<Root::promise_type*>(tasks_.first());
+    std::coroutine_handle<Root::promise_type>::from_promise(promise).destroy();
+  }
+  finished_.notify_all();
+}
+
+}  // namespace tailorfs

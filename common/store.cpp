@@ -1,0 +1,154 @@
+#include "common/store.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "common/bytes.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr std::string_view kFormatKey = "!format";
+constexpr Duration kCommitDelay = 200ms;
+constexpr size_t kCommitBytes = 2 * MiB;
+constexpr size_t kBacklogBytes = 24 * MiB;
+constexpr size_t kEntryOverhead = 128;
+
+// Walks a batch in key order, beside a table.
+class Overlay {
+ public:
+  Overlay(const Table::Batch& batch, std::string_view from) : next_(batch.lower_bound(from)), end_(batch.end()) {}
+  const Table::Batch::value_type* peek() const { return next_ == end_ ? nullptr : &*next_; }
+  void skip(std::string_view key) {
+    if (next_ != end_ && next_->first == key) ++next_;
+  }
+
+ private:
+  Table::Batch::const_iterator next_;
+  Table::Batch::const_iterator end_;
+};
+
+}  // namespace
+
+Result<std::unique_ptr<Store>> Store::open(Runtime& runtime, Disk& disk, const std::string& name, uint32_t format) {
+  Result<std::unique_ptr<Table>> table = disk.open_table(name);
+  if (!table) return table.error();
+  auto store = std::make_unique<Store>(runtime, std::move(*table));
+  const auto found = store->load<uint32_t>(kFormatKey);
+  if (!found) {
+    store->put(std::string(kFormatKey), pack(format));
+  } else if (*found != format) {
+    return Error{EPROTO,
+                 fmt::format("{} has format {}, and this tailorfs reads format {}; use the release that wrote it",
+                             disk.path_of(name), *found, format)};
+  }
+  return store;
+}
+
+Store::Store(Runtime& runtime, std::unique_ptr<Table> table) : runtime_(runtime), table_(std::move(table)) {
+  scope_.spawn(commit_forever());
+}
+
+std::optional<std::string_view> Store::get(std::string_view key) {
+  for (const Table::Batch* batch : {&pending_, &committing_}) {
+    if (const auto found = batch->find(key); found != batch->end()) return found->second;
+  }
+  return table_->get(key);
+}
+
+std::vector<Store::Entry> Store::scan(std::string_view prefix, std::string_view from, size_t limit) {
+  from = std::max(prefix, from);
+  std::vector<Entry> entries;
+  Overlay newer(pending_, from);
+  Overlay older(committing_, from);
+
+  // Emits the unsaved changes up to and including `last`, and says whether one of them replaces it.
+  const auto catch_up = [&](std::optional<std::string_view> last) {
+    while (entries.size() < limit) {
+      const auto* next = newer.peek();
+      if (next == nullptr || (older.peek() != nullptr && older.peek()->first < next->first)) next = older.peek();
+      if (next == nullptr || !next->first.starts_with(prefix) || (last && next->first > *last)) break;
+      const auto& [key, value] = *next;
+      if (value) entries.push_back({key, *value});
+      newer.skip(key);
+      older.skip(key);
+      if (key == last) return true;
+    }
+    return false;
+  };
+
+  table_->scan(from, [&](std::string_view key, std::string_view value) {
+    if (!key.starts_with(prefix)) return false;
+    if (!catch_up(key) && entries.size() < limit) entries.push_back({std::string(key), std::string(value)});
+    return entries.size() < limit;
+  });
+  catch_up(std::nullopt);
+  return entries;
+}
+
+void Store::erase_prefix(std::string_view prefix) {
+  constexpr size_t kStep = 1024;
+  for (std::string from;;) {
+    std::vector<Entry> entries = scan(prefix, from, kStep);
+    if (!entries.empty()) from = entries.back().key;
+    for (Entry& entry : entries) erase(std::move(entry.key));
+    if (entries.size() < kStep) return;
+  }
+}
+
+void Store::change(std::string key, std::optional<std::string> value) {
+  if (!value && !committing_.contains(key) && !table_->get(key)) {
+    pending_.erase(key);  // The disk never had it.
+    return;
+  }
+  const size_t size = key.size() + (value ? value->size() : 0) + kEntryOverhead;
+  if (pending_.insert_or_assign(std::move(key), std::move(value)).second) pending_bytes_ += size;
+  if (pending_.size() == 1 || pending_bytes_ >= kCommitBytes) work_.notify_all();
+}
+
+bool Store::backlogged() const { return pending_bytes_ > kBacklogBytes; }
+
+Task<Result<void>> Store::sync() {
+  if (pending_.empty() && commits_begun_ == commits_ended_) co_return {};
+  // Even with nothing pending, a commit that is under way can fail and hand its changes to the next.
+  const uint64_t needed = commits_begun_ + 1;
+  sync_wanted_ = true;
+  work_.notify_all();
+  while (commits_ended_ < needed) co_await committed_.wait();
+  co_return last_commit_;
+}
+
+Task<void> Store::commit_forever() {
+  while (true) {
+    while (pending_.empty() && !sync_wanted_) co_await work_.wait();
+    const Instant due = runtime_.now() + (last_commit_ ? kCommitDelay : 2s);
+    while (!sync_wanted_ && (pending_bytes_ < kCommitBytes || !last_commit_) && runtime_.now() < due) {
+      co_await runtime_.wait_for(work_, due - runtime_.now());
+    }
+    co_await commit();
+  }
+}
+
+Task<void> Store::commit() {
+  committing_.swap(pending_);
+  const size_t bytes = std::exchange(pending_bytes_, 0);
+  sync_wanted_ = false;
+  ++commits_begun_;
+  const auto apply = [this] { return table_->apply(committing_); };
+  Result<void> outcome;
+  if (!committing_.empty()) outcome = co_await runtime_.offload(apply);
+  if (outcome) {
+    table_->refresh();
+    trouble_.clear("the disk takes writes again");
+  } else {
+    trouble_.report(outcome.error().message);
+    pending_.merge(committing_);  // Newer changes to the same keys win.
+    pending_bytes_ += bytes;
+  }
+  committing_.clear();
+  last_commit_ = outcome;
+  ++commits_ended_;
+  committed_.notify_all();
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,22 @@
+find_package(Catch2 REQUIRED)
+include(Catch)
+
+file(GLOB support_sources CONFIGURE_DEPENDS support/*.cpp)
+add_library(tailorfs_test_support STATIC ${support_sources})
+target_link_libraries(tailorfs_test_support PUBLIC tailorfs_settings tailorfs_server tailorfs_client Catch2::Catch2WithMain)
+
+# Makes the program NAME_tests from the folder NAME, and gives each of its cases to CTest.
+function(tailorfs_tests name)
+  file(GLOB sources CONFIGURE_DEPENDS ${name}/*.cpp)
+  if(NOT sources)
+    return()
+  endif()
+  add_executable(${name}_tests ${sources})
+  target_link_libraries(${name}_tests PRIVATE tailorfs_test_support ${ARGN})
+  # Optimising Catch2's macros costs more time than it saves.
+  target_compile_options(${name}_tests PRIVATE -O0)
+  catch_discover_tests(${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600)
+endfunction()
+
+tailorfs_tests(unit)
+tailorfs_tests(sim)
