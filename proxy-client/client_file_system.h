@@ -1,0 +1,28 @@
+#pragma once
+
+#include <string>
+
+#include "rpc/file_system.h"
+
+namespace tailorfs {
+
+// What a front tells the cache about a GETATTR or LOOKUP.
+enum class Use : uint8_t {
+  open,    // It is an open, or may be one. Plain `call`s count as this, because over NFSv3 an open looks like a stat.
+  browse,  // It is surely no open.
+};
+
+// The cache, as the fronts see it. It checks each caller's access as the origin does, except that, as in NFSv3,
+// a front that knows of opens must check those itself, with ACCESS.
+class ClientFileSystem : public FileSystem {
+ public:
+  virtual Task<FileReply> getattr(Caller caller, Handle file, Use use) = 0;
+  virtual Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) = 0;
+
+  // For how long from now a kernel may keep what it has just been told of `file` without breaking the session's
+  // promise: its attributes and, for a directory, its names and missing names. It may be zero. Opens must still come
+  // to us. A kernel may keep content for as long as the file's version stays the same.
+  virtual Duration lifetime(const Handle& file) = 0;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,1 @@
+#include "proxy-client/proxy_client.h"

@@ -1,0 +1,77 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "common/disk.h"
+#include "common/network.h"
+#include "proxy-client/client_file_system.h"
+#include "rpc/session_terms.h"
+
+namespace tailorfs {
+
+struct ClientOptions {
+  std::string session;
+  Address server;
+  uint64_t cache_size = 10 * GiB;
+};
+
+struct LinkStatus {
+  bool connected = false;
+  std::string trouble;                // Why not.
+  std::optional<SessionTerms> terms;  // Known once the server has answered.
+  std::optional<Duration> round_trip;
+  uint64_t connections = 0;
+  std::map<std::string, uint64_t> calls;  // By procedure, since the start.
+  uint64_t bytes_sent = 0;
+  uint64_t bytes_received = 0;
+};
+
+// A hit is an operation that waited for no call on the link.
+struct HitCount {
+  uint64_t hits = 0;
+  uint64_t misses = 0;
+};
+
+struct ClientStatus {
+  ClientId id = ClientId::none;
+  LinkStatus link;
+  uint64_t cache_bytes = 0;
+  uint64_t cache_size = 0;
+  uint64_t dirty_bytes = 0;
+  HitCount metadata;
+  HitCount data;
+};
+
+// The cache and its link to the proxy server, without a front. Destroying it is as safe as a crash, once the calls
+// on `files` have ended or been cancelled.
+class ProxyClient {
+ public:
+  // Opens the cache on `disk`, and starts to connect. `network` must do the authentication; see rpc/tls.h. The three
+  // must outlive the client.
+  static Task<Result<std::unique_ptr<ProxyClient>>> start(Runtime& runtime, Disk& disk, Network& network,
+                                                          ClientOptions options);
+  virtual ~ProxyClient() = default;
+
+  virtual ClientFileSystem& files() = 0;
+  virtual ClientId id() const = 0;
+
+  // Waits for the outcome of the current attempt to connect, if there is no connection. The client goes on trying
+  // after a failure. Trying again cannot mend EKEYREJECTED (another key or session) or EPROTO (another protocol).
+  virtual Task<Result<SessionTerms>> connected() = 0;
+  // Saves the cache's newest entries. Call it before a planned stop.
+  virtual Task<void> save() = 0;
+  virtual ClientStatus status() const = 0;
+};
+
+struct Probe {
+  SessionTerms terms;
+  Duration round_trip{};
+};
+
+// Connects once, without a cache and without joining the session.
+Task<Result<Probe>> probe_server(Runtime& runtime, Network& network, Address server);
+
+}  // namespace tailorfs

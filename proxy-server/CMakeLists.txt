@@ -1,0 +1,2 @@
+tailorfs_library(tailorfs_server)
+target_link_libraries(tailorfs_server PUBLIC tailorfs_rpc)

@@ -1,0 +1,15 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "common/disk.h"
+#include "rpc/file_system.h"
+
+namespace tailorfs {
+
+// Serves the local directory at `path`, which nothing can lead out of. It needs no privilege. Its handles outlive
+// renames and restarts, with the help of a table on `state`.
+Task<Result<std::unique_ptr<FileSystem>>> open_directory_origin(Runtime& runtime, Disk& state, std::string path);
+
+}  // namespace tailorfs

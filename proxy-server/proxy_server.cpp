@@ -1,0 +1,1 @@
+#include "proxy-server/proxy_server.h"

@@ -1,0 +1,38 @@
+#pragma once
+
+#include <cstdint>
+#include <string_view>
+
+#include "common/runtime.h"
+
+namespace tailorfs {
+
+// The numbers are part of the link protocol.
+enum class Model : uint8_t { close_to_open = 1, polling = 2 };
+
+// As the session file spells it.
+constexpr std::string_view model_name(Model model) {
+  switch (model) {
+    case Model::close_to_open: return "close-to-open";
+    case Model::polling: return "polling";
+  }
+  return "unknown";
+}
+
+struct PollingTerms {
+  Duration interval = 30s;
+  Duration max_interval = 30s;
+  uint32_t buffer = 65536;  // Files in each client's invalidation buffer.
+
+  bool operator==(const PollingTerms&) const = default;
+};
+
+// What the proxy server decides for all of its clients.
+struct SessionTerms {
+  Model model = Model::close_to_open;
+  PollingTerms polling;
+
+  bool operator==(const SessionTerms&) const = default;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+namespace tailorfs {
+
+// The outcome of a file operation. The numbers are NFSv3's (RFC 1813, 2.6).
+enum class Status : uint32_t {
+  ok = 0,
+  not_owner = 1,
+  no_entry = 2,
+  io = 5,
+  no_device_or_address = 6,
+  access = 13,
+  exists = 17,
+  cross_device = 18,
+  no_device = 19,
+  not_directory = 20,
+  is_directory = 21,
+  invalid = 22,
+  file_too_big = 27,
+  no_space = 28,
+  read_only = 30,
+  too_many_links = 31,
+  name_too_long = 63,
+  not_empty = 66,
+  quota = 69,
+  stale = 70,
+  remote = 71,
+  bad_handle = 10001,
+  not_sync = 10002,
+  bad_cookie = 10003,
+  not_supported = 10004,
+  too_small = 10005,
+  server_fault = 10006,
+  bad_type = 10007,
+  jukebox = 10008,
+  // Ours, never sent: the origin went away during a change that is unsafe to repeat, which may have happened.
+  interrupted = 20000,
+};
+
+int to_errno(Status status);
+// An errno value that NFSv3 lacks becomes `io`.
+Status from_errno(int code);
+std::string describe(Status status);
+
+}  // namespace tailorfs
