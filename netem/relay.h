@@ -13,7 +13,12 @@ struct LinkShape {
   uint64_t bits_per_second = 0;  // In each direction, shared by all connections. Zero is no limit.
 };
 
-// A TCP relay that behaves like a WAN.
+// Makes the event loops that are created from now on time to the microsecond, not to the kernel's tick, which would
+// add up to 4 ms to each direction's delay. The rate is exact either way. Call it before starting threads.
+void use_precise_timers();
+
+// A TCP relay that behaves like a WAN. A new connection costs one round trip. When one end stops sending, the other
+// gets all that was sent and is then closed.
 class Relay {
  public:
   enum class Cut : uint8_t {
