@@ -18,5 +18,5 @@ function(tailorfs_tests name)
   catch_discover_tests(${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600)
 endfunction()
 
-tailorfs_tests(unit)
+tailorfs_tests(unit tailorfs_netem)
 tailorfs_tests(sim)
