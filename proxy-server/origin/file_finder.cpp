@@ -1,0 +1,175 @@
+#include "proxy-server/origin/file_finder.h"
+
+#include "rpc/listing.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr size_t kStep = 256;  // Files for one trip to a worker.
+constexpr size_t kRememberedDeletions = 4096;
+constexpr uint64_t kMaxMoves = 1024;
+// The first may have begun before the file moved, and the second may be disturbed.
+constexpr uint64_t kMaxSearches = 3;
+
+}  // namespace
+
+FileFinder::FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<Store> store)
+    : runtime_(runtime),
+      tree_(tree),
+      places_(std::move(store), tree.root().inode),
+      moves_(kMaxMoves),
+      deleted_(kRememberedDeletions) {}
+
+Result<LocalFile> FileFinder::open(const FileKey& file, const std::optional<std::string>& path) const {
+  if (!path) return Error{ENOENT, {}};
+  Result<LocalFile> found = tree_.find(*path);
+  if (!found) {
+    const int code = found.error().code;
+    return Error{code == ENOTDIR || code == ELOOP || code == EXDEV || code == ESTALE ? ENOENT : code, {}};
+  }
+  if (found->key.inode != file.inode) return Error{ENOENT, {}};
+  if (found->key != file) return Error{ESTALE, {}};
+  return found;
+}
+
+Task<void> FileFinder::note(std::span<const Sighting> sightings) {
+  for (const Sighting& sighting : sightings) {
+    switch (sighting.kind) {
+      case Sighting::Kind::moved_here: disturbed_ = disturbed_ || sighting.is_directory; [[fallthrough]];
+      case Sighting::Kind::present: places_.add(sighting); break;
+      case Sighting::Kind::unlinked: places_.remove_place(sighting.file.inode, sighting.place); break;
+      case Sighting::Kind::deleted:
+        places_.erase(sighting.file);
+        deleted_.put(sighting.file.handle(), true);
+        break;
+    }
+  }
+  if (upkeep_.empty() && places_.overgrown()) upkeep_.spawn(tidy());
+  co_await places_.keep_pace();
+}
+
+bool FileFinder::known_gone(const FileKey& file) {
+  return !places_.contains(file.inode) && (complete_ || deleted_.find(file.handle()) != nullptr);
+}
+
+Task<Status> FileFinder::recover(FileKey file) {
+  const uint64_t before = searches_;
+  while (!known_gone(file)) {
+    const uint64_t tried_after = searches_;
+    const int outcome = co_await try_places(file);
+    if (outcome != ENOENT) co_return from_errno(outcome);
+    if (searches_ != tried_after || known_gone(file)) continue;
+    if (searches_ > before && last_search_ != Status::ok) co_return last_search_;
+    if (searches_ >= before + kMaxSearches) {
+      deleted_.put(file.handle(), true);
+      break;
+    }
+    if (upkeep_.empty()) upkeep_.spawn(search());
+    co_await upkeep_.join();
+  }
+  co_return Status::stale;
+}
+
+// Gives zero or the errno value of `open`.
+Task<int> FileFinder::try_places(FileKey file) {
+  const Semaphore::Permit paused = co_await pause_moves();
+  while (true) {
+    const std::optional<std::string> path = path_of(file);
+    const auto probe = [&] { return open(file, path).error().code; };
+    const int outcome = co_await runtime_.offload(probe);
+    if (outcome != ENOENT || !places_.try_next_place(file.inode)) co_return outcome;
+  }
+}
+
+Task<void> FileFinder::search() {
+  log::debug("searching the exported directory for files that were moved or deleted directly");
+  co_await prune();
+  disturbed_ = false;
+  last_search_ = co_await walk();
+  complete_ = last_search_ == Status::ok && !disturbed_;
+  co_await places_.mark_pruned();
+  ++searches_;
+}
+
+// Files that are deleted directly, and never asked for again, would otherwise stay in the table.
+Task<void> FileFinder::tidy() {
+  co_await prune();
+  co_await places_.mark_pruned();
+}
+
+Task<void> FileFinder::prune() {
+  for (std::optional<Inode> last;;) {
+    const Semaphore::Permit paused = co_await pause_moves();
+    const std::vector<FileKey> files = places_.files_after(last, kStep);
+    if (files.empty()) co_return;
+    last = files.back().inode;
+    std::vector<std::optional<std::string>> paths;
+    paths.reserve(files.size());
+    for (const FileKey& file : files) paths.push_back(path_of(file));
+
+    const auto find_lost = [&] {
+      std::vector<size_t> lost;
+      for (size_t i = 0; i < files.size(); ++i) {
+        if (open(files[i], paths[i]).error().code == ENOENT) lost.push_back(i);
+      }
+      return lost;
+    };
+    const std::vector<size_t> lost = co_await runtime_.offload(find_lost);
+    for (const size_t i : lost) {
+      if (paths[i] && path_of(files[i]) && path_of(files[i]) != paths[i]) continue;  // Seen elsewhere meanwhile.
+      complete_ = false;
+      places_.erase(files[i]);
+    }
+    co_await places_.keep_pace();
+  }
+}
+
+// Depth first and a page at a time, so that memory depends on the depth of the tree alone.
+Task<Status> FileFinder::walk() {
+  std::vector<Unlisted> stack{{tree_.root()}};
+  while (!stack.empty()) {
+    const Unlisted rest = stack.back();
+    stack.pop_back();
+    const Semaphore::Permit paused = co_await pause_moves();
+    const std::optional<std::string> path = path_of(rest.directory);
+    const auto read = [&] { return read_page(rest, path); };
+    const Result<Page> page = co_await runtime_.offload(read);
+    if (!page) {
+      const int code = page.error().code;
+      if (code == ENOENT) {
+        disturbed_ = disturbed_ || places_.contains(rest.directory.inode);
+      } else if (code != EACCES && code != EPERM && code != ESTALE) {
+        log::warning("{}", system_error("cannot search " + path.value_or(".") + " in the export", code).message);
+        co_return Status::io;
+      }
+      continue;
+    }
+    if (page->next_cookie) stack.push_back({rest.directory, *page->next_cookie});
+    for (const Sighting& entry : page->entries) {
+      if (places_.add(entry) && entry.is_directory) stack.push_back({entry.file});
+    }
+    co_await places_.keep_pace();
+  }
+  co_return Status::ok;
+}
+
+Result<FileFinder::Page> FileFinder::read_page(const Unlisted& rest, const std::optional<std::string>& path) const {
+  const Result<LocalFile> directory = open(rest.directory, path);
+  if (!directory) return directory.error();
+  Page page;
+  std::optional<Error> trouble;
+  const Result<bool> ended = LocalTree::list(*directory, rest.cookie, [&](const dirent& entry) {
+    page.next_cookie = entry.d_off;
+    if (is_dot_or_dot_dot(entry.d_name)) return true;
+    const Result<LocalFile> file = tree_.child(*directory, entry.d_name);
+    if (file) page.entries.push_back(Sighting::of(Sighting::Kind::present, *file, *directory, entry.d_name));
+    if (!file && !is_out_of_reach(file.error())) trouble = file.error();
+    return !trouble && page.entries.size() < kStep;
+  });
+  if (!ended) return ended.error();
+  if (trouble) return *trouble;
+  if (*ended) page.next_cookie.reset();
+  return page;
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,63 @@
+#pragma once
+
+#include <span>
+
+#include "common/lru.h"
+#include "common/semaphore.h"
+#include "proxy-server/origin/place_table.h"
+
+namespace tailorfs {
+
+// Finds a file by its key without privilege: through the hints, or else by a search of the whole tree.
+//
+// A search first erases every hint that leads nowhere, and then records every file that it meets. From then on, a file
+// without a hint does not exist, so one search settles all deletions and moves that came before it.
+class FileFinder {
+ public:
+  FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<Store> store);
+
+  std::optional<std::string> path_of(const FileKey& file) { return places_.path_of(file.inode); }
+  // Gives the file only if it is the one at `path`. Fails with ESTALE if it is known to be gone, and with ENOENT if it
+  // may be elsewhere. Blocks, and is safe from any thread.
+  Result<LocalFile> open(const FileKey& file, const std::optional<std::string>& path) const;
+  // After ENOENT from `open`: corrects the file's hint, or says why it cannot.
+  Task<Status> recover(FileKey file);
+
+  // Hold this from before a call takes a name away until its sightings are noted. Meanwhile, hints that are about to
+  // be corrected start no search.
+  Task<Semaphore::Permit> begin_move() { return moves_.acquire(); }
+  Task<void> note(std::span<const Sighting> sightings);
+
+ private:
+  // The rest of one directory.
+  struct Unlisted {
+    FileKey directory;
+    uint64_t cookie = 0;
+  };
+  struct Page {
+    std::vector<Sighting> entries;
+    std::optional<uint64_t> next_cookie;
+  };
+
+  Task<Semaphore::Permit> pause_moves() { return moves_.acquire(moves_.capacity()); }
+  bool known_gone(const FileKey& file);
+  Task<int> try_places(FileKey file);
+  Task<void> search();
+  Task<void> tidy();
+  Task<void> prune();
+  Task<Status> walk();
+  Result<Page> read_page(const Unlisted& rest, const std::optional<std::string>& path) const;
+
+  Runtime& runtime_;
+  LocalTree& tree_;
+  PlaceTable places_;
+  Semaphore moves_;
+  Lru<Handle, bool> deleted_;
+  bool complete_ = false;   // Every file whose handle was ever given out has a hint, if it exists.
+  bool disturbed_ = false;  // A directory moved during the walk, which may therefore have missed it.
+  uint64_t searches_ = 0;   // That have ended.
+  Status last_search_ = Status::ok;
+  Scope upkeep_;  // At most one `search` or `tidy`.
+};
+
+}  // namespace tailorfs

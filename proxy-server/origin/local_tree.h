@@ -1,0 +1,109 @@
+#pragma once
+
+#include <dirent.h>
+
+#include <atomic>
+#include <cerrno>
+#include <functional>
+#include <memory>
+#include <shared_mutex>
+#include <string>
+
+#include "common/result.h"
+#include "common/unique_fd.h"
+#include "rpc/operations.h"
+
+namespace tailorfs {
+
+// Unique among the files that exist at one time, and steady across reboots.
+struct Inode {
+  uint64_t volume = 0;  // Zero for the file system of the tree's root.
+  uint64_t number = 0;
+
+  bool operator==(const Inode&) const = default;
+  static auto fields(auto& self) { return std::tie(self.volume, self.number); }
+};
+
+// What a handle holds. The generation tells apart files that had the same inode, one after the other.
+struct FileKey {
+  Inode inode;
+  uint64_t generation = 0;
+
+  static std::optional<FileKey> of(const Handle& handle);
+  Handle handle() const;
+  bool operator==(const FileKey&) const = default;
+  static auto fields(auto& self) { return std::tie(self.inode, self.generation); }
+};
+
+// A file of any type, held but not open for I/O.
+struct LocalFile {
+  UniqueFd fd;
+  FileKey key;
+  Attributes attributes;  // As they were when it was found.
+
+  bool is(FileType type) const { return attributes.type == type; }
+  // Names this very file, even a symlink, for system calls that refuse an O_PATH descriptor.
+  std::string alias() const;
+  // Only for a regular file or a directory.
+  Result<UniqueFd> open(int flags) const;
+};
+
+// The current errno, without the cost of a message.
+inline Error last_error() { return {errno, {}}; }
+
+// Whether a listed name could not be examined for a reason of its own (it is gone, forbidden or a dead mount), rather
+// than a passing one.
+inline bool is_out_of_reach(const Error& error) {
+  return error.code == ENOENT || error.code == EACCES || error.code == ENOTCONN || error.code == ESTALE;
+}
+
+// A directory and what lies beneath it. No member follows a symlink. All may block, are safe from any thread, and act
+// with that thread's identity.
+class LocalTree {
+ public:
+  // Returns whether to go on.
+  using Visitor = std::function<bool(const dirent& entry)>;
+
+  static Result<std::unique_ptr<LocalTree>> open(const std::string& path, uint64_t first_verifier);
+
+  const FileKey& root() const { return root_key_; }
+  // `path` is relative to the root, which is ".". It may have any length.
+  Result<LocalFile> find(std::string_view path);
+  // ".." at the root is the root.
+  Result<LocalFile> child(const LocalFile& directory, const std::string& name);
+  Result<LocalFile> identify(UniqueFd fd);
+  std::optional<Attributes> current_attributes(const LocalFile& file);
+  // Visits the entries after the one whose d_off is `cookie`, and says whether it reached the end.
+  static Result<bool> list(const LocalFile& directory, uint64_t cookie, const Visitor& visit);
+
+  // Opens a regular file of the process's own user, whatever its mode.
+  Result<UniqueFd> open_as_owner(const LocalFile& file, int flags);
+  Result<void> set_mode(const LocalFile& file, uint32_t mode);
+  // While this is held, no file shows the mode that `open_as_owner` lends it for a moment.
+  [[nodiscard]] std::shared_lock<std::shared_mutex> true_modes() { return std::shared_lock(modes_); }
+
+  // Makes a file's data and attributes, or a directory's names, durable.
+  Result<void> sync(const LocalFile& file);
+  Verifier verifier() const { return Verifier{verifier_.load()}; }
+  // Takes what a write or a sync returned. After a failure, unstable data may be lost, so the verifier changes.
+  Result<void> check_io(int64_t returned);
+
+ private:
+  struct Volume {
+    uint64_t fsid = 0;
+    int64_t type = 0;
+  };
+
+  static Result<Volume> volume_of(int fd);
+  UniqueFd descend(int directory, const std::string& path) const;
+
+  UniqueFd root_;
+  FileKey root_key_;
+  uint64_t root_device_ = 0;
+  Volume root_volume_;
+  bool has_openat2_ = false;
+  std::shared_mutex modes_;
+  std::atomic<uint64_t> verifier_;
+};
+
+}  // namespace tailorfs

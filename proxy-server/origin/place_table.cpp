@@ -1,0 +1,111 @@
+#include "proxy-server/origin/place_table.h"
+
+#include <algorithm>
+#include <bit>
+
+namespace tailorfs {
+namespace {
+
+constexpr std::string_view kHintPrefix = "h";
+constexpr std::string_view kPrunedKey = "p";
+constexpr size_t kMaxPlaces = 4;
+
+std::string key_of(Inode file) { return std::string(kHintPrefix) + pack(file); }
+
+}  // namespace
+
+Sighting Sighting::of(Kind kind, const LocalFile& file, const LocalFile& directory, std::string name) {
+  const bool is_directory = file.is(FileType::directory);
+  return {
+      kind, file.key, {directory.key.inode, std::move(name)}, is_directory, !is_directory && file.attributes.links > 1};
+}
+
+std::optional<PlaceTable::Hint> PlaceTable::load(Inode file) { return store_->load<Hint>(key_of(file)); }
+
+void PlaceTable::save(Inode file, const Hint& hint) { store_->put(key_of(file), pack(hint)); }
+
+bool PlaceTable::contains(Inode file) { return file == root_ || store_->get(key_of(file)); }
+
+std::optional<std::vector<Place>> PlaceTable::ancestry(Inode file) {
+  std::vector<Place> places;
+  // Old hints can form a cycle. If so, the climb comes back to a landmark that moves ever more rarely.
+  for (Inode landmark = file; file != root_;) {
+    std::optional<Hint> hint = load(file);
+    if (!hint || hint->places.empty()) return std::nullopt;
+    file = places.emplace_back(std::move(hint->places.front())).directory;
+    if (file == landmark) return std::nullopt;
+    if (std::has_single_bit(places.size())) landmark = file;
+  }
+  return places;
+}
+
+std::optional<std::string> PlaceTable::path_of(Inode file) {
+  if (file == root_) return ".";
+  const auto places = ancestry(file);
+  if (!places) return std::nullopt;
+  std::string path;
+  for (auto place = places->rbegin(); place != places->rend(); ++place) path.append(place->name).push_back('/');
+  path.pop_back();
+  return path;
+}
+
+bool PlaceTable::add(const Sighting& sighting) {
+  const Inode file = sighting.file.inode;
+  if (file == root_ || file == sighting.place.directory) return false;
+  Hint hint = load(file).value_or(Hint());
+  const bool same_file = hint.generation == sighting.file.generation;
+  if (same_file && !hint.places.empty() && hint.places.front() == sighting.place) return true;
+
+  if (sighting.is_directory && !hint.places.empty()) {
+    const auto above = ancestry(sighting.place.directory);
+    if (above && std::ranges::count(*above, file, &Place::directory) > 0) return false;
+  }
+  if (!same_file || !sighting.has_other_names) hint.places.clear();
+  hint.generation = sighting.file.generation;
+  std::erase(hint.places, sighting.place);
+  hint.places.insert(hint.places.begin(), sighting.place);
+  if (hint.places.size() > kMaxPlaces) hint.places.pop_back();
+  save(file, hint);
+  return true;
+}
+
+void PlaceTable::remove_place(Inode file, const Place& place) {
+  std::optional<Hint> hint = load(file);
+  if (hint && std::erase(hint->places, place) > 0) save(file, *hint);
+}
+
+bool PlaceTable::try_next_place(Inode file) {
+  std::optional<Hint> hint = load(file);
+  if (!hint || hint->places.size() < 2) return false;
+  hint->places.erase(hint->places.begin());
+  save(file, *hint);
+  return true;
+}
+
+void PlaceTable::erase(const FileKey& file) {
+  const std::optional<Hint> hint = load(file.inode);
+  if (hint && hint->generation == file.generation) store_->erase(key_of(file.inode));
+}
+
+std::vector<FileKey> PlaceTable::files_after(std::optional<Inode> last, size_t limit) {
+  std::vector<FileKey> files;
+  for (const Store::Entry& entry : store_->scan(kHintPrefix, last ? key_of(*last) + '\0' : "", limit)) {
+    files.push_back({Unpacker(std::string_view(entry.key).substr(kHintPrefix.size())).next<Inode>(),
+                     Unpacker(entry.value).next<Hint>().generation});
+  }
+  return files;
+}
+
+uint64_t PlaceTable::pruned_bytes() { return store_->load<uint64_t>(kPrunedKey).value_or(0); }
+
+Task<void> PlaceTable::mark_pruned() {
+  std::ignore = co_await store_->sync();  // Only what is saved has a size.
+  store_->put(std::string(kPrunedKey), pack(store_->live_bytes()));
+}
+
+Task<void> PlaceTable::keep_pace() {
+  // The store reports a failure itself, and tries again.
+  if (store_->backlogged()) std::ignore = co_await store_->sync();
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,82 @@
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "common/store.h"
+#include "proxy-server/origin/local_tree.h"
+
+namespace tailorfs {
+
+// One name of a file.
+struct Place {
+  Inode directory;
+  std::string name;
+
+  bool operator==(const Place&) const = default;
+  static auto fields(auto& self) { return std::tie(self.directory, self.name); }
+};
+
+// What a call found out about a name.
+struct Sighting {
+  enum class Kind : uint8_t { present, moved_here, unlinked, deleted };
+
+  static Sighting of(Kind kind, const LocalFile& file, const LocalFile& directory, std::string name);
+
+  Kind kind = Kind::present;
+  FileKey file;
+  Place place;
+  bool is_directory = false;
+  bool has_other_names = false;
+};
+
+// Where each file was last seen. These are hints: anybody may change the tree, and a crash loses the newest.
+class PlaceTable {
+ public:
+  static constexpr uint32_t kFormat = 1;
+
+  PlaceTable(std::unique_ptr<Store> store, Inode root) : store_(std::move(store)), root_(root) {}
+
+  bool contains(Inode file);
+  // From the root, by the likeliest name of the file. Nothing if the hints do not lead there.
+  std::optional<std::string> path_of(Inode file);
+
+  // Refuses a directory that shows up inside itself, as a bind mount can make it.
+  bool add(const Sighting& sighting);
+  // The file stays in the table even when no name of it is left.
+  void remove_place(Inode file, const Place& place);
+  // Gives up the likeliest name, if there is another to try.
+  bool try_next_place(Inode file);
+  // Unless the inode has passed to a newer file.
+  void erase(const FileKey& file);
+
+  // The next `limit` files of the table, in an order of its own.
+  std::vector<FileKey> files_after(std::optional<Inode> last, size_t limit);
+  // Whether the table has doubled since `mark_pruned`.
+  bool overgrown() { return store_->live_bytes() > 2 * pruned_bytes() + kSlackBytes; }
+  Task<void> mark_pruned();
+  // Waits if hints come faster than the disk takes them.
+  Task<void> keep_pace();
+
+ private:
+  static constexpr uint64_t kSlackBytes = 4 * MiB;
+
+  struct Hint {
+    uint64_t generation = 0;
+    std::vector<Place> places;  // The likeliest first.
+
+    static auto fields(auto& self) { return std::tie(self.generation, self.places); }
+  };
+
+  std::optional<Hint> load(Inode file);
+  void save(Inode file, const Hint& hint);
+  uint64_t pruned_bytes();
+  // The places from `file` up to the root.
+  std::optional<std::vector<Place>> ancestry(Inode file);
+
+  std::unique_ptr<Store> store_;
+  Inode root_;
+};
+
+}  // namespace tailorfs
