@@ -1,6 +1,7 @@
 # What every target of ours shares: includes start at the top of the tree, and warnings are errors.
 add_library(tailorfs_settings INTERFACE)
-target_include_directories(tailorfs_settings INTERFACE ${PROJECT_SOURCE_DIR})
+# Only for quoted includes: <rpc/xdr.h> is libtirpc's, and "rpc/xdr.h" is ours.
+target_compile_options(tailorfs_settings INTERFACE -iquote${PROJECT_SOURCE_DIR})
 target_compile_options(tailorfs_settings INTERFACE
   -Wall -Wextra -Wshadow -Wnon-virtual-dtor -Werror -Wno-missing-field-initializers
   # g++ 12 reports these two falsely inside std::optional and std::string.

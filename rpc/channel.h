@@ -2,8 +2,8 @@
 
 #include <array>
 #include <deque>
+#include <map>
 #include <memory>
-#include <unordered_map>
 
 #include "common/network.h"
 #include "common/scope.h"
@@ -73,7 +73,7 @@ class Channel {
   Semaphore capacity_;
   std::array<std::deque<Outgoing>, 2> outgoing_;  // By priority.
   Condition has_outgoing_;
-  std::unordered_map<uint32_t, PendingCall*> pending_;
+  std::map<uint32_t, PendingCall*> pending_;
   Condition has_pending_;
   uint32_t next_xid_;
   std::optional<Error> ended_;
