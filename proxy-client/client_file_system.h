@@ -12,6 +12,16 @@ enum class Use : uint8_t {
   browse,  // It is surely no open.
 };
 
+// What a kernel keeps of our files, where a front can take it back.
+class KernelCache {
+ public:
+  virtual ~KernelCache() = default;
+
+  // Makes the kernel drop what it holds of `file`: attributes, content and, for a directory, its names, missing names
+  // and listing. `lifetime(file)` must be zero already. It never waits for a call on the cache.
+  virtual Task<void> forget(Handle file) = 0;
+};
+
 // The cache, as the fronts see it. It checks each caller's access as the origin does, except that, as in NFSv3,
 // a front that knows of opens must check those itself, with ACCESS.
 class ClientFileSystem : public FileSystem {
@@ -23,6 +33,8 @@ class ClientFileSystem : public FileSystem {
   // promise: its attributes and, for a directory, its names and missing names. It may be zero. Opens must still come
   // to us. A kernel may keep content for as long as the file's version stays the same.
   virtual Duration lifetime(const Handle& file) = 0;
+  // Null detaches.
+  virtual void attach(KernelCache* /*kernel*/) {}
 };
 
 }  // namespace tailorfs

@@ -4,6 +4,7 @@
 #include <string>
 
 #include "common/event_loop.h"
+#include "common/result.h"
 #include "proxy-client/client_file_system.h"
 
 namespace tailorfs {

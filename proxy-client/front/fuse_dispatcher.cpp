@@ -1,0 +1,209 @@
+#include "proxy-client/front/fuse_dispatcher.h"
+
+#include <fcntl.h>
+
+#include "proxy-client/front/fuse_attributes.h"
+
+namespace tailorfs {
+namespace {
+
+// Polled, because the kernel reports only a thread's first signal, and none for the closes of one that is exiting.
+constexpr Duration kKillCheck = 250ms;
+
+OpenFile* open_of(const fuse_file_info* info) {
+  return info == nullptr ? nullptr : reinterpret_cast<OpenFile*>(info->fh);  // NOLINT(performance-no-int-to-ptr)
+}
+
+}  // namespace
+
+// A request's entry in the dispatcher's books.
+class FuseDispatcher::Running {
+ public:
+  Running(FuseDispatcher& owner, FuseRequest& request, Kind kind)
+      : owner_(owner), request_(request), kind_(kind), place_(owner.running_.insert(owner.running_.end(), this)) {}
+  Running(const Running&) = delete;
+  ~Running() {
+    owner_.running_.erase(place_);
+    if (!changing_) return;
+    --owner_.changes_;
+    if (abandoned_) --owner_.abandoned_changes_;
+    owner_.change_ended_.notify_all();
+  }
+
+  void begin_change() {
+    changing_ = true;
+    ++owner_.changes_;
+  }
+
+  // Spares a request the first time, so that only slow ones cost a look into /proc.
+  void abandon_if_killed() {
+    if (!std::exchange(slow_, true) || kind_ == Kind::page_out || request_.answered()) return;
+    if (!is_being_killed(request_.thread())) return;
+    request_.finish(EINTR);
+    abandoned_ = true;
+    if (changing_) ++owner_.abandoned_changes_;
+  }
+
+ private:
+  FuseDispatcher& owner_;
+  FuseRequest& request_;
+  const Kind kind_;
+  const std::list<Running*>::iterator place_;
+  bool slow_ = false;
+  bool changing_ = false;
+  bool abandoned_ = false;
+};
+
+Node FuseDispatcher::node(NodeId id) const {
+  const Inode* inode = operations_.inodes().find(id);
+  check(inode != nullptr, "the kernel names only inodes that it has not forgotten");
+  return {id, inode->file};
+}
+
+template <class... Args>
+Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
+                               Task<Errno> (FuseOperations::*operation)(FuseRequest&, Node, Args...),
+                               std::type_identity_t<Args>... args) {
+  FuseRequest request(raw, credentials_.of(raw, runtime_.now()));
+  Running running(*this, request, kind);
+  if (!kill_timer_) watch_for_kills();
+  if (kind != Kind::query) {
+    while (abandoned_changes_ > 0) co_await change_ended_.wait();
+    if (request.answered()) co_return;
+    running.begin_change();
+  }
+  const Node subject = node(id);
+  const Errno error = co_await (operations_.*operation)(request, subject, std::move(args)...);
+  if (error == ESTALE && !request.answered()) operations_.expect_second_walk(request.thread());
+  request.finish(error);
+}
+
+void FuseDispatcher::watch_for_kills() {
+  kill_timer_ = runtime_.after(kKillCheck, [this] {
+    kill_timer_.reset();
+    for (Running* running : running_) running->abandon_if_killed();
+    if (!running_.empty()) watch_for_kills();
+  });
+}
+
+Task<void> FuseDispatcher::stop() {
+  while (changes_ > 0) co_await change_ended_.wait();
+  requests_.cancel();
+}
+
+// libfuse reuses its buffer, so everything that an argument points to is copied here. What is missing, libfuse answers
+// with ENOSYS: the kernel then keeps locks to itself, and stops asking for extended attributes.
+struct FuseDispatcher::Callbacks {
+  using Ops = FuseOperations;
+  using Info = fuse_file_info;
+
+  static FuseDispatcher& self(fuse_req_t raw) { return *static_cast<FuseDispatcher*>(fuse_req_userdata(raw)); }
+
+  template <class... Args>
+  static void start(fuse_req_t raw, Args&&... args) {
+    self(raw).requests_.spawn(self(raw).run(raw, std::forward<Args>(args)...));
+  }
+
+  static void init(void* /*self*/, fuse_conn_info* connection) {
+    // A symlink's target never changes. A new mtime or size drops the pages of a file that is held open.
+    constexpr unsigned kWanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |
+                                 FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS | FUSE_CAP_PARALLEL_DIROPS |
+                                 FUSE_CAP_CACHE_SYMLINKS;
+    connection->want = connection->capable & kWanted;
+    connection->max_write = kMaxTransfer;
+    // Releases share this queue with read-ahead, and should not lag behind it.
+    connection->max_background = 256;
+    connection->congestion_threshold = 192;
+  }
+
+  static void add_names(fuse_lowlevel_ops& ops) {
+    ops.lookup = [](fuse_req_t raw, NodeId id, const char* name) { start(raw, Kind::query, id, &Ops::lookup, name); };
+    ops.forget = [](fuse_req_t raw, NodeId id, uint64_t lookups) {
+      self(raw).operations_.inodes().forget(id, lookups);
+      fuse_reply_none(raw);
+    };
+    ops.mknod = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode, dev_t device) {
+      start(raw, Kind::change, id, &Ops::make, to_create_args(name, mode, device));
+    };
+    ops.mkdir = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode) {
+      start(raw, Kind::change, id, &Ops::make, to_create_args(name, S_IFDIR | (mode & ALLPERMS)));
+    };
+    ops.symlink = [](fuse_req_t raw, const char* target, NodeId id, const char* name) {
+      start(raw, Kind::change, id, &Ops::make, to_create_args(name, S_IFLNK | ACCESSPERMS, 0, target));
+    };
+    ops.link = [](fuse_req_t raw, NodeId file, NodeId id, const char* name) {
+      start(raw, Kind::change, id, &Ops::link, name, self(raw).node(file).file);
+    };
+    ops.unlink = [](fuse_req_t raw, NodeId id, const char* name) {
+      start(raw, Kind::change, id, &Ops::remove, name, false);
+    };
+    ops.rmdir = [](fuse_req_t raw, NodeId id, const char* name) {
+      start(raw, Kind::change, id, &Ops::remove, name, true);
+    };
+    ops.rename = [](fuse_req_t raw, NodeId id, const char* name, NodeId to, const char* to_name, unsigned flags) {
+      if (flags != 0) {
+        fuse_reply_err(raw, EINVAL);
+      } else {
+        start(raw, Kind::change, id, &Ops::rename, name, self(raw).node(to), to_name);
+      }
+    };
+    ops.opendir = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &Ops::opendir); };
+    ops.readdirplus = [](fuse_req_t raw, NodeId id, size_t size, off_t cookie, Info* /*info*/) {
+      start(raw, Kind::query, id, &Ops::readdir, size, cookie);
+    };
+  }
+
+  static void add_attributes(fuse_lowlevel_ops& ops) {
+    ops.getattr = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &Ops::getattr); };
+    ops.setattr = [](fuse_req_t raw, NodeId id, struct stat* values, int fields, Info* info) {
+      start(raw, Kind::change, id, &Ops::setattr, to_changes(*values, fields), open_of(info));
+    };
+    ops.access = [](fuse_req_t raw, NodeId id, int mask) { start(raw, Kind::query, id, &Ops::access, mask); };
+    ops.readlink = [](fuse_req_t raw, NodeId id) { start(raw, Kind::query, id, &Ops::readlink); };
+    ops.statfs = [](fuse_req_t raw, NodeId id) { start(raw, Kind::query, id, &Ops::statfs); };
+  }
+
+  static void add_content(fuse_lowlevel_ops& ops) {
+    ops.open = [](fuse_req_t raw, NodeId id, Info* info) {
+      start(raw, (info->flags & O_TRUNC) != 0 ? Kind::change : Kind::query, id, &Ops::open, info->flags);
+    };
+    ops.create = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode, Info* info) {
+      start(raw, Kind::change, id, &Ops::create, to_create_args(name, mode), info->flags);
+    };
+    ops.read = [](fuse_req_t raw, NodeId id, size_t size, off_t offset, Info* info) {
+      start(raw, Kind::query, id, &Ops::read, open_of(info), offset, size);
+    };
+    ops.write = [](fuse_req_t raw, NodeId id, const char* data, size_t size, off_t offset, Info* info) {
+      const Kind kind = info->writepage != 0 ? Kind::page_out : Kind::change;
+      start(raw, kind, id, &Ops::write, open_of(info), offset, Bytes::copy_of({data, size}));
+    };
+    ops.flush = [](fuse_req_t raw, NodeId id, Info* info) {
+      // Kernels before 5.16 flush on a reader's close too.
+      if (open_of(info)->writable) {
+        start(raw, Kind::query, id, &Ops::sync, open_of(info));
+      } else {
+        fuse_reply_err(raw, 0);
+      }
+    };
+    ops.fsync = [](fuse_req_t raw, NodeId id, int /*data_only*/, Info* info) {
+      start(raw, Kind::query, id, &Ops::sync, open_of(info));
+    };
+    ops.release = [](fuse_req_t raw, NodeId /*id*/, Info* info) {
+      self(raw).operations_.release(*open_of(info));
+      fuse_reply_err(raw, 0);
+    };
+  }
+};
+
+const fuse_lowlevel_ops& FuseDispatcher::callbacks() {
+  static const fuse_lowlevel_ops table = [] {
+    fuse_lowlevel_ops ops{.init = &Callbacks::init};
+    Callbacks::add_names(ops);
+    Callbacks::add_attributes(ops);
+    Callbacks::add_content(ops);
+    return ops;
+  }();
+  return table;
+}
+
+}  // namespace tailorfs

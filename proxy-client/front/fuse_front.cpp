@@ -1,0 +1,124 @@
+#include "proxy-client/front/fuse_front.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <cstdio>
+#include <cstdlib>
+
+#include "common/log.h"
+#include "proxy-client/front/fuse_dispatcher.h"
+
+namespace tailorfs {
+namespace {
+
+// After so many requests in a row, the rest of the loop gets its turn.
+constexpr int kBatch = 16;
+
+// libfuse explains its failures only to its log.
+std::string& last_complaint() {
+  thread_local std::string text;
+  return text;
+}
+
+void on_libfuse_log(fuse_log_level /*level*/, const char* format, va_list args) {
+  std::array<char, 512> line{};
+  if (std::vsnprintf(line.data(), line.size(), format, args) < 0) return;
+  const std::string_view text(line.data());
+  last_complaint() = text.substr(0, text.find('\n'));
+  log::debug("{}", last_complaint());
+}
+
+std::string mount_options(const FuseOptions& options, bool shared) {
+  std::string text = shared ? "allow_other,subtype=tailorfs,fsname=" : "subtype=tailorfs,fsname=";
+  for (const char letter : options.source) {
+    if (letter == ',' || letter == '\\') text += '\\';
+    text += letter;
+  }
+  return text;
+}
+
+struct EndSession {
+  void operator()(fuse_session* session) const {
+    fuse_session_unmount(session);
+    fuse_session_destroy(session);
+  }
+};
+
+// libfuse allocates the memory on first use.
+struct RequestBuffer : fuse_buf {
+  RequestBuffer() : fuse_buf() {}
+  RequestBuffer(const RequestBuffer&) = delete;
+  ~RequestBuffer() { std::free(mem); }
+};
+
+class Mount final : public FuseFront {
+ public:
+  Mount(EventLoop& loop, ClientFileSystem& files, bool shared)
+      : loop_(loop), files_(files), operations_(loop, files, shared), dispatcher_(loop, operations_) {}
+
+  Result<void> start(const std::string& mount_point, std::string options) {
+    fuse_set_log_func(&on_libfuse_log);
+    last_complaint() = "fusermount3 failed";
+    std::string program = "tailorfs";
+    options.insert(0, "-o");
+    std::array<char*, 2> words{program.data(), options.data()};
+    fuse_args args = FUSE_ARGS_INIT(words.size(), words.data());
+    session_.reset(fuse_session_new(&args, &FuseDispatcher::callbacks(), sizeof(fuse_lowlevel_ops), &dispatcher_));
+    fuse_opt_free_args(&args);
+    if (!session_ || fuse_session_mount(session_.get(), mount_point.c_str()) != 0) {
+      return Error{EIO, fmt::format("cannot mount {} ({}); FUSE needs a folder that you may write to, access to "
+                                    "/dev/fuse, and root or the fuse3 package",
+                                    mount_point, last_complaint())};
+    }
+    operations_.attach(session_.get());
+    const int device = fuse_session_fd(session_.get());
+    if (fcntl(device, F_SETFL, fcntl(device, F_GETFL) | O_NONBLOCK) != 0) return system_error("setting up /dev/fuse");
+    return {};
+  }
+
+  Task<Result<void>> serve() override {
+    operations_.inodes().set_root(co_await files_.root());
+    const Result<void> received = co_await receive();
+    co_await dispatcher_.stop();
+    const Result<void> closed = co_await operations_.open_files().close_all();
+    co_return closed ? received : closed;
+  }
+
+  uint64_t uncommitted_bytes() const override { return operations_.uncommitted_bytes(); }
+
+ private:
+  // Until the file system is unmounted.
+  Task<Result<void>> receive() {
+    FdWatch device(loop_, fuse_session_fd(session_.get()));
+    RequestBuffer buffer;
+    while (true) {
+      for (int i = 0; i < kBatch; ++i) {
+        const int size = fuse_session_receive_buf(session_.get(), &buffer);
+        if (size == -EAGAIN || size == -EINTR) break;
+        if (size < 0) co_return system_error("reading /dev/fuse", -size);
+        if (size == 0) co_return {};
+        fuse_session_process_buf(session_.get(), &buffer);
+      }
+      co_await device.readable();
+    }
+  }
+
+  EventLoop& loop_;
+  ClientFileSystem& files_;
+  std::unique_ptr<fuse_session, EndSession> session_;  // Outlives the requests, which answer through it.
+  FuseOperations operations_;
+  FuseDispatcher dispatcher_;
+};
+
+}  // namespace
+
+Result<std::unique_ptr<FuseFront>> FuseFront::mount(EventLoop& loop, ClientFileSystem& files, FuseOptions options) {
+  const bool shared = geteuid() == 0;
+  auto front = std::make_unique<Mount>(loop, files, shared);
+  const Result<void> started = front->start(options.mount_point, mount_options(options, shared));
+  if (!started) return started.error();
+  return std::unique_ptr<FuseFront>(std::move(front));
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,88 @@
+#pragma once
+
+#include <map>
+#include <set>
+#include <string>
+#include <unordered_map>
+#include <vector>
+
+#include "rpc/types.h"
+
+namespace tailorfs {
+
+// The kernel's number for a file. Never used twice.
+using NodeId = uint64_t;
+constexpr NodeId kNoNode = 0;
+constexpr NodeId kRootNode = 1;
+
+// Which version of a file the kernel's pages belong to. Our own changes pass through those pages, so it follows them.
+class PageVersion {
+ public:
+  bool is(Version version) const { return version != Version::none && version == version_; }
+  void reset(Version version);
+  // Changes may come in any order. One without versions leaves the pages in doubt.
+  void follow(const Wcc& change);
+
+ private:
+  Version version_ = Version::none;
+  std::map<Version, Version> ahead_;  // Steps that do not start at `version_` yet.
+};
+
+struct Inode {
+  struct Name {
+    NodeId directory = kNoNode;
+    std::string name;
+    Instant until;  // The kernel uses it without asking until then.
+  };
+
+  Handle file;
+  uint64_t lookups = 0;
+  std::vector<Name> names;
+
+  Attributes newest;  // Of all that we have heard.
+  uint64_t kernel_size = 0;
+  WallTime kernel_ctime;
+  PageVersion pages;
+  // An open that was told to drop the old pages, until it shows that it has. Other opens cannot count on it till then.
+  const void* dropping_pages = nullptr;
+
+  // For a directory: every name that the kernel may hold.
+  std::map<std::string, NodeId> children;
+  std::set<std::string> missing;
+  Instant missing_until;
+
+  void learn(const Attributes& attributes) {
+    if (attributes.seen >= newest.seen) newest = attributes;
+  }
+};
+
+// What the kernel holds of our files and names. An inode stays for as long as the kernel counts a lookup of it, which
+// it does during any request on it, unless that is abandoned.
+class InodeTable {
+ public:
+  // The root is there from the start, but only this gives it its handle.
+  void set_root(const Handle& root);
+
+  Inode* find(NodeId node);
+  Inode* find(const Handle& file);
+  // The file that the kernel knows by this name, or an empty handle.
+  Handle child(NodeId directory, const std::string& name);
+  size_t size() const { return inodes_.size(); }
+
+  // Counts one lookup.
+  NodeId remember(const Handle& file);
+  void forget(NodeId node, uint64_t lookups);
+
+  void bind(NodeId node, Inode::Name name);
+  void unbind(NodeId directory, const std::string& name);
+  void move(NodeId from_directory, const std::string& from_name, NodeId to_directory, const std::string& to_name);
+  // False if the directory has too many. The kernel never says when it drops one, so they are bounded here.
+  bool bind_missing(NodeId directory, const std::string& name, Instant now, Duration lifetime);
+
+ private:
+  std::unordered_map<NodeId, Inode> inodes_{{kRootNode, Inode()}};
+  std::unordered_map<Handle, NodeId> nodes_;
+  NodeId next_node_ = kRootNode + 1;
+};
+
+}  // namespace tailorfs

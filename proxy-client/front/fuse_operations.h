@@ -1,0 +1,103 @@
+#pragma once
+
+#include <string>
+
+#include "proxy-client/client_file_system.h"
+#include "proxy-client/front/fuse_inodes.h"
+#include "proxy-client/front/fuse_request.h"
+#include "proxy-client/front/open_files.h"
+
+namespace tailorfs {
+
+// The inode that a request is about.
+struct Node {
+  NodeId id = kNoNode;
+  Handle file;
+};
+
+// What each FUSE request does. An operation either answers its request, or returns the errno to answer with.
+//
+// The kernel walks paths through its own cache, so an open may arrive at a file that no longer has that name, or with
+// an old size. Such an open is answered with ESTALE, upon which the kernel walks again, once, asking for every name.
+class FuseOperations {
+ public:
+  // `shared` says that the mount is open to all users.
+  FuseOperations(Runtime& runtime, ClientFileSystem& files, bool shared);
+
+  void attach(fuse_session* session) { session_ = session; }
+  InodeTable& inodes() { return inodes_; }
+  OpenFiles& open_files() { return open_files_; }
+  uint64_t uncommitted_bytes() const { return open_files_.uncommitted_bytes(); }
+  // The thread has been told ESTALE, so its next lookups must not trust the cache.
+  void expect_second_walk(pid_t thread);
+
+  // Names, in fuse_names.cpp.
+  Task<Errno> lookup(FuseRequest& request, Node directory, std::string name);
+  Task<Errno> make(FuseRequest& request, Node directory, CreateArgs args);
+  Task<Errno> link(FuseRequest& request, Node directory, std::string name, Handle file);
+  Task<Errno> remove(FuseRequest& request, Node directory, std::string name, bool is_directory);
+  Task<Errno> rename(FuseRequest& request, Node from, std::string from_name, Node to, std::string to_name);
+  Task<Errno> readdir(FuseRequest& request, Node directory, size_t size, off_t cookie);
+
+  // Opens, in fuse_opens.cpp.
+  Task<Errno> open(FuseRequest& request, Node node, int flags);
+  Task<Errno> create(FuseRequest& request, Node directory, CreateArgs args, int flags);
+  Task<Errno> opendir(FuseRequest& request, Node node);
+  Task<Errno> access(FuseRequest& request, Node node, int mask);
+  void release(OpenFile& open);
+
+  // Attributes and content, in fuse_operations.cpp.
+  Task<Errno> getattr(FuseRequest& request, Node node);
+  Task<Errno> setattr(FuseRequest& request, Node node, NewAttributes changes, OpenFile* open);
+  Task<Errno> readlink(FuseRequest& request, Node node);
+  Task<Errno> statfs(FuseRequest& request, Node node);
+  Task<Errno> read(FuseRequest& request, Node node, OpenFile* open, off_t offset, size_t size);
+  Task<Errno> write(FuseRequest& request, Node node, OpenFile* open, off_t offset, Bytes data);
+  Task<Errno> sync(FuseRequest& request, Node node, OpenFile* open);
+
+ private:
+  struct SecondWalk {
+    Instant until;
+    Use use = Use::open;
+    bool of_open = false;
+  };
+  struct Presented {
+    struct stat attributes{};
+    double lifetime = 0;
+  };
+
+  // Attributes as the kernel is about to get them.
+  Presented present(const Handle& file, Attributes attributes);
+  void on_change(const Handle& file, const Wcc& change);
+  void note_used(const OpenFile& open);
+  Task<SetattrReply> change_attributes(Caller caller, SetattrArgs args);
+  Task<bool> is_kernel_clearing_set_id(Caller caller, SetattrArgs args);
+
+  Duration name_lifetime(const Node& directory);
+  // Counts a lookup, which must be forgotten if the entry does not reach the kernel.
+  fuse_entry_param enter(const Node& directory, const std::string& name, const Handle& file,
+                         const Attributes& attributes);
+  Errno answer_entry(FuseRequest& request, const fuse_entry_param& entry);
+  Errno answer_missing(FuseRequest& request, const Node& directory, const std::string& name);
+
+  void begin_second_walk(pid_t thread, Use use, bool of_open);
+  SecondWalk* second_walk(pid_t thread);
+  Errno walk_again(FuseRequest& request, Use use);
+  Task<Errno> revalidate(FuseRequest& request, Node node, bool needs_size);
+  Task<bool> names_hold(Caller caller, Node node, std::vector<Inode::Name> names);
+  Task<Errno> permit(Caller caller, Handle file, uint32_t wanted);
+  Task<Errno> permit_and_truncate(FuseRequest& request, Handle file, int flags);
+  Task<Errno> open_existing(FuseRequest& request, Node directory, std::string name, int flags);
+  Errno answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open);
+  fuse_file_info describe_open(OpenFile& open);
+
+  Runtime& runtime_;
+  ClientFileSystem& files_;
+  const bool shared_;
+  fuse_session* session_ = nullptr;
+  InodeTable inodes_;
+  Lru<pid_t, SecondWalk> second_walks_{4096};
+  OpenFiles open_files_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,55 @@
+#include "proxy-client/front/fuse_request.h"
+
+#include <csignal>
+#include <cstdlib>
+#include <fstream>
+#include <string>
+
+namespace tailorfs {
+namespace {
+
+constexpr Duration kGroupsLifetime = 1s;
+
+constexpr uint64_t bit(int signal) { return uint64_t{1} << (signal - 1); }
+
+}  // namespace
+
+FuseRequest::FuseRequest(fuse_req_t request, const Credential& credential)
+    : request_(request), caller_{.credential = credential}, thread_(fuse_req_ctx(request)->pid) {}
+
+Credential FuseCredentials::of(fuse_req_t request, Instant now) {
+  const fuse_ctx& context = *fuse_req_ctx(request);
+  Credential credential{.uid = context.uid, .gid = context.gid};
+  // Root gains nothing by groups, and the kernel's own requests come from no thread.
+  if (context.uid == 0 || context.pid == 0) return credential;
+
+  const Known* known = threads_.find(context.pid);
+  if (known != nullptr && now < known->until && known->credential.uid == context.uid &&
+      known->credential.gid == context.gid) {
+    return known->credential;
+  }
+  std::array<gid_t, Credential::kMaxGroups> groups{};
+  const int count = fuse_req_getgroups(request, groups.size(), groups.data());
+  for (const gid_t group : std::span(groups).first(std::clamp<int>(count, 0, groups.size()))) {
+    credential.add_group(group);
+  }
+  threads_.put(context.pid, {credential, now + kGroupsLifetime});
+  return credential;
+}
+
+bool is_being_killed(pid_t thread) {
+  // Not /proc/N/stat: reading that waits for an exec, which may be waiting for us.
+  std::ifstream status("/proc/" + std::to_string(thread) + "/status");
+  uint64_t pending = 0;
+  uint64_t harmless = 0;
+  for (std::string line; std::getline(status, line);) {
+    const auto mask = [&line] { return std::strtoull(line.substr(line.find(':') + 1).c_str(), nullptr, 16); };
+    if (line.starts_with("SigPnd:") || line.starts_with("ShdPnd:")) pending |= mask();
+    if (line.starts_with("SigBlk:") || line.starts_with("SigIgn:") || line.starts_with("SigCgt:")) harmless |= mask();
+  }
+  // Most fatal signals show as SIGKILL, but only until the thread begins to exit and to close its files.
+  constexpr uint64_t kFatal = bit(SIGKILL) | bit(SIGTERM) | bit(SIGINT) | bit(SIGHUP) | bit(SIGQUIT);
+  return (pending & ~harmless & kFatal) != 0;
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,58 @@
+#pragma once
+
+#define FUSE_USE_VERSION 312
+#include <fuse_lowlevel.h>
+
+#include <utility>
+
+#include "common/lru.h"
+#include "rpc/types.h"
+
+namespace tailorfs {
+
+// One request of the kernel's, which gets exactly one answer. Its operation may run on after an early answer.
+class FuseRequest {
+ public:
+  FuseRequest(fuse_req_t request, const Credential& credential);
+  FuseRequest(const FuseRequest&) = delete;
+  ~FuseRequest() { finish(ENOTCONN); }
+
+  const Caller& caller() const { return caller_; }
+  pid_t thread() const { return thread_; }
+  bool answered() const { return request_ == nullptr; }
+  // Null once answered.
+  fuse_req_t raw() const { return request_; }
+
+  // Answers through one of the fuse_reply functions. False if the kernel did not get this answer, and so will neither
+  // forget nor release what it names.
+  template <class Reply, class... Args>
+  bool answer(Reply reply, Args... args) {
+    return !answered() && reply(std::exchange(request_, nullptr), args...) == 0;
+  }
+  void finish(int error) { answer(fuse_reply_err, error); }
+
+ private:
+  fuse_req_t request_;
+  Caller caller_;
+  pid_t thread_;
+};
+
+// Finds the credentials of requests. Supplementary groups come from /proc, which costs more than most requests do, so
+// each thread's are kept for a moment.
+class FuseCredentials {
+ public:
+  Credential of(fuse_req_t request, Instant now);
+
+ private:
+  struct Known {
+    Credential credential;
+    Instant until;
+  };
+
+  Lru<pid_t, Known> threads_{256};
+};
+
+// Whether a signal is ending the thread, so that nobody will look at the result of its system call.
+bool is_being_killed(pid_t thread);
+
+}  // namespace tailorfs

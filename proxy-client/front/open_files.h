@@ -1,0 +1,104 @@
+#pragma once
+
+#include <list>
+#include <memory>
+#include <unordered_map>
+
+#include "common/keyed_locks.h"
+#include "common/result.h"
+#include "proxy-client/front/write_queue.h"
+
+namespace tailorfs {
+
+// An errno value, or zero for success.
+using Errno = int;
+
+// One open of a file, which several descriptors may share.
+struct OpenFile {
+  Handle file;
+  Caller opener;  // Its reads and writes go with this credential.
+  bool writable = false;
+  // The first failure of a delayed write to the file. It stays, because the close that hears of it first may be one
+  // that nobody checks, such as a child process's.
+  Status failure = Status::ok;
+};
+
+// What NFSv3 leaves to a client that knows of opens: delayed writes, their errors, and files that outlive their names.
+// Calls that must come after a file's delayed writes go through here.
+class OpenFiles {
+ public:
+  // Hears what each delayed write did to a file. After a failure, the Wcc is empty.
+  using Observer = std::function<void(const Handle&, const Wcc&)>;
+
+  OpenFiles(Runtime& runtime, FileSystem& files, Observer observer);
+
+  // Checks no permission. The result is valid until `release`.
+  Task<OpenFile*> open(Caller opener, Handle file, bool writable);
+  // Writes that are left get committed in the background.
+  void release(OpenFile& open);
+  // Releases everything, and waits for that. Fails if a write ever failed and no application was told.
+  Task<Result<void>> close_all();
+
+  // Writers wait here first, which is what bounds memory.
+  Task<void> room();
+  // Takes the data, unless an earlier write has failed. For O_SYNC, follow it with `committed`.
+  Errno write(OpenFile& open, uint64_t offset, std::string_view data);
+  // Waits until the file system shows the writes taken so far.
+  Task<void> written(Handle file);
+  // Waits until they are stable. Then `report` is the answer to a close or an fsync.
+  Task<void> committed(Handle file);
+  Errno report(const OpenFile& open);
+
+  Task<ReadReply> read(Caller caller, ReadArgs args);
+  Task<SetattrReply> setattr(Caller caller, SetattrArgs args);
+  Task<LinkReply> link(Caller caller, LinkArgs args);
+  // `victim` is the file that loses its name, and `moved` the one that gets it; either is empty if none is known. An
+  // open victim lives on under a hidden name until its last release.
+  Task<Errno> remove(Caller caller, RemoveArgs args, Handle victim);
+  Task<Errno> rename(Caller caller, RenameArgs args, Handle moved, Handle victim);
+  // Waits until the hidden names of released files have left `directory`.
+  Task<void> tidied(Handle directory);
+  // Waits while `file` is losing a name, and says whether it did.
+  Task<bool> outwait_removal(Handle file);
+
+  // Corrects attributes for delayed writes and a hidden name. False if they are about to change by themselves.
+  bool overlay(const Handle& file, Attributes& attributes) const;
+  bool is_writing(const Handle& file, uint32_t uid) const;
+  uint64_t uncommitted_bytes() const { return budget_.bytes; }
+
+ private:
+  struct HiddenName {
+    Caller remover;
+    RemoveArgs name;
+  };
+  struct File {
+    std::list<OpenFile> opens;
+    std::optional<WriteQueue> writes;  // From the first write on.
+    Status untold = Status::ok;        // A failure that no application has heard of.
+  };
+
+  std::shared_ptr<File> find(const Handle& file) const;
+  void on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc);
+  Task<void> retire(Handle handle);
+
+  bool needs_hiding(const Handle& file) const;
+  bool is_hidden_name(const Handle& file, const Handle& directory, const std::string& name) const;
+  HiddenName new_hidden_name(const Caller& caller, const Handle& directory);
+  Task<Status> replace_open_file(Caller caller, RenameArgs args, Handle victim);
+  Task<void> remove_hidden(HiddenName hidden);
+  Task<void> await_late_releases(Handle directory);
+
+  Runtime& runtime_;
+  FileSystem& files_;
+  const Observer observer_;
+  WriteBudget budget_;
+  std::unordered_map<Handle, std::shared_ptr<File>> open_;
+  std::unordered_map<Handle, HiddenName> hidden_;
+  // Exclusive while a file loses a name or is retired, so that no open slips in between the decision and the deed.
+  KeyedLocks<Handle> locks_;
+  Status untold_ = Status::ok;  // Of files that have been retired.
+  Condition retired_;
+  Scope retiring_;
+};
+
+}  // namespace tailorfs
