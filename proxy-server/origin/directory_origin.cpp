@@ -2,8 +2,7 @@
 
 #include "proxy-server/origin/file_finder.h"
 #include "proxy-server/origin/local_call.h"
-#include "rpc/listing.h"
-#include "rpc/walk.h"
+#include "proxy-server/origin/screen.h"
 
 namespace tailorfs {
 namespace {
@@ -27,11 +26,8 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin> {
   template <class Args>
   Task<typename Args::Reply> serve(Caller caller, Args args) {
     using R = typename Args::Reply;
-    Status status = Status::ok;
+    Status status = screen(args);
     std::vector<Operand> operands;
-    for_each_name(args, [&](const Handle& /*directory*/, const std::string& name) {
-      if (status == Status::ok) status = check_name(name);
-    });
     for_each_handle(args, [&](const Handle& handle) {
       const std::optional<FileKey> key = FileKey::of(handle);
       if (key) operands.push_back({*key});

@@ -8,7 +8,7 @@
 namespace tailorfs {
 
 // One NFSv3 operation on a local tree, as knfsd would do it, from start to end on one worker. Each `run` takes the
-// files that the handles among its arguments name, in the order of `for_each_handle`. Names have passed `check_name`.
+// files that the handles among its arguments name, in the order of `for_each_handle`. Arguments have passed `screen`.
 // Replies to changes carry no wcc data.
 class LocalCall {
  public:

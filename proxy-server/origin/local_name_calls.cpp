@@ -103,7 +103,6 @@ Result<LocalFile> LocalCall::make(const CreateArgs& args, const LocalFile& direc
     return tree_.identify(
         UniqueFd(openat(directory.fd.get(), args.name.c_str(), kFlags, mode_for(args) & ACCESSPERMS)));
   }
-  if (args.target.find('\0') != std::string::npos) return Error{EINVAL, {}};
   if (make_entry(directory.fd.get(), args) != 0) return last_error();
   return tree_.child(directory, args.name);
 }

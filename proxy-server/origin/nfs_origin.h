@@ -1,22 +1,12 @@
 #pragma once
 
 #include <memory>
-#include <string>
 
 #include "common/network.h"
+#include "proxy-server/origin/nfs_url.h"
 #include "rpc/file_system.h"
 
 namespace tailorfs {
-
-// nfs://HOST/PATH, with ?nfsport=N&mountport=N where rpcbind is not to be asked.
-struct NfsUrl {
-  std::string host;
-  std::string path;
-  uint16_t nfs_port = 0;
-  uint16_t mount_port = 0;
-
-  static Result<NfsUrl> parse(std::string_view text);
-};
 
 // Mounts an NFSv3 server, or says in one line why not and what to do. From then on it reconnects by itself, and calls
 // wait meanwhile. A NotIdempotent call that a lost connection leaves in doubt answers Status::interrupted, once the
