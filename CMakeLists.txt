@@ -30,6 +30,12 @@ add_subdirectory(proxy-server)
 add_subdirectory(proxy-client)
 add_subdirectory(netem)
 add_subdirectory(sessions)
+
+add_executable(tailorfs main.cpp)
+target_link_libraries(tailorfs PRIVATE tailorfs_sessions)
+install(TARGETS tailorfs)
+install(DIRECTORY docs/ TYPE DOC)
+
 if(TAILORFS_TESTS)
   enable_testing()
   add_subdirectory(test)

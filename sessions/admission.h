@@ -1,0 +1,16 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include <span>
+
+#include "common/network.h"
+#include "sessions/ip_address.h"
+
+namespace tailorfs {
+
+// Decides whether to believe the credentials on a connection to the NFS port. One from this host must belong to the
+// kernel, root or `own_user`, whatever `allow` says. One from another host must come from within `allow`.
+Result<void> admit(const Address& local, const Address& remote, std::span<const IpRange> allow, uid_t own_user);
+
+}  // namespace tailorfs

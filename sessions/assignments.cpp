@@ -1,0 +1,142 @@
+#include "sessions/assignments.h"
+
+#include <fmt/core.h>
+#include <yaml-cpp/emitfromevents.h>
+#include <yaml-cpp/yaml.h>
+
+#include <algorithm>
+#include <cctype>
+#include <sstream>
+
+#include "sessions/paths.h"
+#include "sessions/text.h"
+
+namespace tailorfs {
+namespace {
+
+Error refuse(std::string_view place, std::string_view why) { return {kWrongCall, fmt::format("{}: {}", place, why)}; }
+
+Result<void> add_value(Assignment& assignment, std::string_view text, const std::string& folder) {
+  const std::string_view name = assignment.setting->name;
+  if (trim(text).empty())
+    return refuse(assignment.place, fmt::format("{} has no value; give one or leave it out", name));
+  if (one_line(trim(text)) != trim(text)) {
+    return refuse(assignment.place, fmt::format("{}: '{}' holds a control character", name, one_line(text)));
+  }
+  assignment.values.push_back({std::string(trim(text)), folder});
+  return {};
+}
+
+// YAML::Load ignores all but the first document, and YAML::LoadAll never returns from some broken ones.
+bool has_further_document(const std::string& text) {
+  std::istringstream input(text);
+  YAML::Parser parser(input);
+  for (int document = 0; document < 3; ++document) {
+    YAML::Emitter copy;
+    YAML::EmitFromEvents events(copy);
+    if (!parser.HandleNextDocument(events)) return false;
+    const auto is_content = [](unsigned char letter) { return std::isalnum(letter) != 0; };
+    if (document > 0 && std::ranges::any_of(std::string_view(copy.c_str()), is_content)) return true;
+  }
+  return true;
+}
+
+// The likely cause of a syntax error on the line with index `line`.
+std::string_view syntax_advice(std::string_view text, int line) {
+  for (; line > 0; --line) text.remove_prefix(text.find('\n') + 1);
+  text = text.substr(0, text.find('\n'));
+  if (text.find('\t') != std::string_view::npos) return "indent with spaces, not tabs";
+  if (text.find("]:") != std::string_view::npos) return "put an IPv6 address in quotes, as in \"[::1]:7049\"";
+  return "check the indentation, colons, quotes and brackets here and on the line above";
+}
+
+class Reader {
+ public:
+  explicit Reader(const std::string& path) : path_(path), folder_(parent_folder(absolute_path(path))) {}
+
+  Result<Assignments> read(const std::string& text) {
+    try {
+      if (auto done = read_map(YAML::Load(text), ""); !done) return done.error();
+      if (has_further_document(text))
+        return refuse(path_, "text follows the first YAML document; remove it, or the '---'");
+      return assignments_;
+    } catch (const YAML::Exception& failure) {
+      return refuse(place_of(failure.mark),
+                    fmt::format("this is not YAML ({}); {}", failure.msg, syntax_advice(text, failure.mark.line)));
+    }
+  }
+
+ private:
+  std::string place_of(const YAML::Mark& mark) const { return fmt::format("{}:{}", path_, std::max(mark.line, 0) + 1); }
+
+  Result<void> read_map(const YAML::Node& map, const std::string& prefix) {
+    if (map.IsNull()) return {};
+    if (!map.IsMap())
+      return refuse(place_of(map.Mark()), "expected lines like 'name: value', with a space after the colon");
+    for (const auto& entry : map) {
+      const std::string name = prefix + entry.first.Scalar();
+      const std::string place = place_of(entry.first.Mark());
+      if (const auto [first, fresh] = seen_.emplace(name, place); !fresh) {
+        return refuse(place, fmt::format("'{}' is given twice, first at {}; keep one", name, first->second));
+      }
+      const bool opens_section = is_section(name) && !entry.second.IsScalar();
+      if (auto done = opens_section ? read_map(entry.second, name + ".") : read_setting(name, entry.second, place);
+          !done)
+        return done;
+    }
+    return {};
+  }
+
+  Result<void> read_setting(const std::string& name, const YAML::Node& value, const std::string& place) {
+    const Result<const Setting*> found = find_setting(name);
+    if (!found) return refuse(place, found.error().message);
+    const Setting* setting = *found;
+    Assignment& assignment = assignments_[setting->name] = {.setting = setting, .place = place};
+    if (setting->is_list && value.IsNull()) return {};
+
+    std::vector<YAML::Node> items;
+    if (setting->is_list && value.IsSequence()) {
+      for (const YAML::Node& item : value) items.push_back(item);
+    } else {
+      items.push_back(value);
+    }
+    for (const YAML::Node& item : items) {
+      if (item.IsMap() || item.IsSequence())
+        return refuse(place, name + " takes a plain value, not a list or a section");
+      if (auto added = add_value(assignment, item.Scalar(), folder_); !added) return added;
+    }
+    return {};
+  }
+
+  std::string path_;
+  std::string folder_;
+  std::map<std::string, std::string> seen_;  // The place of each setting and section.
+  Assignments assignments_;
+};
+
+}  // namespace
+
+Result<Assignments> parse_session_text(const std::string& text, const std::string& path) {
+  return Reader(path).read(text);
+}
+
+Result<Assignment> parse_override(std::string_view argument) {
+  const std::string place = "--set";
+  const size_t equals = argument.find('=');
+  if (equals == std::string_view::npos) {
+    return refuse(place, fmt::format("'{}' is not NAME=VALUE, as in client.cache_size=2GiB", argument));
+  }
+  const Result<const Setting*> setting = find_setting(trim(argument.substr(0, equals)));
+  if (!setting) return refuse(place, setting.error().message);
+
+  Assignment assignment{.setting = *setting, .place = place};
+  std::string_view text = trim(argument.substr(equals + 1));
+  const bool is_list = assignment.setting->is_list;
+  if (is_list && text.starts_with('[') && text.ends_with(']')) text = trim(text.substr(1, text.size() - 2));
+  for (const std::string_view item : is_list ? split(text, ',') : std::vector{text}) {
+    if (auto added = add_value(assignment, item, absolute_path(".")); !added) return added.error();
+  }
+  return assignment;
+}
+
+}  // namespace tailorfs

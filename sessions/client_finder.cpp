@@ -1,0 +1,68 @@
+#include "sessions/client_finder.h"
+
+#include <fmt/core.h>
+
+#include <cerrno>
+#include <climits>
+
+#include "common/log.h"
+#include "common/socket_stream.h"
+#include "sessions/control.h"
+#include "sessions/small_file.h"
+#include "sessions/text.h"
+#include "sessions/unix_socket.h"
+
+namespace tailorfs {
+namespace {
+
+std::string socket_name(const Address& nfs_address) { return "@tailorfs/" + nfs_address.to_string(); }
+
+Result<std::string> find_nfs_client(const Address& address) {
+  const Result<UniqueFd> socket = connect_unix(socket_name(address), kControlPatience);
+  if (!socket) return socket.error();
+  // Anybody can take an abstract name.
+  const Result<ucred> peer = peer_of(socket->get());
+  if (!peer) return peer.error();
+  if (peer->uid != 0 && peer->uid != geteuid()) {
+    return Error{EACCES, fmt::format("the client at {} belongs to user {}; name its session file, or use plain umount",
+                                     address.to_string(), peer->uid)};
+  }
+  Result<std::string> cache_dir = read_to_end(socket->get(), PATH_MAX);
+  if (cache_dir && cache_dir->starts_with('/')) return cache_dir;
+  return Error{ETIMEDOUT, fmt::format("the client (process {}) does not answer; is it suspended?", peer->pid)};
+}
+
+Result<std::string> find_fuse_client(const Mount& mount) {
+  // The client that has the cache now may be a later one, with another mount.
+  const Result<std::string> device = ask_proxy(mount.source, kDeviceRequest);
+  if (device && *device == mount.device) return mount.source;
+  if (device || device.error().code == ENOSYS) return Error{ESRCH, "another client has the cache"};
+  return device.error();
+}
+
+}  // namespace
+
+Task<void> announce_client(EventLoop& loop, Address nfs_address, std::string cache_dir) {
+  Result<UniqueFd> socket = listen_unix(socket_name(nfs_address));
+  if (!socket) {
+    log::warning("{}; commands will find this client by its session file only", socket.error().message);
+    co_return;
+  }
+  const std::unique_ptr<Listener> listener = make_socket_listener(loop, std::move(*socket));
+  const Bytes answer(std::move(cache_dir));
+  const std::span pieces(&answer, 1);
+  while (true) {
+    const std::unique_ptr<Stream> stream = co_await listener->accept();
+    std::ignore = co_await stream->write(pieces);  // It fits the socket's buffer, so no caller can hold this up.
+  }
+}
+
+Result<std::string> find_client(const Mount& mount) {
+  const auto address = mount.nfs_address();
+  Result<std::string> cache_dir = address ? find_nfs_client(*address) : find_fuse_client(mount);
+  if (cache_dir || cache_dir.error().code != ESRCH) return cache_dir;
+  return Error{ESRCH, fmt::format("the client of {} is not running; `tailorfs mount FILE {}` brings it back",
+                                  mount.point, shell_word(mount.point))};
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,22 @@
+#pragma once
+
+#include <string>
+
+#include "common/event_loop.h"
+#include "sessions/mount_table.h"
+
+// The way from a mount to the cache_dir, and so the control socket, of its client. A FUSE mount has that folder as its
+// source. An NFS mount shows only an address, so the client answers on an abstract socket that is named after it;
+// like the port, that belongs to one network namespace and goes with the process.
+namespace tailorfs {
+
+// The control request that a client answers with the device of its FUSE mount.
+constexpr const char* kDeviceRequest = "device";
+
+// Tells whoever asks that `cache_dir` is behind `nfs_address`, until it is cancelled.
+Task<void> announce_client(EventLoop& loop, Address nfs_address, std::string cache_dir);
+
+// Gives the cache_dir. Fails with ESRCH if the mount's client does not run here.
+Result<std::string> find_client(const Mount& mount);
+
+}  // namespace tailorfs

@@ -1,0 +1,176 @@
+#include "sessions/command_line.h"
+
+#include <fmt/core.h>
+
+#include <CLI/CLI.hpp>
+#include <cstdio>
+#include <map>
+
+#include "common/log.h"
+#include "sessions/commands/commands.h"
+#include "sessions/startup.h"
+#include "sessions/text.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr int kExitFailed = 1;
+constexpr int kExitWrongCall = 2;
+
+constexpr const char* kAbout = "tailorfs makes a file server across a WAN feel like a local disk.";
+constexpr const char* kFirstSteps = R"(
+To begin:
+  tailorfs init work.yaml --export DIR --server HOST:7049
+  tailorfs server work.yaml        on HOST
+  tailorfs mount work.yaml DIR     on each client, with a copy of work.yaml and work.key
+
+`tailorfs COMMAND --help` lists a command's options.
+Exit status: 0 done, 1 failed, 2 wrong call or session file.)";
+
+class CommandLine {
+ public:
+  explicit CommandLine(const std::vector<ExtraCommand>& extras) : app_(kAbout, "tailorfs") {
+    app_.set_version_flag("--version", "tailorfs " TAILORFS_VERSION);
+    add_choice(app_, "--log-level", level_, "The least that is logged to standard error (default: info)",
+               {{"debug", log::Level::debug},
+                {"info", log::Level::info},
+                {"warning", log::Level::warning},
+                {"error", log::Level::error},
+                {"off", log::Level::off}});
+    app_.require_subcommand(0, 1);
+    app_.fallthrough();
+    add_setup_commands();
+    add_proxy_commands();
+    add_mount_commands();
+    for (const ExtraCommand& extra : extras) add_command(extra.name, extra.help, extra.run);
+    app_.footer(kFirstSteps);
+  }
+
+  Result<void> run(int argc, char** argv) {
+    try {
+      app_.parse(argc, argv);
+    } catch (const CLI::Success& help) {
+      app_.exit(help);
+      return {};
+    } catch (const CLI::ParseError& wrong) {
+      return explain(wrong);
+    }
+    if (!chosen_) return Error{kWrongCall, "name a command; `tailorfs --help` lists them"};
+    log::set_level(level_);
+    return chosen_();
+  }
+
+ private:
+  using Action = std::function<Result<void>()>;
+
+  void add_setup_commands() {
+    CLI::App& init = add_command("init", "Write a session file and a new key",
+                                 [this] { return commands::init(file_.path, origin_, server_); });
+    init.add_option("FILE", file_.path, "The session file to write; the session takes its name")->required();
+    init.add_option("--export", origin_, "What to serve")->type_name("DIR|nfs://HOST/PATH")->required();
+    init.add_option("--server", server_, "Where clients reach the server (default: localhost:7049)")
+        ->type_name("HOST:PORT");
+
+    add_file(add_command("check", "Check a session file, and that its origin or server answers",
+                         [this] { return commands::check(file_); }));
+  }
+
+  void add_proxy_commands() {
+    CLI::App& server = add_command("server", "Run the proxy server in the foreground",
+                                   [this] { return commands::server(file_, ready_file_); });
+    CLI::App& client =
+        add_command("client", "Run a proxy client in the foreground, and print how to mount its NFS port",
+                    [this] { return commands::client(file_, ready_file_); });
+    for (CLI::App* proxy : {&server, &client}) {
+      add_file(*proxy);
+      proxy->add_option("--ready-file", ready_file_, "Write the bound address here, as JSON, once it accepts")
+          ->type_name("PATH");
+    }
+  }
+
+  void add_mount_commands() {
+    using commands::Via;
+    CLI::App& mount = add_command("mount", "Start a client in the background and mount it, or bring a dead mount back",
+                                  [this] { return commands::mount(file_, folder_, via_); });
+    add_file(mount);
+    mount.add_option("DIR", folder_, "The mount point")->required();
+    add_choice(mount, "--via", via_, "auto is the kernel's NFS client where that is possible, else FUSE",
+               {{"auto", Via::automatic}, {"nfs", Via::nfs}, {"fuse", Via::fuse}});
+
+    CLI::App& umount = add_command("umount", "Unmount, wait until every write is committed, and stop the client",
+                                   [this] { return commands::umount(folder_); });
+    umount.add_option("DIR", folder_, "The mount point")->required();
+
+    CLI::App& status = add_command("status", "Show a running proxy's link, cache and uncommitted writes",
+                                   [this] { return commands::status(file_, status_); });
+    add_file(status, "TARGET", "A session file, or a path in a mount");
+    status.add_flag("--server", status_.server, "Ask the proxy server on this machine, not the client");
+    status.add_flag("--json", status_.json, "Print JSON");
+  }
+
+  CLI::App& add_command(const std::string& name, const std::string& help, const Action& action) {
+    return *app_.add_subcommand(name, help)->group("Commands")->callback([this, action] { chosen_ = action; });
+  }
+
+  void add_file(CLI::App& command, const char* name = "FILE", const char* help = "The session file") {
+    command.add_option(name, file_.path, help)->required();
+    // Read as a vector, a value in brackets would be split.
+    const auto keep = [this](const CLI::results_t& given) {
+      file_.overrides = given;
+      return true;
+    };
+    command.add_option("--set", keep, "Override a setting, as in client.cache_size=2GiB; may be repeated")
+        ->type_name("NAME=VALUE")
+        ->take_all();
+  }
+
+  template <class T>
+  static void add_choice(CLI::App& command, const char* name, T& into, const char* help,
+                         const std::map<std::string, T>& choices) {
+    std::vector<std::string> names;
+    names.reserve(choices.size());
+    for (const auto& choice : choices) names.push_back(choice.first);
+    const auto keep = [&into, choices](const std::string& chosen) { into = choices.at(chosen); };
+    command.add_option_function<std::string>(name, keep, help)->check(CLI::IsMember(names))->type_name("");
+  }
+
+  Error explain(const CLI::ParseError& wrong) {
+    if (const auto given = app_.get_subcommands(); !given.empty()) {
+      return {kWrongCall, fmt::format("{}; see `tailorfs {} --help`", wrong.what(), given.front()->get_name())};
+    }
+    const std::vector<std::string> unknown = app_.remaining();
+    if (unknown.empty() || unknown.front().starts_with('-'))
+      return {kWrongCall, fmt::format("{}; see `tailorfs --help`", wrong.what())};
+    const auto distance = [&unknown](const CLI::App* command) {
+      return edit_distance(unknown.front(), command->get_name());
+    };
+    const CLI::App* nearest = std::ranges::min(app_.get_subcommands(nullptr), {}, distance);
+    const std::string advice = distance(nearest) <= 2 ? fmt::format("did you mean '{}'?", nearest->get_name())
+                                                      : "`tailorfs --help` lists them";
+    return {kWrongCall, fmt::format("unknown command '{}'; {}", unknown.front(), advice)};
+  }
+
+  CLI::App app_;
+  Action chosen_;
+  log::Level level_ = log::Level::info;
+  SessionSource file_;
+  std::string origin_;
+  std::string server_;
+  std::string ready_file_;
+  std::string folder_;
+  commands::Via via_ = commands::Via::automatic;
+  commands::StatusOptions status_;
+};
+
+}  // namespace
+
+int run_command_line(int argc, char** argv, const std::vector<ExtraCommand>& extras) {
+  prepare_process();
+  const Result<void> outcome = CommandLine(extras).run(argc, argv);
+  std::ignore = std::fflush(stdout);
+  if (outcome) return 0;
+  std::ignore = std::fputs(fmt::format("tailorfs: {}\n", one_line(outcome.error().message)).c_str(), stderr);
+  return outcome.error().code == kWrongCall ? kExitWrongCall : kExitFailed;
+}
+
+}  // namespace tailorfs

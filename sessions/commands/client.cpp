@@ -1,0 +1,83 @@
+#include <fmt/core.h>
+
+#include <cstdio>
+
+#include "common/log.h"
+#include "sessions/commands/commands.h"
+#include "sessions/reports.h"
+#include "sessions/running_client.h"
+#include "sessions/small_file.h"
+#include "sessions/startup.h"
+
+namespace tailorfs::commands {
+namespace {
+
+// The link logs why it is down, and goes on trying.
+Task<Result<SessionTerms>> first_terms(Runtime& runtime, ProxyClient& proxy) {
+  while (true) {
+    const Result<SessionTerms> terms = co_await proxy.connected();
+    if (terms || is_lasting(terms.error())) co_return terms;
+    co_await runtime.sleep(50ms);
+  }
+}
+
+// Tells scripts and the user how to mount. The options depend on the model, and the server's choice of that binds.
+class Announcer {
+ public:
+  Announcer(const Settings& settings, const Address& bound, std::string ready_file)
+      : bound_(bound),
+        mount_{reachable(bound), settings.session, settings.terms.model},
+        ready_file_(std::move(ready_file)) {}
+
+  Result<void> write_ready_file() const {
+    return ready_file_.empty() ? Result<void>() : replace_file(ready_file_, client_ready_report(bound_, mount_));
+  }
+
+  Result<void> announce(Model model) {
+    if (std::exchange(mount_.model, model) != model) {
+      log::info("the server's consistency is {}, and that binds", model_name(model));
+      if (auto written = write_ready_file(); !written) return written;
+    }
+    // Nobody need be reading.
+    std::ignore =
+        write_all(STDOUT_FILENO, fmt::format("mount -t nfs -o {} {} /mnt\n", mount_.options(), mount_.source()));
+    return {};
+  }
+
+ private:
+  Address bound_;
+  NfsMount mount_;
+  std::string ready_file_;
+};
+
+Task<void> announce_or_stop(Task<Result<SessionTerms>> connecting, Announcer* announcer, Result<void>* outcome,
+                            StopRequest* stop) {
+  const Result<SessionTerms> terms = co_await connecting;
+  *outcome = terms ? announcer->announce(terms->model) : terms.error();
+  if (!*outcome) stop->raise();
+}
+
+}  // namespace
+
+Result<void> client(const SessionSource& file, const std::string& ready_file) {
+  const Result<Settings> settings = load_session(file, Role::client);
+  if (!settings) return settings.error();
+
+  EventLoop loop;
+  const auto started = loop.run(RunningClient::start(loop, *settings));
+  if (!started) return started.error();
+  RunningClient& running = **started;
+  const Result<Address> bound = running.serve_nfs();
+  if (!bound) return bound.error();
+
+  StopRequest stop(loop);
+  Announcer announcer(*settings, *bound, ready_file);
+  Result<void> outcome = announcer.write_ready_file();
+  if (!outcome) return outcome;
+  Scope scope;
+  scope.spawn(announce_or_stop(first_terms(loop, running.proxy()), &announcer, &outcome, &stop));
+  loop.run(stop.wait());
+  return outcome ? loop.run(running.stop()) : outcome;
+}
+
+}  // namespace tailorfs::commands

@@ -1,0 +1,27 @@
+#pragma once
+
+#include <string>
+
+#include "sessions/session_file.h"
+
+// Each prints its results on standard output, and leaves its error to the caller.
+namespace tailorfs::commands {
+
+enum class Via : uint8_t { automatic, nfs, fuse };
+
+struct StatusOptions {
+  bool server = false;
+  bool json = false;
+};
+
+// An empty `server` or `ready_file` means none.
+Result<void> init(const std::string& file, const std::string& origin, const std::string& server);
+Result<void> check(const SessionSource& file);
+Result<void> server(const SessionSource& file, const std::string& ready_file);
+Result<void> client(const SessionSource& file, const std::string& ready_file);
+Result<void> mount(const SessionSource& file, const std::string& folder, Via via);
+Result<void> umount(const std::string& folder);
+// The target's path may also be one in a mount.
+Result<void> status(const SessionSource& target, StatusOptions options);
+
+}  // namespace tailorfs::commands

@@ -1,0 +1,30 @@
+#include "common/log.h"
+#include "sessions/commands/commands.h"
+#include "sessions/reports.h"
+#include "sessions/running_server.h"
+#include "sessions/small_file.h"
+#include "sessions/startup.h"
+
+namespace tailorfs::commands {
+
+Result<void> server(const SessionSource& file, const std::string& ready_file) {
+  const Result<Settings> settings = load_session(file, Role::server);
+  if (!settings) return settings.error();
+
+  EventLoop loop;
+  const auto started = loop.run(RunningServer::start(loop, *settings));
+  if (!started) return started.error();
+  RunningServer& running = **started;
+
+  StopRequest stop(loop);
+  if (!ready_file.empty()) {
+    if (auto written = replace_file(ready_file, server_ready_report(running.address())); !written) return written;
+  }
+  log::info("session {} serves {} on {}, with {} consistency", settings->session, settings->server.origin,
+            running.address().to_string(), model_name(settings->terms.model));
+  loop.run(stop.wait());
+  loop.run(running.stop());
+  return {};
+}
+
+}  // namespace tailorfs::commands

@@ -1,0 +1,69 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <memory>
+#include <string>
+
+#include "common/event_loop.h"
+#include "common/network.h"
+#include "common/unique_fd.h"
+
+// The socket in a proxy's folder through which commands reach it. The proxy greets with a newline, reads one line that
+// names a request, answers "CODE\nTEXT" (an errno value and its message, or 0 and the result), and closes.
+namespace tailorfs {
+
+constexpr Duration kControlPatience = 5s;
+
+class ControlServer {
+ public:
+  // May take as long as it needs; other requests go on meanwhile.
+  using Handler = std::function<Task<Result<std::string>>()>;
+
+  // The caller must hold the lock on `folder`.
+  static Result<std::unique_ptr<ControlServer>> open(EventLoop& loop, const std::string& folder);
+  ControlServer(EventLoop& loop, std::unique_ptr<Listener> listener, std::string path);
+  ~ControlServer();
+
+  void add(std::string request, Handler handler) { handlers_[std::move(request)] = std::move(handler); }
+  // For a request that never waits or fails.
+  void add_query(std::string request, std::function<std::string()> answer);
+  // Gives the commands that are connected a moment to get their answers, before the process ends.
+  Task<void> finish();
+
+ private:
+  Task<void> accept_forever();
+  Task<void> converse(std::unique_ptr<Stream> stream);
+  Task<Result<std::string>> handle(std::string request);
+
+  EventLoop& loop_;
+  std::unique_ptr<Listener> listener_;
+  std::string path_;
+  std::map<std::string, Handler> handlers_;
+  Scope conversations_;
+  Scope accepting_;
+};
+
+// A command's end. It blocks.
+class ControlConnection {
+ public:
+  // Fails with ESRCH if no proxy runs in `folder`. On success, a proxy that is about to stop waits for the request.
+  static Result<ControlConnection> open(const std::string& folder);
+
+  // Once only. An unknown request fails with ENOSYS. A `patience` of zero means no limit.
+  Result<std::string> ask(const std::string& request, Duration patience = kControlPatience);
+  // Waits until the proxy's process has ended.
+  void wait_for_exit();
+
+ private:
+  ControlConnection(UniqueFd socket, pid_t pid);
+  Error silence(int code) const;
+
+  UniqueFd socket_;
+  pid_t pid_;
+  UniqueFd process_;
+};
+
+Result<std::string> ask_proxy(const std::string& folder, const std::string& request);
+
+}  // namespace tailorfs

@@ -1,0 +1,26 @@
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "proxy-client/proxy_client.h"
+#include "proxy-server/proxy_server.h"
+#include "sessions/mounting.h"
+#include "sessions/settings.h"
+
+// The JSON that the proxies give to commands and scripts. Its names are an interface.
+namespace tailorfs {
+
+// The control request that each proxy answers with its report.
+constexpr const char* kStatusRequest = "status";
+
+std::string server_report(const Settings& settings, const Address& listen, const ServerStatus& status);
+std::string client_report(const Settings& settings, const std::optional<Address>& listen, const ClientStatus& status);
+// Either report, in words.
+Result<std::string> describe_report(const std::string& report);
+
+// For --ready-file.
+std::string server_ready_report(const Address& listen);
+std::string client_ready_report(const Address& listen, const NfsMount& mount);
+
+}  // namespace tailorfs

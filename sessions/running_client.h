@@ -1,0 +1,60 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "common/tcp_network.h"
+#include "proxy-client/front/fuse_front.h"
+#include "proxy-client/proxy_client.h"
+#include "sessions/control.h"
+#include "sessions/settings.h"
+
+namespace tailorfs {
+
+// A proxy client with all that it needs: its folder, link and control socket, and the fronts that are asked for. It
+// serves whenever the loop runs, so the loop's thread must never touch its mount. Destroying it is as safe as a crash.
+class RunningClient {
+ public:
+  // Does not wait for the server.
+  static Task<Result<std::unique_ptr<RunningClient>>> start(EventLoop& loop, Settings settings);
+
+  ProxyClient& proxy() { return *proxy_; }
+  ControlServer& control() { return *control_; }
+
+  // Opens the NFS port, and gives the address that was bound. For port 0 it prefers the port of the last run, which
+  // a mount may still be waiting on.
+  Result<Address> serve_nfs();
+  // `on_unmounted` is called once the mount has been removed and its writes are settled.
+  Result<void> mount_fuse(const std::string& mount_point, std::function<void()> on_unmounted);
+
+  // Written by applications, and not yet committed at the origin.
+  uint64_t dirty_bytes() const;
+  // For use after unmounting: waits, however long it takes, until every write is committed or has failed.
+  Task<Result<void>> drain();
+  // Call it before a planned end. Waits a few seconds for writes, and fails if some are not committed.
+  Task<Result<void>> stop();
+
+ private:
+  RunningClient(EventLoop& loop, Settings settings);
+  Task<Result<void>> open();
+  Result<std::unique_ptr<Listener>> listen_for_nfs();
+  Task<void> serve_fuse(std::function<void()> on_unmounted);
+  Task<Result<void>> wait_for_writes(Instant deadline);
+
+  EventLoop& loop_;
+  Settings settings_;
+  TcpNetwork tcp_;
+  std::unique_ptr<Network> tls_;
+  std::unique_ptr<Disk> disk_;
+  std::unique_ptr<ProxyClient> proxy_;
+  std::unique_ptr<Listener> nfs_listener_;
+  std::unique_ptr<FuseFront> fuse_;
+  std::optional<Result<void>> fuse_outcome_;
+  Condition fuse_ended_;
+  std::unique_ptr<ControlServer> control_;
+  Scope serving_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,63 @@
+#include "sessions/running_server.h"
+
+#include "proxy-server/origin/directory_origin.h"
+#include "proxy-server/origin/nfs_origin.h"
+#include "rpc/tls.h"
+#include "sessions/reports.h"
+#include "sessions/startup.h"
+
+namespace tailorfs {
+
+Task<Result<std::unique_ptr<RunningServer>>> RunningServer::start(EventLoop& loop, Settings settings) {
+  std::unique_ptr<RunningServer> server(new RunningServer(loop, std::move(settings)));
+  const Result<void> opened = co_await server->open();
+  if (!opened) co_return opened.error();
+  co_return std::move(server);
+}
+
+RunningServer::RunningServer(EventLoop& loop, Settings settings)
+    : loop_(loop),
+      settings_(std::move(settings)),
+      tcp_(loop),
+      tls_(make_tls_network(tcp_, loop, settings_.session, settings_.key)) {}
+
+Task<Result<void>> RunningServer::open() {
+  auto disk = open_folder(settings_.server.state_dir, "server.state_dir");
+  if (!disk) co_return disk.error();
+  disk_ = std::move(*disk);
+
+  auto origin = co_await open_origin();
+  if (!origin) co_return origin.error();
+  origin_ = std::move(*origin);
+
+  const ServerOptions options{.session = settings_.session, .terms = settings_.terms};
+  auto proxy = co_await ProxyServer::start(loop_, *disk_, *origin_, options);
+  if (!proxy) co_return proxy.error();
+  proxy_ = std::move(*proxy);
+
+  auto control = ControlServer::open(loop_, settings_.server.state_dir);
+  if (!control) co_return control.error();
+  control_ = std::move(*control);
+  control_->add_query(kStatusRequest, [this] { return server_report(settings_, address(), proxy_->status()); });
+
+  auto listener = listen_on(*tls_, settings_.server.listen, "server.listen");
+  if (!listener) co_return listener.error();
+  listener_ = std::move(*listener);
+  serving_.spawn(proxy_->serve(*listener_));
+  co_return {};
+}
+
+Task<Result<std::unique_ptr<FileSystem>>> RunningServer::open_origin() {
+  const std::string& origin = settings_.server.origin;
+  if (settings_.server.exports_directory()) co_return co_await open_directory_origin(loop_, *disk_, origin);
+  const Result<NfsUrl> url = NfsUrl::parse(origin);
+  if (!url) co_return url.error();
+  co_return co_await open_nfs_origin(loop_, tcp_, *url);
+}
+
+Task<void> RunningServer::stop() {
+  co_await proxy_->save();
+  co_await control_->finish();
+}
+
+}  // namespace tailorfs

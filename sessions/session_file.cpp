@@ -1,0 +1,139 @@
+#include "sessions/session_file.h"
+
+#include <fmt/core.h>
+
+#include <filesystem>
+
+#include "sessions/assignments.h"
+#include "sessions/key_file.h"
+#include "sessions/mount_table.h"
+#include "sessions/paths.h"
+#include "sessions/small_file.h"
+#include "sessions/units.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr size_t kLargestSessionFile = 256 * KiB;
+
+Result<Assignments> read_assignments(const SessionSource& source) {
+  const Result<std::string> text = read_file(source.path, kLargestSessionFile);
+  if (!text) {
+    const bool absent = text.error().code == ENOENT;
+    return Error{kWrongCall, text.error().message + (absent ? "; `tailorfs init` writes a session file" : "")};
+  }
+  Result<Assignments> assignments = parse_session_text(*text, source.path);
+  if (!assignments) return assignments;
+  for (const std::string& argument : source.overrides) {
+    const Result<Assignment> assignment = parse_override(argument);
+    if (!assignment) return assignment.error();
+    (*assignments)[assignment->setting->name] = *assignment;
+  }
+  return assignments;
+}
+
+// Turns assignments into settings, and checks those that depend on each other.
+class Loader {
+ public:
+  Loader(std::string path, Assignments assignments, Role role)
+      : path_(std::move(path)), assignments_(std::move(assignments)), role_(role) {}
+
+  Result<Settings> load() {
+    for (const auto step :
+         {&Loader::apply, &Loader::require, &Loader::settle_polling, &Loader::settle_folders, &Loader::read_key}) {
+      if (auto done = (this->*step)(); !done) return done.error();
+    }
+    return settings_;
+  }
+
+ private:
+  bool given(std::string_view name) const { return assignments_.contains(name); }
+
+  Error refuse(std::string_view name, std::string_view why) const {
+    return {kWrongCall, fmt::format("{}: {}: {}", given(name) ? assignments_.at(name).place : path_, name, why)};
+  }
+
+  Result<void> apply() {
+    for (const auto& [name, assignment] : assignments_) {
+      for (const SettingValue& value : assignment.values) {
+        if (auto applied = assignment.setting->apply(settings_, value); !applied)
+          return refuse(name, applied.error().message);
+      }
+    }
+    return {};
+  }
+
+  Result<void> require() {
+    struct Need {
+      bool holds;
+      std::string_view name;
+      std::string_view what;
+    };
+    const bool serves = role_ == Role::server || (role_ == Role::either && !given("client.server"));
+    for (const Need& need :
+         {Need{true, "session", "the session's name"}, Need{true, "key_file", "the file that holds the session's key"},
+          Need{serves, "server.export", "the directory or the nfs:// URL to serve"},
+          Need{role_ == Role::client, "client.server", "the proxy server's HOST:PORT"}}) {
+      if (need.holds && !given(need.name))
+        return refuse(need.name, fmt::format("this is missing; set it to {}", need.what));
+    }
+    return {};
+  }
+
+  Result<void> settle_polling() {
+    PollingTerms& polling = settings_.terms.polling;
+    if (!given("polling.max_interval")) polling.max_interval = polling.interval;
+    if (polling.max_interval >= polling.interval) return {};
+    return refuse("polling.max_interval",
+                  fmt::format("{} is less than polling.interval ({}); raise it, or lower that",
+                              format_duration(polling.max_interval), format_duration(polling.interval)));
+  }
+
+  Result<void> settle_folders() {
+    std::string& state_dir = settings_.server.state_dir;
+    std::string& cache_dir = settings_.client.cache_dir;
+    if (state_dir.empty()) state_dir = default_state_dir(settings_.session);
+    if (cache_dir.empty()) cache_dir = default_cache_dir(settings_.session);
+    if (role_ == Role::observer) return {};
+    if (role_ != Role::client) {
+      if (auto outside = keep_out_of_export("server.state_dir", state_dir); !outside) return outside;
+    }
+    // A client's machine may have a folder of the export's name, such as a home, that is not the export.
+    std::error_code ignored;
+    if (role_ == Role::server || !given("client.server") || !std::filesystem::exists(state_dir, ignored)) return {};
+    return keep_out_of_export("client.cache_dir", cache_dir);
+  }
+
+  // Clients could read and change a proxy's own files there.
+  Result<void> keep_out_of_export(std::string_view name, const std::string& folder) const {
+    if (!settings_.server.exports_directory()) return {};
+    const MountTable mounts = MountTable::read();
+    const std::string exported = mounts.resolve(settings_.server.origin);
+    if (!is_within(mounts.resolve(folder), exported)) return {};
+    return refuse(
+        name, fmt::format("{} lies inside the exported directory {}; choose a folder outside it", folder, exported));
+  }
+
+  Result<void> read_key() {
+    if (role_ == Role::observer) return {};
+    const Result<std::string> key = read_key_file(settings_.key_file);
+    if (!key) return refuse("key_file", key.error().message);
+    settings_.key = *key;
+    return {};
+  }
+
+  std::string path_;
+  Assignments assignments_;
+  Role role_;
+  Settings settings_;
+};
+
+}  // namespace
+
+Result<Settings> load_session(const SessionSource& source, Role role) {
+  Result<Assignments> assignments = read_assignments(source);
+  if (!assignments) return assignments.error();
+  return Loader(source.path, std::move(*assignments), role).load();
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,181 @@
+#include "sessions/setting_table.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <array>
+#include <cctype>
+#include <cerrno>
+
+#include "proxy-server/origin/nfs_origin.h"
+#include "sessions/paths.h"
+#include "sessions/text.h"
+#include "sessions/units.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr std::array kModels{Model::close_to_open, Model::polling};
+constexpr uint32_t kLargestBuffer = 1 << 24;
+
+Error wrong(const SettingValue& value, std::string_view why) {
+  return {EINVAL, fmt::format("'{}' {}", value.text, why)};
+}
+
+bool is_near(size_t distance, std::string_view word) { return distance <= 1 + word.size() / 4; }
+
+Result<std::string> session_name(const SettingValue& value) {
+  const std::string& name = value.text;
+  if (name.size() > kLongestSessionName || name.starts_with('.') || !std::ranges::all_of(name, fits_session_name)) {
+    return wrong(value, fmt::format("is no session name; use up to {} of A-Z, a-z, 0-9, '-', '_' and '.', with no "
+                                    "'.' first",
+                                    kLongestSessionName));
+  }
+  return name;
+}
+
+Result<std::string> path(const SettingValue& value) {
+  if (value.text.starts_with("~/")) return absolute_path(value.text.substr(2), home_folder());
+  return absolute_path(value.text, value.folder);
+}
+
+Result<std::string> origin(const SettingValue& value) {
+  const std::string& text = value.text;
+  const size_t colon = text.find(":/");
+  if (colon == std::string::npos || text.find('/') < colon) return path(value);
+  if (text.compare(colon, 3, "://") != 0) {
+    const std::string url = "nfs://" + text.substr(0, colon) + text.substr(colon + 1);
+    return wrong(value, fmt::format("is neither a directory nor a URL; did you mean '{}'?", url));
+  }
+  const std::string url = lower_case(text.substr(0, colon)) + text.substr(colon);
+  if (const auto parsed = NfsUrl::parse(url); !parsed) return parsed.error();
+  return url;
+}
+
+Result<Address> listen_address(const SettingValue& value) { return Address::parse(value.text); }
+
+Result<Address> remote_address(const SettingValue& value) {
+  Result<Address> address = Address::parse(value.text);
+  if (address && address->port == 0) return wrong(value, "has port 0; give the port that the server listens on");
+  return address;
+}
+
+// Ignores case, and takes a space or an underscore for a hyphen.
+template <class T, size_t N>
+Result<T> choice(const SettingValue& value, const std::array<T, N>& choices, std::string_view (*name_of)(T)) {
+  std::string word = lower_case(value.text);
+  std::ranges::replace_if(word, [](char letter) { return letter == '_' || letter == ' '; }, '-');
+  const auto distance = [&](T each) { return edit_distance(word, name_of(each)); };
+  const T nearest = std::ranges::min(choices, {}, distance);
+  if (distance(nearest) == 0) return nearest;
+  if (is_near(distance(nearest), name_of(nearest)) || name_of(nearest).starts_with(word)) {
+    return wrong(value, fmt::format("is unknown; did you mean '{}'?", name_of(nearest)));
+  }
+  std::array<std::string_view, N> names;
+  std::ranges::transform(choices, names.begin(), name_of);
+  return wrong(value, "is unknown; use " + list_choices(names));
+}
+
+Result<Duration> period(const SettingValue& value) {
+  Result<Duration> duration = parse_duration(value.text);
+  if (duration && *duration < 1ms) return wrong(value, "is too short; the least is 1ms");
+  return duration;
+}
+
+Result<uint32_t> count(const SettingValue& value, uint32_t most) {
+  const auto number = parse_number<uint32_t>(value.text);
+  if (!number || *number == 0 || *number > most)
+    return wrong(value, fmt::format("is no whole number from 1 to {}", most));
+  return *number;
+}
+
+template <class T>
+Result<void> store(T& into, Result<T> parsed) {
+  if (!parsed) return parsed.error();
+  into = std::move(*parsed);
+  return {};
+}
+
+template <class T>
+Result<void> store(std::vector<T>& into, Result<T> parsed) {
+  if (!parsed) return parsed.error();
+  into.push_back(std::move(*parsed));
+  return {};
+}
+
+constexpr auto kSettings = std::to_array<Setting>({
+    {"session", [](auto& s, auto& v) { return store(s.session, session_name(v)); }},
+    {"key_file", [](auto& s, auto& v) { return store(s.key_file, path(v)); }},
+    {"consistency", [](auto& s, auto& v) { return store(s.terms.model, choice(v, kModels, model_name)); }},
+    {"server.listen", [](auto& s, auto& v) { return store(s.server.listen, listen_address(v)); }},
+    {"server.export", [](auto& s, auto& v) { return store(s.server.origin, origin(v)); }},
+    {"server.state_dir", [](auto& s, auto& v) { return store(s.server.state_dir, path(v)); }},
+    {"client.server", [](auto& s, auto& v) { return store(s.client.server, remote_address(v)); }},
+    {"client.listen", [](auto& s, auto& v) { return store(s.client.listen, listen_address(v)); }},
+    {"client.allow", [](auto& s, auto& v) { return store(s.client.allow, IpRange::parse(v.text)); }, /*is_list=*/true},
+    {"client.cache_dir", [](auto& s, auto& v) { return store(s.client.cache_dir, path(v)); }},
+    {"client.cache_size", [](auto& s, auto& v) { return store(s.client.cache_size, parse_size(v.text)); }},
+    {"polling.interval", [](auto& s, auto& v) { return store(s.terms.polling.interval, period(v)); }},
+    {"polling.max_interval", [](auto& s, auto& v) { return store(s.terms.polling.max_interval, period(v)); }},
+    {"polling.buffer", [](auto& s, auto& v) { return store(s.terms.polling.buffer, count(v, kLargestBuffer)); }},
+});
+
+// "client" and "cache_size", of "client.cache_size". A name at the top has no section.
+std::string_view section_of(std::string_view name) {
+  return name.substr(0, name.find('.') == std::string_view::npos ? 0 : name.find('.'));
+}
+std::string_view key_of(std::string_view name) { return name.substr(name.find('.') + 1); }
+
+// Every setting and section.
+std::vector<std::string_view> valid_names() {
+  std::vector<std::string_view> names;
+  for (const Setting& setting : kSettings) {
+    const std::string_view section = section_of(setting.name);
+    if (!section.empty() && std::ranges::count(names, section) == 0) names.push_back(section);
+    names.push_back(setting.name);
+  }
+  return names;
+}
+
+std::string advice_on(std::string_view unknown) {
+  const std::string word = lower_case(unknown);
+  const std::vector<std::string_view> names = valid_names();
+  // The right key in the wrong section is nearly as close as a slip of one letter.
+  const auto distance = [&word](std::string_view name) {
+    return std::pair(std::min(edit_distance(word, name), 1 + edit_distance(key_of(word), key_of(name))),
+                     edit_distance(word, name));
+  };
+  const std::string_view nearest = std::ranges::min(names, {}, distance);
+  if (is_near(distance(nearest).first, key_of(nearest))) return fmt::format("did you mean '{}'?", nearest);
+
+  const std::string_view section = is_section(section_of(word)) ? section_of(word) : "";
+  std::vector<std::string_view> neighbours;
+  for (const std::string_view name : names) {
+    if (section_of(name) == section) neighbours.push_back(key_of(name));
+  }
+  return fmt::format("{} takes {}", section.empty() ? "the top level" : section, list_choices(neighbours));
+}
+
+}  // namespace
+
+Result<const Setting*> find_setting(std::string_view name) {
+  const auto* found = std::ranges::find(kSettings, name, &Setting::name);
+  if (found != kSettings.end()) return found;
+  if (is_section(name)) {
+    const auto* example = std::ranges::find(kSettings, name, [](const Setting& each) { return section_of(each.name); });
+    return Error{EINVAL,
+                 fmt::format("'{}' is a section: it takes no value, but settings such as '{}'", name, example->name)};
+  }
+  return Error{EINVAL, fmt::format("unknown setting '{}'; {}", name, advice_on(name))};
+}
+
+bool is_section(std::string_view name) {
+  return !name.empty() &&
+         std::ranges::any_of(kSettings, [name](const Setting& each) { return section_of(each.name) == name; });
+}
+
+bool fits_session_name(char letter) {
+  return std::isalnum(static_cast<unsigned char>(letter)) != 0 || letter == '-' || letter == '_' || letter == '.';
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,79 @@
+#include "sessions/startup.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <malloc.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include <csignal>
+
+#include "common/local_disk.h"
+
+namespace tailorfs {
+namespace {
+
+Error with_advice(const Error& error, std::string_view advice) {
+  return {error.code, fmt::format("{}; {}", error.message, advice)};
+}
+
+}  // namespace
+
+void prepare_process() {
+  // If a standard descriptor were closed, a data file would get its number, and messages would be written into it.
+  for (const int fd : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
+    if (fcntl(fd, F_GETFD) < 0) open("/dev/null", O_RDWR);
+  }
+
+  // Keeps the kernel from making us wait for dirty pages that only we can clean. It takes a capability that
+  // containers often lack.
+  prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+
+  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
+    files.rlim_cur = files.rlim_max;
+    setrlimit(RLIMIT_NOFILE, &files);
+  }
+  std::ignore = std::signal(SIGPIPE, SIG_IGN);
+
+  // Buffers of 1 MiB come and go all the time: reuse them, rather than map and fault each anew.
+  mallopt(M_MMAP_THRESHOLD, 4 * MiB);
+  mallopt(M_TRIM_THRESHOLD, 16 * MiB);
+  mallopt(M_ARENA_MAX, 1);
+}
+
+Result<std::unique_ptr<Disk>> open_folder(const std::string& path, std::string_view setting) {
+  Result<std::unique_ptr<Disk>> disk = open_local_disk(path);
+  if (disk) return disk;
+  const std::string_view remedy = disk.error().code == EBUSY ? "stop that process, or " : "";
+  return with_advice(disk.error(), fmt::format("{}choose another folder with --set {}=DIR", remedy, setting));
+}
+
+Result<std::unique_ptr<Listener>> listen_on(Network& network, const Address& address, std::string_view setting) {
+  Result<std::unique_ptr<Listener>> listener = network.listen(address);
+  if (listener) return listener;
+  const std::string_view remedy = listener.error().code == EADDRINUSE ? "stop what uses that port, or " : "";
+  return with_advice(listener.error(), fmt::format("{}choose another with --set {}=HOST:PORT", remedy, setting));
+}
+
+bool is_lasting(const Error& link_error) { return link_error.code == EKEYREJECTED || link_error.code == EPROTO; }
+
+Error advise_on_link(const Error& link_error) {
+  if (is_lasting(link_error)) return link_error;
+  return with_advice(link_error, "start `tailorfs server` there, or correct client.server");
+}
+
+StopRequest::StopRequest(EventLoop& loop)
+    : on_terminate_(loop.on_signal(SIGTERM, [this] { raise(); })),
+      on_interrupt_(loop.on_signal(SIGINT, [this] { raise(); })) {}
+
+void StopRequest::raise() {
+  raised_ = true;
+  changed_.notify_all();
+}
+
+Task<void> StopRequest::wait() {
+  while (!raised_) co_await changed_.wait();
+}
+
+}  // namespace tailorfs

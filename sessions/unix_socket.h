@@ -1,0 +1,22 @@
+#pragma once
+
+#include <sys/socket.h>
+
+#include <string>
+
+#include "common/result.h"
+#include "common/runtime.h"
+#include "common/unique_fd.h"
+
+// A name is an absolute path of any length, or starts with '@' for Linux's abstract namespace.
+namespace tailorfs {
+
+// Non-blocking. A path is replaced if it exists, and is open to this user alone.
+Result<UniqueFd> listen_unix(const std::string& name);
+// Blocking, but for no longer than `patience` at a time. Fails with ESRCH if nobody listens.
+Result<UniqueFd> connect_unix(const std::string& name, Duration patience);
+// Zero means no limit.
+void set_patience(int socket, Duration patience);
+Result<ucred> peer_of(int socket);
+
+}  // namespace tailorfs
