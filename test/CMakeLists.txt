@@ -19,4 +19,9 @@ function(tailorfs_tests name)
 endfunction()
 
 tailorfs_tests(unit tailorfs_netem)
-tailorfs_tests(sim)
+
+# Optimised, unlike the cases, because it runs for thousands of seeds.
+file(GLOB simulation_sources CONFIGURE_DEPENDS sim/*/*.cpp)
+add_library(tailorfs_simulation STATIC ${simulation_sources})
+target_link_libraries(tailorfs_simulation PUBLIC tailorfs_server tailorfs_client)
+tailorfs_tests(sim tailorfs_simulation)

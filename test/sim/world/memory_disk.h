@@ -1,0 +1,50 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <string>
+
+#include "common/disk.h"
+#include "test/sim/world/virtual_runtime.h"
+
+namespace tailorfs::sim {
+
+// A disk that keeps no more than its interface promises. It must outlive its files and tables.
+class MemoryDisk final : public Disk {
+ public:
+  explicit MemoryDisk(VirtualRuntime& runtime) : runtime_(runtime) {}
+
+  Result<std::shared_ptr<File>> open_file(const std::string& name, Open how) override;
+  Result<std::unique_ptr<Table>> open_table(const std::string& name) override;
+  Result<void> remove(const std::string& name) override;
+  Result<std::vector<std::string>> list(const std::string& folder) override;
+  Result<void> sync_folder(const std::string& folder) override;
+  std::string path_of(const std::string& name) const override { return "/disk/" + name; }
+
+  // Each name, size and sector that was not synced is kept or lost. Nothing may be open.
+  void lose_power();
+  void wipe();
+  // Changes a byte in every page of every file.
+  void corrupt_files();
+  // While it is full, whatever needs space fails with ENOSPC.
+  void set_full(bool full) { full_ = full; }
+  // A bug to plant: syncs and commits report success, and make nothing durable.
+  void skip_syncs() { skips_syncs_ = true; }
+
+  uint64_t used_bytes() const;
+
+ private:
+  class MemoryFile;
+  struct Rows;
+  class MemoryTable;
+  using Names = std::map<std::string, std::shared_ptr<MemoryFile>>;
+
+  VirtualRuntime& runtime_;
+  Names names_;
+  Names durable_names_;
+  std::map<std::string, std::shared_ptr<Rows>> tables_;
+  bool full_ = false;
+  bool skips_syncs_ = false;
+};
+
+}  // namespace tailorfs::sim
