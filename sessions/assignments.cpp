@@ -1,11 +1,11 @@
 #include "sessions/assignments.h"
 
 #include <fmt/core.h>
-#include <yaml-cpp/emitfromevents.h>
+#include <yaml-cpp/eventhandler.h>
 #include <yaml-cpp/yaml.h>
 
 #include <algorithm>
-#include <cctype>
+#include <optional>
 #include <sstream>
 
 #include "sessions/paths.h"
@@ -27,18 +27,33 @@ Result<void> add_value(Assignment& assignment, std::string_view text, const std:
   return {};
 }
 
-// YAML::Load ignores all but the first document, and YAML::LoadAll never returns from some broken ones.
-bool has_further_document(const std::string& text) {
+struct FirstScalar final : YAML::EventHandler {
+  void OnScalar(const YAML::Mark& at, const std::string&, YAML::anchor_t, const std::string&) override {
+    if (!mark) mark = at;
+  }
+  void OnDocumentStart(const YAML::Mark&) override {}
+  void OnDocumentEnd() override {}
+  void OnNull(const YAML::Mark&, YAML::anchor_t) override {}
+  void OnAlias(const YAML::Mark&, YAML::anchor_t) override {}
+  void OnSequenceStart(const YAML::Mark&, const std::string&, YAML::anchor_t, YAML::EmitterStyle::value) override {}
+  void OnSequenceEnd() override {}
+  void OnMapStart(const YAML::Mark&, const std::string&, YAML::anchor_t, YAML::EmitterStyle::value) override {}
+  void OnMapEnd() override {}
+
+  std::optional<YAML::Mark> mark;
+};
+
+// Where text follows the first document. YAML::Load ignores that, and YAML::LoadAll never returns from a stray comma.
+std::optional<YAML::Mark> find_further_text(const std::string& text) {
+  constexpr int kMostDocuments = 16;
   std::istringstream input(text);
   YAML::Parser parser(input);
-  for (int document = 0; document < 3; ++document) {
-    YAML::Emitter copy;
-    YAML::EmitFromEvents events(copy);
-    if (!parser.HandleNextDocument(events)) return false;
-    const auto is_content = [](unsigned char letter) { return std::isalnum(letter) != 0; };
-    if (document > 0 && std::ranges::any_of(std::string_view(copy.c_str()), is_content)) return true;
+  for (int document = 0; document < kMostDocuments; ++document) {
+    FirstScalar scalar;
+    if (!parser.HandleNextDocument(scalar)) return std::nullopt;
+    if (document > 0 && scalar.mark) return scalar.mark;
   }
-  return true;
+  return YAML::Mark();
 }
 
 // The likely cause of a syntax error on the line with index `line`.
@@ -57,8 +72,9 @@ class Reader {
   Result<Assignments> read(const std::string& text) {
     try {
       if (auto done = read_map(YAML::Load(text), ""); !done) return done.error();
-      if (has_further_document(text))
-        return refuse(path_, "text follows the first YAML document; remove it, or the '---'");
+      if (const auto mark = find_further_text(text)) {
+        return refuse(place_of(*mark), "text follows the first YAML document; remove it, or the '---'");
+      }
       return assignments_;
     } catch (const YAML::Exception& failure) {
       return refuse(place_of(failure.mark),
