@@ -28,6 +28,8 @@ class TlsContext {
           "OpenSSL has TLS 1.3");
     SSL_CTX_set_app_data(context, this);
     SSL_CTX_set_verify(context, SSL_VERIFY_PEER, nullptr);
+    // OpenSSL takes a pre-shared key for a resumed session, which a verifying server refuses unless it has a context.
+    SSL_CTX_set_session_id_context(context, raw(kIdentity), kIdentity.size());
     SSL_CTX_set_num_tickets(context, 0);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
     SSL_CTX_set_psk_use_session_callback(context, &offer_key);
@@ -41,6 +43,7 @@ class TlsContext {
     const std::string& key = static_cast<TlsContext*>(SSL_CTX_get_app_data(SSL_get_SSL_CTX(ssl)))->key_;
     *session = SSL_SESSION_new();
     return *session != nullptr && SSL_SESSION_set1_master_key(*session, raw(key), key.size()) == 1 &&
+           SSL_SESSION_set1_id_context(*session, raw(kIdentity), kIdentity.size()) == 1 &&
            SSL_SESSION_set_cipher(*session, SSL_CIPHER_find(ssl, raw("\x13\x01"))) == 1 &&
            SSL_SESSION_set_protocol_version(*session, TLS1_3_VERSION) == 1;
   }
