@@ -56,11 +56,21 @@ std::optional<YAML::Mark> find_further_text(const std::string& text) {
   return YAML::Mark();
 }
 
+// YAML also ends a line at a lone CR, which yaml-cpp does not know. In the wide encodings a byte is no character.
+std::string without_lone_returns(std::string text) {
+  if (text.find('\0') != std::string::npos) return text;
+  for (size_t i = 0; i < text.size(); ++i) {
+    if (text[i] == '\r' && text[i + 1] != '\n') text[i] = '\n';
+  }
+  return text;
+}
+
 // The likely cause of a syntax error on the line with index `line`.
 std::string_view syntax_advice(std::string_view text, int line) {
+  if (text.find("\u00a0") != std::string_view::npos) return "replace the file's no-break spaces with plain ones";
   for (; line > 0; --line) text.remove_prefix(text.find('\n') + 1);
   text = text.substr(0, text.find('\n'));
-  if (text.find('\t') != std::string_view::npos) return "indent with spaces, not tabs";
+  if (text.find_first_not_of(' ') < text.find_first_not_of(" \t")) return "indent with spaces, not tabs";
   if (text.find("]:") != std::string_view::npos) return "put an IPv6 address in quotes, as in \"[::1]:7049\"";
   return "check the indentation, colons, quotes and brackets here and on the line above";
 }
@@ -133,7 +143,7 @@ class Reader {
 }  // namespace
 
 Result<Assignments> parse_session_text(const std::string& text, const std::string& path) {
-  return Reader(path).read(text);
+  return Reader(path).read(without_lone_returns(text));
 }
 
 Result<Assignment> parse_override(std::string_view argument) {

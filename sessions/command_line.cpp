@@ -1,6 +1,6 @@
 #include "sessions/command_line.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <CLI/CLI.hpp>
 #include <cstdio>
@@ -39,6 +39,7 @@ class CommandLine {
                 {"off", log::Level::off}});
     app_.require_subcommand(0, 1);
     app_.fallthrough();
+    app_.get_formatter()->label("SUBCOMMAND", "COMMAND");
     add_setup_commands();
     add_proxy_commands();
     add_mount_commands();
@@ -130,8 +131,11 @@ class CommandLine {
     std::vector<std::string> names;
     names.reserve(choices.size());
     for (const auto& choice : choices) names.push_back(choice.first);
+    const std::string shown = fmt::format("{}", fmt::join(names, "|"));
     const auto keep = [&into, choices](const std::string& chosen) { into = choices.at(chosen); };
-    command.add_option_function<std::string>(name, keep, help)->check(CLI::IsMember(names))->type_name("");
+    command.add_option_function<std::string>(name, keep, help)
+        ->check(CLI::IsMember(names).description(""))
+        ->type_name(shown);
   }
 
   Error explain(const CLI::ParseError& wrong) {
