@@ -215,6 +215,16 @@ TEST_CASE("An NFS origin that cannot be mounted says what to do in one line") {
   CHECK(says(server.open("nfs://server:1/export?mountport=2").error(), "no answer"));
 }
 
+TEST_CASE("MOUNT grants the export and the folders below it, and nothing else") {
+  Mounted nfs;
+  const Handle folder = nfs.call(CreateArgs{nfs.root, "folder", FileType::directory}).file.value();
+  const auto root_of = [&](const char* url) { return nfs.server.loop.run((*nfs.server.open(url))->root()); };
+  CHECK(root_of("nfs://server/export//folder") == folder);
+  CHECK(root_of("nfs://server/export/..") == nfs.root);
+  CHECK(nfs.server.open("nfs://server/export/file").error().code == ENOTDIR);
+  CHECK(nfs.server.open("nfs://server/exportfolder").error().code == ENOENT);
+}
+
 TEST_CASE("The NFS origin calls with its caller's credential") {
   Mounted nfs;
   Credential user{.uid = 7, .gid = 8};
