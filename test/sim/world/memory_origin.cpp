@@ -31,6 +31,7 @@ class MemoryOrigin::Stub final : public FileSystemOf<Stub> {
     const auto apply = [this, caller, args, reply] {
       ++origin_.calls_[std::string(nfs::procedure_name(nfs::procedure_of(args)))];
       *reply = origin_.tree_.apply(caller.credential, args);
+      if (Change<Args>) origin_.changed_.notify_all();
     };
     while (true) {
       const bool answered = co_await exchange(apply);

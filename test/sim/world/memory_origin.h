@@ -28,6 +28,8 @@ class MemoryOrigin {
 
   // How many calls have taken effect or been refused, by NFS procedure.
   uint64_t calls(const std::string& procedure) { return calls_[procedure]; }
+  // Notified as each change takes effect, which is when a fault does most harm.
+  Condition& changed() { return changed_; }
 
  private:
   class Stub;
@@ -38,6 +40,7 @@ class MemoryOrigin {
   bool running_ = true;
   uint64_t crashes_ = 0;
   Condition started_;
+  Condition changed_;
   std::map<std::string, uint64_t> calls_;
   std::unique_ptr<Stub> stub_;
 };

@@ -1,0 +1,121 @@
+#include "test/sim/random/checker.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <map>
+
+namespace tailorfs::sim {
+namespace {
+
+// The promise of each model: whether `look` must reflect an update that another client has had acknowledged.
+bool promised(const SessionTerms& terms, const Update& update, const Look& look) {
+  switch (terms.model) {
+    case Model::close_to_open: return update.stable_at < look.opened;
+    case Model::polling: return update.ended + terms.polling.max_interval < look.began;
+  }
+  return true;
+}
+
+std::string show(Instant instant) {
+  return instant == kNever ? "never" : fmt::format("{:.6f}", to_seconds(instant.time_since_epoch()));
+}
+
+std::string show(Value value) { return value == kSomething ? "something" : std::to_string(value); }
+
+std::string show(const Fact& fact) {
+  switch (fact.kind) {
+    case Fact::Kind::content: return fmt::format("the content of cell {} of file {}", fact.index, fact.subject);
+    case Fact::Kind::extent: return fmt::format("the existence of cell {} of file {}", fact.index, fact.subject);
+    case Fact::Kind::name: return fmt::format("name {} of folder {}", fact.index, fact.subject);
+  }
+  return {};
+}
+
+class Checker {
+ public:
+  Checker(const History& history, const SessionTerms& terms) : history_(history), terms_(terms) {
+    for (const Update& update : history.updates) {
+      if (update.outcome == Update::Outcome::refused) continue;
+      for (const Effect& effect : update.effects) writers_[effect.fact].push_back({&update, &effect});
+    }
+  }
+
+  bool allows(const Observation& seen) {
+    const std::vector<Writer>& writers = writers_[seen.fact];
+    std::optional<Instant> floor;  // Whatever ended before this has been overwritten.
+    for (const auto& [update, effect] : writers) {
+      if (must_see(*update, seen.look)) floor = std::max(floor, std::optional(update->began));
+    }
+    if (!floor && seen.value == kNothing) return true;
+    return std::ranges::any_of(writers, [&](const Writer& writer) {
+      const Update& update = *writer.update;
+      return update.began <= seen.look.ended && update.ended >= floor && gives(writer, seen.value);
+    });
+  }
+
+  std::string explain(const Observation& seen) {
+    std::string text = fmt::format(
+        "client {} saw {} as {} between {} and {}, after an open at {}. Its updates:", seen.look.client,
+        show(seen.fact), show(seen.value), show(seen.look.began), show(seen.look.ended), show(seen.look.opened));
+    for (const auto& [update, effect] : writers_[seen.fact]) {
+      if (update->began > seen.look.ended) continue;
+      text += fmt::format("\n  client {} set {} between {} and {}, stable at {}{}{}", update->client,
+                          effect->moved_from ? "that of " + show(*effect->moved_from) : show(effect->value),
+                          show(update->began), show(update->ended), show(update->stable_at),
+                          update->outcome == Update::Outcome::unknown ? ", unanswered" : "",
+                          must_see(*update, seen.look) ? ", due" : "");
+    }
+    return text;
+  }
+
+ private:
+  struct Writer {
+    const Update* update;
+    const Effect* effect;
+  };
+
+  bool may_be_lost(const Update& update, Instant by) const {
+    const auto meanwhile = [&](Instant crash) { return crash >= update.began && crash <= by; };
+    return update.stable_at == kNever && std::ranges::any_of(history_.origin_crashes, meanwhile);
+  }
+
+  bool must_see(const Update& update, const Look& look) const {
+    if (update.outcome != Update::Outcome::acknowledged || update.ended >= look.began) return false;
+    if (may_be_lost(update, look.ended)) return false;
+    return look.authoritative || update.client == look.client || promised(terms_, update, look);
+  }
+
+  bool gives(const Writer& writer, Value value) {
+    const auto& [update, effect] = writer;
+    if (value == kNothing) return effect->value == kNothing && !effect->moved_from;
+    if (!effect->moved_from) {
+      return effect->value != kNothing &&
+             (effect->value == value || effect->value == kSomething || value == kSomething);
+    }
+    // Renames that overlap in time can form a ring.
+    if (std::ranges::count(moves_followed_, effect) > 0) return false;
+    moves_followed_.push_back(effect);
+    const Look move{update->client, update->began, update->ended, update->began, true};
+    const bool was_there = allows({*effect->moved_from, value, move});
+    moves_followed_.pop_back();
+    return was_there;
+  }
+
+  const History& history_;
+  const SessionTerms& terms_;
+  std::map<Fact, std::vector<Writer>> writers_;
+  std::vector<const Effect*> moves_followed_;
+};
+
+}  // namespace
+
+std::optional<std::string> find_violation(const History& history, const SessionTerms& terms) {
+  Checker checker(history, terms);
+  for (const Observation& seen : history.observations) {
+    if (!checker.allows(seen)) return checker.explain(seen);
+  }
+  return std::nullopt;
+}
+
+}  // namespace tailorfs::sim

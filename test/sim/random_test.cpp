@@ -1,0 +1,111 @@
+#include <charconv>
+#include <cstdlib>
+
+#include "test/sim/random/checker.h"
+#include "test/sim/random/trial.h"
+#include "test/support/catch.h"
+
+namespace tailorfs::sim {
+namespace {
+
+struct Seeds {
+  uint64_t first = 1;
+  uint64_t last = 200;
+};
+
+// TAILORFS_SEEDS is one seed, or FIRST-LAST.
+Seeds chosen_seeds() {
+  const char* setting = std::getenv("TAILORFS_SEEDS");
+  if (setting == nullptr) return {};
+  const std::string_view text = setting;
+  const auto number = [text](std::string_view digits) {
+    uint64_t value = 0;
+    const auto [end, failure] = std::from_chars(digits.begin(), digits.end(), value);
+    if (failure != std::errc() || end != digits.end()) FAIL("TAILORFS_SEEDS is '" << text << "'; write 17 or 1-10000");
+    return value;
+  };
+  const size_t dash = text.find('-');
+  const Seeds seeds{number(text.substr(0, dash)),
+                    number(dash == std::string_view::npos ? text : text.substr(dash + 1))};
+  REQUIRE(seeds.first <= seeds.last);
+  return seeds;
+}
+
+void check_every_seed(Trial trial) {
+  const Seeds seeds = chosen_seeds();
+  for (trial.seed = seeds.first; trial.seed <= seeds.last; ++trial.seed) {
+    INFO("TAILORFS_SEEDS=" << trial.seed);
+    const Verdict verdict = run_trial(trial);
+    INFO(verdict.violation.value_or(""));
+    CHECK(!verdict.violation.has_value());
+  }
+}
+
+// The first violation in the fixed seeds.
+std::string first_violation(Trial trial) {
+  for (trial.seed = 1; trial.seed <= Seeds().last; ++trial.seed) {
+    if (const Verdict verdict = run_trial(trial); verdict.violation) {
+      INFO("seed " << trial.seed << " must pass without the planted bug");
+      REQUIRE(!run_trial({trial.seed, trial.model}).violation);
+      return *verdict.violation;
+    }
+  }
+  return "";
+}
+
+TEST_CASE("random runs keep the promise of close-to-open", "[random]") {
+  check_every_seed({.model = Model::close_to_open});
+}
+
+TEST_CASE("random runs keep the promise of polling", "[random]") { check_every_seed({.model = Model::polling}); }
+
+TEST_CASE("a seed gives the same run each time, with work and faults in it") {
+  const Verdict first = run_trial({7, Model::polling});
+  CHECK(first.updates > 50);
+  CHECK(first.observations > 500);
+  CHECK(first.faults > 0);
+  CHECK(run_trial({7, Model::polling}).bytes_on_paths == first.bytes_on_paths);
+  CHECK(run_trial({8, Model::polling}).bytes_on_paths != first.bytes_on_paths);
+}
+
+TEST_CASE("the checker catches an origin that skips its syncs") {
+  CHECK(first_violation({.plant = [](World& world) { world.tree().skip_syncs(); }}).find(" saw ") != std::string::npos);
+}
+
+TEST_CASE("the checker catches a proxy server that skips its syncs") {
+  CHECK(!first_violation({.plant = [](World& world) { world.server().disk().skip_syncs(); }}).empty());
+}
+
+TEST_CASE("the checker catches polling when it is held to the promise of close-to-open") {
+  CHECK(first_violation({.model = Model::polling, .judged_as = Model::close_to_open}).find(" saw ") !=
+        std::string::npos);
+}
+
+TEST_CASE("the checker allows an old value for exactly as long as the model does") {
+  const auto at = [](int seconds) { return Instant(std::chrono::seconds(seconds)); };
+  const Fact cell{Fact::Kind::content, 1, 0};
+  History history;
+  history.updates.push_back({0, {{cell, 1}}, Update::Outcome::acknowledged, at(1), at(2), at(2)});
+  history.updates.push_back({0, {{cell, 2}}, Update::Outcome::acknowledged, at(10), at(11), at(20)});
+  const auto allowed = [&](Model model, Value value, size_t client, int opened, int read) {
+    history.observations = {{cell, value, {client, at(read), at(read), at(opened)}}};
+    return !find_violation(history, {model, {.interval = 5s, .max_interval = 30s}});
+  };
+
+  CHECK(allowed(Model::close_to_open, 1, 1, 19, 100));
+  CHECK(!allowed(Model::close_to_open, 1, 1, 21, 22));
+  CHECK(allowed(Model::polling, 1, 1, 40, 40));
+  CHECK(!allowed(Model::polling, 1, 1, 0, 42));
+  CHECK(!allowed(Model::polling, 1, 0, 0, 12));  // The writer itself.
+  CHECK(!allowed(Model::polling, 2, 1, 0, 9));   // Not written yet.
+  CHECK(!allowed(Model::polling, 3, 1, 0, 12));  // Never written.
+
+  history.origin_crashes = {at(15)};
+  CHECK(!allowed(Model::polling, 1, 1, 0, 42));
+  history.updates.back().stable_at = kNever;
+  CHECK(allowed(Model::polling, 1, 1, 0, 42));
+  CHECK(!allowed(Model::polling, kNothing, 1, 0, 42));
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
