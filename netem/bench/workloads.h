@@ -1,0 +1,33 @@
+#pragma once
+
+#include <string>
+
+#include "netem/lab/nfs_caller.h"
+
+// What the scenarios time. Each works through libnfs or on a path, and fails the run on any error.
+namespace tailorfs::bench {
+
+// What reading a tree saw, in a form that does not depend on the order.
+struct TreeDigest {
+  uint64_t files = 0;
+  uint64_t bytes = 0;
+  uint64_t hash = 0;
+
+  void add(std::string_view content);
+  bool operator==(const TreeDigest&) const = default;
+};
+
+// Copies the libstdc++ headers of the compiler that built this program to `path`.
+void copy_headers(const std::string& path);
+
+// Lists each folder, and opens and reads each file, one call at a time.
+TreeDigest read_tree(lab::NfsCaller& nfs, const lab::FileHandle& folder);
+TreeDigest read_tree(const std::string& folder);
+
+// Creates a file in the root, writes it 1 MiB at a time, and commits it.
+void write_and_commit(lab::NfsCaller& nfs, const std::string& name, std::string_view content);
+
+// A figure for wrong data is worth nothing, so this ends the run.
+void require_right(bool right, std::string_view what);
+
+}  // namespace tailorfs::bench
