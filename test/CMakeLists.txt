@@ -25,3 +25,6 @@ file(GLOB simulation_sources CONFIGURE_DEPENDS sim/*/*.cpp)
 add_library(tailorfs_simulation STATIC ${simulation_sources})
 target_link_libraries(tailorfs_simulation PUBLIC tailorfs_server tailorfs_client)
 tailorfs_tests(sim tailorfs_simulation)
+
+tailorfs_tests(e2e tailorfs_lab)
+add_dependencies(e2e_tests tailorfs)
