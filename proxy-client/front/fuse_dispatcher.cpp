@@ -19,11 +19,20 @@ OpenFile* open_of(const fuse_file_info* info) {
 // A request's entry in the dispatcher's books.
 class FuseDispatcher::Running {
  public:
-  Running(FuseDispatcher& owner, FuseRequest& request, Kind kind)
-      : owner_(owner), request_(request), kind_(kind), place_(owner.running_.insert(owner.running_.end(), this)) {}
+  Running(FuseDispatcher& owner, FuseRequest& request, Kind kind, NodeId node)
+      : owner_(owner),
+        request_(request),
+        kind_(kind),
+        node_(node),
+        place_(owner.running_.insert(owner.running_.end(), this)) {
+    Inode& inode = *owner_.operations_.inodes().find(node);
+    ++inode.requests;
+    if (kind == Kind::change) owner_.operations_.invalidator().note_change(inode);
+  }
   Running(const Running&) = delete;
   ~Running() {
     owner_.running_.erase(place_);
+    if (Inode* inode = owner_.operations_.inodes().find(node_)) --inode->requests;
     if (!changing_) return;
     --owner_.changes_;
     if (abandoned_) --owner_.abandoned_changes_;
@@ -48,6 +57,7 @@ class FuseDispatcher::Running {
   FuseDispatcher& owner_;
   FuseRequest& request_;
   const Kind kind_;
+  const NodeId node_;
   const std::list<Running*>::iterator place_;
   bool slow_ = false;
   bool changing_ = false;
@@ -64,15 +74,17 @@ template <class... Args>
 Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
                                Task<Errno> (FuseOperations::*operation)(FuseRequest&, Node, Args...),
                                std::type_identity_t<Args>... args) {
-  FuseRequest request(raw, credentials_.of(raw, runtime_.now()));
-  Running running(*this, request, kind);
+  const Instant now = runtime_.now();
+  FuseRequest request(raw, credentials_.of(raw, now), now, kind != Kind::query);
+  if (refusing_) co_return;
+  const Node subject = node(id);
+  Running running(*this, request, kind, id);
   if (!kill_timer_) watch_for_kills();
   if (kind != Kind::query) {
     while (abandoned_changes_ > 0) co_await change_ended_.wait();
     if (request.answered()) co_return;
     running.begin_change();
   }
-  const Node subject = node(id);
   const Errno error = co_await (operations_.*operation)(request, subject, std::move(args)...);
   if (error == ESTALE && !request.answered()) operations_.expect_second_walk(request.thread());
   request.finish(error);
@@ -88,6 +100,11 @@ void FuseDispatcher::watch_for_kills() {
 
 Task<void> FuseDispatcher::stop() {
   while (changes_ > 0) co_await change_ended_.wait();
+  refuse();
+}
+
+void FuseDispatcher::refuse() {
+  refusing_ = true;
   requests_.cancel();
 }
 
@@ -104,7 +121,8 @@ struct FuseDispatcher::Callbacks {
     self(raw).requests_.spawn(self(raw).run(raw, std::forward<Args>(args)...));
   }
 
-  static void init(void* /*self*/, fuse_conn_info* connection) {
+  static void init(void* dispatcher, fuse_conn_info* connection) {
+    static_cast<FuseDispatcher*>(dispatcher)->operations_.invalidator().learn_kernel(*connection);
     // A symlink's target never changes. A new mtime or size drops the pages of a file that is held open.
     constexpr unsigned kWanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |
                                  FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS | FUSE_CAP_PARALLEL_DIROPS |

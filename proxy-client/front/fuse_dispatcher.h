@@ -19,6 +19,8 @@ class FuseDispatcher {
   static const fuse_lowlevel_ops& callbacks();
   // Waits for the changes that are under way, and cancels everything else.
   Task<void> stop();
+  // Fails every request, now and from now on.
+  void refuse();
 
  private:
   enum class Kind : uint8_t {
@@ -40,6 +42,7 @@ class FuseDispatcher {
   FuseOperations& operations_;
   FuseCredentials credentials_;
   std::list<Running*> running_;
+  bool refusing_ = false;
   size_t changes_ = 0;
   size_t abandoned_changes_ = 0;
   Condition change_ended_;

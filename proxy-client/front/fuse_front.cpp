@@ -1,6 +1,7 @@
 #include "proxy-client/front/fuse_front.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <unistd.h>
 
 #include <cstdio>
@@ -56,6 +57,17 @@ class Mount final : public FuseFront {
  public:
   Mount(EventLoop& loop, ClientFileSystem& files, bool shared)
       : loop_(loop), files_(files), operations_(loop, files, shared), dispatcher_(loop, operations_) {}
+  Mount(const Mount&) = delete;
+
+  ~Mount() override {
+    files_.attach(nullptr);
+    dispatcher_.refuse();
+    // A notification may be waiting for a lock whose holder is waiting for an answer.
+    while (operations_.invalidator().notifying()) {
+      dispatch_batch();
+      poll(nullptr, 0, 1);
+    }
+  }
 
   Result<void> start(const std::string& mount_point, std::string options) {
     fuse_set_log_func(&on_libfuse_log);
@@ -71,7 +83,7 @@ class Mount final : public FuseFront {
                                     "/dev/fuse, and root or the fuse3 package",
                                     mount_point, last_complaint())};
     }
-    operations_.attach(session_.get());
+    operations_.invalidator().attach(session_.get());
     const int device = fuse_session_fd(session_.get());
     if (fcntl(device, F_SETFL, fcntl(device, F_GETFL) | O_NONBLOCK) != 0) return system_error("setting up /dev/fuse");
     return {};
@@ -79,7 +91,9 @@ class Mount final : public FuseFront {
 
   Task<Result<void>> serve() override {
     operations_.inodes().set_root(co_await files_.root());
+    files_.attach(&operations_.invalidator());
     const Result<void> received = co_await receive();
+    files_.attach(nullptr);
     co_await dispatcher_.stop();
     const Result<void> closed = co_await operations_.open_files().close_all();
     co_return closed ? received : closed;
@@ -91,22 +105,30 @@ class Mount final : public FuseFront {
   // Until the file system is unmounted.
   Task<Result<void>> receive() {
     FdWatch device(loop_, fuse_session_fd(session_.get()));
-    RequestBuffer buffer;
     while (true) {
-      for (int i = 0; i < kBatch; ++i) {
-        const int size = fuse_session_receive_buf(session_.get(), &buffer);
-        if (size == -EAGAIN || size == -EINTR) break;
-        if (size < 0) co_return system_error("reading /dev/fuse", -size);
-        if (size == 0) co_return {};
-        fuse_session_process_buf(session_.get(), &buffer);
+      if (const std::optional<Errno> end = dispatch_batch()) {
+        if (*end != 0) co_return system_error("reading /dev/fuse", *end);
+        co_return {};
       }
       co_await device.readable();
     }
   }
 
+  // Says why, if no more requests will come: zero for an unmount.
+  std::optional<Errno> dispatch_batch() {
+    for (int i = 0; i < kBatch; ++i) {
+      const int size = fuse_session_receive_buf(session_.get(), &buffer_);
+      if (size == -EAGAIN || size == -EINTR) break;
+      if (size <= 0) return -size;
+      fuse_session_process_buf(session_.get(), &buffer_);
+    }
+    return std::nullopt;
+  }
+
   EventLoop& loop_;
   ClientFileSystem& files_;
   std::unique_ptr<fuse_session, EndSession> session_;  // Outlives the requests, which answer through it.
+  RequestBuffer buffer_;
   FuseOperations operations_;
   FuseDispatcher dispatcher_;
 };

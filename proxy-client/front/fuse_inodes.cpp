@@ -6,7 +6,6 @@ namespace tailorfs {
 namespace {
 
 constexpr size_t kMaxStepsAhead = 512;
-constexpr size_t kMaxMissingNames = 1024;
 
 auto is_name(NodeId directory, const std::string& name) {
   return [directory, &name](const Inode::Name& other) { return other.directory == directory && other.name == name; };
@@ -37,9 +36,29 @@ Inode* InodeTable::find(NodeId node) {
   return found == inodes_.end() ? nullptr : &found->second;
 }
 
-Inode* InodeTable::find(const Handle& file) {
+Inode* InodeTable::find(const Handle& file) { return find(node_of(file)); }
+
+NodeId InodeTable::node_of(const Handle& file) const {
   const auto found = nodes_.find(file);
-  return found == nodes_.end() ? nullptr : find(found->second);
+  return found == nodes_.end() ? kNoNode : found->second;
+}
+
+Instant InodeTable::lent_until(NodeId directory, const std::string& name) {
+  const Inode* parent = find(directory);
+  if (parent == nullptr) return {};
+  const auto found = parent->children.find(name);
+  if (found == parent->children.end()) return {};
+  return std::ranges::find_if(inodes_.at(found->second).names, is_name(directory, name))->until;
+}
+
+std::vector<std::string> InodeTable::names_lent(NodeId directory, Instant time) {
+  std::vector<std::string> names;
+  if (const Inode* parent = find(directory)) {
+    for (const auto& [name, node] : parent->children) {
+      if (lent_until(directory, name) >= time) names.push_back(name);
+    }
+  }
+  return names;
 }
 
 Handle InodeTable::child(NodeId directory, const std::string& name) {
@@ -75,8 +94,10 @@ void InodeTable::forget(NodeId node, uint64_t lookups) {
 void InodeTable::bind(NodeId node, Inode::Name name) {
   Inode* parent = find(name.directory);
   if (parent == nullptr) return;
+  // The old time holds until the kernel has installed the new one.
+  name.until = std::max(name.until, lent_until(name.directory, name.name));
+  parent->names_until = std::max(parent->names_until, name.until);
   unbind(name.directory, name.name);
-  parent->missing.erase(name.name);
   parent->children.emplace(name.name, node);
   inodes_.at(node).names.push_back(std::move(name));
 }
@@ -89,23 +110,14 @@ void InodeTable::unbind(NodeId directory, const std::string& name) {
   }
 }
 
-void InodeTable::move(NodeId from_directory, const std::string& from_name, NodeId to_directory,
-                      const std::string& to_name) {
-  const Inode* moved = find(child(from_directory, from_name));
-  if (moved == nullptr) return unbind(to_directory, to_name);
-  const Instant until = std::ranges::find_if(moved->names, is_name(from_directory, from_name))->until;
+Instant InodeTable::move(NodeId from_directory, const std::string& from_name, NodeId to_directory,
+                         const std::string& to_name) {
+  const NodeId moved = node_of(child(from_directory, from_name));
+  const Instant until = lent_until(from_directory, from_name);
   unbind(from_directory, from_name);
-  bind(nodes_.at(moved->file), {to_directory, to_name, until});
-}
-
-bool InodeTable::bind_missing(NodeId directory, const std::string& name, Instant now, Duration lifetime) {
-  Inode* parent = find(directory);
-  if (parent == nullptr) return false;
-  if (parent->missing_until < now) parent->missing.clear();
-  if (parent->missing.size() >= kMaxMissingNames && !parent->missing.contains(name)) return false;
-  parent->missing.insert(name);
-  parent->missing_until = std::max(parent->missing_until, now + lifetime);
-  return true;
+  unbind(to_directory, to_name);
+  if (moved != kNoNode) bind(moved, {to_directory, to_name, until});
+  return until;
 }
 
 }  // namespace tailorfs

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <map>
-#include <set>
 #include <string>
 #include <unordered_map>
 #include <vector>
@@ -35,12 +34,16 @@ struct Inode {
     Instant until;  // The kernel uses it without asking until then.
   };
 
+  static constexpr uint64_t kUnknownSize = UINT64_MAX;
+
   Handle file;
   uint64_t lookups = 0;
+  size_t requests = 0;  // That we are working on.
   std::vector<Name> names;
 
-  Attributes newest;  // Of all that we have heard.
-  uint64_t kernel_size = 0;
+  Attributes newest;         // Of all that we have heard.
+  uint64_t shown_size = 0;   // In our last answer.
+  uint64_t kernel_size = 0;  // What the kernel surely goes by.
   WallTime kernel_ctime;
   PageVersion pages;
   // An open that was told to drop the old pages, until it shows that it has. Other opens cannot count on it till then.
@@ -48,8 +51,9 @@ struct Inode {
 
   // For a directory: every name that the kernel may hold.
   std::map<std::string, NodeId> children;
-  std::set<std::string> missing;
-  Instant missing_until;
+  Instant names_until;   // The latest `until` among them.
+  Instant name_renewed;  // When a lookup last renewed one.
+  Instant busy_until;
 
   void learn(const Attributes& attributes) {
     if (attributes.seen >= newest.seen) newest = attributes;
@@ -65,9 +69,11 @@ class InodeTable {
 
   Inode* find(NodeId node);
   Inode* find(const Handle& file);
+  NodeId node_of(const Handle& file) const;
   // The file that the kernel knows by this name, or an empty handle.
   Handle child(NodeId directory, const std::string& name);
-  size_t size() const { return inodes_.size(); }
+  // The names in `directory` that the kernel may use without asking, at `time` or later.
+  std::vector<std::string> names_lent(NodeId directory, Instant time);
 
   // Counts one lookup.
   NodeId remember(const Handle& file);
@@ -75,11 +81,12 @@ class InodeTable {
 
   void bind(NodeId node, Inode::Name name);
   void unbind(NodeId directory, const std::string& name);
-  void move(NodeId from_directory, const std::string& from_name, NodeId to_directory, const std::string& to_name);
-  // False if the directory has too many. The kernel never says when it drops one, so they are bounded here.
-  bool bind_missing(NodeId directory, const std::string& name, Instant now, Duration lifetime);
+  // Gives the `until` that the name takes along.
+  Instant move(NodeId from_directory, const std::string& from_name, NodeId to_directory, const std::string& to_name);
 
  private:
+  Instant lent_until(NodeId directory, const std::string& name);
+
   std::unordered_map<NodeId, Inode> inodes_{{kRootNode, Inode()}};
   std::unordered_map<Handle, NodeId> nodes_;
   NodeId next_node_ = kRootNode + 1;

@@ -6,35 +6,26 @@
 
 namespace tailorfs {
 
-Duration FuseOperations::name_lifetime(const Node& directory) {
+Duration FuseOperations::name_lifetime(const FuseRequest& request, const Node& directory) {
   // The kernel lets any user through a name that it has cached, so it gets only those that all of them may look up.
   constexpr uint32_t kAllSearch = S_IXUSR | S_IXGRP | S_IXOTH;
   const uint32_t needed = shared_ ? kAllSearch : S_IXUSR;
   const Inode* inode = inodes_.find(directory.id);
   if (inode == nullptr || (inode->newest.mode & needed) != needed) return Duration::zero();
-  return files_.lifetime(directory.file);
+  return invalidator_.name_lifetime(request, *inode);
 }
 
-fuse_entry_param FuseOperations::enter(const Node& directory, const std::string& name, const Handle& file,
-                                       const Attributes& attributes) {
+fuse_entry_param FuseOperations::enter(const FuseRequest& request, const Node& directory, const std::string& name,
+                                       const Handle& file, const Attributes& attributes) {
   const NodeId node = inodes_.remember(file);
-  const Duration lifetime = name_lifetime(directory);
-  inodes_.bind(node, {directory.id, name, runtime_.now() + lifetime});
-  const Presented shown = present(file, attributes);
+  const Duration lifetime = name_lifetime(request, directory);
+  inodes_.bind(node, {directory.id, name, lifetime > Duration::zero() ? runtime_.now() + lifetime : Instant()});
+  const Presented shown = present(request, file, attributes);
   return {.ino = node, .attr = shown.attributes, .attr_timeout = shown.lifetime, .entry_timeout = to_seconds(lifetime)};
 }
 
 Errno FuseOperations::answer_entry(FuseRequest& request, const fuse_entry_param& entry) {
   if (!request.answer(fuse_reply_entry, &entry)) inodes_.forget(entry.ino, 1);
-  return 0;
-}
-
-Errno FuseOperations::answer_missing(FuseRequest& request, const Node& directory, const std::string& name) {
-  const Duration lifetime = name_lifetime(directory);
-  if (lifetime <= Duration::zero() || !inodes_.bind_missing(directory.id, name, runtime_.now(), lifetime))
-    return ENOENT;
-  const fuse_entry_param entry{.ino = kNoNode, .entry_timeout = to_seconds(lifetime)};
-  request.answer(fuse_reply_entry, &entry);
   return 0;
 }
 
@@ -45,46 +36,43 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, Node directory, std::st
   // No open follows a missing name, so that answer must be good enough for one. A name that the kernel does not hold
   // may well be missing, and asking strictly at once saves asking twice.
   Use use = walk ? walk->use : Use::browse;
-  if (inodes_.child(directory.id, name).empty()) use = Use::open;
+  const bool renewal = !inodes_.child(directory.id, name).empty();
+  if (!renewal) use = Use::open;
 
   const LookupArgs args{directory.file, name};
   LookupReply reply;
-  bool from_cache = false;
   while (true) {
-    Scope call;
-    call.spawn(assign(&reply, files_.lookup(request.caller(), args, use)));
-    from_cache = call.empty();
-    co_await call.join();
+    reply = co_await files_.lookup(request.caller(), args, use);
     if (reply.status == Status::no_entry && std::exchange(use, Use::open) == Use::browse) continue;
     if (!reply.ok()) break;
     if (!co_await open_files_.outwait_removal(reply.file)) break;
   }
   if (request.answered()) co_return EINTR;
-  if (reply.directory_attributes) inodes_.find(directory.id)->learn(*reply.directory_attributes);
+  Inode& parent = *inodes_.find(directory.id);
+  if (reply.directory_attributes) parent.learn(*reply.directory_attributes);
 
   if (reply.ok()) {
+    if (renewal) parent.name_renewed = runtime_.now();
     if (walk) begin_second_walk(request.thread(), walk->use, walk->of_open);
-    co_return answer_entry(request, enter(directory, name, reply.file, reply.attributes.value()));
+    co_return answer_entry(request, enter(request, directory, name, reply.file, reply.attributes.value()));
   }
   second_walks_.erase(request.thread());
-  if (reply.status != Status::no_entry) co_return to_errno(reply.status);
-  inodes_.unbind(directory.id, name);
-  // The kernel may answer opens by itself only where the cache would not ask the server either.
-  co_return from_cache ? answer_missing(request, directory, name) : ENOENT;
+  if (reply.status == Status::no_entry) inodes_.unbind(directory.id, name);
+  co_return to_errno(reply.status);
 }
 
 Task<Errno> FuseOperations::make(FuseRequest& request, Node directory, CreateArgs args) {
   args.directory = directory.file;
   const CreateReply reply = co_await files_.call(request.caller(), args);
   if (!reply.ok()) co_return to_errno(reply.status);
-  co_return answer_entry(request, enter(directory, args.name, reply.file.value(), reply.attributes.value()));
+  co_return answer_entry(request, enter(request, directory, args.name, reply.file.value(), reply.attributes.value()));
 }
 
 Task<Errno> FuseOperations::link(FuseRequest& request, Node directory, std::string name, Handle file) {
   const LinkArgs args{file, directory.file, name};
   const LinkReply reply = co_await open_files_.link(request.caller(), args);
   if (!reply.ok()) co_return to_errno(reply.status);
-  co_return answer_entry(request, enter(directory, name, file, reply.attributes.value()));
+  co_return answer_entry(request, enter(request, directory, name, file, reply.attributes.value()));
 }
 
 Task<Errno> FuseOperations::remove(FuseRequest& request, Node directory, std::string name, bool is_directory) {
@@ -99,8 +87,12 @@ Task<Errno> FuseOperations::rename(FuseRequest& request, Node from, std::string 
   const RenameArgs args{from.file, from_name, to.file, to_name};
   const Handle moved = inodes_.child(from.id, from_name);
   const Errno error = co_await open_files_.rename(request.caller(), args, moved, inodes_.child(to.id, to_name));
-  if (error == 0) inodes_.move(from.id, from_name, to.id, to_name);
-  co_return error;
+  if (error != 0) co_return error;
+  const Instant until = inodes_.move(from.id, from_name, to.id, to_name);
+  request.finish(0);
+  // The kernel keeps the old name's lifetime, for which the new directory may not vouch.
+  if (until > runtime_.now() + files_.lifetime(to.file)) invalidator_.expire_name(to.id, to_name);
+  co_return 0;
 }
 
 Task<Errno> FuseOperations::readdir(FuseRequest& request, Node directory, size_t size, off_t cookie) {
@@ -125,7 +117,7 @@ Task<Errno> FuseOperations::readdir(FuseRequest& request, Node directory, size_t
     if (is_dot_or_dot_dot(listed.name)) {
       entry.attr.st_mode = S_IFDIR;
     } else if (listed.file && listed.attributes) {
-      entry = enter(directory, listed.name, *listed.file, *listed.attributes);
+      entry = enter(request, directory, listed.name, *listed.file, *listed.attributes);
       entered.push_back(entry.ino);
     }
     used += fuse_add_direntry_plus(request.raw(), buffer.writable().subspan(used).data(), size - used, name, &entry,

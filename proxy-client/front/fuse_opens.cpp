@@ -65,8 +65,7 @@ Task<Errno> FuseOperations::revalidate(FuseRequest& request, Node node, bool nee
   Attributes current = inode.newest;
   open_files_.overlay(node.file, current);
   const bool resized = current.size != inode.kernel_size;
-  // Without a range of pages this takes no lock in the kernel, and so cannot block.
-  if (resized || current.ctime != inode.kernel_ctime) fuse_lowlevel_notify_inval_inode(session_, node.id, -1, 0);
+  if (resized || current.ctime != inode.kernel_ctime) invalidator_.expire_attributes(node.id);
   // Appends, mmap and splice use the kernel's size even when it has expired. A lookup replaces it.
   if (resized && needs_size && first_walk) co_return walk_again(request, Use::browse);
   co_return 0;
@@ -162,7 +161,8 @@ Task<Errno> FuseOperations::create(FuseRequest& request, Node directory, CreateA
     const CreateReply reply = co_await files_.call(request.caller(), args);
     if (reply.ok()) {
       OpenFile* open = co_await open_files_.open(request.caller(), reply.file.value(), is_writable(flags));
-      co_return answer_create(request, enter(directory, args.name, open->file, reply.attributes.value()), *open);
+      co_return answer_create(request, enter(request, directory, args.name, open->file, reply.attributes.value()),
+                              *open);
     }
     if (reply.status != Status::exists || (flags & O_EXCL) != 0) co_return to_errno(reply.status);
     const Errno error = co_await open_existing(request, directory, args.name, flags);
@@ -183,7 +183,7 @@ Task<Errno> FuseOperations::open_existing(FuseRequest& request, Node directory, 
   if (error == 0) {
     const FileReply current = co_await files_.getattr(request.caller(), found.file, Use::browse);
     if (current.ok()) {
-      co_return answer_create(request, enter(directory, name, found.file, current.attributes.value()), *open);
+      co_return answer_create(request, enter(request, directory, name, found.file, current.attributes.value()), *open);
     }
     error = to_errno(current.status);
   }

@@ -4,25 +4,34 @@
 
 namespace tailorfs {
 
-FuseOperations::FuseOperations(Runtime& runtime, ClientFileSystem& files, bool shared)
-    : runtime_(runtime),
+FuseOperations::FuseOperations(EventLoop& loop, ClientFileSystem& files, bool shared)
+    : runtime_(loop),
       files_(files),
       shared_(shared),
-      open_files_(runtime, files, [this](const Handle& file, const Wcc& change) { on_change(file, change); }) {}
+      open_files_(loop, files, [this](const Handle& file, const Wcc& change) { on_change(file, change); }),
+      invalidator_(loop, files, inodes_, open_files_) {}
 
-FuseOperations::Presented FuseOperations::present(const Handle& file, Attributes attributes) {
+FuseOperations::Presented FuseOperations::present(const FuseRequest& request, const Handle& file,
+                                                  Attributes attributes) {
   Inode* inode = inodes_.find(file);
   if (inode != nullptr) {
     // The answer to a write may have overtaken these.
     inode->learn(attributes);
     attributes = inode->newest;
   }
-  const bool steady = open_files_.overlay(file, attributes);
+  bool steady = open_files_.overlay(file, attributes);
   if (inode != nullptr) {
-    inode->kernel_size = attributes.size;
+    // The kernel discards an answer that crossed an expiry.
+    inode->kernel_size = invalidator_.crossed_recall(request) ? Inode::kUnknownSize : attributes.size;
+    inode->shown_size = attributes.size;
     inode->kernel_ctime = attributes.ctime;
+    if (has_old_pages(*inode)) steady = false;  // So that the next read comes to `getattr`.
   }
-  return {to_stat(attributes), steady ? to_seconds(files_.lifetime(file)) : 0};
+  return {to_stat(attributes), steady ? to_seconds(invalidator_.attribute_lifetime(request, file)) : 0};
+}
+
+bool FuseOperations::has_old_pages(const Inode& inode) const {
+  return open_files_.is_open(inode.file) && !inode.pages.is(inode.newest.version);
 }
 
 void FuseOperations::on_change(const Handle& file, const Wcc& change) {
@@ -37,7 +46,18 @@ Task<Errno> FuseOperations::getattr(FuseRequest& request, Node node) {
   co_await open_files_.written(node.file);
   const FileReply reply = co_await files_.getattr(request.caller(), node.file, Use::browse);
   if (!reply.ok() || request.answered()) co_return to_errno(reply.status);
-  const Presented shown = present(node.file, reply.attributes.value());
+
+  // The kernel drops the pages by itself for a new size or mtime, but a new version need have neither. Our notification
+  // makes it discard this answer, so a new size must get through without one.
+  Inode& inode = *inodes_.find(node.id);
+  inode.learn(reply.attributes.value());
+  if (has_old_pages(inode) && inode.newest.size == inode.shown_size) {
+    const Version version = inode.newest.version;
+    const bool dropped = co_await invalidator_.drop_pages(node.id);
+    if (request.answered()) co_return EINTR;
+    if (dropped) inode.pages.reset(version);
+  }
+  const Presented shown = present(request, node.file, reply.attributes.value());
   request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
@@ -53,9 +73,8 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, Node node, NewAttribut
     }
   }
   if (!reply.ok() || request.answered()) co_return to_errno(reply.status);
-  const Presented shown = present(node.file, reply.wcc.after.value());
-  // Without a mode of its own, this may precede a write that clears bits at the origin.
-  request.answer(fuse_reply_attr, &shown.attributes, args.changes.mode == changes.mode ? shown.lifetime : 0);
+  const Presented shown = present(request, node.file, reply.wcc.after.value());
+  request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
 

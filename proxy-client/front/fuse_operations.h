@@ -4,6 +4,7 @@
 
 #include "proxy-client/client_file_system.h"
 #include "proxy-client/front/fuse_inodes.h"
+#include "proxy-client/front/fuse_invalidator.h"
 #include "proxy-client/front/fuse_request.h"
 #include "proxy-client/front/open_files.h"
 
@@ -22,9 +23,9 @@ struct Node {
 class FuseOperations {
  public:
   // `shared` says that the mount is open to all users.
-  FuseOperations(Runtime& runtime, ClientFileSystem& files, bool shared);
+  FuseOperations(EventLoop& loop, ClientFileSystem& files, bool shared);
 
-  void attach(fuse_session* session) { session_ = session; }
+  FuseInvalidator& invalidator() { return invalidator_; }
   InodeTable& inodes() { return inodes_; }
   OpenFiles& open_files() { return open_files_; }
   uint64_t uncommitted_bytes() const { return open_files_.uncommitted_bytes(); }
@@ -67,18 +68,18 @@ class FuseOperations {
   };
 
   // Attributes as the kernel is about to get them.
-  Presented present(const Handle& file, Attributes attributes);
+  Presented present(const FuseRequest& request, const Handle& file, Attributes attributes);
+  bool has_old_pages(const Inode& inode) const;
   void on_change(const Handle& file, const Wcc& change);
   void note_used(const OpenFile& open);
   Task<SetattrReply> change_attributes(Caller caller, SetattrArgs args);
   Task<bool> is_kernel_clearing_set_id(Caller caller, SetattrArgs args);
 
-  Duration name_lifetime(const Node& directory);
+  Duration name_lifetime(const FuseRequest& request, const Node& directory);
   // Counts a lookup, which must be forgotten if the entry does not reach the kernel.
-  fuse_entry_param enter(const Node& directory, const std::string& name, const Handle& file,
+  fuse_entry_param enter(const FuseRequest& request, const Node& directory, const std::string& name, const Handle& file,
                          const Attributes& attributes);
   Errno answer_entry(FuseRequest& request, const fuse_entry_param& entry);
-  Errno answer_missing(FuseRequest& request, const Node& directory, const std::string& name);
 
   void begin_second_walk(pid_t thread, Use use, bool of_open);
   SecondWalk* second_walk(pid_t thread);
@@ -94,10 +95,10 @@ class FuseOperations {
   Runtime& runtime_;
   ClientFileSystem& files_;
   const bool shared_;
-  fuse_session* session_ = nullptr;
   InodeTable inodes_;
   Lru<pid_t, SecondWalk> second_walks_{4096};
   OpenFiles open_files_;
+  FuseInvalidator invalidator_;
 };
 
 }  // namespace tailorfs

@@ -14,8 +14,12 @@ constexpr uint64_t bit(int signal) { return uint64_t{1} << (signal - 1); }
 
 }  // namespace
 
-FuseRequest::FuseRequest(fuse_req_t request, const Credential& credential)
-    : request_(request), caller_{.credential = credential}, thread_(fuse_req_ctx(request)->pid) {}
+FuseRequest::FuseRequest(fuse_req_t request, const Credential& credential, Instant arrived, bool changes)
+    : request_(request),
+      caller_{.credential = credential},
+      thread_(fuse_req_ctx(request)->pid),
+      arrived_(arrived),
+      changes_(changes) {}
 
 Credential FuseCredentials::of(fuse_req_t request, Instant now) {
   const fuse_ctx& context = *fuse_req_ctx(request);

@@ -13,12 +13,14 @@ namespace tailorfs {
 // One request of the kernel's, which gets exactly one answer. Its operation may run on after an early answer.
 class FuseRequest {
  public:
-  FuseRequest(fuse_req_t request, const Credential& credential);
+  FuseRequest(fuse_req_t request, const Credential& credential, Instant arrived, bool changes);
   FuseRequest(const FuseRequest&) = delete;
   ~FuseRequest() { finish(ENOTCONN); }
 
   const Caller& caller() const { return caller_; }
   pid_t thread() const { return thread_; }
+  Instant arrived() const { return arrived_; }
+  bool changes() const { return changes_; }
   bool answered() const { return request_ == nullptr; }
   // Null once answered.
   fuse_req_t raw() const { return request_; }
@@ -35,6 +37,8 @@ class FuseRequest {
   fuse_req_t request_;
   Caller caller_;
   pid_t thread_;
+  Instant arrived_;
+  bool changes_;
 };
 
 // Finds the credentials of requests. Supplementary groups come from /proc, which costs more than most requests do, so

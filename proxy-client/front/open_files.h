@@ -63,6 +63,7 @@ class OpenFiles {
 
   // Corrects attributes for delayed writes and a hidden name. False if they are about to change by themselves.
   bool overlay(const Handle& file, Attributes& attributes) const;
+  bool is_open(const Handle& file) const { return open_.contains(file); }
   bool is_writing(const Handle& file, uint32_t uid) const;
   uint64_t uncommitted_bytes() const { return budget_.bytes; }
 
