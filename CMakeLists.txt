@@ -32,7 +32,7 @@ add_subdirectory(netem)
 add_subdirectory(sessions)
 
 add_executable(tailorfs main.cpp)
-target_link_libraries(tailorfs PRIVATE tailorfs_sessions)
+target_link_libraries(tailorfs PRIVATE tailorfs_sessions tailorfs_demo)
 install(TARGETS tailorfs)
 install(DIRECTORY docs/ TYPE DOC)
 

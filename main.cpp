@@ -1,3 +1,8 @@
+#include "netem/demo/demo.h"
 #include "sessions/command_line.h"
 
-int main(int argc, char** argv) { return tailorfs::run_command_line(argc, argv, {}); }
+int main(int argc, char** argv) {
+  const tailorfs::ExtraCommand demo{"demo", "Run a whole session on this machine, across an emulated WAN",
+                                    &tailorfs::netem::run_demo};
+  return tailorfs::run_command_line(argc, argv, {demo});
+}

@@ -1,6 +1,9 @@
 add_library(tailorfs_netem STATIC relay.cpp)
 target_link_libraries(tailorfs_netem PUBLIC tailorfs_common)
 
+add_library(tailorfs_demo STATIC demo/demo.cpp demo/view.cpp)
+target_link_libraries(tailorfs_demo PUBLIC tailorfs_netem tailorfs_sessions)
+
 if(TAILORFS_TESTS)
   find_package(CLI11 REQUIRED)
   add_executable(tailorfs-relay relay_main.cpp)

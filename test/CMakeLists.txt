@@ -28,3 +28,8 @@ tailorfs_tests(sim tailorfs_simulation)
 
 tailorfs_tests(e2e tailorfs_lab)
 add_dependencies(e2e_tests tailorfs)
+
+tailorfs_tests(kernel tailorfs_sessions)
+add_dependencies(kernel_tests tailorfs)
+target_compile_definitions(kernel_tests PRIVATE
+  TAILORFS_SOURCE_DIR="${PROJECT_SOURCE_DIR}" TAILORFS_PROGRAM="$<TARGET_FILE:tailorfs>")
