@@ -190,7 +190,7 @@ TEST_CASE("an origin that cannot be reached gives one line that says what to do"
   check_one_line(server_of(not_exported.url()), {not_exported.path, "export"});
   check_one_line(server_of(session.at_origin("missing")), {session.at_origin("missing"), "export"});
   session.ganesha().kill();
-  check_one_line(server_of(session.export_name()), {kLoopback, "refused", "NFS server"});
+  check_one_line(server_of(session.export_name()), {kLoopback, "refused", "check that"});
 }
 
 TEST_CASE("a server that cannot be reached gives one line that says what to do, and no mount") {
