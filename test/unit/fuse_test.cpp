@@ -1,4 +1,8 @@
+#include <spawn.h>
+#include <sys/wait.h>
 #include <unistd.h>
+
+#include <csignal>
 
 #include "test/unit/fuse_mount.h"
 
@@ -179,6 +183,22 @@ TEST_CASE_METHOD(FuseMount, "No answer slips past a recall while programs keep a
     REQUIRE(size_of("f") == 0);
     REQUIRE(recall("."));
   }
+}
+
+TEST_CASE_METHOD(FuseMount, "A program that waits out an outage can be killed, and its change still comes first") {
+  on_loop([&] { cache->hold<CreateArgs>(); });
+  std::string program = "mkdir";
+  std::string path = at("d");
+  std::array<char*, 3> words{program.data(), path.data(), nullptr};
+  pid_t child = 0;
+  REQUIRE(posix_spawnp(&child, program.c_str(), nullptr, nullptr, words.data(), environ) == 0);
+  while (count<CreateArgs>() == 0) std::this_thread::yield();
+  kill(child, SIGTERM);
+  auto ended = std::async(std::launch::async, [&] { return waitpid(child, nullptr, 0); });
+  CHECK(ended.wait_for(20s) == std::future_status::ready);
+  on_loop([&] { cache->resume(); });
+  put(at("later"), "x");
+  CHECK(names_in(origin(".")) == std::set<std::string>{"d", "later"});
 }
 
 TEST_CASE("Mounting FUSE on a missing folder says what is needed") {

@@ -71,7 +71,7 @@ class ThinCache final : public FileSystemOf<ThinCache, ClientFileSystem> {
     if constexpr (OneOf<Args, LinkArgs>) reply.attributes = co_await attributes_of(args.file);
     if constexpr (OneOf<Args, SetattrArgs, WriteArgs, CommitArgs>) {
       reply.wcc.after = co_await attributes_of(args.file);
-      reply.wcc.before.emplace().version = version(args.file);
+      reply.wcc.before = Wcc::Before{.version = version(args.file)};
       if (Change<Args>) note_change(args.file);
     }
     if constexpr (OneOf<Args, AccessArgs>) reply.granted &= grants;
