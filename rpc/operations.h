@@ -18,7 +18,8 @@ constexpr size_t kMaxPathLength = 4096;
 // A file that a change touched, though NFSv3's reply does not mention it: the one renamed, removed or replaced.
 struct SideEffect {
   Handle file;
-  std::optional<Attributes> attributes;  // None if the file is gone.
+  std::optional<Attributes> attributes;
+  bool gone = false;  // It lost its last name.
 };
 
 struct [[nodiscard]] Reply {
@@ -121,6 +122,8 @@ struct [[nodiscard]] CreateReply : Reply {
   std::optional<Handle> file;  // Origins may leave it out.
   std::optional<Attributes> attributes;
   Wcc directory_wcc;
+  // Only from the proxy server: an unchecked CREATE found the file, and left its size for the client to set.
+  bool existed = false;
 };
 // CREATE, MKDIR, SYMLINK and MKNOD.
 struct CreateArgs {
@@ -250,7 +253,11 @@ struct CommitArgs {
 }  // namespace tailorfs
 
 // Expands X for the arguments of every operation.
-#define TAILORFS_OPERATIONS(X)                                                                                    \
-  X(GetattrArgs)                                                                                                  \
-  X(SetattrArgs) X(LookupArgs) X(AccessArgs) X(ReadlinkArgs) X(ReadArgs) X(WriteArgs) X(CreateArgs) X(RemoveArgs) \
-      X(RenameArgs) X(LinkArgs) X(ReaddirArgs) X(FsstatArgs) X(FsinfoArgs) X(PathconfArgs) X(CommitArgs)
+#define TAILORFS_OPERATIONS(X)                                                                                \
+  X(GetattrArgs)                                                                                              \
+  X(SetattrArgs)                                                                                              \
+  X(LookupArgs)                                                                                               \
+  X(AccessArgs)                                                                                               \
+  X(ReadlinkArgs)                                                                                             \
+  X(ReadArgs) X(WriteArgs) X(CreateArgs) X(RemoveArgs) X(RenameArgs) X(LinkArgs) X(ReaddirArgs) X(FsstatArgs) \
+      X(FsinfoArgs) X(PathconfArgs) X(CommitArgs)

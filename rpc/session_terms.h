@@ -8,13 +8,14 @@
 namespace tailorfs {
 
 // The numbers are part of the link protocol.
-enum class Model : uint8_t { close_to_open = 1, polling = 2 };
+enum class Model : uint8_t { close_to_open = 1, polling = 2, delegation = 3 };
 
 // As the session file spells it.
 constexpr std::string_view model_name(Model model) {
   switch (model) {
     case Model::close_to_open: return "close-to-open";
     case Model::polling: return "polling";
+    case Model::delegation: return "delegation";
   }
   return "unknown";
 }
@@ -27,10 +28,21 @@ struct PollingTerms {
   bool operator==(const PollingTerms&) const = default;
 };
 
+constexpr Duration kNever = Duration::max();
+
+struct DelegationTerms {
+  Duration lease = 60s;
+  Duration expiry = 10min;  // Of a delegation that is not renewed. May be kNever.
+  Duration renew = 8min;    // The age from which using a delegation renews it.
+
+  bool operator==(const DelegationTerms&) const = default;
+};
+
 // What the proxy server decides for all of its clients.
 struct SessionTerms {
   Model model = Model::close_to_open;
   PollingTerms polling;
+  DelegationTerms delegation;
 
   bool operator==(const SessionTerms&) const = default;
 };

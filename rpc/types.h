@@ -45,6 +45,21 @@ enum class Timestamp : uint64_t { none = 0 };
 // Lasts as long as a proxy client's cache folder.
 enum class ClientId : uint64_t { none = 0 };
 
+// What a client may do with a file without asking, until the session's model takes it back.
+enum class Grant : uint8_t { none, read, write };
+
+struct ByteRange {
+  uint64_t begin = 0;
+  uint64_t end = 0;
+
+  static constexpr ByteRange everything() { return {0, UINT64_MAX}; }
+  // Cut where it would wrap round.
+  static ByteRange at(uint64_t offset, uint64_t size) { return {offset, offset + std::min(size, UINT64_MAX - offset)}; }
+  uint64_t size() const { return end - begin; }
+  bool overlaps(const ByteRange& other) const { return begin < other.end && other.begin < end; }
+  bool operator==(const ByteRange&) const = default;
+};
+
 enum class FileType : uint8_t { regular = 1, directory, block_device, character_device, symlink, socket, fifo };
 
 // The bits of NFSv3's ACCESS.
@@ -76,8 +91,9 @@ struct Attributes {
 
   // The proxy server adds the rest; origins leave it alone.
   Version version = Version::none;
-  Timestamp seen = Timestamp::none;  // When this was true. Of two sets for one file, the later one is right.
+  Timestamp seen = Timestamp::none;  // When this was true: of two sets, the later is right. None: do not cache.
   std::optional<uint32_t> access;    // What the caller may do. Only on the link, and never stored.
+  Grant grant = Grant::none;         // Likewise.
 
   static auto fields(auto& self) {
     return std::tie(self.type, self.mode, self.links, self.uid, self.gid, self.size, self.used, self.device, self.fsid,
@@ -94,6 +110,7 @@ struct Wcc {
     Version version = Version::none;
 
     static Before of(const Attributes& file) { return {file.size, file.mtime, file.ctime, file.version}; }
+    static auto fields(auto& self) { return std::tie(self.size, self.mtime, self.ctime, self.version); }
   };
 
   // From a proxy, `before` is exact: nothing else came between it and `after`.
@@ -105,6 +122,8 @@ struct NewTime {
   enum class How : uint8_t { keep, server_time, given };
   How how = How::keep;
   WallTime time;
+
+  static auto fields(auto& self) { return std::tie(self.how, self.time); }
 };
 
 struct NewAttributes {
@@ -114,6 +133,8 @@ struct NewAttributes {
   std::optional<uint64_t> size;
   NewTime atime;
   NewTime mtime;
+
+  static auto fields(auto& self) { return std::tie(self.mode, self.uid, self.gid, self.size, self.atime, self.mtime); }
 };
 
 // An AUTH_SYS identity.
@@ -156,6 +177,7 @@ struct Caller {
   Credential credential;
   RequestId request;  // Left empty by callers that never resend.
   Priority priority = Priority::foreground;
+  ClientId client = ClientId::none;  // Only inside the proxy server.
 };
 
 }  // namespace tailorfs

@@ -1,0 +1,133 @@
+#pragma once
+
+#include <string_view>
+#include <vector>
+
+#include "rpc/operations.h"
+#include "rpc/session_terms.h"
+
+// The messages between the proxies, beside NFSv3's operations. wire/link1.x has their encoding.
+namespace tailorfs::link {
+
+constexpr uint32_t kProgram = 0x20746673;
+constexpr uint32_t kVersion = 1;
+
+constexpr size_t kHandlesPerMessage = 1024;
+constexpr size_t kMaxDirtyFiles = 8192;
+constexpr size_t kMaxRanges = 1024;
+
+// A client keeps its calls within these, and the server reads that much and more. So calls that wait for a recall
+// never keep out the replay, heartbeat or answer that would free them.
+constexpr size_t kLeastCallBytes = 64 * KiB;
+constexpr size_t kOperationBytes = 32 * MiB;
+constexpr size_t kReplayBytes = 24 * MiB;
+constexpr size_t kServerBytes = 64 * MiB;
+
+// "GETATTR", "HELLO" and so on.
+std::string_view procedure_name(uint32_t procedure);
+
+struct Empty {};
+
+struct HelloReply {
+  Handle root;
+  SessionTerms terms;
+};
+// The first call on a connection. Once it is answered, no call from an earlier connection can change a file.
+struct HelloArgs {
+  using Reply = HelloReply;
+  static constexpr uint32_t kProcedure = 32;
+  ClientId client = ClientId::none;  // None asks for the terms without joining.
+  bool writes_back = false;
+};
+
+struct GetinvReply {
+  Timestamp timestamp = Timestamp::none;
+  bool force_invalidate = false;
+  bool poll_again = false;
+  std::vector<Handle> files;
+};
+// Fetches invalidations. Under delegation it is also the heartbeat.
+struct GetinvArgs {
+  using Reply = GetinvReply;
+  static constexpr uint32_t kProcedure = 33;
+  Timestamp applied = Timestamp::none;  // From the last reply that the client has acted on.
+  std::vector<Handle> renewals;
+};
+
+// The client has given up whatever an earlier run of the server granted, except for these files' delayed changes.
+struct ReclaimArgs {
+  using Reply = Empty;
+  static constexpr uint32_t kProcedure = 34;
+  std::vector<Handle> dirty_files;
+};
+
+// The client trusts nothing and has nothing delayed, so nobody need wait for its lease.
+struct GoodbyeArgs {
+  using Reply = Empty;
+  static constexpr uint32_t kProcedure = 35;
+};
+
+// What a file with delayed changes looks like.
+struct DirtyAttributes {
+  uint64_t size = 0;
+  WallTime mtime;
+  WallTime ctime;
+  Version version = Version::none;
+
+  static auto fields(auto& self) { return std::tie(self.size, self.mtime, self.ctime, self.version); }
+  void apply_to(Attributes& file) const {
+    file.used = std::max(file.used, size);
+    std::tie(file.size, file.mtime, file.ctime, file.version) = fields(*this);
+  }
+};
+
+// Status::not_sync means that another writer came first, and nothing was done.
+struct [[nodiscard]] ReplayReply : Reply {
+  Wcc wcc;
+  Verifier verifier{};
+};
+// Applies delayed changes to one file, in the order of these members.
+struct ReplayArgs {
+  using Reply = ReplayReply;
+  static constexpr uint32_t kProcedure = 36;
+  struct Resize {
+    uint64_t cut = 0;  // Everything from here on is gone.
+    uint64_t size = 0;
+  };
+  struct Extent {
+    uint64_t offset = 0;
+    Bytes data;
+  };
+
+  Handle file;
+  // The state that the changes were made on. Without it they merge with those of other writers.
+  std::optional<Wcc::Before> base;
+  std::optional<Resize> resize;
+  std::vector<Extent> extents;
+  std::optional<DirtyAttributes> finish;  // The times that the application saw, for the file to keep.
+  bool commit = false;
+};
+
+// From the server: stop trusting these files, and stop delaying changes to them.
+struct RecallArgs {
+  using Reply = Empty;
+  static constexpr uint32_t kProcedure = 64;
+  std::vector<Handle> changed;
+  std::vector<Handle> removed;  // By a client of the session, so their delayed changes are void.
+};
+
+struct FlushReply {
+  Status status = Status::ok;
+  std::optional<DirtyAttributes> attributes;  // None: the file is clean, and the delegation is returned.
+  std::vector<ByteRange> unflushed;           // After a flush. It may cover more than is dirty.
+};
+// From the server, to a client that may have delayed changes to the file.
+struct FlushArgs {
+  using Reply = FlushReply;
+  static constexpr uint32_t kProcedure = 65;
+  Handle file;
+  // Recalls the delegation, and asks for at least this much at once. Without it, only the attributes are wanted.
+  std::optional<ByteRange> wanted;
+};
+
+}  // namespace tailorfs::link

@@ -1,0 +1,38 @@
+#pragma once
+
+#include "rpc/link.h"
+#include "rpc/nfs_codec.h"
+
+// The link's messages on the wire. A reader ignores what follows the members that it knows, so a later release may
+// add some.
+namespace tailorfs::link {
+
+// An NFSv3 operation or a replay: a call that is made for a user, and whose reply describes files.
+template <class Args>
+concept Operation = std::derived_from<typename Args::Reply, Reply>;
+
+template <class Args>
+uint32_t procedure_of(const Args& args) {
+  if constexpr (requires { Args::kProcedure; }) {
+    return Args::kProcedure;
+  } else {
+    return nfs::procedure_of(args);
+  }
+}
+
+// Comes before the arguments of an Operation. The credential travels in the RPC header.
+void encode_caller(Encoder& out, const Caller& caller);
+Caller decode_caller(Decoder& in);
+
+template <class Args>
+void encode_args(Encoder& out, const Args& args);
+// For the messages of link.h. NFSv3's arguments are read by nfs::decode_args.
+template <class Args>
+Args decode_args(Decoder& in);
+
+template <class Args>
+void encode_reply(Encoder& out, const Args& args, const typename Args::Reply& reply);
+template <class Args>
+typename Args::Reply decode_reply(Decoder& in, const Args& args);
+
+}  // namespace tailorfs::link
