@@ -1,1 +1,86 @@
 #include "proxy-server/proxy_server.h"
+
+#include <set>
+
+#include "proxy-server/link_service.h"
+#include "rpc/link.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr uint32_t kStateFormat = 1;
+constexpr size_t kMaxConnections = 2048;
+
+class Server final : public ProxyServer {
+ public:
+  Server(Runtime& runtime, std::unique_ptr<Store> store, std::unique_ptr<Export> files, ServerOptions options)
+      : options_(std::move(options)),
+        store_(std::move(store)),
+        files_(std::move(files)),
+        model_(make_consistency({runtime, *store_, files_->inspector(), files_->clock(), options_})),
+        core_{runtime, *files_, *model_, options_} {
+    files_->inspector().set_observer(model_.get());
+  }
+
+  Task<void> serve(Listener& listener) override {
+    while (true) {
+      Semaphore::Permit room = co_await room_.acquire();
+      std::unique_ptr<Stream> stream = co_await listener.accept();
+      scope_.spawn(serve_connection(std::make_shared<LinkService>(core_, std::move(stream)), std::move(room)));
+    }
+  }
+
+  Task<void> save() override {
+    co_await files_->save();
+    std::ignore = co_await store_->sync();
+  }
+
+  ServerStatus status() const override {
+    ServerStatus status{.terms = options_.terms, .bytes_sent = bytes_sent_, .bytes_received = bytes_received_};
+    for (const auto& [id, service] : core_.latest) {
+      if (service->channel().is_open()) status.clients.push_back({id, service->channel().stream().remote_address()});
+    }
+    for (const LinkService* service : services_) {
+      status.bytes_sent += service->channel().bytes_sent();
+      status.bytes_received += service->channel().bytes_received();
+    }
+    for (const auto& [procedure, count] : core_.calls)
+      status.link_calls.emplace(link::procedure_name(procedure), count);
+    model_->report(status);
+    return status;
+  }
+
+ private:
+  Task<void> serve_connection(std::shared_ptr<LinkService> service, Semaphore::Permit /*room*/) {
+    services_.insert(service.get());
+    co_await service->run();
+    services_.erase(service.get());
+    bytes_sent_ += service->channel().bytes_sent();
+    bytes_received_ += service->channel().bytes_received();
+  }
+
+  ServerOptions options_;
+  std::unique_ptr<Store> store_;
+  std::unique_ptr<Export> files_;
+  std::unique_ptr<Consistency> model_;
+  ServerCore core_;
+  std::set<const LinkService*> services_;
+  uint64_t bytes_sent_ = 0;  // By connections that have ended.
+  uint64_t bytes_received_ = 0;
+  Semaphore room_{kMaxConnections};
+  Scope scope_;
+};
+
+}  // namespace
+
+Task<Result<std::unique_ptr<ProxyServer>>> ProxyServer::start(Runtime& runtime, Disk& disk, FileSystem& origin,
+                                                              ServerOptions options) {
+  auto store = Store::open(runtime, disk, "server.mdb", kStateFormat);
+  if (!store) co_return store.error();
+  auto files = co_await Export::open(runtime, **store, origin);
+  if (!files) co_return files.error();
+  co_return std::unique_ptr<ProxyServer>(
+      std::make_unique<Server>(runtime, std::move(*store), std::move(*files), std::move(options)));
+}
+
+}  // namespace tailorfs

@@ -15,6 +15,8 @@ namespace tailorfs {
 struct ServerOptions {
   std::string session;
   SessionTerms terms;
+  Duration rescan = 30s;          // How soon a change made directly at the origin is noticed. May be kNever.
+  size_t held_files = 1'000'000;  // The most that clients may cache without asking.
 };
 
 struct ServerStatus {
@@ -28,6 +30,9 @@ struct ServerStatus {
   std::map<std::string, uint64_t> link_calls;  // By procedure, since the start.
   uint64_t bytes_sent = 0;
   uint64_t bytes_received = 0;
+  uint64_t held_files = 0;  // Those that clients use without asking.
+  uint64_t recalls = 0;
+  bool in_grace = false;  // Calls wait for the clients of the last run.
 };
 
 // Serves one origin to the proxy clients of one session. Destroying it is as safe as a crash.

@@ -1,0 +1,77 @@
+#pragma once
+
+#include <map>
+#include <set>
+
+#include "proxy-server/consistency/consistency.h"
+#include "proxy-server/consistency/delegation_table.h"
+#include "proxy-server/consistency/invalidation_buffer.h"
+#include "rpc/link_calls.h"
+
+namespace tailorfs {
+
+// The clients of a delegation session, and how to reach them.
+//
+// A client is on the durable list for as long as its lease runs, so a restarted server knows whom to wait for. One
+// whose lease has lapsed trusts nothing until its next heartbeat is answered. So its delegations are taken without
+// waiting, and only when they are in the way; that heartbeat's answer says which.
+class Leases {
+ public:
+  explicit Leases(const ModelContext& context);
+
+  void join(const link::HelloArgs& hello, const std::shared_ptr<Channel>& channel);
+  void leave(ClientId id);
+  Task<link::GetinvReply> heartbeat(ClientId id, Timestamp applied);
+
+  // After a restart, nothing is served until every client of the last run has reclaimed or lost its lease.
+  bool in_grace() const { return in_grace_; }
+  Task<void> wait_out_grace();
+  // Whether the client's claims count.
+  bool reclaim(ClientId id);
+
+  Holder holder_of(ClientId id) const;
+  bool holds_lease(Holder holder) const;
+  bool writes_back(Holder holder) const;
+
+  // Calls until it gets an answer, or the lease has lapsed. In that case, call `revoke` before you wait again.
+  template <class Args>
+  Task<std::optional<typename Args::Reply>> call_back(Holder holder, Args args) {
+    while (holds_lease(holder)) {
+      const std::shared_ptr<Channel> channel = clients_.at(holder).channel.lock();
+      if (channel == nullptr || !channel->is_open()) {
+        co_await changed_.wait();
+      } else if (auto reply = co_await link::call(channel, args); reply) {
+        co_return std::move(*reply);
+      }
+    }
+    co_return std::nullopt;
+  }
+  void revoke(Holder holder, const Handle& file);
+
+ private:
+  struct Client {
+    ClientId id;
+    InvalidationBuffer revoked;
+    Instant lease_end;
+    bool listed = false;  // In the store, though perhaps not synced.
+    bool lapsed = true;   // A client starts without a lease.
+    bool writes_back = false;
+    std::weak_ptr<Channel> channel;
+  };
+
+  Task<void> keep_grace(Duration longest_lease);
+  Task<void> lapse_forever();
+  Client* find(ClientId id);
+
+  ModelContext context_;
+  Duration lease_;
+  std::map<Holder, Client> clients_;
+  std::map<ClientId, Holder> holders_;
+  uint32_t holders_made_ = 0;
+  bool in_grace_ = false;
+  std::set<ClientId> awaited_;
+  Condition changed_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

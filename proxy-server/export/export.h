@@ -1,0 +1,64 @@
+#pragma once
+
+#include "proxy-server/export/inspector.h"
+#include "proxy-server/export/intents.h"
+#include "proxy-server/export/listings.h"
+#include "proxy-server/export/replays.h"
+#include "rpc/walk.h"
+
+namespace tailorfs {
+
+// The origin as the session sees it, whatever the consistency model: our handles, exact versions, checked names and
+// changes that happen once. It never waits for a client.
+class Export {
+ public:
+  // Waits for the origin.
+  static Task<Result<std::unique_ptr<Export>>> open(Runtime& runtime, Store& store, FileSystem& origin);
+
+  const Handle& root() const { return root_; }
+  LogicalClock& clock() { return clock_; }
+  Inspector& inspector() { return inspector_; }
+  Task<void> save() { return versions_.settle(); }
+
+  Task<FileReply> serve(Caller caller, GetattrArgs args);
+  Task<AccessReply> serve(Caller caller, AccessArgs args);
+  Task<LookupReply> serve(Caller caller, LookupArgs args);
+  Task<ReaddirReply> serve(Caller caller, ReaddirArgs args) { return listings_.list(caller, args); }
+  template <OneOf<ReadlinkArgs, ReadArgs, FsstatArgs, FsinfoArgs, PathconfArgs> Args>
+  Task<typename Args::Reply> serve(Caller caller, Args args);
+
+  // A WRITE without data changes nothing.
+  Task<WriteReply> serve(Caller caller, WriteArgs args);
+  Task<CommitReply> serve(Caller caller, CommitArgs args);
+  Task<link::ReplayReply> serve(Caller caller, link::ReplayArgs args);
+  Task<SetattrReply> serve(Caller caller, SetattrArgs args);
+  template <NamespaceChange Args>
+  Task<typename Args::Reply> serve(Caller caller, Args args);
+
+ private:
+  struct Scene;
+
+  Export(Runtime& runtime, Store& store, FileSystem& origin, const std::string& secret, uint64_t epoch,
+         const Handle& origin_root, uint64_t root_fsid);
+
+  Verifier own_verifier(Verifier origin) const;
+  Task<Status> enter(Caller caller, Scene* scene);
+  template <class Args>
+  Task<Intents::Outcome> once(Caller caller, Args args, Intents::Intent intent);
+  template <class Args>
+  Task<typename Args::Reply> reply_from(Caller caller, Args args, Intents::Outcome outcome);
+  template <class Args>
+  Task<typename Args::Reply> conclude(Caller caller, Args args, Intents::Outcome outcome, Scene* scene);
+
+  Store& store_;
+  LogicalClock clock_;
+  Handles origin_;
+  Versions versions_;
+  Inspector inspector_;
+  Intents intents_;
+  Listings listings_;
+  Replays replays_;
+  Handle root_;
+};
+
+}  // namespace tailorfs

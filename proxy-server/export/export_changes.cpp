@@ -1,0 +1,228 @@
+// The operations that must happen exactly once.
+#include <map>
+
+#include "proxy-server/export/export.h"
+#include "rpc/listing.h"
+
+namespace tailorfs {
+
+// What a change of names works on, locked and looked at.
+struct Export::Scene {
+  std::vector<Place> places;
+  std::optional<Handle> linked;
+  std::vector<Inspector::Guard> guards;
+  std::map<Handle, Inspector::Sight> before;
+};
+
+namespace {
+
+using Change = Versions::Change;
+
+template <class Args>
+Status check_names(const Args& args) {
+  Status fault = Status::ok;
+  for_each_name(args, [&](const Handle& /*directory*/, const std::string& name) {
+    if (fault == Status::ok) fault = check_name(name);
+    if (fault == Status::ok && is_dot_or_dot_dot(name)) {
+      fault = OneOf<Args, CreateArgs, LinkArgs> ? Status::exists : Status::invalid;
+    }
+  });
+  if constexpr (OneOf<Args, CreateArgs>) {
+    if (args.type == FileType{}) return Status::bad_type;
+    if (args.target.find('\0') != std::string::npos) return Status::invalid;
+  }
+  return fault;
+}
+
+// The files that lose or change a name.
+template <class Args>
+std::vector<Handle> touched_by(const std::vector<Place>& places) {
+  std::vector<Handle> touched;
+  for (const Place& place : places) {
+    if (place.file && OneOf<Args, RemoveArgs, RenameArgs>) touched.push_back(*place.file);
+  }
+  return touched;
+}
+
+}  // namespace
+
+Task<Status> Export::enter(Caller caller, Scene* scene) {
+  // Which files to lock is known only from the names, and those hold still only under the locks.
+  for (std::vector<Handle> locked;;) {
+    const Timestamp start = clock_.tick();
+    std::vector<Handle> needed;
+    if (scene->linked) needed.push_back(*scene->linked);
+    for (Place& place : scene->places) {
+      if (const Status status = co_await find_file(origin_, caller, &place); status != Status::ok) co_return status;
+      needed.push_back(place.directory);
+      if (place.file) needed.push_back(*place.file);
+    }
+    if (needed != locked) {
+      scene->guards.clear();
+      scene->guards = co_await inspector_.lock_exclusive(needed);
+      locked = needed;
+      const auto changed = [&](const Place& place) { return inspector_.changed_since(place.directory, start); };
+      if (std::ranges::any_of(scene->places, changed)) continue;
+    }
+    for (const Handle& file : locked) {
+      if (scene->before.contains(file)) continue;
+      const Inspector::Sight sight = co_await inspector_.look(caller, file);
+      scene->before.emplace(file, sight);
+    }
+    co_return Status::ok;
+  }
+}
+
+template <class Args>
+Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent intent) {
+  if (const auto opened = co_await intents_.open(caller.request, intent); !opened) {
+    co_return Intents::Outcome{Status::server_fault};
+  }
+  std::optional<Intents::Outcome> outcome;
+  while (!outcome) {
+    const typename Args::Reply reply = co_await origin_.call(caller, args);
+    if (reply.status == Status::interrupted) {
+      outcome = co_await intents_.look(intent);
+      continue;
+    }
+    outcome = {.status = reply.status};
+    if (reply.ok()) outcome->touched = intent.touched;
+    if constexpr (OneOf<Args, CreateArgs>) {
+      Place made{args.directory, args.name, reply.file};
+      if (reply.ok() && !made.file) co_await find_file(origin_, caller, &made);
+      outcome->file = made.file;
+    }
+  }
+  intents_.close(caller.request, *outcome);
+  co_return *outcome;
+}
+
+// The reply to a call that changes nothing now: a resend, or one that failed. It has the present attributes.
+template <class Args>
+Task<typename Args::Reply> Export::reply_from(Caller caller, Args args, Intents::Outcome outcome) {
+  auto reply = failure<typename Args::Reply>(outcome.status);
+  std::vector<std::pair<Handle, std::optional<Attributes>*>> wanted;
+  for_each_wcc(args, reply, [&](const Handle& file, Wcc& wcc) { wanted.emplace_back(file, &wcc.after); });
+  if constexpr (OneOf<Args, LinkArgs>) wanted.emplace_back(args.file, &reply.attributes);
+  if constexpr (OneOf<Args, CreateArgs>) {
+    reply.file = outcome.file;
+    reply.existed = outcome.existed;
+    if (reply.file) wanted.emplace_back(*reply.file, &reply.attributes);
+  }
+  for (const Handle& file : outcome.touched) {
+    const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, file);
+    reply.side_effects.push_back({file, sight.attributes, sight.status == Status::stale});
+  }
+  for (const auto& [file, attributes] : wanted) {
+    const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, file);
+    *attributes = sight.attributes;
+  }
+  co_return reply;
+}
+
+template <class Args>
+Task<typename Args::Reply> Export::conclude(Caller caller, Args args, Intents::Outcome outcome, Scene* scene) {
+  typename Args::Reply reply;
+  std::map<Handle, Wcc> changes;
+  for (const Place& place : scene->places) {
+    if (changes.contains(place.directory)) continue;
+    const Wcc wcc =
+        co_await inspector_.look_after(caller, place.directory, scene->before[place.directory], Change::content);
+    changes.emplace(place.directory, wcc);
+  }
+  for_each_wcc(args, reply, [&](const Handle& directory, Wcc& wcc) { wcc = changes[directory]; });
+
+  for (const Handle& file : outcome.touched) {
+    bool gone = false;
+    const Wcc wcc =
+        co_await inspector_.look_after(caller, file, scene->before[file], Change::attributes, std::nullopt, &gone);
+    reply.side_effects.push_back({file, wcc.after, gone});
+    if (gone) replays_.forget(file);
+  }
+  if constexpr (OneOf<Args, LinkArgs>) {
+    const Wcc wcc = co_await inspector_.look_after(caller, args.file, scene->before[args.file], Change::attributes);
+    reply.attributes = wcc.after;
+  } else if constexpr (OneOf<Args, CreateArgs>) {
+    // No client can have its handle yet, so it needs no lock.
+    reply.file = outcome.file;
+    if (reply.file) {
+      const Wcc wcc = co_await inspector_.look_after(caller, *reply.file, scene->before[*reply.file], Change::content);
+      reply.attributes = wcc.after;
+    }
+  }
+  co_return reply;
+}
+
+template <NamespaceChange Args>
+Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
+  using Result = typename Args::Reply;
+  if (const Status fault = check_names(args); fault != Status::ok) co_return failure<Result>(fault);
+  const auto sending = co_await intents_.lock(caller.request);
+  if (const auto first = intents_.outcome_of(caller.request)) co_return co_await reply_from(caller, args, *first);
+
+  Scene scene;
+  for_each_name(args,
+                [&](const Handle& directory, const std::string& name) { scene.places.push_back({directory, name}); });
+  if constexpr (OneOf<Args, LinkArgs>) scene.linked = args.file;
+  if (const Status entered = co_await enter(caller, &scene); entered != Status::ok) co_return failure<Result>(entered);
+
+  const Place& first = scene.places.front();
+  bool is_news = !(scene.places.size() == 2 && first.file == scene.places.back().file);  // Two links to one file.
+  std::optional<Intents::Outcome> outcome;
+  if constexpr (OneOf<Args, CreateArgs>) {
+    is_news = !first.file;
+    // Truncating it here would pass by whoever holds delayed changes to it.
+    if (first.file && args.type == FileType::regular && args.mode == CreateMode::unchecked) {
+      const auto& found = scene.before[*first.file].attributes;
+      outcome = {Status::exists};
+      if (found && found->type == FileType::regular) outcome = {Status::ok, first.file, true};
+      intents_.close(caller.request, *outcome);
+    } else if (args.mode == CreateMode::unchecked) {
+      args.mode = CreateMode::guarded;
+    }
+  }
+  if (!outcome) {
+    const Intents::Intent intent{
+        .credential = caller.credential, .place = first, .touched = touched_by<Args>(scene.places)};
+    outcome = co_await once(caller, args, intent);
+  }
+  if (outcome->status == Status::ok && is_news) co_return co_await conclude(caller, args, *outcome, &scene);
+  scene.guards.clear();
+  co_return co_await reply_from(caller, args, *outcome);
+}
+
+template Task<CreateReply> Export::serve(Caller, CreateArgs);
+template Task<RemoveReply> Export::serve(Caller, RemoveArgs);
+template Task<RenameReply> Export::serve(Caller, RenameArgs);
+template Task<LinkReply> Export::serve(Caller, LinkArgs);
+
+Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args) {
+  const auto sending = co_await intents_.lock(caller.request);
+  if (const auto first = intents_.outcome_of(caller.request)) co_return co_await reply_from(caller, args, *first);
+
+  const std::vector<Handle> file{args.file};
+  const auto guards = co_await inspector_.lock_exclusive(file);
+  const Inspector::Sight before = co_await inspector_.look(caller, args.file);
+  if (!before.attributes) co_return failure<SetattrReply>(before.status);
+  if (args.guard && *args.guard != before.attributes->ctime) {
+    co_return SetattrReply{{Status::not_sync}, {Wcc::Before::of(*before.attributes), before.attributes}};
+  }
+  args.guard.reset();  // The origin does not know the ctime that we present.
+
+  const bool resizes = args.changes.size.has_value();
+  if (resizes) {
+    if (const auto ended = co_await replays_.end_run(args.file); !ended)
+      co_return failure<SetattrReply>(Status::server_fault);
+  }
+  const Intents::Intent intent{.credential = caller.credential, .file = args.file, .attributes = args.changes};
+  const Intents::Outcome outcome = co_await once(caller, args, intent);
+  // A WRITE makes no intent, and would spoil what looking can tell.
+  if (resizes) std::ignore = co_await store_.sync();
+
+  auto reply = failure<SetattrReply>(outcome.status);
+  reply.wcc = co_await inspector_.look_after(caller, args.file, before, resizes ? Change::content : Change::attributes);
+  if (!reply.ok()) reply.wcc.before.reset();  // Some part may have happened.
+  co_return reply;
+}
+
+}  // namespace tailorfs

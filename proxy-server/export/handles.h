@@ -1,0 +1,40 @@
+#pragma once
+
+#include "common/store.h"
+#include "rpc/file_system.h"
+
+namespace tailorfs {
+
+// The origin under the session's own handles, with one fsid and no way out of the export.
+//
+// A handle is the origin's and a tag that only the holder of the secret can make. Where that would be too long, it is
+// a longer tag alone, which a durable table maps back.
+class Handles final : public FileSystemOf<Handles> {
+ public:
+  Handles(FileSystem& origin, Store& store, const std::string& secret, const Handle& origin_root, uint64_t root_fsid);
+
+  Task<Handle> root() override;
+  template <class Args>
+  Task<typename Args::Reply> serve(Caller caller, Args args);
+
+  // The file is gone for good.
+  void forget(const Handle& handle);
+
+ private:
+  Handle wrap(const Handle& origin_handle);
+  std::optional<Handle> unwrap(const Handle& handle);
+  void present(Attributes& file) const;
+  template <class Args>
+  void present(const Args& args, typename Args::Reply& reply);
+  Task<bool> is_inside(Caller caller, Handle origin_directory);
+
+  FileSystem& origin_;
+  Store& store_;
+  std::string key_;
+  Handle origin_root_;
+  uint64_t root_fsid_;
+  uint64_t rows_added_ = 0;
+  uint64_t rows_synced_ = 0;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,90 @@
+#include "proxy-server/export/inspector.h"
+
+namespace tailorfs {
+
+Inspector::Inspector(Handles& origin, Versions& versions, LogicalClock& clock)
+    : origin_(origin), versions_(versions), clock_(clock), last_change_(kSlots) {}
+
+Task<std::vector<Inspector::Guard>> Inspector::lock_exclusive(std::vector<Handle> files) {
+  std::ranges::sort(files);
+  files.erase(std::unique(files.begin(), files.end()), files.end());
+  std::vector<Guard> guards;
+  for (const Handle& file : files) {
+    Guard guard = co_await locks_.exclusive(file);
+    guards.push_back(std::move(guard));
+  }
+  co_return guards;
+}
+
+Task<Inspector::Sight> Inspector::ask_origin(Caller caller, Handle file) {
+  const AccessArgs what_may_i{file};
+  const AccessReply access = co_await origin_.call(caller, what_may_i);
+  Sight sight{access.status, access.attributes};
+  if (sight.status != Status::stale && !(access.ok() && access.attributes)) {
+    const GetattrArgs getattr{file};
+    const FileReply plain = co_await origin_.call(caller, getattr);
+    sight = {plain.status, plain.attributes};
+  }
+  // Some servers still answer for a file that they hold open.
+  if (sight.status == Status::ok && sight.attributes->links == 0) sight.status = Status::stale;
+  if (sight.status != Status::ok) co_return Sight{sight.status};
+  if (access.ok()) sight.attributes->access = access.granted;
+  sight.stamp = stamp_of(*sight.attributes);
+  co_return sight;
+}
+
+Task<Inspector::Sight> Inspector::look(Caller caller, Handle file) {
+  Sight sight = co_await ask_origin(caller, file);
+  if (sight.attributes) {
+    versions_.present(file, *sight.attributes);
+    sight.attributes->seen = clock_.tick();
+    observer_->seen(file, &*sight.attributes);
+  } else if (sight.status == Status::stale) {
+    versions_.forget(file);
+    observer_->seen(file, nullptr);
+  }
+  co_return sight;
+}
+
+Task<Wcc> Inspector::look_after(Caller caller, Handle file, Sight before, Versions::Change change,
+                                std::optional<WallTime> ctime, bool* is_gone) {
+  Sight after = co_await ask_origin(caller, file);
+  last_change_[slot(file)] = clock_.tick();
+  if (!after.attributes) {
+    versions_.forget(file);
+    const bool gone = after.status == Status::stale;
+    if (is_gone != nullptr) *is_gone = gone;
+    if (gone) origin_.forget(file);
+    observer_->changed(file, nullptr, gone ? caller.client : ClientId::none);
+    co_return Wcc{};
+  }
+  const Attributes* earlier = before.attributes ? &*before.attributes : nullptr;
+  versions_.present_changed(file, *after.attributes, earlier, change, ctime);
+  after.attributes->seen = clock_.tick();
+  observer_->changed(file, &*after.attributes, caller.client);
+  Wcc wcc{.after = after.attributes};
+  if (earlier != nullptr) wcc.before = Wcc::Before::of(*earlier);
+  co_return wcc;
+}
+
+Task<Inspector::Sight> Inspector::lock_and_look(Caller caller, Handle file) {
+  const Guard guard = co_await lock_shared(file);
+  co_return co_await look(caller, file);
+}
+
+Task<void> Inspector::confirm(Caller caller, Handle file, Sight* sight, std::optional<Attributes> later) {
+  if (!later) {
+    const Sight again = co_await ask_origin(caller, file);
+    later = again.attributes;
+  }
+  if (later && stamp_of(*later) == sight->stamp) co_return;
+  if (later) {
+    later->access = sight->attributes->access;
+    sight->attributes = later;
+  }
+  versions_.make_unique(*sight->attributes);
+  sight->attributes->seen = clock_.tick();
+  observer_->seen(file, &*sight->attributes);
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <vector>
+
+#include "common/keyed_locks.h"
+#include "proxy-server/export/handles.h"
+#include "proxy-server/export/logical_clock.h"
+#include "proxy-server/export/versions.h"
+
+namespace tailorfs {
+
+// Hears of each state of a file as the server learns it, in order.
+class FileObserver {
+ public:
+  virtual ~FileObserver() = default;
+  // Null attributes mean that the file is gone.
+  virtual void seen(const Handle& file, const Attributes* attributes) = 0;
+  virtual void changed(const Handle& file, const Attributes* attributes, ClientId by) = 0;
+};
+
+// Reads attributes from the origin and makes them the session's: with a version, a timestamp and the caller's access.
+//
+// Whoever changes a file holds its lock exclusively from the look before to the look after, so those two are exact
+// among the session's clients.
+class Inspector {
+ public:
+  using Guard = KeyedLocks<Handle>::Guard;
+  struct Sight {
+    Status status = Status::ok;
+    std::optional<Attributes> attributes;  // Present if the status is ok.
+    uint64_t stamp = 0;                    // Of the origin's own attributes.
+  };
+
+  Inspector(Handles& origin, Versions& versions, LogicalClock& clock);
+  void set_observer(FileObserver* observer) { observer_ = observer; }
+
+  Task<Guard> lock_shared(const Handle& file) { return locks_.shared(file); }
+  // Takes them in one order. Take no other lock while you hold any.
+  Task<std::vector<Guard>> lock_exclusive(std::vector<Handle> files);
+
+  // These two need the file's lock. `before` is empty for a new file.
+  Task<Sight> look(Caller caller, Handle file);
+  Task<Wcc> look_after(Caller caller, Handle file, Sight before, Versions::Change change,
+                       std::optional<WallTime> ctime = std::nullopt, bool* is_gone = nullptr);
+  // Takes the lock itself.
+  Task<Sight> lock_and_look(Caller caller, Handle file);
+  // Call it after reading a file's content under its lock. If a direct writer has come between, the content gets a
+  // version of its own. `later` is what the origin's reply said, if anything.
+  Task<void> confirm(Caller caller, Handle file, Sight* sight, std::optional<Attributes> later);
+
+  // Whether we may have changed the file since then. Rarely, it says so falsely.
+  bool changed_since(const Handle& file, Timestamp then) const { return last_change_[slot(file)] > then; }
+
+ private:
+  static constexpr size_t kSlots = 1 << 16;
+  static size_t slot(const Handle& file) { return std::hash<Handle>()(file) % kSlots; }
+
+  Task<Sight> ask_origin(Caller caller, Handle file);
+
+  Handles& origin_;
+  Versions& versions_;
+  LogicalClock& clock_;
+  FileObserver* observer_ = nullptr;
+  KeyedLocks<Handle> locks_;
+  std::vector<Timestamp> last_change_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,84 @@
+#include "proxy-server/export/intents.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr uint64_t kOutcomesKept = 65536;
+constexpr std::string_view kCountKey = "n";
+
+std::string intent_key(RequestId request) { return pack('i', request); }
+std::string outcome_key(RequestId request) { return pack('o', request); }
+std::string ring_key(uint64_t number) { return pack('q', number % kOutcomesKept); }
+
+bool holds(const NewTime& wanted, WallTime time) {
+  return wanted.how == NewTime::How::keep || (wanted.how == NewTime::How::given && wanted.time == time);
+}
+
+bool holds(const NewAttributes& wanted, const Attributes& file) {
+  return wanted.mode.value_or(file.mode) == file.mode && wanted.uid.value_or(file.uid) == file.uid &&
+         wanted.gid.value_or(file.gid) == file.gid && wanted.size.value_or(file.size) == file.size &&
+         holds(wanted.atime, file.atime) &&
+         (holds(wanted.mtime, file.mtime) || (wanted.size && wanted.mtime.how == NewTime::How::server_time));
+}
+
+}  // namespace
+
+Task<Status> find_file(FileSystem& origin, Caller caller, Place* place) {
+  const LookupArgs lookup{place->directory, place->name};
+  const LookupReply found = co_await origin.call(caller, lookup);
+  place->file = found.ok() ? std::optional(found.file) : std::nullopt;
+  co_return found.status == Status::no_entry ? Status::ok : found.status;
+}
+
+Intents::Intents(FileSystem& origin, Store& store)
+    : origin_(origin), store_(store), closed_(store.load<uint64_t>(kCountKey).value_or(0)) {}
+
+Task<void> Intents::recover() {
+  for (const Store::Entry& entry : store_.scan("i", "", SIZE_MAX)) {
+    const auto request = unpack<RequestId>(std::string_view(entry.key).substr(1));
+    const auto intent = unpack<Intent>(entry.value);
+    store_.erase(entry.key);
+    if (!request || !intent) continue;
+    if (const auto outcome = co_await look(*intent); outcome) close(*request, *outcome);
+  }
+}
+
+std::optional<Intents::Outcome> Intents::outcome_of(RequestId request) {
+  return store_.load<Outcome>(outcome_key(request));
+}
+
+Task<Result<void>> Intents::open(RequestId request, Intent intent) {
+  store_.put(intent_key(request), pack(intent));
+  const Result<void> synced = co_await store_.sync();
+  if (!synced) store_.erase(intent_key(request));
+  co_return synced;
+}
+
+void Intents::close(RequestId request, const Outcome& outcome) {
+  if (const auto oldest = store_.load<RequestId>(ring_key(closed_))) store_.erase(outcome_key(*oldest));
+  store_.put(ring_key(closed_++), pack(request));
+  store_.put(std::string(kCountKey), pack(closed_));
+  store_.put(outcome_key(request), pack(outcome));
+  store_.erase(intent_key(request));
+}
+
+Task<std::optional<Intents::Outcome>> Intents::look(Intent intent) {
+  const Caller caller{intent.credential};
+  Outcome outcome{.touched = intent.touched};
+  if (intent.place) {
+    Place now = *intent.place;
+    const Status status = co_await find_file(origin_, caller, &now);
+    if (status != Status::ok || now.file == intent.place->file) co_return std::nullopt;
+    outcome.file = now.file;
+  } else {
+    const GetattrArgs getattr{intent.file};
+    const FileReply now = co_await origin_.call(caller, getattr);
+    if (!now.ok() || !holds(intent.attributes, *now.attributes)) co_return std::nullopt;
+  }
+  // The crash may have come before the origin's own sync.
+  const CommitArgs commit{intent.place ? intent.place->directory : intent.file};
+  std::ignore = co_await origin_.call(caller, commit);
+  co_return outcome;
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <vector>
+
+#include "common/keyed_locks.h"
+#include "common/store.h"
+#include "rpc/file_system.h"
+
+namespace tailorfs {
+
+// A name, and the file that it led to.
+struct Place {
+  Handle directory;
+  std::string name;
+  std::optional<Handle> file;
+
+  static auto fields(auto& self) { return std::tie(self.directory, self.name, self.file); }
+};
+
+// Looks up `place.name`. A missing name is no failure.
+Task<Status> find_file(FileSystem& origin, Caller caller, Place* place);
+
+// Makes changes that are unsafe to repeat happen exactly once. An intent is durable before the origin hears of the
+// change. If a crash of either leaves it open, we look at the origin to see whether the change happened.
+class Intents {
+ public:
+  struct Intent {
+    Credential credential;
+    std::optional<Place> place;  // For a change of names: one that it alters, as it was before.
+    Handle file;                 // For a change of attributes.
+    NewAttributes attributes;
+    std::vector<Handle> touched;  // The reply's side effects.
+
+    static auto fields(auto& self) {
+      return std::tie(self.credential, self.place, self.file, self.attributes, self.touched);
+    }
+  };
+  struct Outcome {
+    Status status = Status::ok;
+    std::optional<Handle> file;  // What a CREATE gave.
+    bool existed = false;
+    std::vector<Handle> touched;
+
+    static auto fields(auto& self) { return std::tie(self.status, self.file, self.existed, self.touched); }
+  };
+
+  Intents(FileSystem& origin, Store& store);
+
+  // Settles the intents that a crash left open. Nothing may change the origin until it returns.
+  Task<void> recover();
+
+  // Hold it from `outcome_of` to `close`, so that a resend waits for the first sending.
+  Task<KeyedLocks<RequestId>::Guard> lock(RequestId request) { return serving_.exclusive(request); }
+  std::optional<Outcome> outcome_of(RequestId request);
+  Task<Result<void>> open(RequestId request, Intent intent);
+  // The outcome is durable no later than the next intent.
+  void close(RequestId request, const Outcome& outcome);
+  // Nothing if the change did not happen.
+  Task<std::optional<Outcome>> look(Intent intent);
+
+ private:
+  FileSystem& origin_;
+  Store& store_;
+  KeyedLocks<RequestId> serving_;
+  uint64_t closed_;
+};
+
+}  // namespace tailorfs

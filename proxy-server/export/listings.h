@@ -1,0 +1,39 @@
+#pragma once
+
+#include <memory>
+
+#include "common/lru.h"
+#include "proxy-server/export/inspector.h"
+
+namespace tailorfs {
+
+// Lists directories in the order of rpc/listing.h. That needs the whole directory, so recent ones are kept.
+class Listings {
+ public:
+  Listings(Handles& origin, Inspector& inspector) : origin_(origin), inspector_(inspector) {}
+
+  Task<ReaddirReply> list(Caller caller, ReaddirArgs args);
+
+ private:
+  struct Name {
+    uint64_t cookie;
+    uint64_t file_id;
+    std::string name;
+    std::string handle;  // Empty if the origin gave none.
+  };
+  struct Snapshot {
+    Status status = Status::ok;
+    std::vector<Name> names;
+  };
+  static constexpr size_t kNamesKept = 200'000;
+
+  Task<std::shared_ptr<const Snapshot>> snapshot(Caller caller, Handle directory, Inspector::Sight* sight);
+  Task<Snapshot> read_whole(Caller caller, Handle directory);
+  Task<void> describe_entries(Caller caller, Handle directory, ReaddirReply* reply, size_t* next);
+
+  Handles& origin_;
+  Inspector& inspector_;
+  Lru<std::string, std::shared_ptr<const Snapshot>> snapshots_{kNamesKept};
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,126 @@
+#include "proxy-server/export/replays.h"
+
+namespace tailorfs {
+namespace {
+
+std::string run_key(const Handle& file) { return pack('r', file); }
+
+}  // namespace
+
+Task<link::ReplayReply> Replays::apply(Caller caller, link::ReplayArgs args) {
+  const std::vector<Handle> file{args.file};
+  const auto guards = co_await inspector_.lock_exclusive(file);
+  const Inspector::Sight before = co_await inspector_.look(caller, args.file);
+  if (!before.attributes) co_return failure<link::ReplayReply>(before.status);
+
+  Run run;
+  if (args.base) {
+    const Status entered = co_await enter_run(caller, args.file, *args.base, *before.attributes, &run);
+    if (entered != Status::ok) co_return failure<link::ReplayReply>(entered);
+  } else if (const auto ended = co_await end_run(args.file); !ended) {
+    co_return failure<link::ReplayReply>(Status::server_fault);
+  }
+
+  link::ReplayReply reply = co_await change(caller, args, *before.attributes);
+  std::optional<WallTime> ctime;
+  if (reply.ok() && args.base && args.finish) ctime = args.finish->ctime;
+  reply.wcc = co_await inspector_.look_after(caller, args.file, before, Versions::Change::content, ctime);
+  if (!reply.ok()) reply.wcc.before.reset();  // Some part may have happened.
+
+  if (args.base && reply.wcc.after) {
+    run.size = reply.wcc.after->size;
+    run.mtime = reply.wcc.after->mtime;
+    run.open = !(reply.ok() && args.commit);
+    if (reply.ok() && (args.commit || !args.extents.empty())) run.verifier = reply.verifier;
+    store_.put(run_key(args.file), pack(run));
+  }
+  co_return reply;
+}
+
+Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, Attributes now, Run* run) {
+  const auto found = store_.load<Run>(run_key(file));
+  const bool continues = found && found->client == caller.client && found->base == base.version;
+  if (continues) {
+    if (const bool ours = co_await explains(*found, caller, file, now); !ours) co_return Status::not_sync;
+    *run = *found;
+  } else {
+    // A version is also lost in a crash of ours, and by a direct change to nothing but the attributes.
+    if (now.version != base.version && (now.size != base.size || now.mtime != base.mtime)) co_return Status::not_sync;
+    *run = {caller.client, base.version, now.size, now.mtime};
+  }
+  if (run->open && run->epoch == epoch_) co_return Status::ok;
+  run->open = true;
+  run->epoch = epoch_;
+  store_.put(run_key(file), pack(*run));
+  const Result<void> synced = co_await store_.sync();
+  co_return synced ? Status::ok : Status::server_fault;
+}
+
+Task<bool> Replays::explains(Run run, Caller caller, Handle file, Attributes now) {
+  if (now.size == run.size && now.mtime == run.mtime) co_return true;
+  if (!run.open) co_return false;
+  if (run.epoch != epoch_) co_return true;
+  const CommitArgs commit{file};
+  const CommitReply probe = co_await origin_.call(caller, commit);
+  co_return probe.ok() && probe.verifier != run.verifier;
+}
+
+Task<Result<void>> Replays::end_run(Handle file) {
+  const auto run = store_.load<Run>(run_key(file));
+  if (!run) co_return {};
+  store_.erase(run_key(file));
+  co_return co_await store_.sync();
+}
+
+void Replays::forget(const Handle& file) { store_.erase(run_key(file)); }
+
+Task<Status> Replays::write(Caller caller, WriteArgs args, std::vector<Verifier>* verifiers) {
+  while (!args.data.empty()) {
+    const WriteReply written = co_await origin_.call(caller, args);
+    if (!written.ok()) co_return written.status;
+    verifiers->push_back(written.verifier);
+    args.offset += written.count;
+    args.data = args.data.slice(written.count);
+  }
+  co_return Status::ok;
+}
+
+Task<link::ReplayReply> Replays::change(Caller caller, link::ReplayArgs args, Attributes before) {
+  // Every step may be repeated, so whatever a crash of the origin leaves in doubt starts them all again.
+  for (std::vector<Verifier> verifiers;; verifiers.clear()) {
+    std::vector<uint64_t> sizes;
+    if (args.resize && args.resize->cut < args.resize->size) sizes.push_back(args.resize->cut);
+    if (args.resize) sizes.push_back(args.resize->size);
+    Status status = Status::ok;
+    for (size_t i = 0; i < sizes.size() && status == Status::ok; ++i) {
+      const SetattrArgs resize{args.file, {.size = sizes[i]}};
+      const SetattrReply resized = co_await origin_.call(caller, resize);
+      status = resized.status;
+    }
+    for (size_t i = 0; i < args.extents.size() && status == Status::ok; ++i) {
+      const WriteArgs extent{args.file, args.extents[i].offset, Stability::unstable, args.extents[i].data};
+      status = co_await write(caller, extent, &verifiers);
+    }
+    if (args.commit && status == Status::ok) {
+      const CommitArgs commit{args.file};
+      const CommitReply committed = co_await origin_.call(caller, commit);
+      status = committed.status;
+      verifiers.push_back(committed.verifier);
+    }
+    if (args.finish && status == Status::ok) {
+      // Only the owner may name a time. Where the origin refuses even that, the time of the replay stays.
+      const Caller owner{{before.uid, before.gid}};
+      const SetattrArgs keep_time{args.file, {.mtime = {NewTime::How::given, args.finish->mtime}}};
+      const SetattrReply kept = co_await origin_.call(caller.credential.uid == 0 ? caller : owner, keep_time);
+      if (kept.status == Status::interrupted) continue;
+    }
+
+    if (status == Status::interrupted) continue;
+    auto reply = failure<link::ReplayReply>(status);
+    if (!reply.ok() || verifiers.empty()) co_return reply;
+    reply.verifier = verifiers.back();
+    if (std::ranges::count(verifiers, reply.verifier) == std::ssize(verifiers)) co_return reply;
+  }
+}
+
+}  // namespace tailorfs

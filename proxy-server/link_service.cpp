@@ -1,0 +1,169 @@
+#include "proxy-server/link_service.h"
+
+#include "rpc/link_calls.h"
+
+namespace tailorfs {
+namespace {
+
+using Touch = Consistency::Touch;
+
+constexpr Duration kHelloLimit = 30s;
+constexpr ChannelLimits kLimits{link::kServerBytes / link::kLeastCallBytes, link::kServerBytes};
+
+template <class Args>
+concept Alters = Change<Args> || OneOf<Args, link::ReplayArgs>;
+
+template <class Args>
+std::optional<Touch> touch_of(const Args& args) {
+  if constexpr (OneOf<Args, ReadArgs>)
+    return Touch{args.file, Touch::Kind::read, ByteRange::at(args.offset, args.count)};
+  if constexpr (OneOf<Args, WriteArgs, SetattrArgs>) return Touch{args.file, Touch::Kind::write};
+  if constexpr (OneOf<Args, link::ReplayArgs>) return Touch{args.file, Touch::Kind::replay};
+  return std::nullopt;
+}
+
+template <class Args>
+Consistency::Conclusion conclusion_of(const Args& args, typename Args::Reply& reply) {
+  Consistency::Conclusion conclusion;
+  const bool bound = touch_of(args).has_value();
+  for_each_attributes(args, reply, [&](const Handle& file, Attributes& attributes) {
+    conclusion.mentions.push_back({file, &attributes, bound});
+  });
+  if constexpr (Alters<Args>) {
+    for_each_handle(args, [&](const Handle& file) { conclusion.changed.push_back(file); });
+    for (const SideEffect& effect : reply.side_effects) conclusion.changed.push_back(effect.file);
+  }
+  if (!reply.ok()) return conclusion;
+  if constexpr (OneOf<Args, WriteArgs>) conclusion.written = args.file;
+  if constexpr (OneOf<Args, SetattrArgs>)
+    conclusion.written = args.changes.size ? std::optional(args.file) : std::nullopt;
+  if constexpr (OneOf<Args, CreateArgs>) conclusion.written = reply.existed ? std::nullopt : reply.file;
+  return conclusion;
+}
+
+// The range that was read holds no delayed changes, but the file may be longer than the origin knows.
+void complete(const ReadArgs& args, const link::DirtyAttributes& dirty, ReadReply& reply) {
+  dirty.apply_to(*reply.attributes);
+  reply.attributes->seen = Timestamp::none;
+  const uint64_t left = dirty.size - std::min(dirty.size, args.offset);
+  std::string data(reply.data.view());
+  data.resize(std::min<uint64_t>(left, args.count));
+  reply.eof = data.size() == left;
+  reply.data = Bytes(std::move(data));
+}
+
+}  // namespace
+
+LinkService::LinkService(ServerCore& core, std::unique_ptr<Stream> stream)
+    : core_(core), channel_(std::make_shared<Channel>(core.runtime, std::move(stream), kLimits)) {}
+
+Task<void> LinkService::run() {
+  const std::string peer = channel_->stream().remote_address().to_string();
+  const auto impatience = core_.runtime.after(kHelloLimit, [this] {
+    if (client_ == ClientId::none) channel_->close({ETIMEDOUT, "it never said who it is"});
+  });
+  const Error why = co_await channel_->run(this);
+  if (joined_) {
+    log::info("client {:016x} at {} is gone: {}", static_cast<uint64_t>(client_), peer, why.message);
+  } else if (why.code != ECONNRESET) {
+    log::warning("refused {}: {}", peer, why.message);
+  }
+  if (const auto found = core_.latest.find(client_); found != core_.latest.end() && found->second.get() == this) {
+    core_.latest.erase(found);
+  }
+}
+
+size_t LinkService::answer_size(const Call& call) const {
+  if (call.procedure != nfs::kReadProcedure) return 0;
+  Decoder in(call.arguments);
+  link::decode_caller(in);
+  const auto args = nfs::decode_args(in, call.procedure);
+  return args ? std::min(std::get<ReadArgs>(*args).count, kMaxTransfer) : 0;
+}
+
+Task<Answer> LinkService::answer(Call call) {
+  if (auto settled = link::answer_by_header(call)) co_return std::move(*settled);
+  if (link::procedure_name(call.procedure) != "unknown") ++core_.calls[call.procedure];
+  if (call.procedure == link::HelloArgs::kProcedure && client_ == ClientId::none) {
+    co_return co_await link::answer_by<link::HelloArgs>(this, call.arguments);
+  }
+  if (!joined_) co_return Answer::refuse(Refusal::bad_credential);
+  switch (call.procedure) {
+    case link::GetinvArgs::kProcedure: co_return co_await link::answer_by<link::GetinvArgs>(this, call.arguments);
+    case link::ReclaimArgs::kProcedure: co_return co_await link::answer_by<link::ReclaimArgs>(this, call.arguments);
+    case link::GoodbyeArgs::kProcedure: co_return co_await link::answer_by<link::GoodbyeArgs>(this, call.arguments);
+    default: break;
+  }
+  const bool is_replay = call.procedure == link::ReplayArgs::kProcedure;
+  if (!is_replay && call.procedure >= nfs::kProcedures) co_return Answer::refuse(Refusal::no_such_procedure);
+  if (!call.credential) co_return Answer::refuse(Refusal::bad_credential);
+
+  Decoder in(call.arguments);
+  Caller caller = link::decode_caller(in);
+  caller.credential = *call.credential;
+  caller.client = client_;
+  if (caller.request.empty()) caller.request = {{core_.runtime.random(), core_.runtime.random()}};
+  if (is_replay) {
+    link::ReplayArgs args = link::decode_args<link::ReplayArgs>(in);
+    if (in.ok()) co_return co_await relay(caller, std::move(args));
+  } else if (auto args = nfs::decode_args(in, call.procedure)) {
+    Task<Answer> relayed = std::visit([&](auto& each) { return relay(caller, std::move(each)); }, *args);
+    co_return co_await relayed;
+  }
+  co_return Answer::refuse(Refusal::garbage_arguments);
+}
+
+template <class Args>
+Task<Answer> LinkService::relay(Caller caller, Args args) {
+  if constexpr (OneOf<Args, ReadArgs>) args.count = std::min(args.count, kMaxTransfer);
+  const Consistency::Admission admission = co_await core_.model.admit(caller, touch_of(args));
+  if (!channel_->is_open()) co_return Answer();  // The client will send it again.
+  if (admission.status != Status::ok)
+    co_return link::answer_with(args, failure<typename Args::Reply>(admission.status));
+
+  if (Alters<Args>) ++changes_under_way_;
+  typename Args::Reply reply = co_await core_.files.serve(caller, args);
+  if (Alters<Args> && --changes_under_way_ == 0) change_ended_.notify_all();
+
+  if constexpr (OneOf<Args, ReadArgs>) {
+    if (admission.dirty && reply.ok()) complete(args, *admission.dirty, reply);
+  }
+  co_await core_.model.conclude(caller, conclusion_of(args, reply));
+  co_return link::answer_with(args, reply, OneOf<Args, ReadArgs, ReaddirArgs> ? caller.priority : Priority::foreground);
+}
+
+Task<void> LinkService::retire() {
+  channel_->close({ECONNRESET, "it has connected again"});
+  if (const std::shared_ptr<LinkService> earlier = predecessor_) co_await earlier->retire();
+  while (changes_under_way_ > 0) co_await change_ended_.wait();
+}
+
+Task<link::HelloReply> LinkService::serve(link::HelloArgs args) {
+  if (args.client != ClientId::none) {
+    client_ = args.client;
+    predecessor_ = std::exchange(core_.latest[client_], shared_from_this());
+    if (predecessor_) co_await predecessor_->retire();
+    predecessor_.reset();
+    if (channel_->is_open()) {
+      joined_ = true;
+      core_.model.join(args, channel_);
+      log::info("client {:016x} is at {}", static_cast<uint64_t>(client_),
+                channel_->stream().remote_address().to_string());
+    }
+  }
+  co_return link::HelloReply{core_.files.root(), core_.options.terms};
+}
+
+Task<link::GetinvReply> LinkService::serve(link::GetinvArgs args) { return core_.model.poll(client_, std::move(args)); }
+
+Task<link::Empty> LinkService::serve(link::ReclaimArgs args) {
+  core_.model.reclaim(client_, args.dirty_files);
+  co_return link::Empty();
+}
+
+Task<link::Empty> LinkService::serve(link::GoodbyeArgs /*args*/) {
+  core_.model.leave(client_);
+  co_return link::Empty();
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <map>
+
+#include "proxy-server/consistency/consistency.h"
+#include "proxy-server/export/export.h"
+
+namespace tailorfs {
+
+class LinkService;
+
+// What the connections of one proxy server share.
+struct ServerCore {
+  Runtime& runtime;
+  Export& files;
+  Consistency& model;
+  const ServerOptions& options;
+  std::map<ClientId, std::shared_ptr<LinkService>> latest;  // Each client's newest connection.
+  std::map<uint32_t, uint64_t> calls;                       // By procedure.
+};
+
+// Answers the calls of one connection.
+class LinkService final : public Service, public std::enable_shared_from_this<LinkService> {
+ public:
+  LinkService(ServerCore& core, std::unique_ptr<Stream> stream);
+
+  // Until the connection has ended and its calls are over.
+  Task<void> run();
+  const Channel& channel() const { return *channel_; }
+
+  Task<Answer> answer(Call call) override;
+  size_t answer_size(const Call& call) const override;
+
+  Task<link::HelloReply> serve(link::HelloArgs args);
+  Task<link::GetinvReply> serve(link::GetinvArgs args);
+  Task<link::Empty> serve(link::ReclaimArgs args);
+  Task<link::Empty> serve(link::GoodbyeArgs args);
+
+ private:
+  template <class Args>
+  Task<Answer> relay(Caller caller, Args args);
+  Task<void> retire();
+
+  ServerCore& core_;
+  std::shared_ptr<Channel> channel_;
+  ClientId client_ = ClientId::none;
+  bool joined_ = false;
+  std::shared_ptr<LinkService> predecessor_;  // Until its changes are over.
+  size_t changes_under_way_ = 0;
+  Condition change_ended_;
+};
+
+}  // namespace tailorfs
