@@ -20,6 +20,8 @@ class KernelCache {
   // Makes the kernel drop what it holds of `file`: attributes, content and, for a directory, its names, missing names
   // and listing. `lifetime(file)` must be zero already. It never waits for a call on the cache.
   virtual Task<void> forget(Handle file) = 0;
+  // The same for every file.
+  virtual Task<void> forget_all() { co_return; }
 };
 
 // The cache, as the fronts see it. It checks each caller's access as the origin does, except that, as in NFSv3,

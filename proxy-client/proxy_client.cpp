@@ -1,1 +1,143 @@
 #include "proxy-client/proxy_client.h"
+
+#include <cerrno>
+
+#include "proxy-client/writeback/delayed_files.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr uint32_t kCacheFormat = 1;
+constexpr std::string_view kIdKey = "i";
+constexpr uint64_t kLeastMetadata = 256 * KiB;
+constexpr uint64_t kMetadataWithoutCache = 32 * MiB;
+constexpr uint64_t kLeastJournal = 2 * MiB;
+constexpr uint64_t kMostJournal = 4 * GiB;
+constexpr uint64_t kLargestSegment = 16 * MiB;
+constexpr Duration kGoodbyePatience = 2s;
+
+// How `cache_size` is shared. Data gets whatever the other two leave.
+uint64_t metadata_share(uint64_t size) {
+  return size == 0 ? kMetadataWithoutCache : std::max(size / 8, kLeastMetadata);
+}
+uint64_t journal_share(uint64_t size) { return std::min(size / 2, kMostJournal); }
+uint64_t segment_size(uint64_t size) { return std::min(journal_share(size) / 8, kLargestSegment); }
+
+class Client final : public ProxyClient, Link::Member {
+ public:
+  Client(Runtime& runtime, Disk& disk, Network& network, std::unique_ptr<Store> store, ClientId id,
+         const ClientOptions& options)
+      : runtime_(runtime),
+        cache_size_(options.cache_size),
+        id_(id),
+        may_delay_(options.write_back != WriteBack::none && journal_share(cache_size_) >= kLeastJournal),
+        store_(std::move(store)),
+        journal_(runtime, disk, segment_size(cache_size_)),
+        link_(runtime, network, options.server, {id, may_delay_}),
+        metadata_(runtime, *store_, link_, metadata_share(cache_size_)),
+        blocks_(runtime, disk, *store_, [this] { return data_share(); }),
+        cache_(link_, metadata_, blocks_),
+        dirty_(runtime, journal_),
+        flusher_(runtime, disk, link_, cache_.remote(), metadata_, blocks_, journal_, dirty_,
+                 {journal_share(cache_size_), options.flush_after}),
+        files_({runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, flusher_}, may_delay_) {
+    cache_.set_model(model_.get());
+  }
+
+  Task<Result<void>> open() {
+    if (const Result<void> recovered = co_await dirty_.recover(); !recovered) co_return recovered;
+    flusher_.start();
+    scope_.spawn(link_.run(this));
+    co_return {};
+  }
+
+  ClientFileSystem& files() override { return files_; }
+  ClientId id() const override { return id_; }
+  Task<Result<SessionTerms>> connected() override { return link_.connected(); }
+  Task<Result<void>> flush() override { return flusher_.flush_all(); }
+
+  Task<void> save() override {
+    std::ignore = co_await journal_.sync();
+    std::ignore = co_await store_->sync();
+    const std::shared_ptr<Channel> channel = link_.channel();
+    if (channel == nullptr || !dirty_.all().empty() || terms_->model != Model::delegation) co_return;
+    const auto impatience = runtime_.after(kGoodbyePatience, [&] { channel->close({ETIMEDOUT, "no answer"}); });
+    link_.leave();
+    co_await files_.revoke_all();
+    const link::GoodbyeArgs goodbye;
+    std::ignore = co_await link_.call_once(channel, goodbye);
+    channel->close({ESHUTDOWN, "this client has left"});
+  }
+
+  ClientStatus status() const override {
+    ClientStatus status{.id = id_, .link = link_.status(), .cache_size = cache_size_};
+    status.cache_bytes = blocks_.bytes() + store_->file_bytes() + journal_.bytes();
+    status.recalls = files_.recalls();
+    cache_.report(status);
+    flusher_.report(status);
+    return status;
+  }
+
+ private:
+  uint64_t data_share() const {
+    const uint64_t slack = cache_size_ / 32 + 128 * KiB;  // For folders, and for what the store has yet to write.
+    return cache_size_ - std::min(cache_size_, store_->file_bytes() + journal_.bytes() + slack);
+  }
+
+  Task<void> join(std::shared_ptr<Channel> channel, SessionTerms terms) override {
+    if (terms != terms_) {
+      terms_ = terms;
+      model_ = make_client_model({runtime_, link_, files_}, terms);
+      cache_.set_model(model_.get());
+      co_await files_.revoke_all();
+    }
+    co_await model_->join(channel);
+  }
+
+  Task<void> stay(std::shared_ptr<Channel> channel) override { return model_->stay(std::move(channel)); }
+
+  Task<Answer> answer(Call call) override {
+    if (auto settled = link::answer_by_header(call)) co_return std::move(*settled);
+    switch (call.procedure) {
+      case link::RecallArgs::kProcedure: co_return co_await link::answer_by<link::RecallArgs>(&files_, call.arguments);
+      case link::FlushArgs::kProcedure: co_return co_await link::answer_by<link::FlushArgs>(&files_, call.arguments);
+      default: co_return Answer::refuse(Refusal::no_such_procedure);
+    }
+  }
+
+  Runtime& runtime_;
+  uint64_t cache_size_;
+  ClientId id_;
+  bool may_delay_;
+  std::optional<SessionTerms> terms_;
+  std::unique_ptr<ClientConsistency> model_ = std::make_unique<ClientConsistency>();
+  std::unique_ptr<Store> store_;
+  Journal journal_;
+  Link link_;
+  MetadataCache metadata_;
+  BlockCache blocks_;
+  CachedFiles cache_;
+  DirtyFiles dirty_;
+  Flusher flusher_;
+  DelayedFiles files_;
+  Scope scope_;
+};
+
+}  // namespace
+
+Task<Result<std::unique_ptr<ProxyClient>>> ProxyClient::start(Runtime& runtime, Disk& disk, Network& network,
+                                                              ClientOptions options) {
+  auto store = Store::open(runtime, disk, "cache.mdb", kCacheFormat);
+  if (!store) co_return store.error();
+  std::optional<ClientId> id = (*store)->load<ClientId>(kIdKey);
+  if (!id) {
+    id = ClientId{runtime.random() | 1};
+    (*store)->put(std::string(kIdKey), pack(*id));
+    if (const Result<void> synced = co_await (*store)->sync(); !synced) co_return synced.error();
+  }
+  auto client = std::make_unique<Client>(runtime, disk, network, std::move(*store), *id, options);
+  if (const Result<void> opened = co_await client->open(); !opened) co_return opened.error();
+  co_return std::unique_ptr<ProxyClient>(std::move(client));
+}
+
+}  // namespace tailorfs

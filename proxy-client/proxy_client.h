@@ -12,10 +12,14 @@
 
 namespace tailorfs {
 
+enum class WriteBack : uint8_t { none, data };
+
 struct ClientOptions {
   std::string session;
   Address server;
   uint64_t cache_size = 10 * GiB;
+  WriteBack write_back = WriteBack::none;  // It has no effect under close-to-open.
+  Duration flush_after = 30s;
 };
 
 struct LinkStatus {
@@ -40,7 +44,12 @@ struct ClientStatus {
   LinkStatus link;
   uint64_t cache_bytes = 0;
   uint64_t cache_size = 0;
-  uint64_t dirty_bytes = 0;
+  uint64_t dirty_bytes = 0;  // Never zero while a change is delayed.
+  uint64_t dirty_files = 0;
+  Duration dirty_age{};       // Of the oldest delayed change.
+  std::string flush_trouble;  // Why the origin refuses delayed changes that are still kept.
+  uint64_t conflicts = 0;
+  uint64_t recalls = 0;
   HitCount metadata;
   HitCount data;
 };
@@ -61,7 +70,11 @@ class ProxyClient {
   // Waits for the outcome of the current attempt to connect, if there is no connection. The client goes on trying
   // after a failure. Trying again cannot mend EKEYREJECTED (another key or session) or EPROTO (another protocol).
   virtual Task<Result<SessionTerms>> connected() = 0;
-  // Saves the cache's newest entries. Call it before a planned stop.
+  // Waits until every change that was delayed before the call is committed at the origin. Fails if the origin refuses
+  // one, or while there are conflicts.
+  virtual Task<Result<void>> flush() = 0;
+  // Saves the cache's newest entries and the journal. If nothing is delayed, it also gives up all delegations, so that
+  // nobody waits for the lease. Call it before a planned stop.
   virtual Task<void> save() = 0;
   virtual ClientStatus status() const = 0;
 };

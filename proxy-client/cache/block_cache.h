@@ -1,0 +1,78 @@
+#pragma once
+
+#include "common/lru.h"
+#include "proxy-client/cache/use_order.h"
+#include "rpc/link.h"
+
+namespace tailorfs {
+
+constexpr uint64_t kBlockSize = 64 * KiB;
+
+// File content, in one sparse local file for each file and for one version of it. Nothing is synced: each block has a
+// checksum in the store, and one that does not match counts as absent. Bytes past the stored end of a block are zeros.
+class BlockCache {
+ public:
+  // A change of ours, of which the server has told the exact states before and after.
+  struct Patch {
+    Wcc::Before before;
+    Version after = Version::none;
+    bool is_latest = false;  // No later version is known.
+    std::optional<uint64_t> cut;
+    std::span<const link::ReplayArgs::Extent> extents;
+  };
+
+  // `capacity` is asked each time that the cache grows.
+  BlockCache(Runtime& runtime, Disk& disk, Store& store, std::function<uint64_t()> capacity);
+
+  bool has(const Handle& file, Version version, uint64_t block);
+  // Fills `into` from the start of a block to the end of one, or of the file. Fails if any part is absent.
+  Task<bool> read(Handle file, Version version, uint64_t first_block, std::span<char> into);
+  // Drops the blocks of any other version. Says whether the block was kept.
+  bool store(const Handle& file, Version version, uint64_t block, std::string_view data);
+  void apply(const Handle& file, const Patch& patch);
+  void erase(const Handle& file);
+
+  // Evicts down to the capacity.
+  void trim();
+  uint64_t bytes() const { return order_.weight(); }
+  uint64_t capacity() const { return capacity_(); }
+
+ private:
+  using Id = uint64_t;
+  struct Content {
+    Handle file;
+    Version version = Version::none;
+    uint64_t blocks = 0;
+
+    static auto fields(auto& self) { return std::tie(self.file, self.version, self.blocks); }
+  };
+  struct Block {
+    uint32_t length = 0;
+    uint64_t checksum = 0;
+    uint64_t stamp = 0;
+
+    static auto fields(auto& self) { return std::tie(self.length, self.checksum, self.stamp); }
+  };
+  static constexpr size_t kOpenFiles = 128;
+
+  bool holds(const Handle& file, Version version);
+  std::shared_ptr<File> open(Id id, Disk::Open how);
+  std::optional<std::string> read_now(Id id, uint64_t block);
+  void patch_block(const Handle& file, Version version, uint64_t at, std::string_view data, uint64_t zeros_from);
+  void erase_from(Id id, uint64_t first_block);
+  void erase_block(Id id, uint64_t block);
+  void remove_file(Id id);
+  Task<void> sweep();
+
+  Runtime& runtime_;
+  Disk& disk_;
+  Store& store_;
+  std::function<uint64_t()> capacity_;
+  UseOrder order_;
+  Lru<Id, std::shared_ptr<File>> open_files_{kOpenFiles};
+  Instant paused_until_;
+  log::Trouble trouble_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

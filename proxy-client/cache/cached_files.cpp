@@ -1,0 +1,214 @@
+#include "proxy-client/cache/cached_files.h"
+
+#include "rpc/listing.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr size_t kNamesPerScan = 128;
+// A page is fetched again once more than one in this many of its files would need a call of their own.
+constexpr size_t kRefillShare = 8;
+
+// Cuts a page of the link down to what the caller asked for.
+void fit(const ReaddirArgs& args, ReaddirReply& reply) {
+  ListingBudget budget(args);
+  const auto rest = std::ranges::find_if(reply.entries, [&](const DirectoryEntry& entry) {
+    return !budget.take(entry.name, entry.file.value_or(Handle()).view().size());
+  });
+  reply.eof = reply.eof && rest == reply.entries.end();
+  reply.entries.erase(rest, reply.entries.end());
+  if (reply.ok() && reply.entries.empty() && !reply.eof) reply.status = Status::too_small;
+  if (args.plus) return;
+  for (DirectoryEntry& entry : reply.entries) entry = {std::move(entry.name), entry.file_id, entry.cookie};
+}
+
+}  // namespace
+
+CachedFiles::CachedFiles(Link& link, MetadataCache& metadata, BlockCache& blocks)
+    : metadata_(metadata),
+      blocks_(blocks),
+      remote_(link, metadata, blocks),
+      fetcher_(remote_, blocks, link.downstream()) {}
+
+Duration CachedFiles::lifetime(const Node& node) {
+  if (!metadata_.is_granted(node)) return {};
+  Trust trust = node.trust;
+  const Duration left = model_->lifetime(node.file, trust);
+  if (trust.since != node.trust.since) metadata_.set_trust(node.file, trust);
+  return std::max(left, Duration());
+}
+
+Duration CachedFiles::lifetime(const Handle& file) {
+  const Node* node = metadata_.find(file);
+  return node == nullptr ? Duration() : lifetime(*node);
+}
+
+const Node* CachedFiles::usable(const Handle& file, Use use) {
+  if (use == Use::open && model_->asks_on_open()) return nullptr;
+  const Node* node = metadata_.find(file);
+  return node != nullptr && lifetime(*node) > 0s ? node : nullptr;
+}
+
+const Node* CachedFiles::usable_by(const Caller& caller, const Handle& file, uint32_t needed, Use use) {
+  const Node* node = usable(file, use);
+  return node != nullptr && (node->access_of(caller.credential).value_or(0) & needed) != 0 ? node : nullptr;
+}
+
+template <class Args>
+Task<typename Args::Reply> CachedFiles::miss(Caller caller, Args args) {
+  ++metadata_hits_.misses;
+  return remote_.ask(caller, std::move(args));
+}
+
+Task<FileReply> CachedFiles::serve(Caller caller, GetattrArgs args, Use use) {
+  const Node* node = usable(args.file, use);
+  if (node == nullptr) co_return co_await miss(caller, args);
+  ++metadata_hits_.hits;
+  co_return FileReply{{}, node->attributes};
+}
+
+Task<AccessReply> CachedFiles::serve(Caller caller, AccessArgs args) {
+  const Node* node = usable(args.file);
+  const auto granted = node == nullptr ? std::nullopt : node->access_of(caller.credential);
+  if (!granted) co_return co_await miss(caller, args);
+  ++metadata_hits_.hits;
+  co_return AccessReply{{{}, node->attributes}, *granted & args.wanted};
+}
+
+Task<ReadlinkReply> CachedFiles::serve(Caller caller, ReadlinkArgs args) {
+  const Node* node = usable(args.file);
+  if (node == nullptr || !node->target) co_return co_await miss(caller, args);
+  ++metadata_hits_.hits;
+  co_return ReadlinkReply{{{}, node->attributes}, *node->target};
+}
+
+std::optional<LookupReply> CachedFiles::cached_lookup(const Caller& caller, const LookupArgs& args, Use use) {
+  const Node* directory = usable_by(caller, args.directory, may::lookup, use);
+  if (directory == nullptr || directory->attributes.type != FileType::directory || args.name == "..")
+    return std::nullopt;
+  LookupReply reply{.directory_attributes = directory->attributes};
+  const auto name =
+      args.name == "." ? MetadataCache::Name{.file = args.directory} : metadata_.find_name(*directory, args.name);
+  if (name && !name->exists) {
+    reply.status = Status::no_entry;
+    return reply;
+  }
+  const Node* file = name && name->file ? usable(*name->file, use) : nullptr;
+  if (file == nullptr) return std::nullopt;
+  reply.file = file->file;
+  reply.attributes = file->attributes;
+  return reply;
+}
+
+Task<LookupReply> CachedFiles::serve(Caller caller, LookupArgs args, Use use) {
+  if (const Status fault = check_name(args.name); fault != Status::ok) co_return failure<LookupReply>(fault);
+  std::optional<LookupReply> reply = cached_lookup(caller, args, use);
+  if (!reply) co_return co_await miss(caller, args);
+  ++metadata_hits_.hits;
+  co_return std::move(*reply);
+}
+
+std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const ReaddirArgs& args) {
+  const Node* directory = usable_by(caller, args.directory, may::read);
+  if (directory == nullptr || directory->listed_to <= args.cookie) return std::nullopt;
+  const uint64_t listed_to = directory->listed_to;
+  const bool describes = args.plus && (directory->access_of(caller.credential).value_or(0) & may::lookup) != 0;
+  ReaddirReply reply{{{}, directory->attributes}};
+  ListingBudget budget(args);
+  size_t undescribed = 0;
+
+  // Says whether to go on.
+  uint64_t cookie = 0;
+  const auto add = [&](const MetadataCache::Name& name) {
+    if (!name.exists) return true;
+    cookie = next_cookie(cookie, name_position(name.name));
+    if (cookie <= args.cookie) return true;
+    if (cookie > listed_to || !budget.take(name.name, name.file.value_or(Handle()).view().size())) return false;
+    DirectoryEntry& entry = reply.entries.emplace_back(DirectoryEntry{name.name, name.file_id, cookie});
+    if (!describes || is_dot_or_dot_dot(name.name)) return true;
+    entry.file = name.file;
+    if (const Node* file = name.file ? usable(*name.file) : nullptr) entry.attributes = file->attributes;
+    if (!entry.attributes) ++undescribed;
+    return true;
+  };
+  auto names = metadata_.names_from(args.directory, position_of_cookie(args.cookie), "", kNamesPerScan);
+  while (std::ranges::all_of(names, add)) {
+    if (names.size() < kNamesPerScan) {
+      reply.eof = listed_to == Node::kWhole;
+      break;
+    }
+    const std::string& last = names.back().name;
+    names = metadata_.names_from(args.directory, name_position(last), last + '\0', kNamesPerScan);
+  }
+  if ((reply.entries.empty() && !reply.eof) || undescribed * kRefillShare > reply.entries.size()) return std::nullopt;
+  return reply;
+}
+
+Task<ReaddirReply> CachedFiles::serve(Caller caller, ReaddirArgs args) {
+  if (std::optional<ReaddirReply> page = cached_page(caller, args)) {
+    ++metadata_hits_.hits;
+    co_return std::move(*page);
+  }
+  // A large page pays only if the calls that follow can use it.
+  const Node* directory = usable(args.directory);
+  const bool reads_on = args.cookie == 0 || (directory != nullptr && directory->listed_to >= args.cookie);
+  const uint32_t size = reads_on ? kMaxTransfer : std::max<uint32_t>(args.max_bytes, 32 * KiB);
+  const ReaddirArgs large{.directory = args.directory, .cookie = args.cookie, .max_bytes = size, .plus = true};
+  ReaddirReply reply = co_await miss(caller, large);
+  fit(args, reply);
+  co_return reply;
+}
+
+Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
+  args.count = std::min(args.count, kMaxTransfer);
+  std::optional<Attributes> attributes;
+  bool waited = false;
+  if (const Node* node = usable_by(caller, args.file, may::read | may::execute)) {
+    attributes = node->attributes;
+  } else if (const Node* old = metadata_.find(args.file);
+             old != nullptr && blocks_.has(args.file, old->attributes.version, args.offset / kBlockSize)) {
+    const AccessArgs revalidate{args.file};
+    const AccessReply access = co_await remote_.ask(caller, revalidate);
+    if ((access.granted & (may::read | may::execute)) != 0) attributes = access.attributes;
+    waited = true;
+  }
+
+  if (attributes && attributes->type == FileType::regular && attributes->seen != Timestamp::none) {
+    ReadReply reply{{{}, attributes}};
+    const ByteRange wanted = ByteRange::at(args.offset, args.count);
+    const ByteRange range{std::min(wanted.begin, attributes->size), std::min(wanted.end, attributes->size)};
+    reply.eof = range.end == attributes->size;
+    BlockFetcher::Fetched fetched{Bytes()};
+    if (range.size() > 0) fetched = co_await fetcher_.read(caller, args.file, *attributes, range);
+    if (fetched.data) {
+      ++(waited || fetched.waited ? data_hits_.misses : data_hits_.hits);
+      reply.data = std::move(*fetched.data);
+      co_return reply;
+    }
+  }
+  // The origin has rules of its own, such as that an owner may always read, and its answer is always right.
+  ++data_hits_.misses;
+  co_return co_await remote_.ask(caller, args);
+}
+
+template <class Args>
+Task<typename Args::Reply> CachedFiles::ask_once(Caller caller, Args args, std::optional<typename Args::Reply>* kept) {
+  const Node* node = usable(args.file);
+  if (*kept && node != nullptr) {
+    (*kept)->attributes = node->attributes;
+    co_return **kept;
+  }
+  const typename Args::Reply reply = co_await miss(caller, args);
+  if (reply.ok()) *kept = reply;
+  co_return reply;
+}
+
+template Task<FsinfoReply> CachedFiles::ask_once(Caller, FsinfoArgs, std::optional<FsinfoReply>*);
+template Task<PathconfReply> CachedFiles::ask_once(Caller, PathconfArgs, std::optional<PathconfReply>*);
+
+void CachedFiles::report(ClientStatus& status) const {
+  status.metadata = metadata_hits_;
+  status.data = data_hits_;
+}
+
+}  // namespace tailorfs

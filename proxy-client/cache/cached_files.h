@@ -1,0 +1,60 @@
+#pragma once
+
+#include "proxy-client/consistency/consistency.h"
+#include "proxy-client/fetch/block_fetcher.h"
+#include "rpc/walk.h"
+
+namespace tailorfs {
+
+// Answers from the cache what the consistency model and the caller's access allow, and asks the server otherwise.
+// Changes go through.
+class CachedFiles {
+ public:
+  CachedFiles(Link& link, MetadataCache& metadata, BlockCache& blocks);
+
+  void set_model(ClientConsistency* model) { model_ = model; }
+  ClientConsistency& model() { return *model_; }
+  Remote& remote() { return remote_; }
+
+  // Null unless it may be used without asking. The pointer holds until the next call.
+  const Node* usable(const Handle& file, Use use = Use::browse);
+  Duration lifetime(const Handle& file);
+
+  Task<FileReply> serve(Caller caller, GetattrArgs args, Use use);
+  Task<LookupReply> serve(Caller caller, LookupArgs args, Use use);
+  Task<AccessReply> serve(Caller caller, AccessArgs args);
+  Task<ReadlinkReply> serve(Caller caller, ReadlinkArgs args);
+  Task<ReadReply> serve(Caller caller, ReadArgs args);
+  Task<ReaddirReply> serve(Caller caller, ReaddirArgs args);
+  Task<FsinfoReply> serve(Caller caller, FsinfoArgs args) { return ask_once(caller, args, &fsinfo_); }
+  Task<PathconfReply> serve(Caller caller, PathconfArgs args) { return ask_once(caller, args, &pathconf_); }
+  template <class Args>
+  Task<typename Args::Reply> serve(Caller caller, Args args) {
+    return remote_.ask(caller, std::move(args));
+  }
+
+  void report(ClientStatus& status) const;
+
+ private:
+  Duration lifetime(const Node& node);
+  // Null also unless the caller is known to have one of the `needed` rights.
+  const Node* usable_by(const Caller& caller, const Handle& file, uint32_t needed, Use use = Use::browse);
+  std::optional<LookupReply> cached_lookup(const Caller& caller, const LookupArgs& args, Use use);
+  std::optional<ReaddirReply> cached_page(const Caller& caller, const ReaddirArgs& args);
+  template <class Args>
+  Task<typename Args::Reply> miss(Caller caller, Args args);
+  template <class Args>
+  Task<typename Args::Reply> ask_once(Caller caller, Args args, std::optional<typename Args::Reply>* kept);
+
+  MetadataCache& metadata_;
+  BlockCache& blocks_;
+  ClientConsistency* model_ = nullptr;
+  Remote remote_;
+  BlockFetcher fetcher_;
+  std::optional<FsinfoReply> fsinfo_;
+  std::optional<PathconfReply> pathconf_;
+  HitCount metadata_hits_;
+  HitCount data_hits_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,218 @@
+#include "proxy-client/cache/metadata_cache.h"
+
+#include "common/hash.h"
+#include "rpc/listing.h"
+
+namespace tailorfs {
+namespace {
+
+// What entries take in the store, roughly.
+constexpr int64_t kNodeWeight = 600;
+constexpr int64_t kNameWeight = 140;
+constexpr size_t kAccessAnswers = 4;
+constexpr size_t kNameKeyPrefix = 1 + 8 + 8;
+constexpr int kMaxPathDepth = 256;
+
+std::string node_key(const Handle& file) { return pack('n', hash64(file.view())); }
+std::string names_prefix(const Handle& directory) { return pack('e', hash64(directory.view())); }
+
+std::string name_key(const Handle& directory, uint64_t position, const std::string& name) {
+  return names_prefix(directory) + pack(position) + name;
+}
+
+uint64_t hash_of(const Credential& credential) {
+  return hash64({reinterpret_cast<const char*>(&credential), sizeof credential});
+}
+
+}  // namespace
+
+std::optional<uint32_t> Node::access_of(const Credential& credential) const {
+  const auto found = std::ranges::find(access, hash_of(credential), &Access::credential);
+  return found == access.end() ? std::nullopt : std::optional(found->granted);
+}
+
+MetadataCache::MetadataCache(Runtime& runtime, Store& store, const Link& link, uint64_t capacity)
+    : runtime_(runtime),
+      store_(store),
+      link_(link),
+      capacity_(capacity),
+      order_(store, 'm'),
+      generation_(runtime.random()),
+      revoked_at_(kSlots) {}
+
+Node* MetadataCache::load(const Handle& file) {
+  if (Node* node = nodes_.find(file)) return node;
+  auto node = store_.load<Node>(node_key(file));
+  return node && node->file == file ? &nodes_.put(file, std::move(*node)) : nullptr;
+}
+
+void MetadataCache::save(const Node& node) { store_.put(node_key(node.file), pack(node)); }
+
+const Node* MetadataCache::find(const Handle& file) {
+  Node* node = load(file);
+  if (node != nullptr && order_.is_worth_moving(node->stamp, capacity_)) {
+    order_.remove(node->stamp);
+    node->stamp = order_.add(node_key(file));
+    save(*node);
+  }
+  return node;
+}
+
+void MetadataCache::absorb(const Handle& file, const Attributes& attributes, const Source& source,
+                           std::optional<Version> own_change_from) {
+  if (attributes.seen == Timestamp::none) return distrust(file);
+  Node* node = load(file);
+  if (node == nullptr) {
+    if (store_.backlogged()) return distrust(file);
+    if (auto namesake = store_.load<Node>(node_key(file))) evict(std::move(*namesake));
+    node = &nodes_.put(file, {.file = file, .stamp = order_.add(node_key(file))});
+    order_.add_weight(kNodeWeight);
+  }
+
+  const Attributes& known = node->attributes;
+  const bool same = known.version == attributes.version && known.ctime == attributes.ctime;
+  if (attributes.seen < known.seen && !same) return;
+  if (known.version != attributes.version && known.version != own_change_from) drop_names(*node);
+  if (!same) {
+    node->access.clear();
+    node->trust = {};
+  }
+  if (attributes.seen > known.seen) {
+    node->attributes = attributes;
+    node->attributes.access.reset();
+    node->attributes.grant = Grant::none;
+  }
+  if (attributes.grant != Grant::none && source.sending.number > std::max(revoked_at(file), all_revoked_at_)) {
+    if (!is_granted(*node) || attributes.seen == known.seen)
+      node->trust = {attributes.grant, generation_, source.sending.time};
+  }
+  if (attributes.access) {
+    const uint64_t who = hash_of(source.credential);
+    std::erase_if(node->access, [&](const Node::Access& answer) { return answer.credential == who; });
+    if (node->access.size() == kAccessAnswers) node->access.erase(node->access.begin());
+    node->access.push_back({who, *attributes.access});
+  }
+  if (source.parent != nullptr && !is_dot_or_dot_dot(source.name)) {
+    node->parent = *source.parent;
+    node->name = source.name;
+  }
+  save(*node);
+}
+
+void MetadataCache::set_trust(const Handle& file, const Trust& trust) {
+  if (Node* node = load(file)) {
+    node->trust = trust;
+    save(*node);
+  }
+}
+
+void MetadataCache::set_target(const Handle& file, std::string target) {
+  Node* node = load(file);
+  if (node == nullptr || node->target) return;
+  order_.add_weight(std::ssize(target));
+  node->target = std::move(target);
+  save(*node);
+}
+
+void MetadataCache::distrust(const Handle& file) {
+  revoked_at(file) = link_.sendings();
+  if (const Node* node = load(file); node != nullptr && is_granted(*node)) set_trust(file, {});
+}
+
+void MetadataCache::distrust_all() {
+  all_revoked_at_ = link_.sendings();
+  generation_ = runtime_.random();
+}
+
+void MetadataCache::erase(const Handle& file) {
+  revoked_at(file) = link_.sendings();
+  if (const Node* node = load(file)) evict(*node);
+}
+
+void MetadataCache::evict(Node node) {
+  // Without the node, nothing shows that a reply on its way is older than a change of ours.
+  revoked_at(node.file) = link_.sendings();
+  drop_names(node);
+  order_.remove(node.stamp);
+  order_.add_weight(-kNodeWeight - std::ssize(node.target.value_or("")));
+  store_.erase(node_key(node.file));
+  nodes_.erase(node.file);
+}
+
+void MetadataCache::drop_names(Node& node) {
+  node.listed_to = 0;
+  if (node.names_weight == 0) return;
+  store_.erase_prefix(names_prefix(node.file));
+  order_.add_weight(-static_cast<int64_t>(std::exchange(node.names_weight, 0)));
+}
+
+void MetadataCache::set_names(const Handle& directory, Version version, std::span<const Name> names, ByteRange listed) {
+  Node* node = load(directory);
+  if (node == nullptr || node->attributes.version != version) return;
+  if (store_.backlogged()) {
+    drop_names(*node);
+    return save(*node);
+  }
+  int64_t growth = 0;
+  for (const Name& name : names) {
+    std::string key = name_key(directory, name_position(name.name), name.name);
+    const int64_t weight = kNameWeight + std::ssize(name.name);
+    const std::string value = pack(name);
+    const auto old = store_.get(key);
+    if (old == value) continue;
+    if (old) growth -= weight;
+    if (name.exists || node->listed_to != Node::kWhole) {
+      growth += weight;
+      store_.put(std::move(key), value);
+    } else {
+      store_.erase(std::move(key));
+    }
+  }
+  node->names_weight += growth;
+  order_.add_weight(growth);
+  if (listed.begin <= node->listed_to) node->listed_to = std::max(node->listed_to, listed.end);
+  save(*node);
+}
+
+std::optional<MetadataCache::Name> MetadataCache::find_name(const Node& directory, const std::string& name) {
+  const uint64_t position = name_position(name);
+  if (auto found = store_.load<Name>(name_key(directory.file, position, name))) return found;
+  if (position < position_of_cookie(directory.listed_to)) return Name{.exists = false};
+  return std::nullopt;
+}
+
+std::vector<MetadataCache::Name> MetadataCache::names_from(const Handle& directory, uint64_t position,
+                                                           const std::string& name, size_t limit) {
+  std::vector<Name> names;
+  for (const Store::Entry& entry : store_.scan(names_prefix(directory), name_key(directory, position, name), limit)) {
+    names.push_back(unpack<Name>(entry.value).value_or(Name()));
+    names.back().name = entry.key.substr(kNameKeyPrefix);
+  }
+  return names;
+}
+
+std::string MetadataCache::path_of(Handle file) {
+  std::string path;
+  for (int depth = 0; depth < kMaxPathDepth; ++depth) {
+    const Node* node = load(file);
+    if (node == nullptr || node->name.empty()) break;
+    path.insert(0, node->name + (path.empty() ? "" : "/"));
+    file = node->parent;
+  }
+  return path;
+}
+
+void MetadataCache::trim() {
+  while (order_.weight() > capacity_) {
+    const auto oldest = order_.oldest();
+    if (!oldest) return;
+    auto node = store_.load<Node>(oldest->key);
+    if (node && node->stamp == oldest->stamp) {
+      evict(std::move(*node));
+    } else {
+      order_.remove(oldest->stamp);
+    }
+  }
+}
+
+}  // namespace tailorfs

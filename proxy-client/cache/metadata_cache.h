@@ -1,0 +1,113 @@
+#pragma once
+
+#include <span>
+
+#include "common/lru.h"
+#include "proxy-client/cache/trust.h"
+#include "proxy-client/cache/use_order.h"
+#include "proxy-client/link/link.h"
+
+namespace tailorfs {
+
+// All that is cached of one file, but its content and its names.
+struct Node {
+  struct Access {
+    uint64_t credential = 0;  // A hash.
+    uint32_t granted = 0;
+
+    static auto fields(auto& self) { return std::tie(self.credential, self.granted); }
+  };
+  static constexpr uint64_t kWhole = UINT64_MAX;
+
+  std::optional<uint32_t> access_of(const Credential& credential) const;
+
+  Handle file;
+  Attributes attributes;
+  Trust trust;
+  std::vector<Access> access;  // At the ctime of `attributes`.
+  std::optional<std::string> target;
+  // A directory's cached names are those of its version. Up to this cookie, none is missing.
+  uint64_t listed_to = 0;
+  uint64_t names_weight = 0;
+  Handle parent;  // With `name`, where the file was last seen. Only for messages.
+  std::string name;
+  uint64_t stamp = 0;
+
+  static auto fields(auto& self) {
+    return std::tie(self.file, self.attributes, self.trust, self.access, self.target, self.listed_to, self.names_weight,
+                    self.parent, self.name, self.stamp);
+  }
+};
+
+// Attributes, access answers, symlinks, names and missing names, on disk and within a size.
+class MetadataCache {
+ public:
+  struct Name {
+    std::string name;
+    bool exists = true;
+    std::optional<Handle> file;
+    uint64_t file_id = 0;
+
+    static auto fields(auto& self) { return std::tie(self.exists, self.file, self.file_id); }
+  };
+  // Where attributes came from.
+  struct Source {
+    const Credential& credential;
+    Link::Sending sending;
+    const Handle* parent = nullptr;
+    std::string_view name;
+  };
+
+  MetadataCache(Runtime& runtime, Store& store, const Link& link, uint64_t capacity);
+
+  // The pointer holds until the next call.
+  const Node* find(const Handle& file);
+  bool is_granted(const Node& node) const {
+    return node.trust.grant != Grant::none && node.trust.generation == generation_;
+  }
+
+  // Keeps the attributes, unless later ones are known. `own_change_from` is the version that a change of ours turned
+  // into this one; a directory's names then stay, and the caller must bring them up to date.
+  void absorb(const Handle& file, const Attributes& attributes, const Source& source,
+              std::optional<Version> own_change_from = std::nullopt);
+  void set_trust(const Handle& file, const Trust& trust);
+  void set_target(const Handle& file, std::string target);
+  // Also for replies that are on their way.
+  void distrust(const Handle& file);
+  void distrust_all();
+  void erase(const Handle& file);
+
+  // Does nothing unless the directory is cached at `version`. `listed` are the cookies that `names` cover in full.
+  void set_names(const Handle& directory, Version version, std::span<const Name> names, ByteRange listed = {});
+  std::optional<Name> find_name(const Node& directory, const std::string& name);
+  // In the order of a listing, from a name's position on. Missing names are among them.
+  std::vector<Name> names_from(const Handle& directory, uint64_t position, const std::string& name, size_t limit);
+  // From the top of the export, as far as it is known.
+  std::string path_of(Handle file);
+
+  // Evicts down to the capacity.
+  void trim();
+
+ private:
+  static constexpr size_t kNodesInMemory = 8192;
+  static constexpr size_t kSlots = 1 << 16;
+
+  Node* load(const Handle& file);
+  void save(const Node& node);
+  void drop_names(Node& node);
+  void evict(Node node);
+  uint64_t& revoked_at(const Handle& file) { return revoked_at_[std::hash<Handle>()(file) % kSlots]; }
+
+  Runtime& runtime_;
+  Store& store_;
+  const Link& link_;
+  uint64_t capacity_;
+  UseOrder order_;
+  Lru<Handle, Node> nodes_{kNodesInMemory};
+  uint64_t generation_;
+  // A reply grants nothing if its call was sent no later than this: it may have crossed an invalidation.
+  std::vector<uint64_t> revoked_at_;
+  uint64_t all_revoked_at_ = 0;
+};
+
+}  // namespace tailorfs

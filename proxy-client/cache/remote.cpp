@@ -1,0 +1,172 @@
+#include "proxy-client/cache/remote.h"
+
+#include "rpc/listing.h"
+#include "rpc/walk.h"
+
+namespace tailorfs {
+namespace {
+
+MetadataCache::Name name_for(const std::string& name, const std::optional<Handle>& file,
+                             const std::optional<Attributes>& attributes) {
+  return {name, true, file, attributes ? attributes->file_id : 0};
+}
+
+// Under which name the reply shows a file, if any.
+template <class Args>
+void place(const Args& args, const typename Args::Reply& reply, const Handle& file, MetadataCache::Source& source) {
+  if constexpr (OneOf<Args, LookupArgs, CreateArgs>) {
+    if (file == reply.file)
+      std::tie(source.parent, source.name) = std::pair(&args.directory, std::string_view(args.name));
+  } else if constexpr (OneOf<Args, RenameArgs>) {
+    if (file != reply.side_effects.front().file) return;
+    std::tie(source.parent, source.name) = std::pair(&args.to_directory, std::string_view(args.to_name));
+  }
+}
+
+}  // namespace
+
+template <link::Operation Args>
+Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
+  MetadataCache::Source source{caller.credential};
+  typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
+  absorb(args, reply, source);
+  metadata_.trim();
+  co_return reply;
+}
+
+template <class Args>
+void Remote::absorb(const Args& args, typename Args::Reply& reply, const MetadataCache::Source& source) {
+  const auto keep = [&](const Handle& file, Attributes& attributes, const MetadataCache::Source& from) {
+    metadata_.absorb(file, attributes, from);
+    // Replies overtake each other, and a kernel believes whatever it hears last.
+    const Node* node = metadata_.find(file);
+    if (node != nullptr && attributes.seen != Timestamp::none && attributes.seen < node->attributes.seen &&
+        attributes.type == FileType::regular && !OneOf<Args, ReadArgs>) {
+      attributes = node->attributes;
+    }
+  };
+
+  for_each_wcc(args, reply, [&](const Handle& file, const Wcc& wcc) {
+    if (!wcc.after) return metadata_.distrust(file);
+    metadata_.absorb(file, *wcc.after, source, wcc.before ? std::optional(wcc.before->version) : std::nullopt);
+  });
+  if constexpr (OneOf<Args, ReaddirArgs>) {
+    for (DirectoryEntry& entry : reply.entries) {
+      if (entry.file && entry.attributes)
+        keep(*entry.file, *entry.attributes, {source.credential, source.sending, &args.directory, entry.name});
+    }
+    if (reply.attributes) keep(args.directory, *reply.attributes, source);
+  } else {
+    for_each_plain_attributes(args, reply, [&](const Handle& file, Attributes& attributes) {
+      MetadataCache::Source placed = source;
+      place(args, reply, file, placed);
+      keep(file, attributes, placed);
+    });
+  }
+
+  for (const SideEffect& effect : reply.side_effects) {
+    if (!effect.attributes) metadata_.erase(effect.file);
+    if (effect.gone) blocks_.erase(effect.file);
+  }
+  bool unknown = reply.status == Status::stale;
+  if constexpr (OneOf<Args, LinkArgs>) unknown = !reply.attributes;
+  if (unknown) for_each_handle(args, [&](const Handle& file) { metadata_.distrust(file); });
+  if (reply.ok() || (OneOf<Args, LookupArgs> && reply.status == Status::no_entry)) learn(args, std::as_const(reply));
+}
+
+#define TAILORFS_INSTANTIATE(Args) template Task<Args::Reply> Remote::ask(Caller, Args);
+TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
+TAILORFS_INSTANTIATE(link::ReplayArgs)
+
+bool Remote::is_latest(const Handle& file, Version version) {
+  const Node* node = metadata_.find(file);
+  return node != nullptr && node->attributes.version == version;
+}
+
+void Remote::learn(const LookupArgs& args, const LookupReply& reply) {
+  if (!reply.directory_attributes || is_dot_or_dot_dot(args.name)) return;
+  const Name name = reply.ok() ? name_for(args.name, reply.file, reply.attributes) : Name{args.name, false};
+  metadata_.set_names(args.directory, reply.directory_attributes->version, {&name, 1});
+}
+
+void Remote::learn(const ReadlinkArgs& args, const ReadlinkReply& reply) {
+  metadata_.set_target(args.file, reply.target);
+}
+
+void Remote::learn(const ReadArgs& args, const ReadReply& reply) {
+  if (!reply.attributes || !is_latest(args.file, reply.attributes->version)) return;
+  const uint64_t size = reply.attributes->size;
+  const uint64_t end = args.offset + reply.data.size();
+  for (uint64_t at = (args.offset + kBlockSize - 1) / kBlockSize * kBlockSize; at < std::min(end, size);
+       at += kBlockSize) {
+    const uint64_t length = std::min(kBlockSize, size - at);
+    if (at + length > end) break;
+    blocks_.store(args.file, reply.attributes->version, at / kBlockSize,
+                  reply.data.view().substr(at - args.offset, length));
+  }
+}
+
+void Remote::learn(const ReaddirArgs& args, const ReaddirReply& reply) {
+  if (!reply.attributes) return;
+  std::vector<Name> names;
+  for (const DirectoryEntry& entry : reply.entries) names.push_back({entry.name, true, entry.file, entry.file_id});
+  const uint64_t end = reply.eof ? Node::kWhole : reply.entries.empty() ? 0 : reply.entries.back().cookie;
+  metadata_.set_names(args.directory, reply.attributes->version, names, {args.cookie, end});
+}
+
+void Remote::patch(const Handle& file, const Wcc& wcc, std::optional<uint64_t> cut,
+                   std::span<const link::ReplayArgs::Extent> extents) {
+  if (!wcc.before || !wcc.after) return;
+  // The size shows a direct writer that came between.
+  uint64_t least = std::min(wcc.before->size, cut.value_or(UINT64_MAX));
+  for (const auto& extent : extents) least = std::max(least, extent.offset + extent.data.size());
+  if (cut ? wcc.after->size < least : wcc.after->size != least) return;
+  blocks_.apply(file, {*wcc.before, wcc.after->version, is_latest(file, wcc.after->version), cut, extents});
+}
+
+void Remote::learn(const WriteArgs& args, const WriteReply& reply) {
+  const link::ReplayArgs::Extent written{args.offset, args.data.slice(0, reply.count)};
+  patch(args.file, reply.wcc, std::nullopt, {&written, 1});
+}
+
+void Remote::learn(const SetattrArgs& args, const SetattrReply& reply) {
+  patch(args.file, reply.wcc, args.changes.size, {});
+}
+
+void Remote::learn(const link::ReplayArgs& args, const link::ReplayReply& reply) {
+  patch(args.file, reply.wcc, args.resize ? std::optional(args.resize->cut) : std::nullopt, args.extents);
+}
+
+// Without `before`, the directory may have moved on since the change.
+void Remote::set_name(const Handle& directory, const Wcc& wcc, const Name& name) {
+  if (!wcc.before || !wcc.after) return;
+  if (name.exists && (!name.file || name.file_id == 0)) return metadata_.erase(directory);
+  metadata_.set_names(directory, wcc.after->version, {&name, 1});
+}
+
+void Remote::learn(const CreateArgs& args, const CreateReply& reply) {
+  const Wcc& parent = reply.directory_wcc;
+  set_name(args.directory, parent, name_for(args.name, reply.file, reply.attributes));
+  if (!parent.before || !parent.after || !reply.file || !reply.attributes) return;
+  if (args.type == FileType::symlink) metadata_.set_target(*reply.file, args.target);
+  if (args.type == FileType::directory) {
+    const std::array dots{name_for(".", std::nullopt, reply.attributes), name_for("..", std::nullopt, parent.after)};
+    metadata_.set_names(*reply.file, reply.attributes->version, dots, {0, Node::kWhole});
+  }
+}
+
+void Remote::learn(const RemoveArgs& args, const RemoveReply& reply) {
+  set_name(args.directory, reply.directory_wcc, {args.name, false});
+}
+
+void Remote::learn(const RenameArgs& args, const RenameReply& reply) {
+  const SideEffect moved = reply.side_effects.empty() ? SideEffect() : reply.side_effects.front();
+  set_name(args.from_directory, reply.from_wcc, {args.from_name, false});
+  set_name(args.to_directory, reply.to_wcc, name_for(args.to_name, moved.file, moved.attributes));
+}
+
+void Remote::learn(const LinkArgs& args, const LinkReply& reply) {
+  set_name(args.directory, reply.directory_wcc, name_for(args.name, args.file, reply.attributes));
+}
+
+}  // namespace tailorfs

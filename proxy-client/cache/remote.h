@@ -1,0 +1,45 @@
+#pragma once
+
+#include "proxy-client/cache/block_cache.h"
+#include "proxy-client/cache/metadata_cache.h"
+
+namespace tailorfs {
+
+// Asks the server, and keeps in the cache whatever the reply tells.
+class Remote {
+ public:
+  Remote(Link& link, MetadataCache& metadata, BlockCache& blocks) : link_(link), metadata_(metadata), blocks_(blocks) {}
+
+  template <link::Operation Args>
+  Task<typename Args::Reply> ask(Caller caller, Args args);
+
+ private:
+  using Name = MetadataCache::Name;
+
+  template <class Args>
+  void absorb(const Args& args, typename Args::Reply& reply, const MetadataCache::Source& source);
+  bool is_latest(const Handle& file, Version version);
+  void patch(const Handle& file, const Wcc& wcc, std::optional<uint64_t> cut,
+             std::span<const link::ReplayArgs::Extent> extents);
+  void set_name(const Handle& directory, const Wcc& wcc, const Name& name);
+
+  // What each successful reply tells beside attributes.
+  void learn(const auto& /*args*/, const auto& /*reply*/) {}
+  void learn(const LookupArgs& args, const LookupReply& reply);
+  void learn(const ReadlinkArgs& args, const ReadlinkReply& reply);
+  void learn(const ReadArgs& args, const ReadReply& reply);
+  void learn(const ReaddirArgs& args, const ReaddirReply& reply);
+  void learn(const WriteArgs& args, const WriteReply& reply);
+  void learn(const SetattrArgs& args, const SetattrReply& reply);
+  void learn(const link::ReplayArgs& args, const link::ReplayReply& reply);
+  void learn(const CreateArgs& args, const CreateReply& reply);
+  void learn(const RemoveArgs& args, const RemoveReply& reply);
+  void learn(const RenameArgs& args, const RenameReply& reply);
+  void learn(const LinkArgs& args, const LinkReply& reply);
+
+  Link& link_;
+  MetadataCache& metadata_;
+  BlockCache& blocks_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,44 @@
+#pragma once
+
+#include "common/store.h"
+
+namespace tailorfs {
+
+// The order in which the cache's entries of one kind were used, and their total weight. It lives in the store, so it
+// takes no memory for each entry. An entry keeps its own stamp.
+class UseOrder {
+ public:
+  UseOrder(Store& store, char kind);
+
+  // `key` is what `oldest` gives back. Returns the stamp.
+  uint64_t add(std::string key);
+  void remove(uint64_t stamp);
+  void add_weight(int64_t weight);
+  uint64_t weight() const { return totals_.weight; }
+  // Whether a use should move the entry to the end. That costs a write, so it waits until eviction is in sight.
+  bool is_worth_moving(uint64_t stamp, uint64_t capacity) const;
+
+  struct Oldest {
+    uint64_t stamp;
+    std::string key;
+  };
+  std::optional<Oldest> oldest();
+
+ private:
+  struct Totals {
+    uint64_t next_stamp = 1;
+    uint64_t entries = 0;
+    uint64_t weight = 0;
+
+    static auto fields(auto& self) { return std::tie(self.next_stamp, self.entries, self.weight); }
+  };
+
+  void save() { store_.put(pack('t', kind_), pack(totals_)); }
+
+  Store& store_;
+  char kind_;
+  Totals totals_;
+  uint64_t least_stamp_ = 0;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,47 @@
+// Invalidation polling: the whole cache holds for `max_interval` from the last poll.
+#include "proxy-client/consistency/poller.h"
+
+namespace tailorfs {
+namespace {
+
+class ClientPolling final : public ClientConsistency {
+ public:
+  ClientPolling(const ClientModelContext& context, const PollingTerms& terms)
+      : runtime_(context.runtime), terms_(terms), poller_(context), interval_(terms.interval) {}
+
+  Duration lifetime(const Handle& /*file*/, Trust& /*trust*/) override {
+    return poller_.complete_at() + terms_.max_interval - runtime_.now();
+  }
+  Delay best_delay() const override { return Delay::merging; }
+
+  Task<void> join(std::shared_ptr<Channel> channel) override {
+    co_await poller_.poll(channel);
+    interval_ = terms_.interval;
+  }
+
+  Task<void> stay(std::shared_ptr<Channel> channel) override {
+    while (true) {
+      // The answer should be here before the last one runs out.
+      const Duration margin = std::min(terms_.max_interval / 16 + 3 * poller_.round_trip(), terms_.max_interval / 2);
+      const Instant due = poller_.complete_at() + std::min(interval_, terms_.max_interval - margin);
+      co_await runtime_.sleep(std::max<Duration>(due - runtime_.now(), 1ms));
+      const auto news = co_await poller_.poll(channel);
+      if (!news) co_return;
+      interval_ = *news == Poller::News::none ? std::min(2 * interval_, terms_.max_interval) : terms_.interval;
+    }
+  }
+
+ private:
+  Runtime& runtime_;
+  PollingTerms terms_;
+  Poller poller_;
+  Duration interval_;
+};
+
+}  // namespace
+
+std::unique_ptr<ClientConsistency> make_polling(const ClientModelContext& context, const PollingTerms& terms) {
+  return std::make_unique<ClientPolling>(context, terms);
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,67 @@
+#pragma once
+
+#include "proxy-client/cache/remote.h"
+
+namespace tailorfs {
+
+// Reads file content from the cache or the server, and ahead of sequential readers. Callers that want the same block
+// share one fetch.
+class BlockFetcher {
+ public:
+  struct Fetched {
+    std::optional<Bytes> data;  // None if the file has left that version, or the server refused.
+    bool waited = false;        // For the link.
+  };
+
+  BlockFetcher(Remote& remote, BlockCache& blocks, Window& window)
+      : remote_(remote), blocks_(blocks), window_(window) {}
+
+  // `range` is within the file, and not empty.
+  Task<Fetched> read(Caller caller, Handle file, Attributes attributes, ByteRange range);
+
+ private:
+  // One version of a file, and who reads it.
+  struct Subject {
+    Caller caller;
+    Handle file;
+    Version version;
+    uint64_t size;
+
+    std::string key(uint64_t block) const { return pack(file, version, block); }
+    uint64_t length_of(uint64_t block) const { return std::min(kBlockSize, size - block * kBlockSize); }
+  };
+  struct Fetch {
+    bool done = false;
+    std::optional<Bytes> data;
+    Condition ended;
+  };
+  struct Reader {
+    Subject subject;
+    uint64_t position = 0;  // Where its last read ended.
+    uint64_t run = 0;       // Bytes read in sequence.
+    uint64_t next_block = 0;
+    uint64_t end_block = 0;
+    bool has_missed = false;
+    bool reading_ahead = false;
+  };
+  static constexpr size_t kReaders = 64;
+  static constexpr size_t kMostAhead = 32 * MiB;
+
+  std::shared_ptr<Reader> note_read(const Subject& subject, ByteRange range);
+  Task<void> read_ahead(std::shared_ptr<Reader> reader);
+  bool is_coming(const Subject& subject, uint64_t block);
+  std::shared_ptr<Fetch> start(const Subject& subject, uint64_t block, Window::Slot slot);
+  Task<void> fetch(Subject subject, uint64_t block, std::shared_ptr<Fetch> state, Window::Slot slot);
+  Task<void> fill(Subject subject, uint64_t block, std::span<char> into, Fetched* outcome);
+
+  Remote& remote_;
+  BlockCache& blocks_;
+  Window& window_;
+  std::unordered_map<std::string, std::shared_ptr<Fetch>> fetches_;
+  Lru<std::string, Bytes> unread_{kMostAhead +
+                                  4 * MiB};  // Fetched blocks that the disk may not keep until they are read.
+  Lru<Handle, std::shared_ptr<Reader>> readers_{kReaders};
+  Scope scope_;
+};
+
+}  // namespace tailorfs

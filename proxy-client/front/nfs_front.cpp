@@ -1,0 +1,101 @@
+#include "proxy-client/front/nfs_front.h"
+
+#include "common/hash.h"
+#include "common/log.h"
+#include "common/pack.h"
+#include "rpc/duplicate_cache.h"
+#include "rpc/mount_protocol.h"
+#include "rpc/nfs_codec.h"
+#include "rpc/walk.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr size_t kMaxConnections = 512;
+// Records cannot interleave on the link, so an urgent call waits for the WRITE before it.
+constexpr uint32_t kPreferredWrite = 256 * KiB;
+
+class NfsService final : public Service {
+ public:
+  NfsService(FileSystem& files, const NfsFrontOptions& options) : files_(files), options_(options) {}
+
+  Task<Answer> answer(Call call) override {
+    if (call.program == mount::kProgram) return mount::answer(std::move(call), options_.export_path, files_);
+    if (call.program != nfs::kProgram) return refuse(Refusal::no_such_program);
+    if (call.version != nfs::kVersion) return refuse(Refusal::no_such_version);
+    if (call.procedure == 0) return refuse(Refusal::none);
+    if (call.procedure >= nfs::kProcedures) return refuse(Refusal::no_such_procedure);
+    Decoder in(call.arguments);
+    std::optional<nfs::AnyArgs> args = nfs::decode_args(in, call.procedure);
+    if (!args) return refuse(Refusal::garbage_arguments);
+    return std::visit([&](auto& each) { return dispatch(call, std::move(each)); }, *args);
+  }
+
+  size_t answer_size(const Call& call) const override {
+    if (call.program != nfs::kProgram || call.procedure != nfs::kReadProcedure) return 0;
+    Decoder in(call.arguments);
+    const auto args = nfs::decode_args(in, call.procedure);
+    return args ? std::min(std::get<ReadArgs>(*args).count, kMaxTransfer) : 0;
+  }
+
+ private:
+  static Task<Answer> refuse(Refusal why) { co_return Answer::refuse(why, nfs::kVersion); }
+
+  template <class Args>
+  Task<Answer> dispatch(const Call& call, Args args) {
+    Caller caller{call.credential.value_or(Credential())};
+    if constexpr (NotIdempotent<Args>) {
+      // Neither port nor connection is part of it: a resend may come after a restart of ours.
+      const uint64_t seed = hash64(pack(options_.client, call.xid, call.procedure, caller.credential));
+      caller.request = {hash128(call.arguments.view(), seed)};
+      return duplicates_.once(caller.request, serve(caller, std::move(args)));
+    }
+    return serve(caller, std::move(args));
+  }
+
+  template <class Args>
+  Task<Answer> serve(Caller caller, Args args) {
+    typename Args::Reply reply = co_await files_.call(caller, args);
+    if constexpr (OneOf<Args, FsinfoArgs>) {
+      reply.max_read = reply.preferred_read = reply.max_write = kMaxTransfer;
+      reply.preferred_write = kPreferredWrite;
+      reply.preferred_readdir = FsinfoReply().preferred_readdir;
+    }
+    Encoder out;
+    nfs::encode_reply(out, args, reply);
+    co_return Answer{out.finish()};
+  }
+
+  FileSystem& files_;
+  const NfsFrontOptions& options_;
+  DuplicateCache duplicates_;
+};
+
+Task<void> serve_connection(Runtime& runtime, std::unique_ptr<Stream> stream, Service* service,
+                            Semaphore::Permit /*room*/) {
+  Channel channel(runtime, std::move(stream));
+  const std::string peer = channel.stream().remote_address().to_string();
+  const Error why = co_await channel.run(service);
+  if (why.code == EMSGSIZE || why.code == EPROTO)
+    log::warning("closed the NFS connection from {}: {}", peer, why.message);
+}
+
+}  // namespace
+
+Task<void> serve_nfs(Runtime& runtime, Listener& listener, FileSystem& files, NfsFrontOptions options) {
+  NfsService service(files, options);
+  Semaphore room(kMaxConnections);
+  log::Trouble refusals;
+  Scope connections;
+  while (true) {
+    Semaphore::Permit place = co_await room.acquire();
+    std::unique_ptr<Stream> stream = co_await listener.accept();
+    if (const Result<void> admitted = options.admit(*stream); !admitted) {
+      refusals.report(admitted.error().message);
+      continue;
+    }
+    connections.spawn(serve_connection(runtime, std::move(stream), &service, std::move(place)));
+  }
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,156 @@
+#include "proxy-client/link/link.h"
+
+#include "rpc/walk.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr Duration kSilenceLimit = 16s;
+constexpr Duration kFirstRetry = 20ms;
+constexpr Duration kLongestRetry = 1s;
+constexpr size_t kSmallWrite = 32 * KiB;
+constexpr size_t kHeaderRoom = 16 * KiB;
+
+Task<void> run_channel(std::shared_ptr<Channel> channel, Service* service) { co_await channel->run(service); }
+
+// The data that the server holds in memory for the call.
+template <class Args>
+size_t data_size(const Args& args) {
+  size_t size = 0;
+  if constexpr (OneOf<Args, ReadArgs>) size = std::min(args.count, kMaxTransfer);
+  if constexpr (OneOf<Args, WriteArgs>) size = args.data.size();
+  if constexpr (OneOf<Args, link::ReplayArgs>) {
+    for (const auto& extent : args.extents) size += extent.data.size();
+  }
+  return size;
+}
+
+}  // namespace
+
+Link::Link(Runtime& runtime, Network& network, Address server, link::HelloArgs hello)
+    : runtime_(runtime),
+      network_(network),
+      server_(std::move(server)),
+      hello_(hello),
+      downstream_(runtime),
+      upstream_(runtime) {}
+
+Task<void> Link::run(Member* member) {
+  Scope running;  // An answer to the server may outlast its connection.
+  for (Duration pause = kFirstRetry;; pause = std::min(2 * pause, kLongestRetry)) {
+    const Instant start = runtime_.now();
+    failure_ = co_await use_connection(member, &running);
+    const bool was_joined = std::exchange(joined_, false);
+    if (was_joined && runtime_.now() - start > kLongestRetry) pause = kFirstRetry;
+    if (const std::shared_ptr<Channel> ended = std::move(channel_)) {
+      past_.bytes_sent += ended->bytes_sent();
+      past_.bytes_received += ended->bytes_received();
+    }
+    if (welcome_ && failure_.code != ESHUTDOWN)
+      trouble_.report(fmt::format("no link to {}: {}; calls wait", server_.to_string(), failure_.message));
+    if (!was_joined) ++failures_;
+    changed_.notify_all();
+    co_await runtime_.sleep(pause);
+    while (has_left_ && operations_.idle() && replays_.idle()) co_await runtime_.sleep(kFirstRetry);
+    has_left_ = false;
+  }
+}
+
+void Link::leave() {
+  joined_ = false;
+  has_left_ = true;
+}
+
+Task<Error> Link::use_connection(Member* member, Scope* running) {
+  Result<std::unique_ptr<Stream>> stream = co_await network_.connect(server_, SourcePort::any);
+  if (!stream) co_return stream.error();
+  const auto channel = std::make_shared<Channel>(runtime_, std::move(*stream));
+  channel_ = channel;
+  running->spawn(run_channel(channel, member));
+  Scope beside;
+  beside.spawn(channel->watch(link::kPing, kSilenceLimit));
+
+  const Instant start = runtime_.now();
+  const Result<link::HelloReply> welcome = co_await call_once(channel, hello_);
+  if (!welcome) co_return co_await channel->closed();
+  past_.round_trip = runtime_.now() - start;
+  welcome_ = *welcome;
+  changed_.notify_all();
+  co_await member->join(channel, welcome->terms);
+  if (channel->is_open()) {
+    joined_ = true;
+    ++past_.connections;
+    trouble_.clear("the link is back");
+    changed_.notify_all();
+    beside.spawn(member->stay(channel));
+  }
+  co_return co_await channel->closed();
+}
+
+template <link::Operation Args>
+Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending) {
+  if (NotIdempotent<Args> && caller.request.empty()) caller.request = {{runtime_.random(), runtime_.random()}};
+  const size_t size = data_size(args);
+  std::optional<Window::Slot> slot;
+  if (OneOf<Args, WriteArgs>) {
+    caller.priority = size > kSmallWrite ? Priority::background : Priority::foreground;
+    if (size > kSmallWrite) slot = co_await upstream_.acquire(size);
+  }
+  Semaphore& room = OneOf<Args, link::ReplayArgs> ? replays_ : operations_;
+  const Semaphore::Permit permit = co_await room.acquire(std::max(size + kHeaderRoom, link::kLeastCallBytes));
+
+  while (true) {
+    while (channel() == nullptr) co_await changed_.wait();
+    *sending = {++sendings_, runtime_.now()};
+    Result<typename Args::Reply> reply = co_await call_once(channel_, args, caller);
+    if (!reply) continue;
+    if (slot) upstream_.complete(std::move(*slot), size);
+    co_return std::move(*reply);
+  }
+}
+
+#define TAILORFS_INSTANTIATE(Args) template Task<Args::Reply> Link::call(Caller, Args, Sending*);
+TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
+TAILORFS_INSTANTIATE(link::ReplayArgs)
+
+Task<Handle> Link::root() {
+  while (!welcome_) co_await changed_.wait();
+  co_return welcome_->root;
+}
+
+Task<Result<SessionTerms>> Link::connected() {
+  for (const uint64_t failures = failures_; channel() == nullptr;) {
+    if (failures_ != failures) co_return failure_;
+    co_await changed_.wait();
+  }
+  co_return welcome_->terms;
+}
+
+LinkStatus Link::status() const {
+  LinkStatus status = past_;
+  status.connected = channel() != nullptr;
+  if (!status.connected) status.trouble = failure_.message.empty() ? "connecting" : failure_.message;
+  if (welcome_) status.terms = welcome_->terms;
+  for (const auto& [procedure, count] : calls_) status.calls.emplace(link::procedure_name(procedure), count);
+  if (channel_) {
+    status.bytes_sent += channel_->bytes_sent();
+    status.bytes_received += channel_->bytes_received();
+  }
+  return status;
+}
+
+Task<Result<Probe>> probe_server(Runtime& runtime, Network& network, Address server) {
+  Result<std::unique_ptr<Stream>> stream = co_await network.connect(server, SourcePort::any);
+  if (!stream) co_return stream.error();
+  const auto channel = std::make_shared<Channel>(runtime, std::move(*stream));
+  Scope beside;
+  beside.spawn(run_channel(channel, nullptr));
+  beside.spawn(channel->watch(link::kPing, kSilenceLimit));
+  const Instant start = runtime.now();
+  const link::HelloArgs nobody;
+  const Result<link::HelloReply> welcome = co_await link::call(channel, nobody);
+  if (!welcome) co_return welcome.error();
+  co_return Probe{welcome->terms, runtime.now() - start};
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,76 @@
+#pragma once
+
+#include "common/log.h"
+#include "proxy-client/link/window.h"
+#include "proxy-client/proxy_client.h"
+#include "rpc/link_calls.h"
+
+namespace tailorfs {
+
+// The client's end of the link. It connects again and again, and sends each operation until it is answered.
+class Link {
+ public:
+  // Takes part in each connection, and answers the server's calls.
+  class Member : public Service {
+   public:
+    // Operations wait until this returns.
+    virtual Task<void> join(std::shared_ptr<Channel> channel, SessionTerms terms) = 0;
+    // Runs from then until the connection ends.
+    virtual Task<void> stay(std::shared_ptr<Channel> channel) = 0;
+  };
+  // The sending of an operation that was answered.
+  struct Sending {
+    uint64_t number = 0;
+    Instant time;
+  };
+
+  Link(Runtime& runtime, Network& network, Address server, link::HelloArgs hello);
+  // Until it is cancelled.
+  Task<void> run(Member* member);
+
+  template <link::Operation Args>
+  Task<typename Args::Reply> call(Caller caller, Args args, Sending* sending);
+  // For the other messages: one try, on one connection.
+  template <class Args>
+  Task<Result<typename Args::Reply>> call_once(std::shared_ptr<Channel> channel, Args args, Caller caller = {}) {
+    ++calls_[link::procedure_of(args)];
+    return link::call(std::move(channel), std::move(args), caller);
+  }
+
+  // The number of the latest sending.
+  uint64_t sendings() const { return sendings_; }
+  // Null unless operations can be sent.
+  std::shared_ptr<Channel> channel() const { return joined_ && channel_->is_open() ? channel_ : nullptr; }
+  // Holds operations, as if the connection were gone already, and connects again only for one of them.
+  void leave();
+  Task<Handle> root();
+  Task<Result<SessionTerms>> connected();
+  Window& downstream() { return downstream_; }
+  Window& upstream() { return upstream_; }
+  LinkStatus status() const;
+
+ private:
+  Task<Error> use_connection(Member* member, Scope* running);
+
+  Runtime& runtime_;
+  Network& network_;
+  Address server_;
+  link::HelloArgs hello_;
+  std::shared_ptr<Channel> channel_;
+  bool joined_ = false;
+  bool has_left_ = false;
+  std::optional<link::HelloReply> welcome_;
+  Error failure_;
+  uint64_t failures_ = 0;
+  log::Trouble trouble_;
+  Condition changed_;
+  Semaphore operations_{link::kOperationBytes};
+  Semaphore replays_{link::kReplayBytes};
+  Window downstream_;
+  Window upstream_;
+  uint64_t sendings_ = 0;
+  std::map<uint32_t, uint64_t> calls_;
+  LinkStatus past_;  // Of the connections that have ended.
+};
+
+}  // namespace tailorfs

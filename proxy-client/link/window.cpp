@@ -1,0 +1,52 @@
+#include "proxy-client/link/window.h"
+
+#include <algorithm>
+
+#include "common/bytes.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr double kLeast = 128 * KiB;
+constexpr double kMost = 16 * MiB;
+constexpr Duration kSlack = 5ms;  // For the scheduling of both proxies.
+constexpr Duration kLatencyLife = 10s;
+constexpr int kRoundTripsPerPeriod = 8;
+
+}  // namespace
+
+Task<Window::Slot> Window::acquire(uint64_t bytes) {
+  used_up_ = used_up_ || room_.used() + bytes > room_.capacity();
+  Semaphore::Permit permit = co_await room_.acquire(bytes);
+  co_return Slot{std::move(permit), delivered_, runtime_.now()};
+}
+
+void Window::complete(Slot slot, uint64_t bytes) {
+  const Instant now = runtime_.now();
+  const Duration took = std::max<Duration>(now - slot.start, 1us);
+  delivered_ += bytes;
+  rate_ = std::max(rate_, static_cast<double>(delivered_ - slot.delivered) / to_seconds(took));
+
+  // Our own queue hides a latency that has grown. So now and then half the window lets the queue run empty.
+  if (took <= latency_ || (probe_start_ && slot.start > *probe_start_ + latency_)) {
+    latency_ = took;
+    latency_measured_ = now;
+    probe_start_.reset();
+  } else if (!probe_start_ && now - latency_measured_ > kLatencyLife) {
+    probe_start_ = now;
+  }
+
+  if (delivered_ == bytes) period_start_ = now;
+  if (used_up_ && now - period_start_ > kRoundTripsPerPeriod * (latency_ + kSlack)) {
+    full_rate_ = std::max(rate_, earlier_rate_);
+    earlier_rate_ = std::exchange(rate_, 0);
+    period_start_ = now;
+    used_up_ = false;
+  }
+  const double product = std::max(rate_, earlier_rate_) * to_seconds(latency_ + kSlack);
+  double capacity = std::clamp((probe_start_ ? 1 : 2) * product, kLeast, kMost);
+  if (!full_rate_) capacity = std::max(capacity, static_cast<double>(room_.capacity()));
+  room_.set_capacity(static_cast<uint64_t>(capacity));
+}
+
+}  // namespace tailorfs

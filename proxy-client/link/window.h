@@ -1,0 +1,44 @@
+#pragma once
+
+#include "common/runtime.h"
+#include "common/semaphore.h"
+
+namespace tailorfs {
+
+// Keeps about twice the bandwidth-delay product of bulk data in flight in one direction: enough to fill the link, and
+// so little that an urgent call queues for one round trip at most.
+class Window {
+ public:
+  struct Slot {
+    Semaphore::Permit permit;
+    uint64_t delivered = 0;  // When the slot was given.
+    Instant start;
+  };
+
+  explicit Window(Runtime& runtime) : runtime_(runtime) {}
+
+  Task<Slot> acquire(uint64_t bytes);
+  // For a transfer that must not wait, and is measured all the same.
+  Slot overtake() const { return {{}, delivered_, runtime_.now()}; }
+  void complete(Slot slot, uint64_t bytes);
+
+  uint64_t capacity() const { return room_.capacity(); }
+  // In bytes a second. Known once the link has been full.
+  std::optional<double> rate() const { return full_rate_; }
+
+ private:
+  Runtime& runtime_;
+  Semaphore room_{1 << 20};
+  uint64_t delivered_ = 0;
+  // The best rates of this period and of the last. Periods in which the window was not used up do not count.
+  double rate_ = 0;
+  double earlier_rate_ = 0;
+  std::optional<double> full_rate_;
+  Instant period_start_;
+  bool used_up_ = false;
+  Duration latency_ = Duration::max();
+  Instant latency_measured_;
+  std::optional<Instant> probe_start_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,27 @@
+#pragma once
+
+#include "proxy-client/cache/block_cache.h"
+#include "proxy-client/writeback/dirty_file.h"
+
+namespace tailorfs {
+
+// Keeps delayed changes that cannot go to the origin, as ordinary files in the folder "conflicts". Beside each NAME
+// stands NAME.note, which is written last and says where the file belongs, what happened and which ranges it lacks.
+class Conflicts {
+ public:
+  Conflicts(Runtime& runtime, Disk& disk, BlockCache& blocks) : runtime_(runtime), disk_(disk), blocks_(blocks) {}
+
+  // Writes the file as this client saw it, and syncs it. `file` must not change meanwhile. Gives the copy's path.
+  Task<Result<std::string>> keep(std::shared_ptr<const DirtyFile> file, std::string path, std::string reason);
+  // As the folder is now, since users settle a conflict by moving its files away.
+  uint64_t count() const;
+
+ private:
+  Task<Result<void>> copy_base(const DirtyFile* file, File* copy, std::vector<ByteRange>* missing);
+
+  Runtime& runtime_;
+  Disk& disk_;
+  BlockCache& blocks_;
+};
+
+}  // namespace tailorfs

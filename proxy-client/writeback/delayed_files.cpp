@@ -1,0 +1,208 @@
+// Reading through delayed changes, changes of names, and the server's calls.
+#include "proxy-client/writeback/delayed_files.h"
+
+namespace tailorfs {
+
+DelayedFiles::DelayedFiles(Parts parts, bool may_delay)
+    : parts_(parts), may_delay_(may_delay), verifier_(Verifier{parts.runtime.random()}) {}
+
+// Gives the file if the origin's state is not one that our own work explains.
+DirtyFiles::Pointer DelayedFiles::overlay(const Handle& file, Attributes& attributes) {
+  DirtyFiles::Pointer dirty = parts_.dirty.find(file);
+  if (dirty == nullptr) return nullptr;
+  Wcc::Before& known = dirty->known;
+  const bool explained = attributes.version == known.version ||
+                         (dirty->record.exclusive && attributes.size == known.size && attributes.mtime == known.mtime);
+  if (!explained && !dirty->record.exclusive) dirty->merge(attributes, Version{parts_.runtime.random()});
+  if (attributes.version == known.version && attributes.ctime != known.ctime) {  // A new mode, link or name.
+    known.ctime = attributes.ctime;
+    dirty->record.attributes.ctime = std::max(dirty->record.attributes.ctime + 1ns, parts_.runtime.wall_time());
+  }
+  dirty->record.attributes.apply_to(attributes);
+  return explained || !dirty->record.exclusive ? nullptr : dirty;
+}
+
+template <class Args, class... Extra>
+Task<typename Args::Reply> DelayedFiles::pass(Caller caller, Args args, Extra... extra) {
+  for (bool may_ask_again = !Change<Args>;; may_ask_again = false) {
+    typename Args::Reply reply = co_await parts_.cache.serve(caller, args, extra...);
+    if (parts_.dirty.all().empty()) co_return reply;
+
+    for_each_wcc(args, reply, [&](const Handle& file, Wcc& wcc) {
+      const DirtyFiles::Pointer dirty = parts_.dirty.find(file);
+      if (dirty == nullptr || !wcc.before) return;
+      const link::DirtyAttributes& shown = dirty->record.attributes;
+      wcc.before = {shown.size, shown.mtime, shown.ctime, shown.version};
+    });
+    std::vector<DirtyFiles::Pointer> doubtful;
+    for_each_attributes(args, reply, [&](const Handle& file, Attributes& attributes) {
+      if (DirtyFiles::Pointer dirty = overlay(file, attributes)) doubtful.push_back(std::move(dirty));
+    });
+    if (doubtful.empty() || !may_ask_again) co_return reply;
+    // If another writer has won, showing our changes would hide its work.
+    for (const DirtyFiles::Pointer& dirty : doubtful) co_await parts_.flusher.wait_for_verdict(dirty);
+  }
+}
+
+template Task<AccessReply> DelayedFiles::pass(Caller, AccessArgs);
+template Task<ReadlinkReply> DelayedFiles::pass(Caller, ReadlinkArgs);
+template Task<ReaddirReply> DelayedFiles::pass(Caller, ReaddirArgs);
+template Task<FsstatReply> DelayedFiles::pass(Caller, FsstatArgs);
+template Task<FsinfoReply> DelayedFiles::pass(Caller, FsinfoArgs);
+template Task<PathconfReply> DelayedFiles::pass(Caller, PathconfArgs);
+template Task<LinkReply> DelayedFiles::pass(Caller, LinkArgs);
+template Task<SetattrReply> DelayedFiles::pass(Caller, SetattrArgs);
+
+Task<FileReply> DelayedFiles::getattr(Caller caller, Handle file, Use use) {
+  return pass(caller, GetattrArgs{file}, use);
+}
+
+Task<LookupReply> DelayedFiles::lookup(Caller caller, LookupArgs args, Use use) {
+  return pass(caller, std::move(args), use);
+}
+
+Task<ReadReply> DelayedFiles::serve(Caller caller, ReadArgs args) {
+  if (parts_.dirty.find(args.file) != nullptr) {
+    const AccessArgs may_i{args.file};
+    const AccessReply access = co_await pass(caller, may_i);
+    if (!access.ok()) co_return failure<ReadReply>(access.status);
+    const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file);
+    const bool is_writer = dirty != nullptr && dirty->record.credential == caller.credential &&
+                           caller.credential.uid == access.attributes->uid;
+    if (dirty != nullptr && (is_writer || (access.granted & (may::read | may::execute)) != 0)) {
+      ReadReply reply = co_await read_dirty(caller, args, *access.attributes, dirty);
+      co_return reply;
+    }
+    if (const Status status = co_await parts_.flusher.make_clean(args.file); status != Status::ok)
+      co_return failure<ReadReply>(Status::io);
+  }
+  if (parts_.flusher.take_loss(args.file)) co_return failure<ReadReply>(Status::io);
+  ReadReply reply = co_await parts_.cache.serve(caller, args);
+  if (reply.attributes) overlay(args.file, *reply.attributes);
+  co_return reply;
+}
+
+// The pieces are taken first: whatever is flushed meanwhile is among them, so it does not matter what the cache shows
+// of it.
+Task<ReadReply> DelayedFiles::read_dirty(Caller caller, ReadArgs args, Attributes attributes,
+                                         DirtyFiles::Pointer file) {
+  const ByteRange wanted = ByteRange::at(args.offset, std::min(args.count, kMaxTransfer));
+  const ByteRange range{std::min(wanted.begin, attributes.size), std::min(wanted.end, attributes.size)};
+  const std::vector<Piece> pieces = file->pieces(range);
+  ReadReply reply{{{}, attributes}, Bytes::zeros(range.size()), range.end == attributes.size};
+
+  ByteRange below{range.begin, std::min({range.end, file->known.size, file->resize ? file->resize->cut : UINT64_MAX})};
+  for (const Piece& piece : pieces) below.begin = piece.offset == below.begin ? piece.range().end : below.begin;
+  if (below.begin < below.end) {
+    const ReadArgs rest{args.file, below.begin, static_cast<uint32_t>(below.size())};
+    const ReadReply clean = co_await parts_.cache.serve(caller, rest);
+    if (!clean.ok()) co_return failure<ReadReply>(clean.status);
+    clean.data.view().copy(&reply.data.writable()[below.begin - range.begin], below.size());
+  }
+  if (pieces.empty()) co_return reply;
+
+  const auto read = [&] { return read_pieces(pieces); };
+  const auto extents = co_await parts_.runtime.offload(read);
+  if (!extents) {
+    file->damaged = true;
+    parts_.flusher.hurry(args.file);
+    co_return failure<ReadReply>(Status::io);
+  }
+  for (const auto& [offset, data] : *extents)
+    std::ranges::copy(data.view(), &reply.data.writable()[offset - range.begin]);
+  co_return reply;
+}
+
+Task<CreateReply> DelayedFiles::serve(Caller caller, CreateArgs args) {
+  CreateReply reply = co_await pass(caller, args);
+  if (!reply.ok() || !reply.existed || !args.attributes.size) co_return reply;
+  if (!caller.request.empty()) ++caller.request.words[1];
+  const SetattrArgs resize{*reply.file, {.size = args.attributes.size}};
+  const SetattrReply resized = co_await serve(caller, resize);
+  reply.status = resized.status;
+  reply.attributes = resized.wcc.after;
+  co_return reply;
+}
+
+template <class Args>
+Task<typename Args::Reply> DelayedFiles::remove_name(Caller caller, Args args) {
+  const auto expecting = parts_.flusher.expect_removal();
+  const typename Args::Reply reply = co_await pass(caller, args);
+  for (const SideEffect& effect : reply.side_effects) {
+    if (effect.gone) co_await parts_.flusher.discard(effect.file);
+  }
+  co_return reply;
+}
+
+Task<RemoveReply> DelayedFiles::serve(Caller caller, RemoveArgs args) { return remove_name(caller, std::move(args)); }
+
+// The origin must never hold an empty file where a whole one was.
+Task<RenameReply> DelayedFiles::serve(Caller caller, RenameArgs args) {
+  if (!parts_.dirty.all().empty()) {
+    const LookupArgs from{args.from_directory, args.from_name};
+    const LookupArgs to{args.to_directory, args.to_name};
+    const LookupReply moved = co_await parts_.cache.serve(caller, from, Use::browse);
+    if (moved.ok() && parts_.dirty.find(moved.file) != nullptr) {
+      const LookupReply replaced = co_await parts_.cache.serve(caller, to, Use::browse);
+      Status flushed = Status::ok;
+      if (replaced.ok()) flushed = co_await make_clean_for_change(moved.file);
+      if (flushed != Status::ok) co_return failure<RenameReply>(flushed);
+    }
+  }
+  co_return co_await remove_name(caller, args);
+}
+
+Task<void> DelayedFiles::revoke(link::RecallArgs files) {
+  Scope waits;
+  for (const std::vector<Handle>* list : {&files.changed, &files.removed}) {
+    for (const Handle& file : *list) {
+      parts_.metadata.distrust(file);
+      if (list == &files.removed) waits.spawn(parts_.flusher.discard(file));
+      parts_.flusher.hurry(file);
+      if (kernel_ != nullptr) waits.spawn(kernel_->forget(file));
+    }
+  }
+  co_await waits.join();
+}
+
+Task<void> DelayedFiles::revoke_all() {
+  parts_.metadata.distrust_all();
+  parts_.flusher.hurry_all();
+  if (kernel_ != nullptr) co_await kernel_->forget_all();
+}
+
+std::vector<Handle> DelayedFiles::dirty_files() const {
+  std::vector<Handle> files;
+  for (const auto& [handle, file] : parts_.dirty.all()) files.push_back(handle);
+  std::ranges::sort(files);
+  files.resize(std::min(files.size(), link::kMaxDirtyFiles));
+  return files;
+}
+
+Task<link::Empty> DelayedFiles::serve(link::RecallArgs args) {
+  recalls_ += args.changed.size() + args.removed.size();
+  co_await revoke(std::move(args));
+  co_return link::Empty();
+}
+
+Task<link::FlushReply> DelayedFiles::serve(link::FlushArgs args) {
+  link::FlushReply reply;
+  const DirtyFiles::Pointer before = parts_.dirty.find(args.file);
+  if (args.wanted || before == nullptr || before->is_clean()) {
+    ++recalls_;
+    const link::RecallArgs recall{{args.file}};
+    Scope forgetting;
+    forgetting.spawn(revoke(recall));
+    reply.status = co_await parts_.flusher.make_range_clean(args.file, args.wanted.value_or(ByteRange::everything()));
+    co_await forgetting.join();
+  }
+  if (const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file)) {
+    reply.attributes = dirty->record.attributes;
+    if (args.wanted) reply.unflushed = dirty->ranges(link::kMaxRanges);
+  } else {
+    reply.status = Status::ok;  // If a crash brings flushed changes back, their base keeps them from doing harm.
+  }
+  co_return reply;
+}
+
+}  // namespace tailorfs

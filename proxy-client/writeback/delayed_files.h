@@ -1,0 +1,88 @@
+#pragma once
+
+#include "common/keyed_locks.h"
+#include "proxy-client/cache/cached_files.h"
+#include "proxy-client/writeback/flusher.h"
+
+namespace tailorfs {
+
+// The top of the cache: delays the changes that the model allows, and lays them over what the cache below shows.
+//
+// A file's changes are either all delayed or all go through, so none can overtake another: a change that goes through
+// flushes the file first, and delaying starts only when none is on its way.
+class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, public Revocable {
+ public:
+  struct Parts {
+    Runtime& runtime;
+    Link& link;
+    MetadataCache& metadata;
+    BlockCache& blocks;
+    CachedFiles& cache;
+    Journal& journal;
+    DirtyFiles& dirty;
+    Flusher& flusher;
+  };
+
+  DelayedFiles(Parts parts, bool may_delay);
+
+  Task<Handle> root() override { return parts_.link.root(); }
+  Task<FileReply> getattr(Caller caller, Handle file, Use use) override;
+  Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
+  Duration lifetime(const Handle& file) override { return parts_.cache.lifetime(file); }
+  void attach(KernelCache* kernel) override { kernel_ = kernel; }
+
+  Task<FileReply> serve(Caller caller, GetattrArgs args) { return getattr(caller, args.file, Use::open); }
+  Task<LookupReply> serve(Caller caller, LookupArgs args) { return lookup(caller, std::move(args), Use::open); }
+  Task<ReadReply> serve(Caller caller, ReadArgs args);
+  Task<WriteReply> serve(Caller caller, WriteArgs args);
+  Task<CommitReply> serve(Caller caller, CommitArgs args);
+  Task<SetattrReply> serve(Caller caller, SetattrArgs args);
+  Task<CreateReply> serve(Caller caller, CreateArgs args);
+  Task<RemoveReply> serve(Caller caller, RemoveArgs args);
+  Task<RenameReply> serve(Caller caller, RenameArgs args);
+  template <class Args>
+  Task<typename Args::Reply> serve(Caller caller, Args args) {
+    return pass(caller, std::move(args));
+  }
+
+  Task<void> revoke(link::RecallArgs files) override;
+  Task<void> revoke_all() override;
+  std::vector<Handle> dirty_files() const override;
+
+  // The server's calls.
+  Task<link::Empty> serve(link::RecallArgs args);
+  Task<link::FlushReply> serve(link::FlushArgs args);
+  uint64_t recalls() const { return recalls_; }
+
+ private:
+  using Delay = ClientConsistency::Delay;
+
+  // Serves a call from below, and lays the delayed changes over its attributes.
+  template <class Args, class... Extra>
+  Task<typename Args::Reply> pass(Caller caller, Args args, Extra... extra);
+  DirtyFiles::Pointer overlay(const Handle& file, Attributes& attributes);
+  template <class Args>
+  Task<typename Args::Reply> remove_name(Caller caller, Args args);
+  Task<ReadReply> read_dirty(Caller caller, ReadArgs args, Attributes attributes, DirtyFiles::Pointer file);
+
+  bool delays() const { return may_delay_ && parts_.cache.model().best_delay() != Delay::never; }
+  Delay delay_for(const Caller& caller, const Handle& file);
+  Task<std::optional<Wcc>> try_to_delay(Caller caller, Handle file, std::optional<uint64_t> new_size, uint64_t offset,
+                                        Bytes data);
+  std::optional<Wcc> record(const Caller& caller, const Handle& file, std::optional<uint64_t> new_size, uint64_t offset,
+                            const Bytes& data);
+  Task<Status> make_stable(Handle file);
+  Task<Status> make_clean_for_change(Handle file);
+  bool needs_flush_first(const SetattrArgs& args);
+
+  Parts parts_;
+  bool may_delay_;
+  Verifier verifier_;  // While we delay, no write that goes through is unstable, so only a restart of ours loses any.
+  KeyedLocks<Handle> changing_;  // Shared by changes that go through.
+  Lru<Handle, Instant> refused_until_{4096};
+  Instant journal_paused_until_;
+  KernelCache* kernel_ = nullptr;
+  uint64_t recalls_ = 0;
+};
+
+}  // namespace tailorfs

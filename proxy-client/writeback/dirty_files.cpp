@@ -1,0 +1,74 @@
+#include "proxy-client/writeback/dirty_files.h"
+
+namespace tailorfs {
+namespace {
+
+using Kind = JournalRecord::Kind;
+
+}  // namespace
+
+Task<Result<void>> DirtyFiles::recover() {
+  const Journal::Visitor visit = [this](const JournalRecord& record, const Journal::Place& place) {
+    apply(record, place);
+    if (const Pointer file = find(record.file); file && file->is_clean()) files_.erase(record.file);
+  };
+  const Result<void> recovered = co_await journal_.recover(visit);
+  for (const auto& [handle, file] : files_) {
+    file->urgent = true;
+    file->damaged = journal_.lost_records();
+    // Unsynced writes may be gone, and somebody may have seen their successors under this version.
+    file->record.attributes.version = Version{runtime_.random()};
+  }
+  if (journal_.lost_records()) log::error("the journal is damaged: some delayed changes are lost");
+  co_return recovered;
+}
+
+DirtyFiles::Pointer DirtyFiles::find(const Handle& file) const {
+  if (files_.empty()) return nullptr;
+  const auto found = files_.find(file);
+  return found == files_.end() ? nullptr : found->second;
+}
+
+void DirtyFiles::count(const DirtyFile& file, int sign) {
+  bytes_ += sign * file.bytes();
+  pieces_ += sign * file.piece_count();
+}
+
+void DirtyFiles::apply(const JournalRecord& record, const Journal::Place& place) {
+  Pointer file = find(record.file);
+  if (record.kind == Kind::synced || (record.kind == Kind::flushed && !file)) return;
+  if (record.kind == Kind::resize && !record.request.empty()) resizes_.put(record.request, true);
+  if (!file) {
+    file = files_[record.file] = std::make_shared<DirtyFile>(record, runtime_.now());
+    changed.notify_all();
+  }
+  count(*file, -1);
+  file->apply(record, place);
+  count(*file, +1);
+}
+
+Result<void> DirtyFiles::add(JournalRecord record, std::string_view data) {
+  const Result<Journal::Place> place = journal_.append(record, data);
+  if (!place) return place.error();
+  apply(record, *place);
+  return {};
+}
+
+Task<void> DirtyFiles::retire(Pointer file, uint64_t sequence) {
+  if (!contains(file)) co_return;
+  JournalRecord record{.kind = Kind::flushed, .offset = sequence, .file = file->record.file};
+  std::ignore = journal_.append(record);
+  apply(record, {});
+  std::ignore = co_await journal_.sync();
+  file->retired_to = std::max(file->retired_to, sequence);
+  if (file->is_clean() && contains(file)) files_.erase(record.file);
+  changed.notify_all();
+}
+
+void DirtyFiles::erase_range(DirtyFile& file, ByteRange range) {
+  count(file, -1);
+  file.erase(range);
+  count(file, +1);
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <unordered_map>
+
+#include "common/lru.h"
+#include "proxy-client/writeback/dirty_file.h"
+
+namespace tailorfs {
+
+// Every file with delayed changes, kept in step with the journal.
+class DirtyFiles {
+ public:
+  using Pointer = std::shared_ptr<DirtyFile>;
+
+  DirtyFiles(Runtime& runtime, Journal& journal) : runtime_(runtime), journal_(journal) {}
+
+  Task<Result<void>> recover();
+
+  Pointer find(const Handle& file) const;
+  bool contains(const Pointer& file) const { return find(file->record.file) == file; }
+  const std::unordered_map<Handle, Pointer>& all() const { return files_; }
+
+  // Appends a write or resize, without a sync.
+  Result<void> add(JournalRecord record, std::string_view data);
+  // The file's changes up to `sequence` are at the origin, or no longer wanted. The file leaves once none is left and
+  // a crash cannot bring any back, unless the journal is broken.
+  Task<void> retire(Pointer file, uint64_t sequence);
+  // Forgets a range that is at the origin, though a crash may bring it back.
+  void erase_range(DirtyFile& file, ByteRange range);
+  bool has_resized(const RequestId& request) { return resizes_.find(request) != nullptr; }
+
+  uint64_t bytes() const { return bytes_; }
+  size_t pieces() const { return pieces_; }
+  // Notified when a file comes, leaves or shrinks.
+  Condition changed;
+
+ private:
+  static constexpr size_t kResizesKept = 4096;
+
+  void apply(const JournalRecord& record, const Journal::Place& place);
+  void count(const DirtyFile& file, int sign);
+
+  Runtime& runtime_;
+  Journal& journal_;
+  std::unordered_map<Handle, Pointer> files_;
+  Lru<RequestId, bool> resizes_{kResizesKept};
+  uint64_t bytes_ = 0;
+  size_t pieces_ = 0;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,277 @@
+#include "proxy-client/writeback/flusher.h"
+
+#include <cerrno>
+
+namespace tailorfs {
+namespace {
+
+constexpr size_t kFilesAtOnce = 256;
+constexpr size_t kMostPieces = 200'000;
+constexpr uint64_t kLeastHighMark = 1 * MiB;
+constexpr double kAssumedRate = 12.5e6;  // Bytes a second, until the link has been measured.
+constexpr Duration kRetryPause = 2s;
+
+// Whether the same replay could succeed later, with no change to the file.
+bool may_pass(Status refusal) {
+  return refusal == Status::no_space || refusal == Status::quota || refusal == Status::io ||
+         refusal == Status::server_fault || refusal == Status::jukebox || refusal == Status::read_only;
+}
+
+std::string reason_for(const DirtyFile& file, Status refusal) {
+  if (file.damaged) return "the journal is damaged, so this copy may lack changes";
+  if (refusal == Status::not_sync) return "another writer changed the file first";
+  if (refusal == Status::stale) return "the file was removed or replaced";
+  return "the origin refused the change: " + describe(refusal);
+}
+
+class Count {
+ public:
+  explicit Count(uint32_t& count) : count_(++count) {}
+  Count(const Count&) = delete;
+  ~Count() { --count_; }
+
+ private:
+  uint32_t& count_;
+};
+
+}  // namespace
+
+Flusher::Flusher(Runtime& runtime, Disk& disk, Link& link, Remote& remote, MetadataCache& metadata, BlockCache& blocks,
+                 Journal& journal, DirtyFiles& dirty, Limits limits)
+    : runtime_(runtime),
+      window_(link.upstream()),
+      metadata_(metadata),
+      journal_(journal),
+      dirty_(dirty),
+      limits_(limits),
+      replayer_(runtime, remote, window_, dirty),
+      conflicts_(runtime, disk, blocks) {}
+
+void Flusher::start() { scope_.spawn(schedule_forever()); }
+
+// Flushing starts at half of `flush_after`, so the link must be able to carry everything in the other half.
+uint64_t Flusher::high_mark() const {
+  const double bytes = window_.rate().value_or(kAssumedRate) * to_seconds(limits_.flush_after) / 2;
+  return static_cast<uint64_t>(std::clamp<double>(bytes, kLeastHighMark, 1e15));
+}
+
+bool Flusher::is_past(double share) const {
+  const auto past = [share](uint64_t value, uint64_t mark) {
+    return static_cast<double>(value) >= share * static_cast<double>(mark);
+  };
+  return past(dirty_.bytes(), high_mark()) || past(journal_.bytes(), limits_.journal_bytes) ||
+         past(dirty_.pieces(), kMostPieces) || past(dirty_.all().size(), link::kMaxDirtyFiles);
+}
+
+Task<bool> Flusher::wait_for_room() {
+  while (overdue_ || is_past(1)) {
+    if (stuck_ || dirty_.all().empty()) co_return false;
+    note_growth();
+    co_await scheduled_.wait();
+  }
+  co_return true;
+}
+
+void Flusher::note_growth() {
+  if (journal_.is_broken() || (!under_pressure_ && is_past(0.5))) dirty_.changed.notify_all();
+}
+
+void Flusher::hurry(const Handle& file) {
+  const DirtyFiles::Pointer dirty = dirty_.find(file);
+  if (dirty == nullptr) return;
+  dirty->urgent = true;
+  dirty_.changed.notify_all();
+}
+
+void Flusher::hurry_all() {
+  for (const auto& [handle, file] : dirty_.all()) file->urgent = true;
+  dirty_.changed.notify_all();
+}
+
+Task<void> Flusher::schedule_forever() {
+  Scope reclaiming;
+  while (true) {
+    const Instant now = runtime_.now();
+    Instant next = Instant::max();
+    std::vector<DirtyFiles::Pointer> due;
+    under_pressure_ = is_past(0.5) || journal_.is_broken();
+    overdue_ = stuck_ = false;
+    for (const auto& [handle, file] : dirty_.all()) {
+      const bool refused = file->refusal != Status::ok;
+      const Instant deadline = file->since + limits_.flush_after;
+      stuck_ = stuck_ || refused;
+      overdue_ = overdue_ || (deadline <= now && !refused);
+      if (deadline > now) next = std::min(next, deadline);
+      if (file->flushing || file->is_clean()) continue;
+      Instant start =
+          file->urgent || under_pressure_ || file->waiters > 0 ? now : file->since + limits_.flush_after / 2;
+      if (refused) start = file->retry_at;
+      if (start > now) next = std::min(next, start);
+      if (start <= now && (flushing_ < kFilesAtOnce || file->waiters > 0)) due.push_back(file);
+    }
+    if (!stuck_) trouble_.clear("the origin takes the delayed changes again");
+
+    const auto order = [](const DirtyFiles::Pointer& file) {
+      return std::tuple(file->waiters == 0, file->since, file->record.sequence);
+    };
+    std::ranges::sort(due, {}, order);
+    for (const DirtyFiles::Pointer& file : due) {
+      if (flushing_ < kFilesAtOnce || file->waiters > 0) scope_.spawn(flush(file));
+    }
+    due.clear();
+    if (reclaiming.empty()) reclaiming.spawn(reclaim());
+    scheduled_.notify_all();
+    co_await runtime_.wait_for(dirty_.changed, std::min<Duration>(next - now, 1h));
+  }
+}
+
+Task<void> Flusher::reclaim() {
+  const uint64_t before = journal_.bytes();
+  co_await journal_.reclaim();
+  if (journal_.bytes() < before) dirty_.changed.notify_all();
+}
+
+Task<void> Flusher::flush(DirtyFiles::Pointer file) {
+  file->flushing = true;
+  ++flushing_;
+  Status status = Status::io;
+  if (!file->damaged) status = co_await replayer_.round(file);
+  while (status == Status::stale && removals_ > 0) co_await dirty_.changed.wait();
+  if (file->is_clean()) status = Status::ok;
+  if (status != Status::ok && (file->damaged || !may_pass(status))) status = co_await set_aside(file, status);
+
+  file->refusal = status;
+  if (status != Status::ok) {
+    ++file->failures;
+    file->retry_at = runtime_.now() + kRetryPause;
+    if (trouble_.current().empty()) {
+      trouble_.report(
+          fmt::format("cannot flush {}: {}; the changes are kept, and tried again", path_of(*file), describe(status)));
+    }
+  }
+  file->flushing = false;
+  --flushing_;
+  co_await runtime_.sleep(0s);  // The scheduler may be our caller, and not yet be waiting.
+  dirty_.changed.notify_all();
+}
+
+Task<Status> Flusher::set_aside(DirtyFiles::Pointer file, Status why) {
+  file->is_being_set_aside = true;
+  const std::string path = path_of(*file);
+  const std::string reason = reason_for(*file, why);
+  const Result<std::string> copy = co_await conflicts_.keep(file, path, reason);
+  if (!copy) {
+    if (trouble_.current().empty())
+      trouble_.report(fmt::format("cannot keep the conflicting {}: {}", path, copy.error().message));
+    co_return copy.error().code == ENOSPC ? Status::no_space : Status::io;
+  }
+  log::error("conflict: {}: {}; this client's version is kept as {}", path, reason, *copy);
+  losses_.put(file->record.file, true);
+  metadata_.distrust(file->record.file);
+  co_await dirty_.retire(file, file->record.sequence);
+  co_return Status::ok;
+}
+
+std::string Flusher::path_of(const DirtyFile& file) const {
+  const std::string path = metadata_.path_of(file.record.file);
+  return path.empty() ? file.record.path : path;
+}
+
+Task<Status> Flusher::wait_until_flushed(DirtyFiles::Pointer file, uint64_t sequence) {
+  file->urgent = true;
+  file->retry_at = runtime_.now();
+  dirty_.changed.notify_all();
+  for (const uint64_t failures = file->failures; dirty_.contains(file) && file->retired_to < sequence;) {
+    if (file->failures != failures) co_return file->refusal == Status::ok ? Status::io : file->refusal;
+    co_await dirty_.changed.wait();
+  }
+  co_return Status::ok;
+}
+
+// A broken journal cannot note that a change is flushed, so only deleting it keeps old changes from coming back.
+Task<Status> Flusher::empty_broken_journal() {
+  while (journal_.is_broken() && !dirty_.all().empty()) {
+    const Status status = co_await wait_until_flushed(dirty_.all().begin()->second, UINT64_MAX);
+    if (status != Status::ok) co_return status;
+  }
+  // A read may still hold a segment for a moment.
+  for (int tries = 0; journal_.is_broken() && tries < 1000; ++tries) {
+    if (tries > 0) co_await runtime_.sleep(10ms);
+    co_await journal_.reclaim();
+  }
+  co_return journal_.is_broken() ? Status::io : Status::ok;
+}
+
+Task<Status> Flusher::make_clean(Handle file) {
+  if (const DirtyFiles::Pointer dirty = dirty_.find(file)) {
+    const Count waiting(dirty->waiters);
+    if (const Status status = co_await wait_until_flushed(dirty, UINT64_MAX); status != Status::ok) co_return status;
+  }
+  if (!journal_.is_broken()) co_return Status::ok;
+  co_return co_await empty_broken_journal();
+}
+
+Task<Status> Flusher::make_range_clean(Handle file, ByteRange range) {
+  const DirtyFiles::Pointer dirty = dirty_.find(file);
+  if (dirty != nullptr && dirty->bytes() > 2 * kMaxTransfer && range.size() <= kMaxTransfer) {
+    const Count waiting(dirty->waiters);
+    hurry(file);
+    const bool sent = co_await replayer_.send_range(dirty, range);
+    if (sent && dirty_.contains(dirty) && !dirty->is_clean()) co_return Status::ok;
+  }
+  co_return co_await make_clean(file);
+}
+
+Task<void> Flusher::wait_for_verdict(DirtyFiles::Pointer file) {
+  const Count waiting(file->waiters);
+  hurry(file->record.file);
+  const uint64_t events = file->answers + file->failures;
+  while (dirty_.contains(file) && file->answers + file->failures == events) co_await dirty_.changed.wait();
+}
+
+Task<Result<void>> Flusher::flush_all() {
+  std::vector<std::pair<DirtyFiles::Pointer, uint64_t>> wanted;
+  for (const auto& [handle, file] : dirty_.all()) wanted.emplace_back(file, file->record.sequence);
+  hurry_all();
+  Result<void> outcome;
+  for (const auto& [file, sequence] : wanted) {
+    const Status status = co_await wait_until_flushed(file, sequence);
+    if (status == Status::ok || !outcome) continue;
+    outcome = Error{to_errno(status), fmt::format("cannot flush {}: {}; the changes are kept in the cache folder",
+                                                  path_of(*file), describe(status))};
+  }
+  if (const uint64_t conflicts = conflicts_.count(); outcome && conflicts > 0) {
+    outcome = Error{ESTALE,
+                    fmt::format("changes to {} file(s) did not reach the origin; see `tailorfs conflicts`", conflicts)};
+  }
+  co_return outcome;
+}
+
+Task<void> Flusher::discard(Handle file) {
+  const DirtyFiles::Pointer dirty = dirty_.find(file);
+  if (dirty != nullptr && !dirty->is_being_set_aside) co_await dirty_.retire(dirty, dirty->record.sequence);
+}
+
+std::shared_ptr<void> Flusher::expect_removal() {
+  ++removals_;
+  return {nullptr, [this](void* /*nothing*/) {
+            if (--removals_ == 0 && flushing_ > 0) dirty_.changed.notify_all();
+          }};
+}
+
+bool Flusher::take_loss(const Handle& file) {
+  if (losses_.size() == 0 || losses_.find(file) == nullptr) return false;
+  losses_.erase(file);
+  return true;
+}
+
+void Flusher::report(ClientStatus& status) const {
+  status.dirty_files = dirty_.all().size();
+  status.dirty_bytes = std::max(dirty_.bytes(), status.dirty_files);
+  for (const auto& [handle, file] : dirty_.all())
+    status.dirty_age = std::max(status.dirty_age, runtime_.now() - file->since);
+  status.flush_trouble = trouble_.current();
+  status.conflicts = conflicts_.count();
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,74 @@
+#pragma once
+
+#include "proxy-client/writeback/conflicts.h"
+#include "proxy-client/writeback/replayer.h"
+
+namespace tailorfs {
+
+// Decides when delayed changes go, slows writers that outrun the link, and deals with refusals.
+class Flusher {
+ public:
+  struct Limits {
+    uint64_t journal_bytes = 0;
+    Duration flush_after{};
+  };
+
+  Flusher(Runtime& runtime, Disk& disk, Link& link, Remote& remote, MetadataCache& metadata, BlockCache& blocks,
+          Journal& journal, DirtyFiles& dirty, Limits limits);
+  void start();
+
+  // Waits until another change may be delayed. False if it should go through instead.
+  Task<bool> wait_for_room();
+  // Call it after each delayed change.
+  void note_growth();
+  void hurry(const Handle& file);
+  void hurry_all();
+
+  // Waits until the file has no delayed change that a crash could bring back, or the origin refuses one. A change
+  // that is set aside as a conflict is not delayed any more.
+  Task<Status> make_clean(Handle file);
+  Task<Status> make_range_clean(Handle file, ByteRange range);
+  // Waits until the server has answered one more replay of the file, or none is needed.
+  Task<void> wait_for_verdict(DirtyFiles::Pointer file);
+  Task<Result<void>> flush_all();
+
+  // The file is gone, and its delayed changes with it.
+  Task<void> discard(Handle file);
+  // Hold it while a name is being removed: a replay that finds its file gone then waits to hear why.
+  std::shared_ptr<void> expect_removal();
+  // Whether changes to the file were set aside since the last call.
+  bool take_loss(const Handle& file);
+
+  void report(ClientStatus& status) const;
+
+ private:
+  uint64_t high_mark() const;
+  bool is_past(double share_of_high_marks) const;
+  Task<void> schedule_forever();
+  Task<void> reclaim();
+  Task<void> flush(DirtyFiles::Pointer file);
+  Task<Status> set_aside(DirtyFiles::Pointer file, Status why);
+  Task<Status> wait_until_flushed(DirtyFiles::Pointer file, uint64_t sequence);
+  Task<Status> empty_broken_journal();
+  std::string path_of(const DirtyFile& file) const;
+
+  Runtime& runtime_;
+  Window& window_;
+  MetadataCache& metadata_;
+  Journal& journal_;
+  DirtyFiles& dirty_;
+  Limits limits_;
+  Replayer replayer_;
+  Conflicts conflicts_;
+  size_t flushing_ = 0;
+  size_t removals_ = 0;
+  bool overdue_ = false;
+  bool stuck_ = false;
+  bool under_pressure_ = false;
+  Lru<Handle, bool> losses_{link::kMaxDirtyFiles};
+  log::Trouble trouble_;
+  Condition scheduled_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

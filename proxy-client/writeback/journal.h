@@ -1,0 +1,107 @@
+#pragma once
+
+#include <deque>
+
+#include "common/disk.h"
+#include "common/log.h"
+#include "common/scope.h"
+#include "rpc/link.h"
+
+namespace tailorfs {
+
+// One entry of the journal. Each stands alone, because the entries before it may be gone.
+struct JournalRecord {
+  enum class Kind : uint8_t {
+    write = 1,  // `length` bytes at `offset` follow.
+    resize,     // To `attributes.size`.
+    flushed,    // The file's records up to the sequence number in `offset` are void.
+    synced,     // All records up to the sequence number in `offset` were durable when this was written.
+  };
+
+  Kind kind = Kind::write;
+  uint64_t sequence = 0;
+  uint64_t offset = 0;
+  uint32_t length = 0;
+  uint64_t checksum = 0;  // Of the data.
+  Handle file;
+  Credential credential;
+  bool exclusive = false;
+  Wcc::Before base;
+  link::DirtyAttributes attributes;  // After this change.
+  RequestId request;
+  std::string path;  // Only for messages.
+
+  static auto fields(auto& self) {
+    return std::tie(self.kind, self.sequence, self.offset, self.length, self.checksum, self.file, self.credential,
+                    self.exclusive, self.base, self.attributes, self.request, self.path);
+  }
+};
+
+// An append-only log of delayed changes, in segment files. A segment is deleted once nothing refers to it or to an
+// older one.
+class Journal {
+ public:
+  static constexpr size_t kMaxData = 64 * KiB;
+
+  struct Segment {
+    std::string name;
+    std::shared_ptr<File> file;
+    uint64_t size = 0;
+    uint64_t synced_size = 0;
+    bool name_synced = false;
+  };
+  // Where a record's data lies. It keeps the segment.
+  struct Place {
+    std::shared_ptr<Segment> segment;
+    uint64_t position = 0;
+    uint32_t length = 0;
+    uint64_t checksum = 0;
+
+    // Blocks, so call it on a worker. EBADMSG if the data is damaged.
+    Result<Bytes> read() const;
+  };
+  using Visitor = std::function<void(const JournalRecord& record, const Place& place)>;
+
+  Journal(Runtime& runtime, Disk& disk, uint64_t segment_size);
+
+  // Shows every record that a crash has left, in order. Call it once, before all else.
+  Task<Result<void>> recover(Visitor visit);
+  // Whether `recover` missed a record that had been synced. Nobody knows which file it belonged to.
+  bool lost_records() const { return lost_records_; }
+
+  // Sets the record's sequence number, length and checksum.
+  Result<Place> append(JournalRecord& record, std::string_view data = {});
+  // Waits until all records so far are durable. Callers at the same time share one sync.
+  Task<Result<void>> sync();
+
+  // After a failed write or sync, the journal takes nothing until it has been emptied.
+  bool is_broken() const { return broken_; }
+  // Deletes what can be deleted.
+  Task<void> reclaim();
+  uint64_t bytes() const;
+
+ private:
+  Result<void> start_segment();
+  Error fail(Error why);
+  Task<void> sync_once();
+  bool can_delete_oldest() const;
+
+  Runtime& runtime_;
+  Disk& disk_;
+  uint64_t segment_size_;
+  std::deque<std::shared_ptr<Segment>> segments_;
+  bool last_is_open_ = false;
+  uint64_t sequence_ = 0;
+  uint64_t sync_needed_to_ = 0;
+  uint64_t synced_to_ = 0;
+  bool syncing_ = false;
+  bool reclaiming_ = false;
+  bool broken_ = false;
+  bool lost_records_ = false;
+  std::optional<Error> sync_failure_;  // The system may drop the pages of a failed sync, so no later one counts.
+  log::Trouble trouble_;
+  Condition changed_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,64 @@
+#include "proxy-client/writeback/journal_format.h"
+
+#include <charconv>
+
+#include "common/hash.h"
+#include "common/pack.h"
+
+namespace tailorfs::journal_format {
+namespace {
+
+constexpr std::string_view kMark = "TFJ1";
+
+uint64_t head_checksum(std::string_view packed, std::string_view segment, uint64_t position) {
+  return hash64(packed, hash64(segment, position));
+}
+
+std::optional<Frame> frame_at(std::string_view bytes, std::string_view segment, uint64_t position) {
+  Unpacker in(bytes.substr(position + kMark.size()));
+  const auto size = in.next<uint32_t>();
+  const auto checksum = in.next<uint64_t>();
+  if (!in.ok() || size > std::min(in.rest().size(), Journal::kMaxData)) return std::nullopt;
+  const std::string_view packed = in.rest().substr(0, size);
+  if (head_checksum(packed, segment, position) != checksum) return std::nullopt;
+  auto record = unpack<JournalRecord>(packed);
+  if (!record) return std::nullopt;
+  const std::string_view data = in.rest().substr(size, record->length);
+  const bool intact = data.size() == record->length && hash64(data) == record->checksum;
+  return Frame{std::move(*record), bytes.size() - in.rest().size() + size, intact};
+}
+
+}  // namespace
+
+std::string segment_name(uint64_t first_sequence) { return fmt::format("{}/{:016x}", kFolder, first_sequence); }
+
+std::optional<uint64_t> first_sequence_of(std::string_view name_in_folder) {
+  uint64_t sequence = 0;
+  const auto [end, failure] = std::from_chars(name_in_folder.begin(), name_in_folder.end(), sequence, 16);
+  if (failure != std::errc() || end != name_in_folder.end() || name_in_folder.size() != 16) return std::nullopt;
+  return sequence;
+}
+
+std::string frame_head(const JournalRecord& record, std::string_view segment, uint64_t position) {
+  const std::string packed = pack(record);
+  return std::string(kMark) + pack(static_cast<uint32_t>(packed.size()), head_checksum(packed, segment, position)) +
+         packed;
+}
+
+Result<std::vector<Frame>> read_frames(Journal::Segment& segment) {
+  const Result<uint64_t> size = segment.file->size();
+  if (!size) return size.error();
+  segment.size = *size;
+  std::string bytes(*size, 0);
+  if (const Result<size_t> read = segment.file->read(0, bytes); !read) return read.error();
+
+  std::vector<Frame> frames;
+  for (size_t position = bytes.find(kMark); position != std::string::npos; position = bytes.find(kMark, position)) {
+    std::optional<Frame> frame = frame_at(bytes, segment.name, position);
+    position = frame ? frame->data_position + frame->record.length : position + 1;
+    if (frame) frames.push_back(std::move(*frame));
+  }
+  return frames;
+}
+
+}  // namespace tailorfs::journal_format

@@ -1,0 +1,24 @@
+#pragma once
+
+#include "proxy-client/writeback/journal.h"
+
+// A segment is a row of frames: a mark, the size and checksum of a packed JournalRecord, that record, and its data.
+namespace tailorfs::journal_format {
+
+constexpr std::string_view kFolder = "journal";
+
+std::string segment_name(uint64_t first_sequence);
+std::optional<uint64_t> first_sequence_of(std::string_view name_in_folder);
+
+// All of a frame but its data. It is valid only at that position of that segment, so no file content can pose as one.
+std::string frame_head(const JournalRecord& record, std::string_view segment, uint64_t position);
+
+struct Frame {
+  JournalRecord record;
+  uint64_t data_position = 0;
+  bool data_intact = false;
+};
+// Every frame whose head is intact. It blocks, so call it on a worker.
+Result<std::vector<Frame>> read_frames(Journal::Segment& segment);
+
+}  // namespace tailorfs::journal_format
