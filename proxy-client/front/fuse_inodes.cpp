@@ -38,6 +38,13 @@ Inode* InodeTable::find(NodeId node) {
 
 Inode* InodeTable::find(const Handle& file) { return find(node_of(file)); }
 
+std::vector<NodeId> InodeTable::all() const {
+  std::vector<NodeId> nodes;
+  nodes.reserve(inodes_.size());
+  for (const auto& [node, inode] : inodes_) nodes.push_back(node);
+  return nodes;
+}
+
 NodeId InodeTable::node_of(const Handle& file) const {
   const auto found = nodes_.find(file);
   return found == nodes_.end() ? kNoNode : found->second;

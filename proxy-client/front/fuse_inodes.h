@@ -69,6 +69,7 @@ class InodeTable {
 
   Inode* find(NodeId node);
   Inode* find(const Handle& file);
+  std::vector<NodeId> all() const;
   NodeId node_of(const Handle& file) const;
   // The file that the kernel knows by this name, or an empty handle.
   Handle child(NodeId directory, const std::string& name);

@@ -44,17 +44,20 @@ Duration FuseInvalidator::name_lifetime(const FuseRequest& request, const Inode&
 
 void FuseInvalidator::note_change(Inode& inode) { inode.busy_until = loop_.now() + kBusyTime; }
 
-Task<void> FuseInvalidator::forget(Handle file) {
+Task<void> FuseInvalidator::forget(Handle file) { return forget_nodes({inodes_.node_of(file)}); }
+
+Task<void> FuseInvalidator::forget_nodes(std::vector<NodeId> nodes) {
   last_recall_ = loop_.now();
-  const NodeId node = inodes_.node_of(file);
-  if (node == kNoNode) co_return;
   // The work belongs to this object and the wait to the caller, and either may go first.
   const auto outcome = std::make_shared<Outcome>();
   std::shared_ptr<void> token(nullptr, [outcome](void* /*none*/) {
     outcome->succeeded = true;
     outcome->known.notify_all();
   });
-  work_.spawn(take_back(node, std::move(token)));
+  for (const NodeId node : nodes) {
+    if (inodes_.find(node) != nullptr) work_.spawn(take_back(node, token));
+  }
+  token.reset();
   while (!outcome->succeeded) co_await outcome->known.wait();
 }
 

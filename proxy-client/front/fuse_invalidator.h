@@ -49,8 +49,9 @@ class FuseInvalidator final : public KernelCache {
   // Names in `inode` are short-lived for a while from now.
   void note_change(Inode& inode);
 
-  // Ends early if this object is destroyed.
+  // Both end early if this object is destroyed.
   Task<void> forget(Handle file) override;
+  Task<void> forget_all() override { return forget_nodes(inodes_.all()); }
   // Never blocks. False if the kernel has no such inode.
   bool expire_attributes(NodeId node);
   // In the background.
@@ -68,6 +69,7 @@ class FuseInvalidator final : public KernelCache {
 
   std::shared_ptr<Outcome> notify(std::function<bool()> send);
   std::shared_ptr<Outcome> notify_names(NodeId directory, std::vector<std::string> names);
+  Task<void> forget_nodes(std::vector<NodeId> nodes);
   Task<void> take_back(NodeId node, std::shared_ptr<void> token);
   Task<bool> take_back_attributes(NodeId node, Instant limit);
   Task<void> keep_taking_back_attributes(NodeId node);

@@ -78,7 +78,8 @@ class FuseMount {
   void delegate() {
     on_loop([&] { cache->lease = 1min; });
   }
-  // Does what the cache does before another client changes `name` in the root. False if that hangs.
+  // Does what the cache does before another client changes `name` in the root, or anything if it is empty. False if
+  // that hangs.
   bool recall(const std::string& name) {
     std::promise<void> done;
     auto finished = done.get_future();
@@ -107,10 +108,15 @@ class FuseMount {
     tasks_.cancel();
   }
   Task<void> run_recall(std::string name, std::promise<void> done) {
-    const Handle file = co_await cache->find(name);
-    cache->lease = {};
-    co_await cache->kernel->forget(file);
-    cache->note_change(file);
+    if (name.empty()) {
+      cache->lease = {};
+      co_await cache->kernel->forget_all();
+    } else {
+      const Handle file = co_await cache->find(name);
+      cache->lease = {};
+      co_await cache->kernel->forget(file);
+      cache->note_change(file);
+    }
     done.set_value();
   }
 

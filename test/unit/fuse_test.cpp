@@ -106,7 +106,7 @@ TEST_CASE_METHOD(FuseMount, "The kernel keeps attributes until they are recalled
   CHECK(size_of("f") == 3);
   put(origin("f"), "longer");
   CHECK(size_of("f") == 3);
-  REQUIRE(recall("f"));
+  REQUIRE(recall(GENERATE(as<std::string>(), "f", "")));
   CHECK(size_of("f") == 6);
 }
 
