@@ -18,7 +18,7 @@ function(tailorfs_tests name)
   catch_discover_tests(${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600)
 endfunction()
 
-tailorfs_tests(unit tailorfs_netem)
+tailorfs_tests(unit tailorfs_netem tailorfs_sessions)
 
 # Optimised, unlike the cases, because it runs for thousands of seeds.
 file(GLOB simulation_sources CONFIGURE_DEPENDS sim/*/*.cpp)
