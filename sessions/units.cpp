@@ -50,8 +50,9 @@ std::optional<double> parse_amount(std::string_view text, std::span<const Unit> 
     const auto unit = std::ranges::find_if(
         units, [spelling](const Unit& each) { return std::ranges::count(split(each.spellings, ' '), spelling) > 0; });
     double number = 0;
-    const auto [end, failure] = std::from_chars(rest.data(), rest.data() + unit_start, number);
-    if (unit == units.end() || failure != std::errc() || end != rest.data() + unit_start) return std::nullopt;
+    const std::string_view digits = rest.substr(0, unit_start);
+    const auto [end, failure] = std::from_chars(digits.data(), digits.data() + digits.size(), number);
+    if (unit == units.end() || failure != std::errc() || end != digits.data() + digits.size()) return std::nullopt;
     total = total.value_or(0) + number * unit->factor;
     rest.remove_prefix(unit_end);
   }
