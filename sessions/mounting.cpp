@@ -20,7 +20,8 @@ std::string_view cache_options(Model model) {
   switch (model) {
     // An open always asks us, except about a name that the kernel remembers as missing.
     case Model::close_to_open: return "lookupcache=positive,actimeo=3";
-    case Model::polling: break;
+    case Model::polling:
+    case Model::delegation: break;
   }
   return "actimeo=0";
 }
