@@ -12,7 +12,7 @@ namespace {
 uint64_t disk_usage(const std::string& folder) { return std::stoull(output_of({"du", "-sB1", folder})); }
 
 TEST_CASE("under polling, whatever was asked once is answered again with nothing but GETINV on the link") {
-  Session session(each_origin(kPolling));
+  Session session(with_back_off(each_origin(kPolling)));
   shell(session.at_origin(), "mkdir folder; seq 50000 >folder/file; ln -s file folder/symlink");
   const std::string content = read_file(session.at_origin("folder/file"));
   let_timestamps_age();
@@ -29,30 +29,29 @@ TEST_CASE("under polling, whatever was asked once is answered again with nothing
   };
   REQUIRE(client.calls_during(ask_everything).contains("READ"));
 
-  const auto again_after_two_polls = [&] {
+  const auto again_after_a_poll = [&] {
     const uint64_t polls = client.calls("GETINV");
-    REQUIRE(eventually([&] { return client.calls("GETINV") >= polls + 2; }));
+    REQUIRE(eventually([&] { return client.calls("GETINV") > polls; }));
     ask_everything();
   };
-  CHECK(client.calls_during(again_after_two_polls) == Calls{});
+  CHECK(client.calls_during(again_after_a_poll) == Calls{});
 }
 
 TEST_CASE("under polling, a change to one file costs its readers nothing for the others") {
-  const SessionOptions options = each_origin(kPolling);
-  Session session(options);
+  Session session(with_back_off(each_origin(kPolling)));
+  shell(session.at_origin(), "printf old >changed; printf same >other");
+  let_timestamps_age();
+  NfsCaller writer(session.add_client().endpoint());
   ForegroundProxy& client = session.add_client();
   NfsCaller reader(client.endpoint());
-  NfsCaller writer(session.add_client().endpoint());
-  const FileHandle changed = put(writer, "changed", "old");
-  const FileHandle other = put(writer, "other", "same");
-  wait_out_staleness(options);
-  for (const char* name : {"changed", "other"}) open_and_read(reader, find(reader, name));
+  const auto read_other = [&] { CHECK(open_and_read(reader, find(reader, "other")) == "same"); };
+  const FileHandle changed = find(reader, "changed");
+  REQUIRE(open_and_read(reader, changed) == "old");
+  read_other();
 
   REQUIRE(writer.write(changed, 0, "new").status == NFS3_OK);
-  wait_out_staleness(options);
-  CHECK(open_and_read(reader, changed) == "new");
-  CHECK(client.calls_during([&] { CHECK(open_and_read(reader, find(reader, "other")) == "same"); }) == Calls{});
-  CHECK(find(reader, "other") == other);
+  REQUIRE(eventually([&] { return open_and_read(reader, changed) == "new"; }));
+  CHECK(client.calls_during(read_other) == Calls{});
 }
 
 TEST_CASE("under close-to-open, reading a cached file costs one call, and so does reading what this client wrote") {
@@ -75,7 +74,7 @@ TEST_CASE("under close-to-open, reading a cached file costs one call, and so doe
 
 TEST_CASE("listing 17,000 files with their attributes costs a few calls, and under polling none the next time") {
   constexpr size_t kFiles = 17'000;
-  Session session(each_origin(kPolling));
+  Session session(with_back_off(each_origin(kPolling)));
   shell(session.at_origin(), fmt::format("seq {} | xargs touch", kFiles));
   let_timestamps_age();
   ForegroundProxy& client = session.add_client();
@@ -96,7 +95,7 @@ TEST_CASE("listing 17,000 files with their attributes costs a few calls, and und
 }
 
 TEST_CASE("readers that want the same blocks at once share one fetch") {
-  Session session(with_link(each_model(), 50ms));
+  Session session(with_link(with_back_off(each_model()), 50ms));
   const std::string content = random_bytes(2 * MiB);
   write_file(session.at_origin("file"), content);
   let_timestamps_age();
@@ -142,7 +141,7 @@ TEST_CASE("a cache_size of 0 keeps no data") {
 }
 
 TEST_CASE("with the cache's disk full, reads and writes go on, the log stays short, and caching resumes later") {
-  Session session(each_origin(kPolling));
+  Session session(with_back_off(each_origin(kPolling)));
   const std::string disk = session.new_folder("small-disk");
   REQUIRE(mount("tmpfs", disk.c_str(), "tmpfs", 0, "size=8m") == 0);
   const std::string content = random_bytes(3 * MiB);

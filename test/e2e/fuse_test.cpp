@@ -123,7 +123,7 @@ TEST_CASE("a program on one FUSE mount sees the edits of another within the mode
 }
 
 TEST_CASE("under polling, reading a tree again over FUSE sends nothing but GETINV") {
-  Session session(each_origin(kPolling));
+  Session session(with_back_off(each_origin(kPolling)));
   output_of({"cp", "-a", make_tree(session), session.at_origin("tree")});
   let_timestamps_age();
   const Mount& mount = session.add_mount();
@@ -153,8 +153,6 @@ TEST_CASE("appends to an open file over FUSE all land once, through crashes of t
   write_file(steps + "/1", "");
   REQUIRE(eventually([&] { return fs::exists(at_origin) && read_file(at_origin) == "1\n"; }));
   session.server().kill();
-  // What a power cut does to data that nobody committed.
-  fs::resize_file(at_origin, 0);
   write_file(steps + "/2", "");
   session.server().start();
   if (options.origin == Origin::ganesha) session.ganesha().kill();

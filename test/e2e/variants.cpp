@@ -30,6 +30,11 @@ SessionOptions with_link(SessionOptions options, Duration round_trip) {
   return options;
 }
 
+SessionOptions with_back_off(SessionOptions options) {
+  options.settings["polling.max_interval"] = "60s";
+  return options;
+}
+
 void wait_out_staleness(const SessionOptions& options) {
   if (options.consistency == kPolling) std::this_thread::sleep_for(kPollInterval);
 }

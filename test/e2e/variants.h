@@ -28,6 +28,9 @@ SessionOptions each_origin_and_model();
 // Puts a relay between the clients and the server.
 SessionOptions with_link(SessionOptions options, Duration round_trip = {});
 
+// Lets polls back off to a minute. A poll that is late on a busy machine then costs no calls, so they can be counted.
+SessionOptions with_back_off(SessionOptions options);
+
 // Waits for as long as the model lets a client miss another's change, and no longer.
 void wait_out_staleness(const SessionOptions& options);
 
