@@ -46,7 +46,7 @@ std::string first_violation(Trial trial) {
   for (trial.seed = 1; trial.seed <= Seeds().last; ++trial.seed) {
     if (const Verdict verdict = run_trial(trial); verdict.violation) {
       INFO("seed " << trial.seed << " must pass without the planted bug");
-      REQUIRE(!run_trial({trial.seed, trial.model}).violation);
+      REQUIRE(!run_trial({trial.seed, trial.model, trial.write_back}).violation);
       return *verdict.violation;
     }
   }
@@ -58,6 +58,16 @@ TEST_CASE("random runs keep the promise of close-to-open", "[random]") {
 }
 
 TEST_CASE("random runs keep the promise of polling", "[random]") { check_every_seed({.model = Model::polling}); }
+
+TEST_CASE("random runs keep the promise of delegation", "[random]") { check_every_seed({.model = Model::delegation}); }
+
+TEST_CASE("random runs with write-back keep the promise of polling", "[random]") {
+  check_every_seed({.model = Model::polling, .write_back = WriteBack::data});
+}
+
+TEST_CASE("random runs with write-back keep the promise of delegation", "[random]") {
+  check_every_seed({.model = Model::delegation, .write_back = WriteBack::data});
+}
 
 TEST_CASE("a seed gives the same run each time, with work and faults in it") {
   const Verdict first = run_trial({7, Model::polling});
@@ -73,7 +83,12 @@ TEST_CASE("the checker catches an origin that skips its syncs") {
 }
 
 TEST_CASE("the checker catches a proxy server that skips its syncs") {
-  CHECK(!first_violation({.plant = [](World& world) { world.server().disk().skip_syncs(); }}).empty());
+  CHECK(!first_violation({.plant = [](World& world) { world.server().disk().skip_table_syncs(); }}).empty());
+}
+
+TEST_CASE("the checker catches a proxy client that skips its journal's syncs") {
+  const auto plant = [](World& world) { world.client(0).disk().skip_file_syncs(); };
+  CHECK(!first_violation({.model = Model::delegation, .write_back = WriteBack::data, .plant = plant}).empty());
 }
 
 TEST_CASE("the checker catches polling when it is held to the promise of close-to-open") {
@@ -102,7 +117,7 @@ TEST_CASE("the checker allows an old value for exactly as long as the model does
 
   history.origin_crashes = {at(15)};
   CHECK(!allowed(Model::polling, 1, 1, 0, 42));
-  history.updates.back().stable_at = kNever;
+  history.updates.back().stable_at = kNotYet;
   CHECK(allowed(Model::polling, 1, 1, 0, 42));
   CHECK(!allowed(Model::polling, kNothing, 1, 0, 42));
 }

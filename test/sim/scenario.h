@@ -15,7 +15,7 @@ inline WorldOptions session(Model model, size_t clients = 2) {
 
 // Runs the rest of a test case once for each model.
 inline Model any_model() {
-  const Model model = GENERATE(Model::close_to_open, Model::polling);
+  const Model model = GENERATE(Model::close_to_open, Model::polling, Model::delegation);
   UNSCOPED_INFO(model_name(model));
   return model;
 }

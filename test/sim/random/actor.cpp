@@ -37,10 +37,14 @@ Task<typename Args::Reply> Actor::call(Args args, Status excusable) {
   look_ = {client_, began, runtime().now()};
   if (log::enabled(log::Level::debug))
     playground_.trace(what + " gave " + (reply.ok() ? "ok" : describe(reply.status)));
+  // Delayed changes to a file that is gone are lost, and an error says so.
+  if (excusable == Status::stale && reply.status == Status::io && playground_.writes_back(client_))
+    reply.status = Status::stale;
   if (!reply.ok() && reply.status != excusable) runtime().fail(what + " failed: " + describe(reply.status));
   if constexpr (requires { args.file; }) {
     if (reply.status == Status::stale) playground_.saw_stale(playground_.number_of(args.file));
   }
+  playground_.note_flush(client_);
   // So that the next call begins strictly later.
   co_await runtime().sleep(1us);
   co_return reply;
@@ -135,6 +139,8 @@ Task<void> Actor::write(Handle file, uint64_t first, uint64_t count, Stability s
     if (cell >= first) effects.push_back({{Fact::Kind::content, number, cell}, value});
   }
   Update& update = begin_update(std::move(effects));
+
+  update.may_be_delayed = playground_.writes_back(client_);
 
   WriteArgs args{file, first * playground_.cell_size(), stability, playground_.cells_of(value, count)};
   std::set<Verifier> verifiers;  // Of the parts that are not stable yet.
@@ -277,7 +283,8 @@ void Actor::inspect_origin() {
         throw Failure("a client and the origin disagree on " + path_of(name));
       if (!content) continue;
       const Value file = playground_.number_of(files_[name]);
-      if (playground_.was_stale(file)) throw Failure(fmt::format("file {} was called stale, and it exists", file));
+      if (playground_.was_stale(file))
+        throw Failure(fmt::format("file {} gave an I/O error or was called stale, and it exists", file));
       playground_.saw_cells(file, 0, kCells, *content, look);
     }
   }

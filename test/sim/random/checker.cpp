@@ -8,17 +8,23 @@
 namespace tailorfs::sim {
 namespace {
 
+// By when other clients' later updates go on top of this one. Only a merging model lets them overtake a delayed one.
+Instant landed(const SessionTerms& terms, const Update& update) {
+  return terms.model == Model::polling && update.may_be_delayed ? update.flushed_at : update.ended;
+}
+
 // The promise of each model: whether `look` must reflect an update that another client has had acknowledged.
 bool promised(const SessionTerms& terms, const Update& update, const Look& look) {
   switch (terms.model) {
     case Model::close_to_open: return update.stable_at < look.opened;
-    case Model::polling: return update.ended + terms.polling.max_interval < look.began;
+    case Model::polling: return landed(terms, update) < look.began - terms.polling.max_interval;
+    case Model::delegation: break;
   }
   return true;
 }
 
 std::string show(Instant instant) {
-  return instant == kNever ? "never" : fmt::format("{:.6f}", to_seconds(instant.time_since_epoch()));
+  return instant == kNotYet ? "never" : fmt::format("{:.6f}", to_seconds(instant.time_since_epoch()));
 }
 
 std::string show(Value value) { return value == kSomething ? "something" : std::to_string(value); }
@@ -43,14 +49,17 @@ class Checker {
 
   bool allows(const Observation& seen) {
     const std::vector<Writer>& writers = writers_[seen.fact];
-    std::optional<Instant> floor;  // Whatever ended before this has been overwritten.
+    std::optional<Instant> floor;         // Whatever landed before this has been overwritten.
+    std::map<size_t, Instant> own_floor;  // So has whatever the same client had ended before this.
     for (const auto& [update, effect] : writers) {
-      if (must_see(*update, seen.look)) floor = std::max(floor, std::optional(update->began));
+      if (!must_see(*update, seen.look)) continue;
+      floor = own_floor[update->client] = update->began;  // Updates are in the order of their beginnings.
     }
     if (!floor && seen.value == kNothing) return true;
     return std::ranges::any_of(writers, [&](const Writer& writer) {
       const Update& update = *writer.update;
-      return update.began <= seen.look.ended && update.ended >= floor && gives(writer, seen.value);
+      return update.began <= seen.look.ended && landed(terms_, update) >= floor &&
+             update.ended >= own_floor[update.client] && gives(writer, seen.value);
     });
   }
 
@@ -60,9 +69,10 @@ class Checker {
         show(seen.fact), show(seen.value), show(seen.look.began), show(seen.look.ended), show(seen.look.opened));
     for (const auto& [update, effect] : writers_[seen.fact]) {
       if (update->began > seen.look.ended) continue;
-      text += fmt::format("\n  client {} set {} between {} and {}, stable at {}{}{}", update->client,
+      text += fmt::format("\n  client {} set {} between {} and {}, stable at {}{}{}{}", update->client,
                           effect->moved_from ? "that of " + show(*effect->moved_from) : show(effect->value),
                           show(update->began), show(update->ended), show(update->stable_at),
+                          update->may_be_delayed ? ", flushed by " + show(update->flushed_at) : "",
                           update->outcome == Update::Outcome::unknown ? ", unanswered" : "",
                           must_see(*update, seen.look) ? ", due" : "");
     }
@@ -77,7 +87,12 @@ class Checker {
 
   bool may_be_lost(const Update& update, Instant by) const {
     const auto meanwhile = [&](Instant crash) { return crash >= update.began && crash <= by; };
-    return update.stable_at == kNever && std::ranges::any_of(history_.origin_crashes, meanwhile);
+    const auto of_writer = [&](const ClientCrash& crash) {
+      return crash.client == update.client && meanwhile(crash.at);
+    };
+    if (update.stable_at != kNotYet) return false;
+    if (update.may_be_delayed && std::ranges::any_of(history_.client_crashes, of_writer)) return true;
+    return std::ranges::any_of(history_.origin_crashes, meanwhile);
   }
 
   bool must_see(const Update& update, const Look& look) const {

@@ -12,7 +12,7 @@
 // proxies.
 namespace tailorfs::sim {
 
-constexpr Instant kNever = Instant::max();
+constexpr Instant kNotYet = Instant::max();
 
 struct Fact {
   enum class Kind : uint8_t {
@@ -45,8 +45,10 @@ struct Update {
   std::vector<Effect> effects;
   Outcome outcome = Outcome::unknown;
   Instant began;
-  Instant ended = kNever;
-  Instant stable_at = kNever;  // When it was acknowledged as stable, which is also when it counts as closed.
+  Instant ended = kNotYet;
+  Instant stable_at = kNotYet;  // When it was acknowledged as stable, which is also when it counts as closed.
+  bool may_be_delayed = false;
+  Instant flushed_at = kNotYet;  // For one that may be delayed: when its client next had nothing delayed.
 };
 
 // The circumstances of a call that showed something.
@@ -64,10 +66,16 @@ struct Observation {
   Look look;
 };
 
+struct ClientCrash {
+  size_t client = 0;
+  Instant at;
+};
+
 struct History {
   std::deque<Update> updates;  // A deque, so that a call under way can hold on to its entry.
   std::vector<Observation> observations;
   std::vector<Instant> origin_crashes;
+  std::vector<ClientCrash> client_crashes;
 };
 
 }  // namespace tailorfs::sim

@@ -48,6 +48,15 @@ void Playground::saw_created(Value file) {
   if (!created_.insert(file).second) world_.runtime().fail(fmt::format("two creates both made file {}", file));
 }
 
+void Playground::note_flush(size_t client) {
+  ClientMachine& machine = world_.client(client);
+  if (!writes_back(client) || !machine.running() || machine.proxy().status().dirty_bytes > 0) return;
+  for (Update& update : history_.updates) {
+    if (update.client == client && update.ended != kNotYet)
+      update.flushed_at = std::min(update.flushed_at, world_.runtime().now());
+  }
+}
+
 void Playground::trace(std::string_view what) {
   log::debug("at {:.6f}: {}", to_seconds(world_.runtime().now().time_since_epoch()), what);
 }

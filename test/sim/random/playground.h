@@ -39,6 +39,10 @@ class Playground {
   void saw_stale(Value file) { stale_.insert(file); }
   bool was_stale(Value file) const { return stale_.contains(file); }
 
+  bool writes_back(size_t client) { return world_.client(client).options.write_back != WriteBack::none; }
+  // Notes the time in the client's delayed updates, if it has flushed them all.
+  void note_flush(size_t client);
+
   // Logs a line with the virtual time.
   void trace(std::string_view what);
 

@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include <cerrno>
+
 #include "test/sim/random/actor.h"
 #include "test/sim/random/checker.h"
 
@@ -21,6 +23,16 @@ WorldOptions choose_world(const Trial& trial, VirtualRuntime& dice) {
   terms.polling.max_interval = terms.polling.interval * dice.one_of({1, 1, 4});
   terms.polling.buffer = dice.one_of({2, 6, 1000, 1000});
   options.client.cache_size = dice.one_of<uint64_t>({0, 300 * KiB, 2 * MiB, GiB, GiB, GiB});
+  terms.delegation.lease = dice.one_of<Duration>({3s, 20s});
+  terms.delegation.expiry = dice.one_of<Duration>({4s, 10min, kNever});
+  terms.delegation.renew = dice.one_of<Duration>({1s, 3s});
+  options.server.held_files = dice.one_of<size_t>({4, 1000, 1000});
+  if (trial.write_back != WriteBack::none) {
+    terms.delegation.lease = 20min;  // Outlasts all outages: what a client delays past its lease has no promise.
+    options.client.write_back = trial.write_back;
+    options.client.flush_after = dice.one_of<Duration>({1s, 30s});
+    options.client.cache_size = dice.one_of<uint64_t>({4 * MiB, GiB});
+  }
   options.path = {.round_trip = dice.one_of<Duration>({1ms, 40ms, 200ms}),
                   .jitter = dice.one_of<Duration>({0ms, 5ms, 100ms}),
                   .bits_per_second = dice.one_of<uint64_t>({0, 10'000'000, 100'000'000}),
@@ -59,14 +71,16 @@ class Run {
 
   void audit() {
     world_.run_for(kRetransmission + 1s);
+    for (size_t client = 0; client < world_.client_count(); ++client) flush(client);
     // Whatever dead programs had sent has landed by now, or never will.
     for (Update& update : history().updates) update.ended = std::min(update.ended, runtime().now());
+    for (size_t client = 0; client < world_.client_count(); ++client) playground_.note_flush(client);
     world_.run_for(terms().polling.max_interval + 1ms);
     for (size_t index = 0; index < actors_.size(); index += kActorsPerClient)
       world_.run(actors_[index].read_everything());
 
     playground_.trace("every machine loses power");
-    for (size_t client = 0; client < world_.client_count(); ++client) world_.client(client).crash();
+    for (size_t client = 0; client < world_.client_count(); ++client) crash_client(client, Crash::machine);
     world_.server().crash();
     crash_origin();
     world_.origin().start();
@@ -144,14 +158,14 @@ class Run {
     }
     if (roll < 52) {
       announce("is killed");
-      client.crash(Crash::process);
+      crash_client(index, Crash::process);
       return [&client] { client.start(); };
     }
     if (roll < 65) {
-      const bool wiped = runtime().one_in(4);
+      const bool wiped = runtime().one_in(4) && !playground_.writes_back(index);
       announce(wiped ? "loses power and its disk" : "loses power");
       programs_[index].cancel();
-      client.crash(Crash::machine);
+      crash_client(index, Crash::machine);
       client.disk().set_full(false);
       if (wiped) client.disk().wipe();
       start_programs(index);
@@ -166,6 +180,17 @@ class Run {
     playground_.trace("the origin loses power");
     crash_origin();
     return [this] { world_.origin().start(); };
+  }
+
+  void flush(size_t client) {
+    const Result<void> flushed = world_.run(world_.client(client).proxy().flush());
+    // Changes to a removed file end as conflicts. If others did too, the checker finds them missing.
+    if (!flushed && flushed.error().code != ESTALE) throw Failure(flushed.error().message);
+  }
+
+  void crash_client(size_t client, Crash how) {
+    world_.client(client).crash(how);
+    history().client_crashes.push_back({client, runtime().now()});
   }
 
   void crash_origin() {

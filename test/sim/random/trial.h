@@ -13,6 +13,7 @@ namespace tailorfs::sim {
 struct Trial {
   uint64_t seed = 1;
   Model model = Model::close_to_open;
+  WriteBack write_back = WriteBack::none;
   // For showing that the checker can fail: plants a bug, or holds the run to another model's promise.
   std::function<void(World&)> plant;
   std::optional<Model> judged_as;

@@ -105,7 +105,7 @@ class MemoryDisk::MemoryFile final : public File {
   Result<uint64_t> size() override { return image_.size; }
 
   Result<void> sync() override {
-    if (!disk_.skips_syncs_) durable_ = image_;
+    if (!disk_.skips_file_syncs_) durable_ = image_;
     return {};
   }
 
@@ -184,7 +184,7 @@ class MemoryDisk::MemoryTable final : public Table {
   Result<void> apply(const Batch& batch) override {
     for (const auto& [key, value] : batch) check(!key.empty() && key.size() <= kMaxKeySize, "a key fits LMDB");
     if (disk_.full_) return no_space();
-    if (disk_.skips_syncs_ && !rows_->before_skipped_syncs) rows_->before_skipped_syncs = rows_->visible;
+    if (disk_.skips_table_syncs_ && !rows_->before_skipped_syncs) rows_->before_skipped_syncs = rows_->visible;
     rows_->applied.push_back(batch);
     return {};
   }
@@ -230,7 +230,6 @@ Result<std::vector<std::string>> MemoryDisk::list(const std::string& folder) {
 }
 
 Result<void> MemoryDisk::sync_folder(const std::string& folder) {
-  if (skips_syncs_) return {};
   const auto inside = [&](const auto& entry) { return folder_of(entry.first) == folder; };
   std::erase_if(durable_names_, inside);
   std::ranges::copy_if(names_, std::inserter(durable_names_, durable_names_.end()), inside);

@@ -28,8 +28,9 @@ class MemoryDisk final : public Disk {
   void corrupt_files();
   // While it is full, whatever needs space fails with ENOSPC.
   void set_full(bool full) { full_ = full; }
-  // A bug to plant: syncs and commits report success, and make nothing durable.
-  void skip_syncs() { skips_syncs_ = true; }
+  // Bugs to plant: the syncs of files, or the commits of tables, report success and make nothing durable.
+  void skip_file_syncs() { skips_file_syncs_ = true; }
+  void skip_table_syncs() { skips_table_syncs_ = true; }
 
   uint64_t used_bytes() const;
 
@@ -44,7 +45,8 @@ class MemoryDisk final : public Disk {
   Names durable_names_;
   std::map<std::string, std::shared_ptr<Rows>> tables_;
   bool full_ = false;
-  bool skips_syncs_ = false;
+  bool skips_file_syncs_ = false;
+  bool skips_table_syncs_ = false;
 };
 
 }  // namespace tailorfs::sim

@@ -142,7 +142,7 @@ uint64_t ClientMachine::calls(const std::string& procedure) const { return proxy
 uint64_t ClientMachine::file_calls() const {
   uint64_t total = 0;
   for (const auto& [procedure, count] : proxy_->status().link.calls) {
-    if (procedure != "HELLO" && procedure != "NULL" && procedure != "GETINV") total += count;
+    if (procedure != "HELLO" && procedure != "NULL" && procedure != "GETINV" && procedure != "RECLAIM") total += count;
   }
   return total;
 }
