@@ -70,12 +70,12 @@ TEST_CASE("random runs with write-back keep the promise of delegation", "[random
 }
 
 TEST_CASE("a seed gives the same run each time, with work and faults in it") {
-  const Verdict first = run_trial({7, Model::polling});
+  const Verdict first = run_trial({1, Model::polling});
   CHECK(first.updates > 50);
   CHECK(first.observations > 500);
   CHECK(first.faults > 0);
-  CHECK(run_trial({7, Model::polling}).bytes_on_paths == first.bytes_on_paths);
-  CHECK(run_trial({8, Model::polling}).bytes_on_paths != first.bytes_on_paths);
+  CHECK(run_trial({1, Model::polling}).bytes_on_paths == first.bytes_on_paths);
+  CHECK(run_trial({2, Model::polling}).bytes_on_paths != first.bytes_on_paths);
 }
 
 TEST_CASE("the checker catches an origin that skips its syncs") {

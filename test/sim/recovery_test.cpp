@@ -50,6 +50,7 @@ TEST_CASE("a change happens exactly once, wherever a fault interrupts it") {
     };
     const Handle file = interrupted(CreateArgs{root, "a", FileType::regular, {.mode = 0644}}).file.value();
     REQUIRE(user.open("a") == file);
+    world.run_for(5s);  // A ctime that is younger may be presented anew after a restart.
     std::ignore = interrupted(SetattrArgs{file, {.size = 5}, user.stat(file).ctime});
     std::ignore = interrupted(LinkArgs{file, root, "b"});
     std::ignore = interrupted(RenameArgs{root, "b", root, "c"});
@@ -173,6 +174,7 @@ TEST_CASE("data that the origin has lost leaves the cache once a commit shows th
   strike(world, Fault::origin_power);
   REQUIRE(user.commit(file) != written);
   wait_out_promise(world);
+  CAPTURE(options.origin.tick.count());
   CHECK(user.read("file") == "old");
 }
 

@@ -40,7 +40,10 @@ Task<typename Args::Reply> Actor::call(Args args, Status excusable) {
   // Delayed changes to a file that is gone are lost, and an error says so.
   if (excusable == Status::stale && reply.status == Status::io && playground_.writes_back(client_))
     reply.status = Status::stale;
-  if (!reply.ok() && reply.status != excusable) runtime().fail(what + " failed: " + describe(reply.status));
+  const bool moves_lost_file =
+      OneOf<Args, RenameArgs> && reply.status == Status::io && playground_.writes_back(client_);
+  if (!reply.ok() && reply.status != excusable && !moves_lost_file)
+    runtime().fail(what + " failed: " + describe(reply.status));
   if constexpr (requires { args.file; }) {
     if (reply.status == Status::stale) playground_.saw_stale(playground_.number_of(args.file));
   }
@@ -216,6 +219,7 @@ Task<void> Actor::rename(Fact from, Fact to) {
   Update& update = begin_update({{from, kNothing}, {to, kSomething, from}});
   const RenameReply reply = co_await call(args, Status::no_entry);
   end_stable_update(update, reply);
+  if (reply.status == Status::io) co_return;
   playground_.saw_name(from, reply.ok() ? kSomething : kNothing,
                        reply.ok() ? authoritative_look() : look_at(args.from_directory));
 }

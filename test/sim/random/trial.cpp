@@ -151,7 +151,7 @@ class Run {
       client.path().cut(how);
       return [&client] { client.path().restore(); };
     }
-    if (roll < 40) {
+    if (roll < 40 && client.running()) {  // A first start needs room.
       announce("has a full disk");
       client.disk().set_full(true);
       return [&client] { client.disk().set_full(false); };
