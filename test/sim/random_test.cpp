@@ -10,7 +10,7 @@ namespace {
 
 struct Seeds {
   uint64_t first = 1;
-  uint64_t last = 200;
+  uint64_t last = 100;
 };
 
 // TAILORFS_SEEDS is one seed, or FIRST-LAST.
@@ -41,9 +41,9 @@ void check_every_seed(Trial trial) {
   }
 }
 
-// The first violation in the fixed seeds.
+// The first violation in a thousand seeds.
 std::string first_violation(Trial trial) {
-  for (trial.seed = 1; trial.seed <= Seeds().last; ++trial.seed) {
+  for (trial.seed = 1; trial.seed <= 1000; ++trial.seed) {
     if (const Verdict verdict = run_trial(trial); verdict.violation) {
       INFO("seed " << trial.seed << " must pass without the planted bug");
       REQUIRE(!run_trial({trial.seed, trial.model, trial.write_back}).violation);

@@ -37,11 +37,11 @@ Task<typename Args::Reply> Actor::call(Args args, Status excusable) {
   look_ = {client_, began, runtime().now()};
   if (log::enabled(log::Level::debug))
     playground_.trace(what + " gave " + (reply.ok() ? "ok" : describe(reply.status)));
-  // Delayed changes to a file that is gone are lost, and an error says so.
-  if (excusable == Status::stale && reply.status == Status::io && playground_.writes_back(client_))
-    reply.status = Status::stale;
-  const bool moves_lost_file =
-      OneOf<Args, RenameArgs> && reply.status == Status::io && playground_.writes_back(client_);
+  // Delayed changes to a file that is gone are lost, or wait for room in the conflicts folder, and an error says so.
+  const bool tells_of_loss =
+      playground_.writes_back(client_) && (reply.status == Status::io || reply.status == Status::no_space);
+  if (tells_of_loss && excusable == Status::stale) reply.status = Status::stale;
+  const bool moves_lost_file = tells_of_loss && OneOf<Args, RenameArgs>;
   if (!reply.ok() && reply.status != excusable && !moves_lost_file)
     runtime().fail(what + " failed: " + describe(reply.status));
   if constexpr (requires { args.file; }) {
@@ -219,7 +219,7 @@ Task<void> Actor::rename(Fact from, Fact to) {
   Update& update = begin_update({{from, kNothing}, {to, kSomething, from}});
   const RenameReply reply = co_await call(args, Status::no_entry);
   end_stable_update(update, reply);
-  if (reply.status == Status::io) co_return;
+  if (!reply.ok() && reply.status != Status::no_entry) co_return;
   playground_.saw_name(from, reply.ok() ? kSomething : kNothing,
                        reply.ok() ? authoritative_look() : look_at(args.from_directory));
 }
