@@ -41,7 +41,7 @@ for scenario; do
     echo "passed $name ($((SECONDS - began)) s)"
   else
     echo "FAILED $name ($((SECONDS - began)) s)"
-    (shopt -s nullglob && tail --verbose --lines 25 "$work/output" "$work"/*.log)
+    (shopt -s nullglob && tail --verbose --lines 25 "$work/output" "$work"/*.log "$work"/*.cache/*.log)
     status=1
   fi
 done
