@@ -87,7 +87,8 @@ class Daemon {
     if (!terms) co_return advise_on_link(terms.error());
 
     if (fuse_mount_point) {
-      if (auto mounted = client_->mount_fuse(*fuse_mount_point, [this] { stop_.raise(); }); !mounted)
+      if (auto mounted = client_->mount_fuse(*fuse_mount_point, [this] { draining_.spawn(drain_and_stop()); });
+          !mounted)
         co_return mounted.error();
       co_return Launch{.model = terms->model};
     }
@@ -103,10 +104,14 @@ class Daemon {
     co_return std::string();
   }
 
+  // For a mount that anybody has removed. Stopping reports what is left.
+  Task<void> drain_and_stop() { std::ignore = co_await release(); }
+
   EventLoop& loop_;
   const Settings& settings_;
   StopRequest stop_;
   std::unique_ptr<RunningClient> client_;
+  Scope draining_;
 };
 
 int run_daemon(const Settings& settings, const std::optional<std::string>& fuse_mount_point, UniqueFd parent) {

@@ -4,6 +4,7 @@
 
 #include <cerrno>
 #include <climits>
+#include <filesystem>
 
 #include "common/log.h"
 #include "common/socket_stream.h"
@@ -63,6 +64,17 @@ Result<std::string> find_client(const Mount& mount) {
   if (cache_dir || cache_dir.error().code != ESRCH) return cache_dir;
   return Error{ESRCH, fmt::format("the client of {} is not running; `tailorfs mount FILE {}` brings it back",
                                   mount.point, shell_word(mount.point))};
+}
+
+Result<Target> Target::find(const SessionSource& source) {
+  const MountTable mounts = MountTable::read();
+  if (const auto found = mounts.find(mounts.resolve(source.path))) return Target{.mount = found};
+  if (std::error_code ignored; std::filesystem::is_directory(source.path, ignored)) {
+    return Error{EINVAL, fmt::format("{} is neither in a tailorfs mount nor a session file", source.path)};
+  }
+  const Result<Settings> loaded = load_session(source, Role::observer);
+  if (!loaded) return loaded.error();
+  return Target{.settings = *loaded};
 }
 
 }  // namespace tailorfs

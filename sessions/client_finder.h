@@ -4,6 +4,7 @@
 
 #include "common/event_loop.h"
 #include "sessions/mount_table.h"
+#include "sessions/session_file.h"
 
 // The way from a mount to the cache_dir, and so the control socket, of its client. A FUSE mount has that folder as its
 // source. An NFS mount shows only an address, so the client answers on an abstract socket that is named after it;
@@ -18,5 +19,16 @@ Task<void> announce_client(EventLoop& loop, Address nfs_address, std::string cac
 
 // Gives the cache_dir. Fails with ESRCH if the mount's client does not run here.
 Result<std::string> find_client(const Mount& mount);
+
+// What a command's TARGET names: the mount that it lies in, or else a session file. Exactly one is set.
+struct Target {
+  static Result<Target> find(const SessionSource& source);
+
+  // Of a mount, this needs a running client.
+  Result<std::string> cache_dir() const { return mount ? find_client(*mount) : settings->client.cache_dir; }
+
+  std::optional<Mount> mount;
+  std::optional<Settings> settings;  // Without the key.
+};
 
 }  // namespace tailorfs

@@ -18,6 +18,7 @@ constexpr int kExitFailed = 1;
 constexpr int kExitWrongCall = 2;
 
 constexpr const char* kAbout = "tailorfs makes a file server across a WAN feel like a local disk.";
+constexpr const char* kTargetHelp = "A session file, or a path in a mount";
 constexpr const char* kFirstSteps = R"(
 To begin:
   tailorfs init work.yaml --export DIR --server HOST:7049
@@ -43,6 +44,7 @@ class CommandLine {
     add_setup_commands();
     add_proxy_commands();
     add_mount_commands();
+    add_write_back_commands();
     for (const ExtraCommand& extra : extras) add_command(extra.name, extra.help, extra.run);
     app_.footer(kFirstSteps);
   }
@@ -104,9 +106,26 @@ class CommandLine {
 
     CLI::App& status = add_command("status", "Show a running proxy's link, cache and uncommitted writes",
                                    [this] { return commands::status(file_, status_); });
-    add_file(status, "TARGET", "A session file, or a path in a mount");
+    add_file(status, "TARGET", kTargetHelp);
     status.add_flag("--server", status_.server, "Ask the proxy server on this machine, not the client");
     status.add_flag("--json", status_.json, "Print JSON");
+  }
+
+  void add_write_back_commands() {
+    add_file(add_command("flush", "Wait until every delayed write is committed at the origin",
+                         [this] { return commands::flush(file_); }),
+             "TARGET", kTargetHelp);
+
+    CLI::App& conflicts = add_command("conflicts", "List or settle delayed writes that could not go to the origin",
+                                      [this] { return commands::conflicts(file_, conflicts_); });
+    add_file(conflicts, "TARGET", kTargetHelp);
+    auto* json = conflicts.add_flag("--json", conflicts_.json, "Print the list as JSON");
+    auto* drop = conflicts.add_option("--drop", conflicts_.drop, "Delete this client's version, for good");
+    auto* move = conflicts.add_option("--move", conflicts_.move, "Keep this client's version as an ordinary file");
+    auto* to = conflicts.add_option("--to", conflicts_.to, "The new file, or its folder; nothing is overwritten");
+    drop->type_name("NAME")->excludes(json);
+    move->type_name("NAME")->excludes(json)->excludes(drop)->needs(to);
+    to->type_name("PATH")->needs(move);
   }
 
   CLI::App& add_command(const std::string& name, const std::string& help, const Action& action) {
@@ -164,6 +183,7 @@ class CommandLine {
   std::string folder_;
   commands::Via via_ = commands::Via::automatic;
   commands::StatusOptions status_;
+  commands::ConflictOptions conflicts_;
 };
 
 }  // namespace

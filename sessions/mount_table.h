@@ -33,6 +33,7 @@ class MountTable {
   std::string resolve(std::string_view path) const;
   // The mount that the resolved `path` lies in, if it is ours.
   std::optional<Mount> find(std::string_view path) const;
+  const std::vector<Mount>& all() const { return mounts_; }
   // Another mount that the client of `mount` serves.
   std::optional<Mount> sibling_of(const Mount& mount) const;
 

@@ -5,6 +5,7 @@
 
 #include "proxy-client/proxy_client.h"
 #include "proxy-server/proxy_server.h"
+#include "sessions/conflict_folder.h"
 #include "sessions/mounting.h"
 #include "sessions/settings.h"
 
@@ -18,6 +19,15 @@ std::string server_report(const Settings& settings, const Address& listen, const
 std::string client_report(const Settings& settings, const std::optional<Address>& listen, const ClientStatus& status);
 // Either report, in words.
 Result<std::string> describe_report(const std::string& report);
+
+struct Backlog {
+  std::string words;
+  bool connected = false;
+};
+// What a client's report says that it has yet to send, if anything.
+std::optional<Backlog> backlog_in(const std::string& report);
+
+std::string conflicts_report(const std::vector<Conflict>& conflicts);
 
 // For --ready-file.
 std::string server_ready_report(const Address& listen);

@@ -18,6 +18,7 @@ namespace tailorfs {
 namespace {
 
 constexpr Duration kStopPatience = 5s;
+constexpr Duration kOutagePatience = 30s;
 // A FUSE mount ends at once when it is unmounted, unless another mount namespace holds a copy of it.
 constexpr Duration kUnmountPatience = 1s;
 
@@ -41,8 +42,11 @@ Task<Result<void>> RunningClient::open() {
   if (!disk) co_return disk.error();
   disk_ = std::move(*disk);
 
-  const ClientOptions options{
-      .session = settings_.session, .server = settings_.client.server, .cache_size = settings_.client.cache_size};
+  const ClientOptions options{.session = settings_.session,
+                              .server = settings_.client.server,
+                              .cache_size = settings_.client.cache_size,
+                              .write_back = settings_.client.write_back,
+                              .flush_after = settings_.client.flush_after};
   auto proxy = co_await ProxyClient::start(loop_, *disk_, *tls_, options);
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);
@@ -55,7 +59,23 @@ Task<Result<void>> RunningClient::open() {
     status.dirty_bytes = dirty_bytes();
     return client_report(settings_, nfs_listener_ ? std::optional(nfs_listener_->address()) : std::nullopt, status);
   });
+  control_->add(kFlushRequest, [this] { return answer_flush(); });
+  if (settings_.client.write_back != WriteBack::none) serving_.spawn(warn_of_write_through());
   co_return {};
+}
+
+// The server may come back with another model at any time.
+Task<void> RunningClient::warn_of_write_through() {
+  for (bool warned = false;;) {
+    const Result<SessionTerms> terms = co_await proxy_->connected();
+    if (terms) {
+      const bool writes_through = terms->model == Model::close_to_open;
+      if (!std::exchange(warned, writes_through) && writes_through)
+        log::warning(
+            "the server's consistency is close-to-open, so this client writes through, despite client.write_back");
+    }
+    co_await loop_.sleep(1s);
+  }
 }
 
 Result<std::unique_ptr<Listener>> RunningClient::listen_for_nfs() {
@@ -112,26 +132,83 @@ uint64_t RunningClient::dirty_bytes() const {
   return proxy_->status().dirty_bytes + (fuse_ ? fuse_->uncommitted_bytes() : 0);
 }
 
-Task<Result<void>> RunningClient::wait_for_writes(Instant deadline) {
-  while (true) {
-    if (fuse_outcome_ && !*fuse_outcome_) co_return *fuse_outcome_;
-    if (dirty_bytes() == 0) co_return {};
-    if (loop_.now() >= deadline) break;
-    co_await loop_.wait_for(fuse_ended_, 20ms);
+Error RunningClient::with_whereabouts(Error why) const {
+  const ClientStatus status = proxy_->status();
+  if (status.dirty_files == 0) return why;
+  why.message += fmt::format(
+      "; the journal in {} keeps {} of changes to {}, so do not remove that folder; `tailorfs flush {}` sends them",
+      settings_.client.cache_dir, format_size(status.dirty_bytes), counted(status.dirty_files, "file"),
+      settings_.arguments);
+  return why;
+}
+
+Task<void> RunningClient::wait_for_fuse_writes() {
+  while (fuse_ && fuse_->uncommitted_bytes() > 0) co_await loop_.sleep(10ms);
+}
+
+Task<Result<void>> RunningClient::flush_all_layers() {
+  co_await wait_for_fuse_writes();
+  const Result<void> flushed = co_await proxy_->flush();
+  co_return fuse_outcome_ && !*fuse_outcome_ ? *fuse_outcome_ : flushed;
+}
+
+Task<Result<void>> RunningClient::flush_until(Instant deadline) {
+  std::optional<Result<void>> outcome;
+  Condition finished;
+  Scope scope;
+  scope.spawn(detail::finish_into(flush_all_layers(), &outcome, &finished));
+  for (Instant last_connected = loop_.now(); !outcome;) {
+    const LinkStatus link = proxy_->status().link;
+    if (link.connected) last_connected = loop_.now();
+    if (loop_.now() >= std::min(deadline, last_connected + kOutagePatience)) {
+      if (link.connected) co_return Error{ETIMEDOUT, "there was no time to send everything"};
+      co_return Error{EHOSTUNREACH,
+                      fmt::format("the server at {} is out of reach", settings_.client.server.to_string())};
+    }
+    co_await loop_.wait_for(finished, 200ms);
   }
-  co_return Error{EIO, fmt::format("stopped with {} not committed at the origin", format_size(dirty_bytes()))};
+  co_return *outcome;
+}
+
+Task<Result<void>> RunningClient::flush() {
+  const Result<void> flushed = co_await flush_until(Instant::max());
+  if (!flushed) co_return with_whereabouts(flushed.error());
+  co_return {};
+}
+
+Task<Result<std::string>> RunningClient::answer_flush() {
+  const Result<void> flushed = co_await flush();
+  if (!flushed) co_return flushed.error();
+  co_return std::string();
 }
 
 Task<Result<void>> RunningClient::drain() {
   if (fuse_ && !fuse_outcome_) co_await loop_.wait_for(fuse_ended_, kUnmountPatience);
-  co_return co_await wait_for_writes(Instant::max());
+  while (true) {
+    co_await wait_for_fuse_writes();
+    const Result<void> flushed = co_await flush();
+    if (!flushed || dirty_bytes() == 0) co_return flushed;
+  }
 }
 
 Task<Result<void>> RunningClient::stop() {
-  co_await proxy_->save();
+  const Instant deadline = loop_.now() + kStopPatience;
+  Result<void> flushed = co_await flush_until(deadline);
+  while (flushed && dirty_bytes() > 0 && loop_.now() < deadline) flushed = co_await flush_until(deadline);
   co_await control_->finish();
-  // Last, so that no write is taken after the verdict.
-  co_return co_await wait_for_writes(loop_.now() + kStopPatience);
+  co_await proxy_->save();
+
+  // Nothing waits from here on, so no write is taken after the verdict.
+  if (fuse_outcome_ && !*fuse_outcome_) co_return with_whereabouts(fuse_outcome_->error());
+  if (dirty_bytes() == 0) {
+    if (!flushed) log::warning("{}", flushed.error().message);
+    co_return {};
+  }
+  std::string message = fmt::format("stopped with {} not committed at the origin", format_size(dirty_bytes()));
+  if (!flushed) message += ": " + flushed.error().message;
+  if (const uint64_t lost = fuse_ ? fuse_->uncommitted_bytes() : 0; lost > 0)
+    message += fmt::format("; {} that programs had neither synced nor closed may be lost", format_size(lost));
+  co_return with_whereabouts({EIO, message});
 }
 
 }  // namespace tailorfs

@@ -13,6 +13,9 @@
 
 namespace tailorfs {
 
+// The control request that a client answers with the outcome of RunningClient::flush.
+constexpr const char* kFlushRequest = "flush";
+
 // A proxy client with all that it needs: its folder, link and control socket, and the fronts that are asked for. It
 // serves whenever the loop runs, so the loop's thread must never touch its mount. Destroying it is as safe as a crash.
 class RunningClient {
@@ -31,17 +34,26 @@ class RunningClient {
 
   // Written by applications, and not yet committed at the origin.
   uint64_t dirty_bytes() const;
-  // For use after unmounting: waits, however long it takes, until every write is committed or has failed.
+  // Waits until all that was written before is committed at the origin. Fails if the origin refuses some of it, if the
+  // server stays out of reach, or while there are conflicts.
+  Task<Result<void>> flush();
+  // The same for use after unmounting. It never gives up on writes that are only in memory.
   Task<Result<void>> drain();
-  // Call it before a planned end. Waits a few seconds for writes, and fails if some are not committed.
+  // Call it last before a planned end. Flushes for a few seconds, and fails if some writes are not committed.
   Task<Result<void>> stop();
+  // Adds where the delayed changes are, if there are any, and how to send them.
+  Error with_whereabouts(Error why) const;
 
  private:
   RunningClient(EventLoop& loop, Settings settings);
   Task<Result<void>> open();
   Result<std::unique_ptr<Listener>> listen_for_nfs();
   Task<void> serve_fuse(std::function<void()> on_unmounted);
-  Task<Result<void>> wait_for_writes(Instant deadline);
+  Task<void> warn_of_write_through();
+  Task<Result<std::string>> answer_flush();
+  Task<void> wait_for_fuse_writes();
+  Task<Result<void>> flush_all_layers();
+  Task<Result<void>> flush_until(Instant deadline);
 
   EventLoop& loop_;
   Settings settings_;

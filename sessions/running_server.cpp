@@ -30,7 +30,8 @@ Task<Result<void>> RunningServer::open() {
   if (!origin) co_return origin.error();
   origin_ = std::move(*origin);
 
-  const ServerOptions options{.session = settings_.session, .terms = settings_.terms};
+  const ServerOptions options{
+      .session = settings_.session, .terms = settings_.terms, .rescan = settings_.server.rescan};
   auto proxy = co_await ProxyServer::start(loop_, *disk_, *origin_, options);
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);

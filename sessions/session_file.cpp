@@ -9,12 +9,14 @@
 #include "sessions/mount_table.h"
 #include "sessions/paths.h"
 #include "sessions/small_file.h"
+#include "sessions/text.h"
 #include "sessions/units.h"
 
 namespace tailorfs {
 namespace {
 
 constexpr size_t kLargestSessionFile = 256 * KiB;
+constexpr uint64_t kLeastCacheForWriteBack = 4 * MiB;
 
 Result<Assignments> read_assignments(const SessionSource& source) {
   const Result<std::string> text = read_file(source.path, kLargestSessionFile);
@@ -39,8 +41,8 @@ class Loader {
       : path_(std::move(path)), assignments_(std::move(assignments)), role_(role) {}
 
   Result<Settings> load() {
-    for (const auto step :
-         {&Loader::apply, &Loader::require, &Loader::settle_polling, &Loader::settle_folders, &Loader::read_key}) {
+    for (const auto step : {&Loader::apply, &Loader::require, &Loader::settle_polling, &Loader::settle_delegation,
+                            &Loader::check_write_back, &Loader::settle_folders, &Loader::read_key}) {
       if (auto done = (this->*step)(); !done) return done.error();
     }
     return settings_;
@@ -89,6 +91,31 @@ class Loader {
                               format_duration(polling.max_interval), format_duration(polling.interval)));
   }
 
+  Result<void> settle_delegation() {
+    DelegationTerms& terms = settings_.terms.delegation;
+    if (terms.expiry == kNever) return {};
+    if (!given("delegation.renew")) terms.renew = terms.expiry / 5 * 4;
+    if (terms.renew < terms.expiry) return {};
+    return refuse("delegation.renew",
+                  fmt::format("{} is not below delegation.expiry ({}), so a delegation would end before it is renewed; "
+                              "lower it, or raise that",
+                              format_duration(terms.renew), format_duration(terms.expiry)));
+  }
+
+  Result<void> check_write_back() {
+    const ClientSettings& client = settings_.client;
+    if (client.write_back == WriteBack::none) return {};
+    if (settings_.terms.model == Model::close_to_open) {
+      return refuse("client.write_back",
+                    "close-to-open promises that others see a file once it is closed, so writes cannot be delayed; "
+                    "use none, or set consistency to delegation or polling");
+    }
+    if (client.cache_size >= kLeastCacheForWriteBack) return {};
+    return refuse("client.write_back",
+                  fmt::format("delayed writes need a client.cache_size of at least {}, not {}; raise that, or use none",
+                              format_size(kLeastCacheForWriteBack), format_size(client.cache_size)));
+  }
+
   Result<void> settle_folders() {
     std::string& state_dir = settings_.server.state_dir;
     std::string& cache_dir = settings_.client.cache_dir;
@@ -128,12 +155,23 @@ class Loader {
   Settings settings_;
 };
 
+// The two paths that find the client's journal are made absolute, so that this works in any folder.
+std::string arguments_for(const SessionSource& source, const Settings& settings) {
+  const std::string cache_dir = "client.cache_dir=";
+  std::string words = shell_word(absolute_path(source.path));
+  for (const std::string& each : source.overrides)
+    words += " --set " + shell_word(each.starts_with(cache_dir) ? cache_dir + settings.client.cache_dir : each);
+  return words;
+}
+
 }  // namespace
 
 Result<Settings> load_session(const SessionSource& source, Role role) {
   Result<Assignments> assignments = read_assignments(source);
   if (!assignments) return assignments.error();
-  return Loader(source.path, std::move(*assignments), role).load();
+  Result<Settings> settings = Loader(source.path, std::move(*assignments), role).load();
+  if (settings) settings->arguments = arguments_for(source, *settings);
+  return settings;
 }
 
 }  // namespace tailorfs

@@ -15,7 +15,8 @@
 namespace tailorfs {
 namespace {
 
-constexpr std::array kModels{Model::close_to_open, Model::polling};
+constexpr std::array kModels{Model::close_to_open, Model::polling, Model::delegation};
+constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data};
 constexpr uint32_t kLargestBuffer = 1 << 24;
 
 Error wrong(const SettingValue& value, std::string_view why) {
@@ -82,6 +83,13 @@ Result<Duration> period(const SettingValue& value) {
   return duration;
 }
 
+Result<Duration> period_or_never(const SettingValue& value) {
+  if (lower_case(value.text) == "never") return kNever;
+  Result<Duration> duration = period(value);
+  if (duration || edit_distance(lower_case(value.text), "never") > 2) return duration;
+  return wrong(value, "is no duration; did you mean 'never'?");
+}
+
 Result<uint32_t> count(const SettingValue& value, uint32_t most) {
   const auto number = parse_number<uint32_t>(value.text);
   if (!number || *number == 0 || *number > most)
@@ -110,14 +118,21 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"server.listen", [](auto& s, auto& v) { return store(s.server.listen, listen_address(v)); }},
     {"server.export", [](auto& s, auto& v) { return store(s.server.origin, origin(v)); }},
     {"server.state_dir", [](auto& s, auto& v) { return store(s.server.state_dir, path(v)); }},
+    {"server.rescan", [](auto& s, auto& v) { return store(s.server.rescan, period_or_never(v)); }},
     {"client.server", [](auto& s, auto& v) { return store(s.client.server, remote_address(v)); }},
     {"client.listen", [](auto& s, auto& v) { return store(s.client.listen, listen_address(v)); }},
     {"client.allow", [](auto& s, auto& v) { return store(s.client.allow, IpRange::parse(v.text)); }, /*is_list=*/true},
     {"client.cache_dir", [](auto& s, auto& v) { return store(s.client.cache_dir, path(v)); }},
     {"client.cache_size", [](auto& s, auto& v) { return store(s.client.cache_size, parse_size(v.text)); }},
+    {"client.write_back",
+     [](auto& s, auto& v) { return store(s.client.write_back, choice(v, kWriteBacks, write_back_name)); }},
+    {"client.flush_after", [](auto& s, auto& v) { return store(s.client.flush_after, period(v)); }},
     {"polling.interval", [](auto& s, auto& v) { return store(s.terms.polling.interval, period(v)); }},
     {"polling.max_interval", [](auto& s, auto& v) { return store(s.terms.polling.max_interval, period(v)); }},
     {"polling.buffer", [](auto& s, auto& v) { return store(s.terms.polling.buffer, count(v, kLargestBuffer)); }},
+    {"delegation.lease", [](auto& s, auto& v) { return store(s.terms.delegation.lease, period(v)); }},
+    {"delegation.expiry", [](auto& s, auto& v) { return store(s.terms.delegation.expiry, period_or_never(v)); }},
+    {"delegation.renew", [](auto& s, auto& v) { return store(s.terms.delegation.renew, period(v)); }},
 });
 
 // "client" and "cache_size", of "client.cache_size". A name at the top has no section.

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "common/network.h"
+#include "proxy-client/proxy_client.h"
 #include "rpc/session_terms.h"
 #include "sessions/ip_address.h"
 
@@ -11,10 +12,14 @@ namespace tailorfs {
 
 constexpr uint16_t kDefaultLinkPort = 7049;
 
+// As the session file spells it.
+constexpr std::string_view write_back_name(WriteBack mode) { return mode == WriteBack::none ? "none" : "data"; }
+
 struct ServerSettings {
   Address listen{"0.0.0.0", kDefaultLinkPort};
   std::string origin;  // The setting `export`: an nfs:// URL or a directory.
   std::string state_dir;
+  Duration rescan = 30s;  // May be kNever.
 
   bool exports_directory() const { return origin.starts_with('/'); }
 };
@@ -25,6 +30,8 @@ struct ClientSettings {
   std::vector<IpRange> allow;
   std::string cache_dir;
   uint64_t cache_size = 10 * GiB;
+  WriteBack write_back = WriteBack::none;
+  Duration flush_after = 30s;
 };
 
 // What a session file says, with its defaults filled in. Every path is absolute.
@@ -32,9 +39,10 @@ struct Settings {
   std::string session;
   std::string key_file;
   std::string key;  // What that file holds.
-  SessionTerms terms;
+  SessionTerms terms{.model = Model::delegation};
   ServerSettings server;
   ClientSettings client;
+  std::string arguments = "FILE";  // What gives another command these settings, in shell words.
 };
 
 // The code of an Error that the caller mends by changing the command or the session file: exit status 2.

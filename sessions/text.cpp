@@ -36,6 +36,10 @@ std::vector<std::string_view> split(std::string_view text, char separator) {
   return parts;
 }
 
+std::string counted(uint64_t count, std::string_view noun) {
+  return fmt::format("{} {}{}", count, noun, count == 1 ? "" : "s");
+}
+
 std::string list_choices(std::span<const std::string_view> choices) {
   std::string list;
   for (size_t i = 0; i < choices.size(); ++i) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <charconv>
+#include <cstdint>
 #include <optional>
 #include <span>
 #include <string>
@@ -23,6 +24,8 @@ std::string_view trim(std::string_view text);
 std::string lower_case(std::string_view text);
 // Leaves out empty parts.
 std::vector<std::string_view> split(std::string_view text, char separator);
+// "1 file", "2 files".
+std::string counted(uint64_t count, std::string_view noun);
 // "a, b or c".
 std::string list_choices(std::span<const std::string_view> choices);
 // The number of letters to add, drop, change or swap to get from one word to the other.

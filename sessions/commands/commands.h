@@ -14,6 +14,14 @@ struct StatusOptions {
   bool json = false;
 };
 
+// With neither `drop` nor `move`, the conflicts are listed.
+struct ConflictOptions {
+  bool json = false;
+  std::string drop;
+  std::string move;
+  std::string to;
+};
+
 // An empty `server` or `ready_file` means none.
 Result<void> init(const std::string& file, const std::string& origin, const std::string& server);
 Result<void> check(const SessionSource& file);
@@ -21,7 +29,9 @@ Result<void> server(const SessionSource& file, const std::string& ready_file);
 Result<void> client(const SessionSource& file, const std::string& ready_file);
 Result<void> mount(const SessionSource& file, const std::string& folder, Via via);
 Result<void> umount(const std::string& folder);
-// The target's path may also be one in a mount.
+// A target's path may also be one in a mount.
 Result<void> status(const SessionSource& target, StatusOptions options);
+Result<void> flush(const SessionSource& source);
+Result<void> conflicts(const SessionSource& target, const ConflictOptions& options);
 
 }  // namespace tailorfs::commands

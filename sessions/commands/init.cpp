@@ -22,21 +22,30 @@ constexpr std::string_view kTemplate =
 session: {session}
 key_file: {key_file}
 
+# delegation: every client sees every write at once, and what is cached costs no round trip.
 # close-to-open: an open sees every write that was closed before it, and costs one round trip.
 # polling: what is cached costs no round trip, and may be up to polling.max_interval old.
-consistency: close-to-open
+consistency: delegation
 
 server:
   export: {origin}
   listen: {listen}
   # state_dir: ~/.local/state/tailorfs/{name}
+  # rescan: 30s  # How soon a change made directly at the origin is noticed; or never.
 
 client:
   server: {server}  # The server, as its clients reach it.
   # cache_dir: ~/.cache/tailorfs/{name}
   # cache_size: 10GiB
+  # write_back: none  # With data, a write waits only for this machine's disk, and is sent later.
+  # flush_after: 30s  # The oldest that such a write may get.
   # listen: 127.0.0.1:0  # The NFS port; 0 picks a free one.
   # allow: []  # Other hosts that may use the NFS port.
+
+delegation:
+  # lease: 60s  # The longest that a client which is cut off holds up the others.
+  # expiry: 10m  # Of a delegation that is not used; or never.
+  # renew: 8m  # The age from which using a delegation renews it.
 
 polling:
   # interval: 30s

@@ -1,7 +1,6 @@
 #include <fmt/core.h>
 
 #include <cerrno>
-#include <filesystem>
 
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
@@ -12,18 +11,12 @@ namespace tailorfs::commands {
 namespace {
 
 // The folder that holds the control socket of the proxy that `target` names.
-Result<std::string> find_proxy(const SessionSource& target, bool server) {
-  const MountTable mounts = MountTable::read();
-  if (const auto mount = mounts.find(mounts.resolve(target.path))) {
-    if (server) return Error{kWrongCall, "--server needs the session file, on the server's machine"};
-    return find_client(*mount);
-  }
-  if (std::error_code ignored; std::filesystem::is_directory(target.path, ignored)) {
-    return Error{EINVAL, fmt::format("{} is neither in a tailorfs mount nor a session file", target.path)};
-  }
-  const Result<Settings> settings = load_session(target, Role::observer);
-  if (!settings) return settings.error();
-  return server ? settings->server.state_dir : settings->client.cache_dir;
+Result<std::string> find_proxy(const SessionSource& source, bool server) {
+  const Result<Target> target = Target::find(source);
+  if (!target) return target.error();
+  if (!server) return target->cache_dir();
+  if (target->mount) return Error{kWrongCall, "--server needs the session file, on the server's machine"};
+  return target->settings->server.state_dir;
 }
 
 Error not_running(const std::string& folder, bool server) {

@@ -6,26 +6,59 @@
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
 #include "sessions/control.h"
+#include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
+#include "sessions/progress.h"
+#include "sessions/running_client.h"
+#include "sessions/text.h"
 
 namespace tailorfs::commands {
 namespace {
 
-Result<ControlConnection> connect_to_client(const Mount& mount) {
-  const Result<std::string> cache_dir = find_client(mount);
-  if (!cache_dir) return cache_dir.error();
-  return ControlConnection::open(*cache_dir);
+Error unmounted_but(const Mount& mount, const std::string& trouble) {
+  return {EIO, fmt::format("{} is unmounted, but not everything is at the origin: {}", mount.point, trouble)};
 }
 
-Result<void> release(ControlConnection& client, const Mount& mount) {
-  const Result<std::string> drained = client.ask(kReleaseRequest, Duration::zero());
-  if (!drained && drained.error().code == ENOSYS) {
-    fmt::print("Unmounted {}. Its client was started by `tailorfs client`, and runs on.\n", mount.point);
-    return {};
-  }
+Result<std::string> ask_to_drain(ControlConnection& client, const std::string& cache_dir, const char* request) {
+  const DrainProgress progress(cache_dir);
+  Result<std::string> answer = client.ask(request, Duration::zero());
+  if (answer || answer.error().code != ESRCH) return answer;
+  return Error{ESRCH, fmt::format("{}; `tailorfs flush FILE` sends what its journal in {} keeps",
+                                  answer.error().message, cache_dir)};
+}
+
+// For a client that runs on.
+Result<void> flush_only(const Mount& mount, const std::string& cache_dir, std::string_view why) {
+  Result<ControlConnection> client = ControlConnection::open(cache_dir);
+  const Result<std::string> flushed = client ? ask_to_drain(*client, cache_dir, kFlushRequest) : client.error();
+  if (!flushed) return unmounted_but(mount, flushed.error().message);
+  fmt::print("Unmounted {}. Its client runs on, {}.\n", mount.point, why);
+  return {};
+}
+
+Result<void> release(ControlConnection& client, const Mount& mount, const std::string& cache_dir) {
+  const Result<std::string> drained = ask_to_drain(client, cache_dir, kReleaseRequest);
+  if (!drained && drained.error().code == ENOSYS)
+    return flush_only(mount, cache_dir, "since `tailorfs client` started it");
   client.wait_for_exit();
   if (drained) return {};
-  return Error{EIO, fmt::format("{} is unmounted, but writes may be lost: {}", mount.point, drained.error().message)};
+  return unmounted_but(mount, drained.error().message);
+}
+
+// Only a FUSE mount tells where its client's journal is.
+Result<void> report_dead_client(const Mount& mount) {
+  if (mount.is_our_fuse() && access(mount.source.c_str(), F_OK) == 0) {
+    const Result<uint64_t> delayed = count_delayed_files(mount.source);
+    if (delayed && *delayed > 0) {
+      return unmounted_but(
+          mount, fmt::format("its client was not running; the journal in {0} keeps changes to {1}, so do not remove "
+                             "that folder; `tailorfs flush FILE --set client.cache_dir={2}` sends them",
+                             mount.source, counted(*delayed, "file"), shell_word(mount.source)));
+    }
+  }
+  fmt::print("Unmounted {}. Its client was not running; `tailorfs flush FILE` sends any writes that it had delayed.\n",
+             mount.point);
+  return {};
 }
 
 }  // namespace
@@ -39,19 +72,14 @@ Result<void> umount(const std::string& folder) {
     return Error{EINVAL, fmt::format("{} is inside the mount {}; name that", point, mount->point)};
 
   // Connect first: a client that loses its FUSE mount exits, and we need its last word.
-  Result<ControlConnection> client = connect_to_client(*mount);
+  const Result<std::string> cache_dir = find_client(*mount);
+  Result<ControlConnection> client = cache_dir ? ControlConnection::open(*cache_dir) : cache_dir.error();
   if (!client && client.error().code != ESRCH) return client.error();
   if (auto removed = unmount(*mount, Unmount::unless_busy); !removed) return removed;
 
-  if (!client) {
-    fmt::print("Unmounted {}. Its client was not running.\n", point);
-    return {};
-  }
-  if (const auto sibling = mounts.sibling_of(*mount)) {
-    fmt::print("Unmounted {}. Its client runs on, for {}.\n", point, sibling->point);
-    return {};
-  }
-  return release(*client, *mount);
+  if (!client) return report_dead_client(*mount);
+  if (const auto sibling = mounts.sibling_of(*mount)) return flush_only(*mount, *cache_dir, "for " + sibling->point);
+  return release(*client, *mount, *cache_dir);
 }
 
 }  // namespace tailorfs::commands

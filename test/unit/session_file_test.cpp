@@ -62,7 +62,10 @@ TEST_CASE("a short session file gets the documented defaults") {
   const auto settings = folder.load(kHead + "client: {server: 'gateway:1'}", Role::client);
   REQUIRE(settings);
   CHECK(settings->key == kKey);
-  CHECK(settings->terms == SessionTerms{Model::close_to_open, {30s, 30s, 65536}});
+  CHECK(settings->terms == SessionTerms{Model::delegation, {30s, 30s, 65536}, {60s, 10min, 8min}});
+  CHECK(settings->server.rescan == 30s);
+  CHECK(settings->client.write_back == WriteBack::none);
+  CHECK(settings->client.flush_after == 30s);
   CHECK(settings->server.listen.to_string() == "0.0.0.0:7049");
   CHECK(settings->server.state_dir.ends_with("/tailorfs/work"));
   CHECK(settings->client.listen.to_string() == "127.0.0.1:0");
@@ -74,18 +77,24 @@ TEST_CASE("a short session file gets the documented defaults") {
 TEST_CASE("every setting is read, and relative paths start at the session file's folder") {
   const SessionFolder folder;
   const auto settings = folder.load(kHead + R"(consistency: Polling
-server: {listen: "[::1]:1", export: tree, state_dir: ./state/}
+server: {listen: "[::1]:1", export: tree, state_dir: ./state/, rescan: Never}
 client:
   server: gateway:2
   listen: 0.0.0.0:3
   allow: [10.0.0.0/8, "fd00::1"]
   cache_dir: ~/cache
   cache_size: 2 GB
+  write_back: Data
+  flush_after: 2m
+delegation: {lease: 5s, expiry: never, renew: 1h}
 polling: {interval: 5 sec, max_interval: 1m, buffer: 7}
 )",
                                     Role::either);
   REQUIRE(settings);
-  CHECK(settings->terms == SessionTerms{Model::polling, {5s, 1min, 7}});
+  CHECK(settings->terms == SessionTerms{Model::polling, {5s, 1min, 7}, {5s, kNever, 1h}});
+  CHECK(settings->server.rescan == kNever);
+  CHECK(settings->client.write_back == WriteBack::data);
+  CHECK(settings->client.flush_after == 2min);
   CHECK(settings->server.listen == Address{"::1", 1});
   CHECK(settings->server.origin == folder / "tree");
   CHECK(settings->server.state_dir == folder / "state");
@@ -130,9 +139,16 @@ TEST_CASE("a mistake in a session file is refused with its line, its cause and t
       {"client:\n  cache_sise: 1g", "4: unknown setting 'client.cache_sise'; did you mean 'client.cache_size'?"},
       {"cache_size: 1g", "3: unknown setting 'cache_size'; did you mean 'client.cache_size'?"},
       {"clinet: {}", "3: unknown setting 'clinet'; did you mean 'client'?"},
-      {"client: {write_back: all}", "3: unknown setting 'client.write_back'; client takes server, listen, allow,"},
+      {"client: {colour: red}", "3: unknown setting 'client.colour'; client takes server, listen, allow,"},
+      {"client: {write_back: all}", "3: client.write_back: 'all' is unknown; use none or data"},
+      {"consistency: close-to-open\nclient: {write_back: data}", "4: client.write_back: close-to-open promises"},
+      {"client: {write_back: data, cache_size: 4095k}",
+       "3: client.write_back: delayed writes need a client.cache_size"},
+      {"delegation: {renew: 10m}", "3: delegation.renew: 10 min is not below delegation.expiry (10 min)"},
+      {"delegation: {lease: never}", "3: delegation.lease: 'never' is no duration"},
+      {"server: {rescan: nevr}", "3: server.rescan: 'nevr' is no duration; did you mean 'never'?"},
       {"consistency: poling", "3: consistency: 'poling' is unknown; did you mean 'polling'?"},
-      {"consistency: strong", "3: consistency: 'strong' is unknown; use close-to-open or polling"},
+      {"consistency: strong", "3: consistency: 'strong' is unknown; use close-to-open, polling or delegation"},
       {"consistency:", "3: consistency has no value"},
       {"consistency: [polling]", "3: consistency takes a plain value"},
       {"session: again", "3: 'session' is given twice, first at s.yaml:1"},
@@ -172,14 +188,16 @@ TEST_CASE("each end requires only its own section") {
 TEST_CASE("--set overrides the session file, and is checked like it") {
   const SessionFolder folder;
   const std::string text = kHead + "client: {server: 'a:1', cache_size: 1g, allow: [10.0.0.1]}";
-  const auto settings = folder.load(
-      text, Role::client,
-      {"client.cache_size=2GiB", "client.allow=[10.0.0.2, ::2]", "client.cache_dir=here", "polling.interval=2m"});
+  const auto settings = folder.load(text, Role::client,
+                                    {"client.cache_size=2GiB", "client.allow=[10.0.0.2, ::2]", "client.cache_dir=here",
+                                     "polling.interval=2m", "delegation.expiry=10s"});
   REQUIRE(settings);
   CHECK(settings->client.cache_size == 2 * GiB);
   CHECK(settings->client.allow.size() == 2);
   CHECK(settings->client.cache_dir == absolute_path("here"));
   CHECK(settings->terms.polling.max_interval == 2min);
+  CHECK(settings->terms.delegation.renew == 8s);
+  CHECK(settings->arguments.find("client.cache_dir=" + absolute_path("here")) != std::string::npos);
   CHECK(folder.refusal(text, Role::client, {"client.size"}).starts_with("--set: 'client.size' is not NAME=VALUE"));
   CHECK(folder.refusal(text, Role::client, {"sesion=a"}) == "--set: unknown setting 'sesion'; did you mean 'session'?");
   CHECK(folder.refusal(text, Role::client, {"session=../a"}).starts_with("--set: session: '../a' is no session name"));
@@ -215,6 +233,7 @@ TEST_CASE("init writes a session that loads, with a private key, and overwrites 
   const auto settings = load_session({file}, Role::either);
   REQUIRE(settings);
   CHECK(settings->session == "my-work");
+  CHECK(settings->terms == SessionTerms{Model::delegation});
   CHECK(settings->server.origin == tree);
   CHECK(settings->server.listen == Address{"::1", 99});
   CHECK(settings->client.server == Address{"::1", 99});

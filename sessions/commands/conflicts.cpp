@@ -1,0 +1,76 @@
+#include <fmt/format.h>
+
+#include <cerrno>
+#include <filesystem>
+
+#include "sessions/client_finder.h"
+#include "sessions/commands/commands.h"
+#include "sessions/conflict_folder.h"
+#include "sessions/reports.h"
+#include "sessions/text.h"
+#include "sessions/units.h"
+
+namespace tailorfs::commands {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr size_t kRangesShown = 8;
+
+Result<std::string> find_cache_dir(const SessionSource& source) {
+  const Result<Target> target = Target::find(source);
+  if (!target) return target.error();
+  if (target->mount && target->mount->is_our_fuse()) return target->mount->source;
+  return target->cache_dir();
+}
+
+std::string describe_holes(const Conflict& conflict) {
+  const std::span shown(conflict.missing.data(), std::min(conflict.missing.size(), kRangesShown));
+  return fmt::format("bytes {}{} were never cached, and read as zeros", fmt::join(shown, ", "),
+                     shown.size() < conflict.missing.size() ? " and more (see --json)" : "");
+}
+
+Result<void> list(const ConflictFolder& folder, bool json) {
+  const Result<std::vector<Conflict>> all = folder.list();
+  if (!all) return all.error();
+  if (json || all->empty()) {
+    fmt::print("{}", json ? conflicts_report(*all) : "There are no conflicts.\n");
+    return {};
+  }
+  for (const Conflict& conflict : *all) {
+    fmt::print("{}\n  file     {}\n  cause    {}\n  copy     {} ({})\n", one_line(conflict.name),
+               conflict.path.empty() ? "unknown" : one_line(conflict.path), one_line(conflict.reason),
+               one_line(conflict.copy), conflict.size ? format_size(*conflict.size) : "gone");
+    if (!conflict.missing.empty()) fmt::print("  missing  {}\n", describe_holes(conflict));
+    fmt::print("\n");
+  }
+  fmt::print("Settle each with --move NAME --to PATH, or with --drop NAME. Until then, `tailorfs flush` fails.\n");
+  return {};
+}
+
+Result<void> move(const Conflict& conflict, fs::path destination) {
+  if (std::error_code ignored; fs::is_directory(destination, ignored))
+    destination /= conflict.path.empty() ? fs::path(conflict.name) : fs::path(conflict.path).filename();
+  if (auto moved = move_conflict(conflict, destination); !moved) return moved;
+  fmt::print("Moved {} to {}.\n", one_line(conflict.name), one_line(destination.string()));
+  if (!conflict.missing.empty()) fmt::print("It is incomplete: {}.\n", describe_holes(conflict));
+  return {};
+}
+
+}  // namespace
+
+Result<void> conflicts(const SessionSource& target, const ConflictOptions& options) {
+  const Result<std::string> cache_dir = find_cache_dir(target);
+  if (!cache_dir) return cache_dir.error();
+  const ConflictFolder folder(*cache_dir);
+  if (options.drop.empty() && options.move.empty()) return list(folder, options.json);
+
+  const Result<Conflict> conflict = folder.find(options.drop.empty() ? options.move : options.drop);
+  if (!conflict) return conflict.error();
+  if (options.drop.empty()) return move(*conflict, options.to);
+  if (auto dropped = drop_conflict(*conflict); !dropped) return dropped;
+  fmt::print("Dropped {}.\n", one_line(conflict->name));
+  return {};
+}
+
+}  // namespace tailorfs::commands

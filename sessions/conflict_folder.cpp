@@ -1,0 +1,111 @@
+#include "sessions/conflict_folder.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <filesystem>
+
+#include "common/bytes.h"
+#include "common/unique_fd.h"
+#include "sessions/paths.h"
+#include "sessions/small_file.h"
+#include "sessions/text.h"
+
+namespace tailorfs {
+namespace {
+
+namespace fs = std::filesystem;
+
+const std::string kNoteSuffix = ".note";
+constexpr size_t kLargestNote = 64 * MiB;
+
+// Takes "`label`VALUE\n" off the front of `text`. The last value may hold newlines.
+std::string_view take_field(std::string_view& text, std::string_view label, bool is_last = false) {
+  const size_t end = is_last ? text.rfind('\n') : text.find('\n');
+  if (!text.starts_with(label) || end == std::string_view::npos) return "";
+  const std::string_view value = text.substr(label.size(), end - label.size());
+  text.remove_prefix(end + 1);
+  return value;
+}
+
+// A note that cannot be read must not hide its copy.
+Conflict read_conflict(const fs::path& copy) {
+  Conflict conflict{.name = copy.filename(), .copy = copy};
+  std::error_code failure;
+  if (const uint64_t size = fs::file_size(copy, failure); !failure) conflict.size = size;
+
+  const Result<std::string> note = read_file(conflict.copy + kNoteSuffix, kLargestNote);
+  std::string_view text;
+  if (note) text = *note;
+  conflict.reason = take_field(text, "reason: ");
+  for (const std::string_view range : split(take_field(text, "missing:"), ' ')) {
+    if (range != "none") conflict.missing.emplace_back(range);
+  }
+  conflict.path = take_field(text, "path: ", /*is_last=*/true);
+  if (conflict.reason.empty()) conflict.reason = note ? "its note is damaged" : note.error().message;
+  return conflict;
+}
+
+Result<void> sync_path(const std::string& path) {
+  const UniqueFd file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!file || fsync(file.get()) != 0) return system_error("cannot sync " + path);
+  return {};
+}
+
+Result<void> duplicate(const std::string& from, const std::string& to) {
+  if (link(from.c_str(), to.c_str()) == 0) return {};
+  // Making the file first settles that it is ours to fill, and to remove.
+  if (auto made = create_file(to, "", 0600); !made) return made;
+  std::error_code failure;
+  if (fs::copy_file(from, to, fs::copy_options::overwrite_existing, failure)) return {};
+  unlink(to.c_str());
+  return system_error("cannot write " + to, failure.value());
+}
+
+}  // namespace
+
+Result<std::vector<Conflict>> ConflictFolder::list() const {
+  std::vector<Conflict> conflicts;
+  std::error_code failure;
+  for (fs::directory_iterator entry(path_, failure), end; !failure && entry != end; entry.increment(failure)) {
+    const std::string path = entry->path();
+    if (path.ends_with(kNoteSuffix))
+      conflicts.push_back(read_conflict(path.substr(0, path.size() - kNoteSuffix.size())));
+  }
+  if (failure && failure.value() != ENOENT) return system_error("cannot list " + path_, failure.value());
+  std::ranges::sort(conflicts, {}, &Conflict::name);
+  return conflicts;
+}
+
+Result<Conflict> ConflictFolder::find(const std::string& name) const {
+  const Result<std::vector<Conflict>> conflicts = list();
+  if (!conflicts) return conflicts.error();
+  for (const Conflict& conflict : *conflicts) {
+    if (conflict.name == name || conflict.copy == name) return conflict;
+  }
+  return Error{ENOENT,
+               fmt::format("there is no conflict named '{}' in {}; leave out the options to list them", name, path_)};
+}
+
+// The note goes last, so that no copy is ever left unlisted.
+Result<void> drop_conflict(const Conflict& conflict) {
+  for (const std::string& path : {conflict.copy, conflict.copy + kNoteSuffix}) {
+    if (unlink(path.c_str()) != 0 && errno != ENOENT) return system_error("cannot remove " + path);
+  }
+  return {};
+}
+
+Result<void> move_conflict(const Conflict& conflict, const std::string& destination) {
+  if (!conflict.size) return Error{ENOENT, fmt::format("{} is gone already; --drop removes its note", conflict.copy)};
+  Result<void> moved = duplicate(conflict.copy, destination);
+  if (!moved && moved.error().code == EEXIST)
+    return Error{EEXIST, fmt::format("{} exists already; choose another name, or remove it first", destination)};
+  if (moved) moved = sync_path(destination);
+  if (moved) moved = sync_path(parent_folder(absolute_path(destination)));
+  if (!moved) return Error{moved.error().code, moved.error().message + "; the conflict is kept"};
+  return drop_conflict(conflict);
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,12 @@
+#pragma once
+
+#include <string>
+
+#include "common/result.h"
+
+namespace tailorfs {
+
+// The number of files with delayed changes in the journal of a client that is not running. Fails with EBUSY if it runs.
+Result<uint64_t> count_delayed_files(const std::string& cache_dir);
+
+}  // namespace tailorfs
