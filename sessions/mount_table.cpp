@@ -87,7 +87,7 @@ std::string MountTable::resolve(std::string_view path) const {
     if (target.empty() || ++symlinks > kMostSymlinks) {
       resolved = next;
     } else {
-      if (target.starts_with('/')) resolved = "/";
+      if (target.starts_with('/')) resolved.resize(1);
       push_names(names, target);
     }
   }
