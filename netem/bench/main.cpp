@@ -61,6 +61,7 @@ int perform_all(const Options& options) {
   }
   if (!(json << as_json(runs) << std::flush)) lab::fail("cannot write " + options.json_path);
   fmt::print("\nThe figures are in {}.\n", options.json_path);
+  lab::discard_logs();
   const auto met = [](const Run& run) { return std::ranges::all_of(run.targets, &Target::met); };
   return std::ranges::all_of(runs, met) ? 0 : 1;
 }

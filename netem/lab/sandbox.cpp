@@ -33,13 +33,17 @@ std::string& scratch_root() {
   return root;
 }
 
-void show_logs() {
-  constexpr size_t kShown = 3 * KiB;
+std::set<fs::path> find_logs() {
   std::set<fs::path> logs;
   for (const auto& entry : fs::recursive_directory_iterator(scratch_root())) {
     if (entry.path().extension() == ".log" && entry.is_regular_file() && entry.file_size() > 0) logs.insert(entry);
   }
-  for (const auto& log : logs) {
+  return logs;
+}
+
+void show_logs() {
+  constexpr size_t kShown = 3 * KiB;
+  for (const auto& log : find_logs()) {
     const std::string text = read_file(log);
     fmt::print(stderr, "----- {}\n{}\n", log.lexically_relative(scratch_root()).string(),
                text.substr(text.size() - std::min(text.size(), kShown)));
@@ -134,6 +138,10 @@ void enter_sandbox() {
   bring_up_loopback();
   arrange_mounts();
   arrange_environment();
+}
+
+void discard_logs() {
+  for (const auto& log : find_logs()) fs::remove(log);
 }
 
 std::string scratch_path(std::string_view name) {

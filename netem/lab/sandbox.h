@@ -19,6 +19,8 @@ constexpr Duration kPatience = 30s;
 // the scratch folders are removed; after a failure, their *.log files are shown first. It needs root. The first call
 // must come before any thread is started, and later calls do nothing.
 void enter_sandbox();
+// Removes the logs so far, for a failure that they cannot explain.
+void discard_logs();
 
 // A new path that lasts as long as the sandbox, with nothing at it. It ends in `name`.
 std::string scratch_path(std::string_view name);

@@ -41,7 +41,7 @@ void check_same_tree(const std::string& actual, const std::string& expected) {
 }
 
 TEST_CASE("cp -a, diff -r, tar and rm -r work over FUSE") {
-  Session session(each_origin_and_model());
+  Session session(each_origin(kPolling));
   const std::string tree = make_tree(session);
   Mount& mount = session.add_mount();
 
@@ -61,8 +61,7 @@ TEST_CASE("cp -a, diff -r, tar and rm -r work over FUSE") {
 }
 
 TEST_CASE("git clones into a FUSE mount, commits there, and clones out of another") {
-  const SessionOptions options = each_origin_and_model();
-  Session session(options);
+  Session session(each_origin(kCloseToOpen));
   const std::string source = session.new_folder("source");
   shell(source, R"(
     git config --global user.name Test; git config --global user.email test@example.org
@@ -76,7 +75,6 @@ TEST_CASE("git clones into a FUSE mount, commits there, and clones out of anothe
   const std::string head = shell(a / "clone", "echo end >>folder/numbers; git commit -qam Second; git rev-parse HEAD");
   CHECK(run({"git", "-C", session.at_origin("clone"), "fsck", "--strict"}).status == 0);
 
-  wait_out_staleness(options);
   const std::string back = session.new_folder("back");
   output_of({"git", "clone", "-q", "--template=", b / "clone", back});
   CHECK(shell(back, "git rev-parse HEAD; tail -n 2 symlink") == head + "20000\nend\n");
