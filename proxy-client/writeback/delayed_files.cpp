@@ -1,6 +1,8 @@
 // Reading through delayed changes, changes of names, and the server's calls.
 #include "proxy-client/writeback/delayed_files.h"
 
+#include "common/fault_point.h"
+
 namespace tailorfs {
 
 DelayedFiles::DelayedFiles(Parts parts, bool may_delay)
@@ -180,12 +182,14 @@ std::vector<Handle> DelayedFiles::dirty_files() const {
 }
 
 Task<link::Empty> DelayedFiles::serve(link::RecallArgs args) {
+  fault_point("recall-received");
   recalls_ += args.changed.size() + args.removed.size();
   co_await revoke(std::move(args));
   co_return link::Empty();
 }
 
 Task<link::FlushReply> DelayedFiles::serve(link::FlushArgs args) {
+  fault_point("flush-requested");
   link::FlushReply reply;
   const DirtyFiles::Pointer before = parts_.dirty.find(args.file);
   if (args.wanted || before == nullptr || before->is_clean()) {

@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "common/fault_point.h"
 #include "common/hash.h"
 #include "proxy-client/writeback/journal_format.h"
 
@@ -121,6 +122,7 @@ Result<Journal::Place> Journal::append(JournalRecord& record, std::string_view d
   if (const Result<void> written = segment.file->write(segment.size, frame); !written) return fail(written.error());
   segment.size += frame.size();
   ++sequence_;
+  fault_point("journal-append");
   if (record.kind != Kind::synced) sync_needed_to_ = sequence_;
   return place;
 }
@@ -149,8 +151,10 @@ Task<void> Journal::sync_once() {
     }
     return has_new_name ? disk_.sync_folder(kFolder) : Result<void>();
   };
+  fault_point("before-journal-sync");
   if (const Result<void> synced = co_await runtime_.offload(sync_all); synced) {
     synced_to_ = sequence;
+    fault_point("after-journal-sync");
     JournalRecord mark{.kind = Kind::synced, .offset = sequence};
     if (last_is_open_) std::ignore = append(mark);
   } else {

@@ -1,5 +1,7 @@
 #include "proxy-client/writeback/replayer.h"
 
+#include "common/fault_point.h"
+
 namespace tailorfs {
 namespace {
 
@@ -59,6 +61,7 @@ Task<Status> Replayer::round(DirtyFiles::Pointer file) {
 
   if (std::ranges::count(round.verifiers, round.verifiers.back()) == std::ssize(round.verifiers)) {
     if (takes_all) file->since = start;
+    fault_point("before-retire");
     co_await dirty_.retire(file, round.to_sequence);
   }
   co_return Status::ok;
@@ -79,7 +82,9 @@ Task<void> Replayer::send(Round* round, link::ReplayArgs args, std::vector<Piece
     if (file.record.exclusive) args.base = file.record.base;
     const Caller caller{.credential = file.record.credential,
                         .priority = file.waiters > 0 ? Priority::foreground : Priority::background};
+    fault_point("before-replay");
     reply = co_await remote_.ask(caller, args);
+    fault_point("after-replay");
     note_answer(file, reply);
   } else {
     log::error("{}", extents.error().message);

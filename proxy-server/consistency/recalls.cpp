@@ -1,5 +1,7 @@
 #include "proxy-server/consistency/recalls.h"
 
+#include "common/fault_point.h"
+
 namespace tailorfs {
 
 Recalls::Recalls(Leases& leases) : leases_(leases) { scope_.spawn(dispatch_forever()); }
@@ -35,7 +37,9 @@ Task<void> Recalls::dispatch_forever() {
 }
 
 Task<void> Recalls::deliver(Holder holder, link::RecallArgs recall) {
+  fault_point("before-recall");
   const auto answer = co_await leases_.call_back(holder, recall);
+  fault_point("after-recall");
   for (const std::vector<Handle>* files : {&recall.changed, &recall.removed}) {
     for (const Handle& file : *files) {
       if (!answer) leases_.revoke(holder, file);

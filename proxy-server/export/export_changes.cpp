@@ -1,6 +1,7 @@
 // The operations that must happen exactly once.
 #include <map>
 
+#include "common/fault_point.h"
 #include "proxy-server/export/export.h"
 #include "rpc/listing.h"
 
@@ -78,6 +79,7 @@ Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent in
   if (const auto opened = co_await intents_.open(caller.request, intent); !opened) {
     co_return Intents::Outcome{Status::server_fault};
   }
+  fault_point("intent-open");
   std::optional<Intents::Outcome> outcome;
   while (!outcome) {
     const typename Args::Reply reply = co_await origin_.call(caller, args);
@@ -93,6 +95,7 @@ Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent in
       outcome->file = made.file;
     }
   }
+  fault_point("origin-changed");
   intents_.close(caller.request, *outcome);
   co_return *outcome;
 }

@@ -1,5 +1,7 @@
 #include "proxy-server/export/replays.h"
 
+#include "common/fault_point.h"
+
 namespace tailorfs {
 namespace {
 
@@ -21,7 +23,9 @@ Task<link::ReplayReply> Replays::apply(Caller caller, link::ReplayArgs args) {
     co_return failure<link::ReplayReply>(Status::server_fault);
   }
 
+  fault_point("replay-entered");
   link::ReplayReply reply = co_await change(caller, args, *before.attributes);
+  fault_point("replay-applied");
   std::optional<WallTime> ctime;
   if (reply.ok() && args.base && args.finish) ctime = args.finish->ctime;
   reply.wcc = co_await inspector_.look_after(caller, args.file, before, Versions::Change::content, ctime);
@@ -100,6 +104,7 @@ Task<link::ReplayReply> Replays::change(Caller caller, link::ReplayArgs args, At
     for (size_t i = 0; i < args.extents.size() && status == Status::ok; ++i) {
       const WriteArgs extent{args.file, args.extents[i].offset, Stability::unstable, args.extents[i].data};
       status = co_await write(caller, extent, &verifiers);
+      fault_point("replay-wrote");
     }
     if (args.commit && status == Status::ok) {
       const CommitArgs commit{args.file};
