@@ -1,8 +1,11 @@
 // tailorfs-bench: runs scenarios, each with its rivals side by side. See docs/performance.md.
+#include <malloc.h>
+
 #include <CLI/CLI.hpp>
 #include <algorithm>
 #include <fstream>
 
+#include "common/bytes.h"
 #include "netem/bench/report.h"
 #include "netem/bench/scenarios.h"
 
@@ -52,6 +55,10 @@ int perform_all(const Options& options) {
     return 2;
   }
   lab::enter_sandbox();
+  // libnfs allocates for each large reply. Left alone, malloc may fault those pages in anew each time, depending on
+  // what ran before, and that would be timed in place of the server.
+  mallopt(M_MMAP_THRESHOLD, 16 * MiB);
+  mallopt(M_TRIM_THRESHOLD, 256 * MiB);
 
   std::vector<Run> runs;
   for (const std::string& name : options.scenarios) {
