@@ -1,11 +1,12 @@
 #include "sessions/progress.h"
 
+#include <fmt/core.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
 
+#include <cerrno>
 #include <condition_variable>
 
-#include "sessions/control.h"
 #include "sessions/reports.h"
 #include "sessions/small_file.h"
 
@@ -45,5 +46,13 @@ void show(const std::stop_token& stop, const std::string& cache_dir) {
 }  // namespace
 
 DrainProgress::DrainProgress(std::string cache_dir) : thread_(show, std::move(cache_dir)) {}
+
+Result<std::string> ask_to_drain(ControlConnection& client, const std::string& cache_dir, const char* request) {
+  const DrainProgress progress(cache_dir);
+  Result<std::string> answer = client.ask(request, Duration::zero());
+  if (answer || answer.error().code != ESRCH) return answer;
+  return Error{ESRCH, fmt::format("{}; `tailorfs flush FILE` sends what its journal in {} keeps",
+                                  answer.error().message, cache_dir)};
+}
 
 }  // namespace tailorfs

@@ -3,6 +3,8 @@
 #include <string>
 #include <thread>
 
+#include "sessions/control.h"
+
 namespace tailorfs {
 
 // While it exists, shows on standard error what the client in `cache_dir` has yet to send. Where that is no terminal,
@@ -14,5 +16,8 @@ class DrainProgress {
  private:
   std::jthread thread_;
 };
+
+// Makes a request that the client in `cache_dir` answers once it has drained, and shows the progress.
+Result<std::string> ask_to_drain(ControlConnection& client, const std::string& cache_dir, const char* request);
 
 }  // namespace tailorfs

@@ -18,6 +18,7 @@ namespace {
 
 // The kernel's NFS client holds back the writes to files that are still open.
 Result<void> sync_kernel(const std::string& cache_dir) {
+  const DrainProgress progress(cache_dir);
   const MountTable mounts = MountTable::read();
   for (const Mount& mount : mounts.all()) {
     if (!mount.nfs_address()) continue;
@@ -29,9 +30,8 @@ Result<void> sync_kernel(const std::string& cache_dir) {
 }
 
 Result<void> flush_running(ControlConnection& client, const std::string& cache_dir) {
-  const DrainProgress progress(cache_dir);
   if (auto synced = sync_kernel(cache_dir); !synced) return synced;
-  const Result<std::string> flushed = client.ask(kFlushRequest, Duration::zero());
+  const Result<std::string> flushed = ask_to_drain(client, cache_dir, kFlushRequest);
   if (!flushed) return flushed.error();
   return {};
 }

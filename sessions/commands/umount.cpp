@@ -19,14 +19,6 @@ Error unmounted_but(const Mount& mount, const std::string& trouble) {
   return {EIO, fmt::format("{} is unmounted, but not everything is at the origin: {}", mount.point, trouble)};
 }
 
-Result<std::string> ask_to_drain(ControlConnection& client, const std::string& cache_dir, const char* request) {
-  const DrainProgress progress(cache_dir);
-  Result<std::string> answer = client.ask(request, Duration::zero());
-  if (answer || answer.error().code != ESRCH) return answer;
-  return Error{ESRCH, fmt::format("{}; `tailorfs flush FILE` sends what its journal in {} keeps",
-                                  answer.error().message, cache_dir)};
-}
-
 // For a client that runs on.
 Result<void> flush_only(const Mount& mount, const std::string& cache_dir, std::string_view why) {
   Result<ControlConnection> client = ControlConnection::open(cache_dir);
