@@ -28,12 +28,20 @@ Handles::Handles(FileSystem& origin, Store& store, const std::string& secret, co
 
 Task<Handle> Handles::root() { co_return wrap(origin_root_); }
 
-Handle Handles::wrap(const Handle& origin_handle) {
-  const std::string tag = keyed_hash(key_, origin_handle.view());
-  if (1 + kTagSize + origin_handle.view().size() <= Handle::kMaxSize) {
-    return Handle::copy_of(kTagged + tag.substr(0, kTagSize).append(origin_handle.view()));
+std::string_view Handles::tag_of(const Handle& origin_handle) {
+  Tagged& recent = recent_tags_[std::hash<Handle>()(origin_handle) % kRecentTags];
+  if (recent.tag.empty() || recent.origin_handle != origin_handle) {
+    recent = {origin_handle, keyed_hash(key_, origin_handle.view())};
   }
-  const Handle handle = Handle::copy_of(kTabled + tag.substr(0, kTabledTagSize));
+  return recent.tag;
+}
+
+Handle Handles::wrap(const Handle& origin_handle) {
+  const std::string_view tag = tag_of(origin_handle);
+  if (1 + kTagSize + origin_handle.view().size() <= Handle::kMaxSize) {
+    return Handle::copy_of(std::string(1, kTagged).append(tag.substr(0, kTagSize)).append(origin_handle.view()));
+  }
+  const Handle handle = Handle::copy_of(std::string(1, kTabled).append(tag.substr(0, kTabledTagSize)));
   if (!store_.get(row_key(handle))) {
     store_.put(row_key(handle), std::string(origin_handle.view()));
     ++rows_added_;
@@ -45,11 +53,12 @@ std::optional<Handle> Handles::unwrap(const Handle& handle) {
   const std::string_view bytes = handle.view();
   if (bytes.size() <= 1 + kTagSize) return std::nullopt;
   const bool tabled = bytes[0] == kTabled;
+  if (!tabled && bytes[0] != kTagged) return std::nullopt;
   const auto origin_bytes = tabled ? store_.get(row_key(handle)) : bytes.substr(1 + kTagSize);
   if (!origin_bytes) return std::nullopt;
-  const std::string expected = (tabled ? kTabled : kTagged) + keyed_hash(key_, *origin_bytes).substr(0, kTagSize);
-  if (!secrets_equal(expected, bytes.substr(0, 1 + kTagSize))) return std::nullopt;
-  return Handle::copy_of(*origin_bytes);
+  const Handle origin_handle = Handle::copy_of(*origin_bytes);
+  if (!secrets_equal(tag_of(origin_handle).substr(0, kTagSize), bytes.substr(1, kTagSize))) return std::nullopt;
+  return origin_handle;
 }
 
 void Handles::forget(const Handle& handle) {

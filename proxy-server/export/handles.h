@@ -17,11 +17,19 @@ class Handles final : public FileSystemOf<Handles> {
   template <class Args>
   Task<typename Args::Reply> serve(Caller caller, Args args);
 
+  Handle wrap(const Handle& origin_handle);
   // The file is gone for good.
   void forget(const Handle& handle);
 
  private:
-  Handle wrap(const Handle& origin_handle);
+  struct Tagged {
+    Handle origin_handle;
+    std::string tag;
+  };
+  static constexpr size_t kRecentTags = 4096;
+
+  // It holds until the next call.
+  std::string_view tag_of(const Handle& origin_handle);
   std::optional<Handle> unwrap(const Handle& handle);
   void present(Attributes& file) const;
   template <class Args>
@@ -33,6 +41,7 @@ class Handles final : public FileSystemOf<Handles> {
   std::string key_;
   Handle origin_root_;
   uint64_t root_fsid_;
+  std::vector<Tagged> recent_tags_{kRecentTags};  // A file is used several times in a row.
   uint64_t rows_added_ = 0;
   uint64_t rows_synced_ = 0;
 };
