@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "proxy-server/consistency/rescan.h"
 #include "proxy-server/link_service.h"
 #include "rpc/link.h"
 
@@ -13,13 +14,17 @@ constexpr size_t kMaxConnections = 2048;
 
 class Server final : public ProxyServer {
  public:
-  Server(Runtime& runtime, std::unique_ptr<Store> store, std::unique_ptr<Export> files, ServerOptions options)
+  Server(Runtime& runtime, std::unique_ptr<Store> store, std::unique_ptr<Export> files, ServerOptions options,
+         ChangeSource* changes)
       : options_(std::move(options)),
         store_(std::move(store)),
         files_(std::move(files)),
         model_(make_consistency({runtime, *store_, files_->inspector(), files_->clock(), options_})),
         core_{runtime, *files_, *model_, options_} {
     files_->inspector().set_observer(model_.get());
+    if (changes == nullptr) return;
+    const ModelContext context{runtime, *store_, files_->inspector(), files_->clock(), options_};
+    scope_.spawn(follow_changes(context, *changes, files_->handles(), *model_));
   }
 
   Task<void> serve(Listener& listener) override {
@@ -79,8 +84,8 @@ Task<Result<std::unique_ptr<ProxyServer>>> ProxyServer::start(Runtime& runtime, 
   if (!store) co_return store.error();
   auto files = co_await Export::open(runtime, **store, origin);
   if (!files) co_return files.error();
-  co_return std::unique_ptr<ProxyServer>(
-      std::make_unique<Server>(runtime, std::move(*store), std::move(*files), std::move(options)));
+  co_return std::unique_ptr<ProxyServer>(std::make_unique<Server>(
+      runtime, std::move(*store), std::move(*files), std::move(options), dynamic_cast<ChangeSource*>(&origin)));
 }
 
 }  // namespace tailorfs

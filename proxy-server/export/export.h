@@ -17,6 +17,7 @@ class Export {
 
   const Handle& root() const { return root_; }
   LogicalClock& clock() { return clock_; }
+  Handles& handles() { return origin_; }
   Inspector& inspector() { return inspector_; }
   Task<void> save() { return versions_.settle(); }
 

@@ -1,68 +1,88 @@
 #include "proxy-server/origin/directory_origin.h"
 
-#include "proxy-server/origin/file_finder.h"
-#include "proxy-server/origin/local_call.h"
+#include "proxy-server/origin/call_runner.h"
 #include "proxy-server/origin/screen.h"
 
 namespace tailorfs {
 namespace {
 
-// A file that a call names, on its way from a handle to a descriptor.
-struct Operand {
-  FileKey key;
-  std::optional<std::string> path;
+constexpr uint32_t kSmallRead = 64 * KiB;
+
+template <class Args>
+struct CallOf final : PendingCall {
+  void run(LocalCall& local, std::span<const LocalFile> files) override {
+    if constexpr (OneOf<Args, RenameArgs, LinkArgs>) {
+      reply = local.run(args, files[0], files[1]);
+    } else {
+      reply = local.run(args, files[0]);
+    }
+  }
+
+  Args args;
+  typename Args::Reply reply;
 };
 
-// Does an operation on its open files, in the order of `for_each_handle`.
-using Work = std::function<void(LocalCall& call, std::span<const LocalFile> files)>;
+enum class Effort : uint8_t { glance, work, takes_names_away };
 
-class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin> {
+template <class Args>
+Effort effort_of(const Args& args) {
+  if constexpr (OneOf<Args, ReadArgs>) {
+    // Most files are small, however much is asked of them.
+    if (args.offset == 0 || args.count <= kSmallRead) return Effort::glance;
+  }
+  if (OneOf<Args, GetattrArgs, AccessArgs, LookupArgs, ReadlinkArgs>) return Effort::glance;
+  return OneOf<Args, RemoveArgs, RenameArgs> ? Effort::takes_names_away : Effort::work;
+}
+
+class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public ChangeSource {
  public:
-  DirectoryOrigin(Runtime& runtime, std::unique_ptr<LocalTree> tree, std::unique_ptr<Store> store)
-      : runtime_(runtime), tree_(std::move(tree)), finder_(runtime, *tree_, std::move(store)) {}
+  DirectoryOrigin(EventLoop& loop, std::unique_ptr<LocalTree> tree, std::unique_ptr<Store> store)
+      : tree_(std::move(tree)),
+        finder_(loop, *tree_, std::move(store)),
+        watcher_(loop, *tree_, finder_),
+        runner_(loop, *tree_, finder_, watcher_) {}
 
   Task<Handle> root() override { co_return tree_->root().handle(); }
+  Task<Changes> next_changes() override { return watcher_.next_changes(); }
 
   template <class Args>
   Task<typename Args::Reply> serve(Caller caller, Args args) {
     using R = typename Args::Reply;
     Status status = screen(args);
-    std::vector<Operand> operands;
+    const auto pending = std::make_shared<CallOf<Args>>();
     for_each_handle(args, [&](const Handle& handle) {
       const std::optional<FileKey> key = FileKey::of(handle);
-      if (key) operands.push_back({*key});
+      if (key) pending->operands.push_back({*key});
       if (!key) status = Status::bad_handle;
     });
     if (status != Status::ok) co_return failure<R>(status);
 
-    R reply;
-    const Work work = [&](LocalCall& local, std::span<const LocalFile> files) {
-      if constexpr (OneOf<Args, RenameArgs, LinkArgs>) {
-        reply = local.run(args, files[0], files[1]);
-      } else {
-        reply = local.run(args, files[0]);
-      }
-    };
-    status = co_await perform(caller.credential, operands, OneOf<Args, RemoveArgs, RenameArgs>, work);
+    pending->caller = caller.credential;
+    pending->args = std::move(args);
+    status = co_await perform(pending, effort_of(pending->args));
     if (status != Status::ok) co_return failure<R>(status);
-    co_return reply;
+    co_return std::move(pending->reply);
   }
 
  private:
-  struct Attempt {
-    Status status = Status::ok;
-    std::optional<FileKey> misplaced;
-    std::vector<Sighting> sightings;
-  };
-
-  // Runs `work` once, or says why not. While the hints are right, that takes one trip to a worker.
-  Task<Status> perform(const Credential& caller, std::span<Operand> operands, bool takes_names_away, const Work& work) {
+  // Runs the call once, or says why not. While the hints are right, that takes one trip to a worker.
+  Task<Status> perform(std::shared_ptr<PendingCall> pending, Effort effort) {
     while (true) {
       Semaphore::Permit moving;
-      if (takes_names_away) moving = co_await finder_.begin_move();
-      for (Operand& operand : operands) operand.path = finder_.path_of(operand.key);
-      const auto on_worker = [&] { return attempt(caller, operands, work); };
-      const Attempt outcome = co_await runtime_.offload(on_worker);
+      if (effort == Effort::takes_names_away) moving = co_await finder_.begin_move();
+      for (PendingCall::Operand& operand : pending->operands) {
+        operand = {operand.key, finder_.path_of(operand.key), watcher_.wants(operand.key)};
+      }
+      if (effort == Effort::glance) {
+        co_await runner_.run_in_company(pending);
+      } else {
+        co_await runner_.run_alone(pending.get());
+      }
+      const PendingCall::Outcome outcome = std::exchange(pending->outcome, {});
+      for (const PendingCall::Operand& operand : pending->operands) {
+        if (operand.watch) watcher_.adopt(operand.key, *operand.watch);
+      }
+      watcher_.note(outcome.sightings);
       if (!outcome.sightings.empty()) co_await finder_.note(outcome.sightings);
       if (!outcome.misplaced) co_return outcome.status;
 
@@ -72,38 +92,21 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin> {
     }
   }
 
-  Attempt attempt(const Credential& caller, std::span<const Operand> operands, const Work& work) {
-    // The files are found before the caller's identity is taken: a handle works whatever the directories above allow.
-    std::vector<LocalFile> files;
-    for (const Operand& operand : operands) {
-      Result<LocalFile> file = finder_.open(operand.key, operand.path);
-      if (!file && file.error().code == ENOENT) return {.misplaced = operand.key};
-      if (!file) return {from_errno(file.error().code)};
-      files.push_back(std::move(*file));
-    }
-    Actor actor(caller);
-    if (!actor.accepted()) return {Status::access};
-    Attempt outcome;
-    LocalCall local(*tree_, actor, outcome.sightings);
-    work(local, files);
-    return outcome;
-  }
-
-  Runtime& runtime_;
   std::unique_ptr<LocalTree> tree_;
   FileFinder finder_;
+  TreeWatcher watcher_;
+  CallRunner runner_;
 };
 
 }  // namespace
 
-Task<Result<std::unique_ptr<FileSystem>>> open_directory_origin(Runtime& runtime, Disk& state, std::string path) {
-  const auto open_tree = [&path, verifier = runtime.random()] { return LocalTree::open(path, verifier); };
-  Result<std::unique_ptr<LocalTree>> tree = co_await runtime.offload(open_tree);
+Task<Result<std::unique_ptr<FileSystem>>> open_directory_origin(EventLoop& loop, Disk& state, std::string path) {
+  const auto open_tree = [&path, verifier = loop.random()] { return LocalTree::open(path, verifier); };
+  Result<std::unique_ptr<LocalTree>> tree = co_await loop.offload(open_tree);
   if (!tree) co_return tree.error();
-  Result<std::unique_ptr<Store>> store = Store::open(runtime, state, "places", PlaceTable::kFormat);
+  Result<std::unique_ptr<Store>> store = Store::open(loop, state, "places", PlaceTable::kFormat);
   if (!store) co_return store.error();
-  co_return std::unique_ptr<FileSystem>(
-      std::make_unique<DirectoryOrigin>(runtime, std::move(*tree), std::move(*store)));
+  co_return std::unique_ptr<FileSystem>(std::make_unique<DirectoryOrigin>(loop, std::move(*tree), std::move(*store)));
 }
 
 }  // namespace tailorfs

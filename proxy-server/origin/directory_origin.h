@@ -4,12 +4,13 @@
 #include <string>
 
 #include "common/disk.h"
+#include "common/event_loop.h"
 #include "rpc/file_system.h"
 
 namespace tailorfs {
 
 // Serves the local directory at `path`, which nothing can lead out of. It needs no privilege. Its handles outlive
-// renames and restarts, with the help of a table on `state`.
-Task<Result<std::unique_ptr<FileSystem>>> open_directory_origin(Runtime& runtime, Disk& state, std::string path);
+// renames and restarts, with the help of a table on `state`. It is also a ChangeSource.
+Task<Result<std::unique_ptr<FileSystem>>> open_directory_origin(EventLoop& loop, Disk& state, std::string path);
 
 }  // namespace tailorfs

@@ -6,7 +6,7 @@ namespace tailorfs {
 namespace {
 
 constexpr size_t kStep = 256;  // Files for one trip to a worker.
-constexpr size_t kRememberedDeletions = 4096;
+constexpr size_t kRememberedFailures = 4096;
 constexpr uint64_t kMaxMoves = 1024;
 // The first may have begun before the file moved, and the second may be disturbed.
 constexpr uint64_t kMaxSearches = 3;
@@ -18,7 +18,7 @@ FileFinder::FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<Store>
       tree_(tree),
       places_(std::move(store), tree.root().inode),
       moves_(kMaxMoves),
-      deleted_(kRememberedDeletions) {}
+      not_found_(kRememberedFailures) {}
 
 Result<LocalFile> FileFinder::open(const FileKey& file, const std::optional<std::string>& path) const {
   if (!path) return Error{ENOENT, {}};
@@ -38,10 +38,7 @@ Task<void> FileFinder::note(std::span<const Sighting> sightings) {
       case Sighting::Kind::moved_here: disturbed_ = disturbed_ || sighting.is_directory; [[fallthrough]];
       case Sighting::Kind::present: places_.add(sighting); break;
       case Sighting::Kind::unlinked: places_.remove_place(sighting.file.inode, sighting.place); break;
-      case Sighting::Kind::deleted:
-        places_.erase(sighting.file);
-        deleted_.put(sighting.file.handle(), true);
-        break;
+      case Sighting::Kind::deleted: places_.bury(sighting.file); break;
     }
   }
   if (upkeep_.empty() && places_.overgrown()) upkeep_.spawn(tidy());
@@ -49,7 +46,9 @@ Task<void> FileFinder::note(std::span<const Sighting> sightings) {
 }
 
 bool FileFinder::known_gone(const FileKey& file) {
-  return !places_.contains(file.inode) && (complete_ || deleted_.find(file.handle()) != nullptr);
+  if (places_.contains(file)) return false;
+  if (places_.is_buried(file) || not_found_.find(file.handle()) != nullptr) return true;
+  return complete_ && !places_.contains(file.inode);
 }
 
 Task<Status> FileFinder::recover(FileKey file) {
@@ -60,13 +59,12 @@ Task<Status> FileFinder::recover(FileKey file) {
     if (outcome != ENOENT) co_return from_errno(outcome);
     if (searches_ != tried_after || known_gone(file)) continue;
     if (searches_ > before && last_search_ != Status::ok) co_return last_search_;
-    if (searches_ >= before + kMaxSearches) {
-      deleted_.put(file.handle(), true);
-      break;
-    }
+    if (searches_ >= before + kMaxSearches) break;
     if (upkeep_.empty()) upkeep_.spawn(search());
     co_await upkeep_.join();
   }
+  // `complete_` lapses whenever a hint is pruned, and this file must not start another search then.
+  if (searches_ > before) not_found_.put(file.handle(), true);
   co_return Status::stale;
 }
 

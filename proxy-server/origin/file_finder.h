@@ -17,6 +17,8 @@ class FileFinder {
   FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<Store> store);
 
   std::optional<std::string> path_of(const FileKey& file) { return places_.path_of(file.inode); }
+  // Whether its handle may be in use.
+  bool has_served(const FileKey& file) { return places_.contains(file); }
   // Gives the file only if it is the one at `path`. Fails with ESTALE if it is known to be gone, and with ENOENT if it
   // may be elsewhere. Blocks, and is safe from any thread.
   Result<LocalFile> open(const FileKey& file, const std::optional<std::string>& path) const;
@@ -26,6 +28,7 @@ class FileFinder {
   // Hold this from before a call takes a name away until its sightings are noted. Meanwhile, hints that are about to
   // be corrected start no search.
   Task<Semaphore::Permit> begin_move() { return moves_.acquire(); }
+  Task<Semaphore::Permit> pause_moves() { return moves_.acquire(moves_.capacity()); }
   Task<void> note(std::span<const Sighting> sightings);
 
  private:
@@ -39,7 +42,6 @@ class FileFinder {
     std::optional<uint64_t> next_cookie;
   };
 
-  Task<Semaphore::Permit> pause_moves() { return moves_.acquire(moves_.capacity()); }
   bool known_gone(const FileKey& file);
   Task<int> try_places(FileKey file);
   Task<void> search();
@@ -52,7 +54,7 @@ class FileFinder {
   LocalTree& tree_;
   PlaceTable places_;
   Semaphore moves_;
-  Lru<Handle, bool> deleted_;
+  Lru<Handle, bool> not_found_;
   bool complete_ = false;   // Every file whose handle was ever given out has a hint, if it exists.
   bool disturbed_ = false;  // A directory moved during the walk, which may therefore have missed it.
   uint64_t searches_ = 0;   // That have ended.

@@ -28,6 +28,20 @@ Result<void> set_times(const LocalFile& file, const NewTime& atime, const NewTim
   return last_error();
 }
 
+// Gives fewer than `count` bytes only at the end of the file, which is likely to come after `expected` bytes.
+Result<Bytes> read_at(int fd, uint64_t offset, size_t count, size_t expected) {
+  Bytes data = Bytes::uninitialized(count);
+  size_t done = 0;
+  while (done < count) {
+    const std::span<char> rest = data.writable().subspan(done);
+    const ssize_t size = pread(fd, rest.data(), rest.size(), static_cast<off_t>(offset + done));
+    if (size < 0) return last_error();
+    done += size;
+    if (size == 0 || done == expected) break;
+  }
+  return data.slice(0, done);
+}
+
 }  // namespace
 
 // The server cannot know what was allowed when the client opened the file. So the owner may do anything, and whoever
@@ -84,14 +98,19 @@ AccessReply LocalCall::run(const AccessArgs& args, const LocalFile& file) {
   const auto grant = [&](uint32_t bits, int rights) {
     if ((args.wanted & bits) != 0 && actor_.may(file, rights)) reply.granted |= args.wanted & bits;
   };
-  grant(may::read, R_OK);
   if (file.is(FileType::directory)) {
+    grant(may::read, R_OK);
     grant(may::lookup, X_OK);
     grant(may::modify | may::extend | may::remove, W_OK | X_OK);
-  } else {
-    grant(may::execute, X_OK);
+    return reply;
+  }
+  // One question settles the usual file.
+  grant(may::read | may::modify | may::extend, R_OK | W_OK);
+  if (reply.granted == 0) {
+    grant(may::read, R_OK);
     grant(may::modify | may::extend, W_OK);
   }
+  if ((file.attributes.mode & (S_IXUSR | S_IXGRP | S_IXOTH)) != 0) grant(may::execute, X_OK);
   return reply;
 }
 
@@ -110,18 +129,16 @@ ReadReply LocalCall::run(const ReadArgs& args, const LocalFile& file) {
   const Result<UniqueFd> fd = open_data(file, O_RDONLY);
   if (!fd) return failure<ReadReply>(fd.error());
   const uint64_t offset = std::min(args.offset, kMaxOffset);
-  Bytes data = Bytes::uninitialized(std::min<uint64_t>({args.count, kMaxTransfer, kMaxOffset - offset}));
+  const uint64_t wanted = std::min<uint64_t>({args.count, kMaxTransfer, kMaxOffset - offset});
+  const uint64_t expected = file.attributes.size - std::min(offset, file.attributes.size);
+  // A small file must not keep a large buffer alive. One byte more shows whether it has grown.
+  Result<Bytes> data = read_at(fd->get(), offset, std::min(wanted, expected + 1), expected);
+  if (data && data->size() > expected && data->size() < wanted) data = read_at(fd->get(), offset, wanted, wanted);
+  if (!data) return failure<ReadReply>(data.error());
+  const size_t done = data->size();
   ReadReply reply;
-  size_t done = 0;
-  while (done < data.size() && !reply.eof) {
-    const std::span<char> rest = data.writable().subspan(done);
-    const ssize_t size = pread(fd->get(), rest.data(), rest.size(), static_cast<off_t>(offset + done));
-    if (size < 0) return failure<ReadReply>(last_error());
-    done += size;
-    reply.eof = size == 0;
-  }
-  // A small file must not keep a large buffer alive.
-  reply.data = done < data.size() / 2 ? Bytes::copy_of(data.view().substr(0, done)) : data.slice(0, done);
+  reply.eof = done < wanted;
+  reply.data = std::move(*data);
   reply.attributes = tree_.current_attributes(file);
   if (reply.attributes && offset + done >= reply.attributes->size) reply.eof = true;
   return reply;

@@ -107,3 +107,8 @@ class LocalTree {
 };
 
 }  // namespace tailorfs
+
+template <>
+struct std::hash<tailorfs::Inode> {
+  size_t operator()(const tailorfs::Inode& inode) const { return inode.volume ^ inode.number; }
+};

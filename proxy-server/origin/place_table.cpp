@@ -8,6 +8,9 @@ namespace {
 
 constexpr std::string_view kHintPrefix = "h";
 constexpr std::string_view kPrunedKey = "p";
+constexpr std::string_view kBurialsKey = "b";
+constexpr char kBuriedPrefix = 'd';  // By file.
+constexpr char kGravePrefix = 'g';   // A ring of those rows' keys.
 constexpr size_t kMaxPlaces = 4;
 
 std::string key_of(Inode file) { return std::string(kHintPrefix) + pack(file); }
@@ -22,17 +25,35 @@ Sighting Sighting::of(Kind kind, const LocalFile& file, const LocalFile& directo
 
 std::optional<PlaceTable::Hint> PlaceTable::load(Inode file) { return store_->load<Hint>(key_of(file)); }
 
-void PlaceTable::save(Inode file, const Hint& hint) { store_->put(key_of(file), pack(hint)); }
+void PlaceTable::save(Inode file, const Hint& hint) {
+  directories_.erase(file);
+  store_->put(key_of(file), pack(hint));
+}
+
+std::optional<Place> PlaceTable::likeliest_place(Inode file, bool is_directory) {
+  if (const Place* cached = directories_.find(file)) return *cached;
+  std::optional<Hint> hint = load(file);
+  if (!hint || hint->places.empty()) return std::nullopt;
+  if (is_directory) directories_.put(file, hint->places.front());
+  return std::move(hint->places.front());
+}
+
+bool PlaceTable::contains(const FileKey& file) {
+  const std::optional<Hint> hint = load(file.inode);
+  return file.inode == root_ || (hint && hint->generation == file.generation);
+}
 
 bool PlaceTable::contains(Inode file) { return file == root_ || store_->get(key_of(file)); }
 
 std::optional<std::vector<Place>> PlaceTable::ancestry(Inode file) {
+  constexpr size_t kUsualDepth = 8;
   std::vector<Place> places;
+  places.reserve(kUsualDepth);
   // Old hints can form a cycle. If so, the climb comes back to a landmark that moves ever more rarely.
   for (Inode landmark = file; file != root_;) {
-    std::optional<Hint> hint = load(file);
-    if (!hint || hint->places.empty()) return std::nullopt;
-    file = places.emplace_back(std::move(hint->places.front())).directory;
+    std::optional<Place> place = likeliest_place(file, !places.empty());
+    if (!place) return std::nullopt;
+    file = places.emplace_back(std::move(*place)).directory;
     if (file == landmark) return std::nullopt;
     if (std::has_single_bit(places.size())) landmark = file;
   }
@@ -65,6 +86,7 @@ bool PlaceTable::add(const Sighting& sighting) {
   std::erase(hint.places, sighting.place);
   hint.places.insert(hint.places.begin(), sighting.place);
   if (hint.places.size() > kMaxPlaces) hint.places.pop_back();
+  store_->erase(pack(kBuriedPrefix, sighting.file));  // Without true generations, a key can come back.
   save(file, hint);
   return true;
 }
@@ -83,9 +105,22 @@ bool PlaceTable::try_next_place(Inode file) {
 }
 
 void PlaceTable::erase(const FileKey& file) {
-  const std::optional<Hint> hint = load(file.inode);
-  if (hint && hint->generation == file.generation) store_->erase(key_of(file.inode));
+  if (!contains(file)) return;
+  directories_.erase(file.inode);
+  store_->erase(key_of(file.inode));
 }
+
+void PlaceTable::bury(const FileKey& file) {
+  erase(file);
+  const uint64_t burials = store_->load<uint64_t>(kBurialsKey).value_or(0);
+  const std::string grave = pack(kGravePrefix, burials % kGraves);
+  if (const auto oldest = store_->get(grave)) store_->erase(std::string(*oldest));
+  store_->put(grave, pack(kBuriedPrefix, file));
+  store_->put(pack(kBuriedPrefix, file), "");
+  store_->put(std::string(kBurialsKey), pack(burials + 1));
+}
+
+bool PlaceTable::is_buried(const FileKey& file) { return store_->get(pack(kBuriedPrefix, file)).has_value(); }
 
 std::vector<FileKey> PlaceTable::files_after(std::optional<Inode> last, size_t limit) {
   std::vector<FileKey> files;

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "common/lru.h"
 #include "common/store.h"
 #include "proxy-server/origin/local_tree.h"
 
@@ -39,6 +40,7 @@ class PlaceTable {
   PlaceTable(std::unique_ptr<Store> store, Inode root) : store_(std::move(store)), root_(root) {}
 
   bool contains(Inode file);
+  bool contains(const FileKey& file);
   // From the root, by the likeliest name of the file. Nothing if the hints do not lead there.
   std::optional<std::string> path_of(Inode file);
 
@@ -50,6 +52,9 @@ class PlaceTable {
   bool try_next_place(Inode file);
   // Unless the inode has passed to a newer file.
   void erase(const FileKey& file);
+  // Erases a file that is deleted for certain, and remembers that until `kGraves` more have followed it.
+  void bury(const FileKey& file);
+  bool is_buried(const FileKey& file);
 
   // The next `limit` files of the table, in an order of its own.
   std::vector<FileKey> files_after(std::optional<Inode> last, size_t limit);
@@ -61,6 +66,8 @@ class PlaceTable {
 
  private:
   static constexpr uint64_t kSlackBytes = 4 * MiB;
+  static constexpr uint64_t kGraves = 1 << 18;
+  static constexpr size_t kCachedDirectories = 4096;
 
   struct Hint {
     uint64_t generation = 0;
@@ -71,12 +78,14 @@ class PlaceTable {
 
   std::optional<Hint> load(Inode file);
   void save(Inode file, const Hint& hint);
+  std::optional<Place> likeliest_place(Inode file, bool is_directory);
   uint64_t pruned_bytes();
   // The places from `file` up to the root.
   std::optional<std::vector<Place>> ancestry(Inode file);
 
   std::unique_ptr<Store> store_;
   Inode root_;
+  Lru<Inode, Place> directories_{kCachedDirectories};  // Saves a read of the store for each step of each path.
 };
 
 }  // namespace tailorfs

@@ -260,5 +260,37 @@ TEST_CASE("The directory origin acts as the caller if it is root, and otherwise 
   CHECK(tree.call(RemoveArgs{tree.root, "secret"}).ok());
 }
 
+TEST_CASE("Calls that reach the directory origin together each run as their own caller") {
+  Export tree;
+  const Handle secret = tree.file_with(tree.root, "secret", "text", 0600);
+  const Credential stranger{.uid = 1234, .gid = 4321};
+  const auto is_stranger = [](size_t call) { return call % 5 < 2; };
+  std::vector<ReadReply> replies(64);
+  Scope scope;
+  for (size_t i = 0; i < replies.size(); ++i) {
+    const Caller caller{is_stranger(i) ? stranger : tree.caller};
+    scope.spawn(assign(&replies[i], tree.origin->call(caller, ReadArgs{secret, 0, 10})));
+  }
+  tree.loop.run(scope.join());
+  for (size_t i = 0; i < replies.size(); ++i) {
+    CHECK(replies[i].data.view() == (is_stranger(i) && geteuid() == 0 ? "" : "text"));
+  }
+}
+
+TEST_CASE("A local call that is cancelled leaves those that came with it unharmed") {
+  Export tree;
+  const Handle file = tree.file_with(tree.root, "file", "text");
+  ReadReply abandoned;
+  ReadReply kept;
+  Scope cancelled;
+  Scope waiting;
+  cancelled.spawn(assign(&abandoned, tree.origin->call({tree.caller}, ReadArgs{file, 0, 10})));
+  waiting.spawn(assign(&kept, tree.origin->call({tree.caller}, ReadArgs{file, 0, 10})));
+  run_ready();
+  cancelled.cancel();
+  tree.loop.run(waiting.join());
+  CHECK(kept.data.view() == "text");
+}
+
 }  // namespace
 }  // namespace tailorfs::test

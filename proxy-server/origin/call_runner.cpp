@@ -1,0 +1,100 @@
+#include "proxy-server/origin/call_runner.h"
+
+#include <sys/resource.h>
+
+namespace tailorfs {
+namespace {
+
+// How often this thread has had to wait, as for a disk.
+size_t waits_so_far() {
+  rusage usage{};
+  getrusage(RUSAGE_THREAD, &usage);
+  return usage.ru_nvcsw;
+}
+
+}  // namespace
+
+CallRunner::CallRunner(Runtime& runtime, LocalTree& tree, const FileFinder& finder, const TreeWatcher& watcher)
+    : runtime_(runtime), tree_(tree), finder_(finder), watcher_(watcher) {
+  scope_.spawn(gather_forever());
+}
+
+Task<void> CallRunner::run_alone(PendingCall* call) {
+  const auto on_worker = [&] { attempt({&call, 1}); };
+  co_await runtime_.offload(on_worker);
+}
+
+Task<void> CallRunner::run_in_company(std::shared_ptr<PendingCall> call) {
+  waiting_.push_back(call);
+  arrived_.notify_all();
+  co_await call->finished.wait();
+}
+
+// This wakes after the coroutines that were ready before it, so no call waits for company that is not there yet.
+Task<void> CallRunner::gather_forever() {
+  while (true) {
+    while (waiting_.empty()) co_await arrived_.wait();
+    Party party;
+    do {
+      party.push_back(std::move(waiting_.front()));
+      waiting_.pop_front();
+    } while (!waiting_.empty() && party.size() < party_size_ && waiting_.front()->caller == party.front()->caller);
+    scope_.spawn(travel(std::move(party)));
+  }
+}
+
+Task<void> CallRunner::travel(Party party) {
+  std::vector<PendingCall*> calls;
+  for (const auto& call : party) calls.push_back(call.get());
+  const auto on_worker = [&] {
+    const size_t before = waits_so_far();
+    attempt(calls);
+    return waits_so_far() - before;
+  };
+  const size_t waits = co_await runtime_.offload(on_worker);
+  // Calls that wait for the disk do better side by side.
+  party_size_ = 2 * waits >= calls.size() ? (party_size_ + 1) / 2 : std::min(party_size_ + 1, kLargestParty);
+  for (PendingCall* call : calls) call->finished.notify_all();
+}
+
+// The calls have one caller.
+void CallRunner::attempt(std::span<PendingCall* const> calls) const {
+  // The files are found before the caller's identity is taken: a handle works whatever the directories above allow.
+  std::vector<std::vector<LocalFile>> files;
+  files.reserve(calls.size());
+  for (PendingCall* call : calls) files.push_back(open_operands(*call));
+
+  Actor actor(calls.front()->caller);
+  for (size_t i = 0; i < calls.size(); ++i) {
+    PendingCall::Outcome& outcome = calls[i]->outcome;
+    if (files[i].empty()) continue;
+    if (actor.accepted()) {
+      LocalCall local(tree_, actor, outcome.sightings);
+      calls[i]->run(local, files[i]);
+    } else {
+      outcome.status = Status::access;
+    }
+  }
+}
+
+// All of them, or else none and an outcome.
+std::vector<LocalFile> CallRunner::open_operands(PendingCall& call) const {
+  std::vector<LocalFile> files;
+  for (PendingCall::Operand& operand : call.operands) {
+    Result<LocalFile> file = finder_.open(operand.key, operand.path);
+    if (!file) {
+      if (file.error().code == ENOENT) call.outcome.misplaced = operand.key;
+      call.outcome.status = from_errno(file.error().code);
+      return {};
+    }
+    if (operand.wants_watch && file->is(FileType::directory)) {
+      operand.watch = watcher_.attach(*file);
+      // No change may fall between the attributes and the watch.
+      file->attributes = tree_.current_attributes(*file).value_or(file->attributes);
+    }
+    files.push_back(std::move(*file));
+  }
+  return files;
+}
+
+}  // namespace tailorfs
