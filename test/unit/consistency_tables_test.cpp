@@ -29,6 +29,7 @@ TEST_CASE("A delegation table holds a million delegations in under 256 MiB") {
   DelegationTable table;
   for (size_t i = 0; i < kFiles; ++i) table.use(file(i), Instant()).readers.push_back(Holder{1});
   const size_t used = heap_in_use() - before;
+  CAPTURE(used / MiB);
   CHECK(table.size() == kFiles);
   CHECK(used < 256 * MiB);
 #ifndef __SANITIZE_ADDRESS__  // Its allocator reports nothing.

@@ -150,6 +150,17 @@ TEST_CASE("A client's own changes cause no recall, although inotify reports them
   CHECK(!session.was_searched());
 }
 
+TEST_CASE("Direct changes are followed again after a flood of them has overflowed the kernel's queue") {
+  Session session;
+  size_t room = 0;
+  std::ifstream("/proc/sys/fs/inotify/max_queued_events") >> room;
+  const std::array names{session.path("folder/file"), session.path("folder")};  // Equal events in a row would merge.
+  for (size_t i = 0; i <= room; ++i) fs::permissions(names.at(i % 2), fs::perms::owner_all);
+  REQUIRE(session.eventually([&] { return !session.holds(session.file); }));
+  REQUIRE(session.holds(session.marker));
+  session.catch_up();
+}
+
 TEST_CASE("With a rescan of never, no directory is watched") {
   const bool never = GENERATE(false, true);
   const Session session(Model::delegation, never ? kNever : 1h);
