@@ -71,7 +71,7 @@ std::string describe_hits(const Json& count) {
 std::string describe_writes(const Json& report) {
   if (number_at(report, "dirty_bytes") == 0)
     return number_at(report, "conflicts") == 0 ? "all committed at the origin" : "none waiting";
-  const std::string text = size_at(report, "dirty_bytes") + " not yet committed at the origin";
+  std::string text = size_at(report, "dirty_bytes") + " not yet committed at the origin";
   if (number_at(report, "dirty_files") == 0) return text;
   return fmt::format("{}, in {}; the oldest has waited {}", text, counted(number_at(report, "dirty_files"), "file"),
                      format_duration(duration_at(report, "dirty_age_ms")));
