@@ -106,7 +106,7 @@ Task<std::optional<Wcc>> DelayedFiles::try_to_delay(Caller caller, Handle file, 
 }
 
 Task<Status> DelayedFiles::make_clean_for_change(Handle file) {
-  const Status flushed = co_await parts_.flusher.make_clean(file);
+  const Status flushed = co_await parts_.flusher.make_clean_for_good(file);
   co_return parts_.flusher.take_loss(file) ? Status::io : flushed;
 }
 

@@ -57,13 +57,16 @@ Result<void> DirtyFiles::add(JournalRecord record, std::string_view data) {
 Task<void> DirtyFiles::retire(Pointer file, uint64_t sequence) {
   if (!contains(file)) co_return;
   JournalRecord record{.kind = Kind::flushed, .offset = sequence, .file = file->record.file};
-  std::ignore = journal_.append(record);
+  if (!journal_.is_broken()) unnoted_.clear();
+  const bool appended = static_cast<bool>(journal_.append(record));
   apply(record, {});
-  std::ignore = co_await journal_.sync();
+  if (const Result<void> synced = co_await journal_.sync(); !synced || !appended) unnoted_.insert(record.file);
   file->retired_to = std::max(file->retired_to, sequence);
   if (file->is_clean() && contains(file)) files_.erase(record.file);
   changed.notify_all();
 }
+
+bool DirtyFiles::may_come_back(const Handle& file) const { return journal_.is_broken() && unnoted_.contains(file); }
 
 void DirtyFiles::erase_range(DirtyFile& file, ByteRange range) {
   count(file, -1);

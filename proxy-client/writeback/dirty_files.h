@@ -1,6 +1,7 @@
 #pragma once
 
 #include <unordered_map>
+#include <unordered_set>
 
 #include "common/lru.h"
 #include "proxy-client/writeback/dirty_file.h"
@@ -27,6 +28,8 @@ class DirtyFiles {
   Task<void> retire(Pointer file, uint64_t sequence);
   // Forgets a range that is at the origin, though a crash may bring it back.
   void erase_range(DirtyFile& file, ByteRange range);
+  // Whether a crash could bring back flushed changes to the file, because the journal was too broken to note that.
+  bool may_come_back(const Handle& file) const;
   bool has_resized(const RequestId& request) { return resizes_.find(request) != nullptr; }
 
   uint64_t bytes() const { return bytes_; }
@@ -44,6 +47,7 @@ class DirtyFiles {
   Journal& journal_;
   std::unordered_map<Handle, Pointer> files_;
   Lru<RequestId, bool> resizes_{kResizesKept};
+  std::unordered_set<Handle> unnoted_;
   uint64_t bytes_ = 0;
   size_t pieces_ = 0;
 };

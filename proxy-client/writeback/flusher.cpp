@@ -10,6 +10,7 @@ constexpr size_t kMostPieces = 200'000;
 constexpr uint64_t kLeastHighMark = 1 * MiB;
 constexpr double kAssumedRate = 12.5e6;  // Bytes a second, until the link has been measured.
 constexpr Duration kRetryPause = 2s;
+constexpr Duration kReclaimStep = 20ms;
 
 // Whether the same replay could succeed later, with no change to the file.
 bool may_pass(Status refusal) {
@@ -65,7 +66,7 @@ bool Flusher::is_past(double share) const {
 
 Task<bool> Flusher::wait_for_room() {
   while (overdue_ || is_past(1)) {
-    if (stuck_ || dirty_.all().empty()) co_return false;
+    if (stuck_ || dirty_.all().empty() || journal_.is_broken()) co_return false;
     note_growth();
     co_await scheduled_.wait();
   }
@@ -188,27 +189,21 @@ Task<Status> Flusher::wait_until_flushed(DirtyFiles::Pointer file, uint64_t sequ
   co_return Status::ok;
 }
 
-// A broken journal cannot note that a change is flushed, so only deleting it keeps old changes from coming back.
-Task<Status> Flusher::empty_broken_journal() {
-  while (journal_.is_broken() && !dirty_.all().empty()) {
-    const Status status = co_await wait_until_flushed(dirty_.all().begin()->second, UINT64_MAX);
-    if (status != Status::ok) co_return status;
-  }
-  // A read may still hold a segment for a moment.
-  for (int tries = 0; journal_.is_broken() && tries < 1000; ++tries) {
-    if (tries > 0) co_await runtime_.sleep(10ms);
-    co_await journal_.reclaim();
-  }
-  co_return journal_.is_broken() ? Status::io : Status::ok;
+Task<Status> Flusher::make_clean(Handle file) {
+  const DirtyFiles::Pointer dirty = dirty_.find(file);
+  if (dirty == nullptr) co_return Status::ok;
+  const Count waiting(dirty->waiters);
+  co_return co_await wait_until_flushed(dirty, UINT64_MAX);
 }
 
-Task<Status> Flusher::make_clean(Handle file) {
-  if (const DirtyFiles::Pointer dirty = dirty_.find(file)) {
-    const Count waiting(dirty->waiters);
-    if (const Status status = co_await wait_until_flushed(dirty, UINT64_MAX); status != Status::ok) co_return status;
+// A broken journal has everything flushed, and is then deleted.
+Task<Status> Flusher::make_clean_for_good(Handle file) {
+  const Status status = co_await make_clean(file);
+  while (status == Status::ok && dirty_.may_come_back(file)) {
+    dirty_.changed.notify_all();
+    co_await runtime_.sleep(kReclaimStep);
   }
-  if (!journal_.is_broken()) co_return Status::ok;
-  co_return co_await empty_broken_journal();
+  co_return status;
 }
 
 Task<Status> Flusher::make_range_clean(Handle file, ByteRange range) {

@@ -24,9 +24,11 @@ class Flusher {
   void hurry(const Handle& file);
   void hurry_all();
 
-  // Waits until the file has no delayed change that a crash could bring back, or the origin refuses one. A change
-  // that is set aside as a conflict is not delayed any more.
+  // Waits until the file has no delayed change, or the origin refuses one. A change that is set aside as a conflict is
+  // not delayed any more.
   Task<Status> make_clean(Handle file);
+  // The same, and then until no crash can bring the changes back on top of a newer one.
+  Task<Status> make_clean_for_good(Handle file);
   Task<Status> make_range_clean(Handle file, ByteRange range);
   // Waits until the server has answered one more replay of the file, or none is needed.
   Task<void> wait_for_verdict(DirtyFiles::Pointer file);
@@ -49,7 +51,6 @@ class Flusher {
   Task<void> flush(DirtyFiles::Pointer file);
   Task<Status> set_aside(DirtyFiles::Pointer file, Status why);
   Task<Status> wait_until_flushed(DirtyFiles::Pointer file, uint64_t sequence);
-  Task<Status> empty_broken_journal();
   std::string path_of(const DirtyFile& file) const;
 
   Runtime& runtime_;

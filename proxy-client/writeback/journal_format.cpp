@@ -41,8 +41,8 @@ std::optional<uint64_t> first_sequence_of(std::string_view name_in_folder) {
 
 std::string frame_head(const JournalRecord& record, std::string_view segment, uint64_t position) {
   const std::string packed = pack(record);
-  return std::string(kMark) + pack(static_cast<uint32_t>(packed.size()), head_checksum(packed, segment, position)) +
-         packed;
+  return fmt::format("{}{}{}", kMark,
+                     pack(static_cast<uint32_t>(packed.size()), head_checksum(packed, segment, position)), packed);
 }
 
 Result<std::vector<Frame>> read_frames(Journal::Segment& segment) {

@@ -64,7 +64,7 @@ class Delegation final : public Consistency {
       co_return admission;
     }
 
-    note_conflict(file);
+    if (leases_.holds_lease(table_.find(file)->writer)) note_conflict(file);
     const ByteRange wanted = touch->kind == Touch::Kind::read ? touch->range : ByteRange::everything();
     const link::FlushReply flushed = co_await ask_writer(file, wanted);
     admission.dirty = flushed.attributes;
@@ -173,12 +173,15 @@ class Delegation final : public Consistency {
   void recall_readers(const Handle& file, Holder except, Why why) {
     Entry* entry = table_.find(file);
     if (entry == nullptr) return;
-    const size_t recalled = std::erase_if(entry->readers, [&](Holder reader) {
-      if (reader != except) recalls_.send(reader, file, why == Why::removal);
-      return reader != except;
+    bool is_conflict = false;
+    std::erase_if(entry->readers, [&](Holder reader) {
+      if (reader == except) return false;
+      is_conflict = is_conflict || (why == Why::conflict && leases_.holds_lease(reader));
+      recalls_.send(reader, file, why == Why::removal);
+      return true;
     });
     if (entry->writer != except) entry->writer_delays = false;
-    if (recalled > 0 && why == Why::conflict) note_conflict(file);
+    if (is_conflict) note_conflict(file);
     drop_if_unused(*entry);
   }
 

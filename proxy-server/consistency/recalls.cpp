@@ -1,12 +1,14 @@
 #include "proxy-server/consistency/recalls.h"
 
 #include "common/fault_point.h"
+#include "common/planted_bug.h"
 
 namespace tailorfs {
 
 Recalls::Recalls(Leases& leases) : leases_(leases) { scope_.spawn(dispatch_forever()); }
 
 void Recalls::send(Holder holder, const Handle& file, bool removed) {
+  if (planted_bug == Bug::skipped_recall) return;
   if (!leases_.holds_lease(holder)) return leases_.revoke(holder, file);
   std::vector<link::RecallArgs>& calls = unsent_[holder];
   if (calls.empty() || calls.back().changed.size() + calls.back().removed.size() == link::kHandlesPerMessage) {

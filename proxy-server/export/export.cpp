@@ -45,8 +45,19 @@ Export::Export(Runtime& runtime, Store& store, FileSystem& origin, const std::st
       listings_(origin_, inspector_),
       replays_(origin_, inspector_, store, epoch) {}
 
-// While we were away, the origin may have restarted and kept its verifier.
-Verifier Export::own_verifier(Verifier origin) const { return Verifier{hash64(pack(origin, clock_.epoch()))}; }
+Verifier Export::note_verifier(Verifier origin) {
+  if (std::exchange(origin_verifier_, origin).value_or(origin) != origin) {
+    ++origin_restarts_;
+    scope_.spawn(look_again(versions_.replace_uncommitted()));
+  }
+  // While we were away, the origin may have restarted and kept its verifier.
+  return Verifier{hash64(pack(origin, clock_.epoch()))};
+}
+
+Task<void> Export::look_again(std::vector<Handle> files) {
+  const Caller self{own_credential()};
+  for (const Handle& file : files) co_await inspector_.lock_and_look(self, file);
+}
 
 Task<FileReply> Export::serve(Caller caller, GetattrArgs args) {
   const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, args.file);
@@ -91,6 +102,7 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
   typename Args::Reply reply = co_await origin_.call(caller, args);
   if (reply.ok() && OneOf<Args, ReadArgs>) co_await inspector_.confirm(caller, args.file, &sight, reply.attributes);
   reply.attributes = sight.attributes;
+  if constexpr (OneOf<Args, PathconfArgs>) reply.max_name = std::min<uint32_t>(reply.max_name, kMaxNameLength);
   co_return reply;
 }
 
@@ -110,28 +122,40 @@ Task<WriteReply> Export::serve(Caller caller, WriteArgs args) {
       co_return failure<WriteReply>(Status::server_fault);
   }
 
+  const uint64_t restarts = origin_restarts_;
   WriteReply reply = co_await origin_.call(caller, args);
-  reply.verifier = own_verifier(reply.verifier);
+  if (reply.ok()) reply.verifier = note_verifier(reply.verifier);
   if (args.data.empty() || reply.status == Status::access || reply.status == Status::read_only) {
     reply.wcc = {Wcc::Before::of(*before.attributes), before.attributes};
     co_return reply;
   }
   reply.wcc = co_await inspector_.look_after(caller, args.file, before, Versions::Change::content);
-  if (!reply.ok()) reply.wcc.before.reset();  // Some part may have been written.
+  if (reply.stability == Stability::unstable) versions_.set_uncommitted(args.file, true);
+  // Some part may have been written, or something earlier lost.
+  if (!reply.ok() || origin_restarts_ != restarts) reply.wcc.before.reset();
   co_return reply;
 }
 
 Task<CommitReply> Export::serve(Caller caller, CommitArgs args) {
-  CommitReply reply = co_await origin_.call(caller, args);
-  reply.verifier = own_verifier(reply.verifier);
+  const Timestamp start = clock_.tick();
+  const CommitArgs whole{args.file};
+  CommitReply reply = co_await origin_.call(caller, whole);
+  if (reply.ok()) {
+    reply.verifier = note_verifier(reply.verifier);
+    if (!inspector_.changed_since(args.file, start)) versions_.set_uncommitted(args.file, false);
+  }
   const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, args.file);
   reply.wcc = {.after = sight.attributes};
   co_return reply;
 }
 
 Task<link::ReplayReply> Export::serve(Caller caller, link::ReplayArgs args) {
-  link::ReplayReply reply = co_await replays_.apply(caller, std::move(args));
-  reply.verifier = own_verifier(reply.verifier);
+  const uint64_t restarts = origin_restarts_;
+  link::ReplayReply reply = co_await replays_.apply(caller, args);
+  if (!reply.ok() || (!args.commit && args.extents.empty())) co_return reply;
+  reply.verifier = note_verifier(reply.verifier);
+  versions_.set_uncommitted(args.file, !args.commit);
+  if (origin_restarts_ != restarts) reply.wcc.before.reset();
   co_return reply;
 }
 

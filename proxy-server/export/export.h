@@ -42,7 +42,9 @@ class Export {
   Export(Runtime& runtime, Store& store, FileSystem& origin, const std::string& secret, uint64_t epoch,
          const Handle& origin_root, uint64_t root_fsid);
 
-  Verifier own_verifier(Verifier origin) const;
+  // Takes the origin's verifier, and gives ours.
+  Verifier note_verifier(Verifier origin);
+  Task<void> look_again(std::vector<Handle> files);
   Task<Status> enter(Caller caller, Scene* scene);
   template <class Args>
   Task<Intents::Outcome> once(Caller caller, Args args, Intents::Intent intent);
@@ -60,6 +62,9 @@ class Export {
   Listings listings_;
   Replays replays_;
   Handle root_;
+  std::optional<Verifier> origin_verifier_;
+  uint64_t origin_restarts_ = 0;
+  Scope scope_;
 };
 
 }  // namespace tailorfs

@@ -7,6 +7,7 @@ namespace {
 
 constexpr Duration kFineTick = 20ms;
 constexpr Duration kCoarseTick = 2s;
+constexpr Duration kOriginWriteBack = 60s;  // By then an origin has written unstable data by itself.
 
 std::string entry_key(const Handle& file) { return pack('v', file); }
 
@@ -41,13 +42,15 @@ void Versions::present(const Handle& file, Attributes& attributes) {
 void Versions::present_changed(const Handle& file, Attributes& attributes, const Attributes* before, Change change,
                                std::optional<WallTime> ctime) {
   Entry entry{stamp_of(attributes), Version{runtime_.random()}, attributes.ctime + 1ns};
+  const auto recent = recent_.find(file);
+  const bool uncommitted = recent != recent_.end() && recent->second.uncommitted;
   if (before != nullptr) {
-    if (change == Change::attributes) entry.version = before->version;
+    if (change == Change::attributes) entry.version = uncommitted ? recent->second.entry.version : before->version;
     // A ctime that is shown twice hides a change from the kernel.
     entry.ctime = ctime.value_or(std::max(entry.ctime, before->ctime + 1ns));
   }
   store_.erase(entry_key(file));
-  recent_.insert_or_assign(file, Recent{entry, runtime_.now() + tick_of(attributes)});
+  recent_.insert_or_assign(file, Recent{entry, runtime_.now() + tick_of(attributes), uncommitted});
   recent_changed_.notify_all();
   attributes.version = entry.version;
   attributes.ctime = entry.ctime;
@@ -64,12 +67,27 @@ void Versions::forget(const Handle& file) {
   store_.erase(entry_key(file));
 }
 
+void Versions::set_uncommitted(const Handle& file, bool uncommitted) {
+  if (const auto recent = recent_.find(file); recent != recent_.end()) recent->second.uncommitted = uncommitted;
+}
+
+std::vector<Handle> Versions::replace_uncommitted() {
+  std::vector<Handle> files;
+  for (auto& [file, recent] : recent_) {
+    if (!recent.uncommitted) continue;
+    recent.entry.version = Version{runtime_.random()};
+    recent.entry.ctime += 1ns;
+    files.push_back(file);
+  }
+  return files;
+}
+
 Task<void> Versions::settle_forever() {
   while (true) {
     while (recent_.empty()) co_await recent_changed_.wait();
     co_await runtime_.sleep(2 * kFineTick);
     std::erase_if(recent_, [this, now = runtime_.now()](const auto& recent) {
-      if (recent.second.settles > now) return false;
+      if (recent.second.settles + (recent.second.uncommitted ? kOriginWriteBack : 0s) > now) return false;
       store_.put(entry_key(recent.first), pack(recent.second.entry));
       return true;
     });
@@ -78,7 +96,8 @@ Task<void> Versions::settle_forever() {
 
 Task<void> Versions::settle() {
   const Instant limit = runtime_.now() + kCoarseTick + 3 * kFineTick;
-  while (!recent_.empty() && runtime_.now() < limit) co_await runtime_.sleep(kFineTick);
+  const auto will_settle = [](const auto& recent) { return !recent.second.uncommitted; };
+  while (std::ranges::any_of(recent_, will_settle) && runtime_.now() < limit) co_await runtime_.sleep(kFineTick);
 }
 
 }  // namespace tailorfs

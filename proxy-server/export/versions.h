@@ -28,7 +28,12 @@ class Versions {
   void make_unique(Attributes& attributes);
   void forget(const Handle& file);
 
-  // Waits until every entry has gone to the store.
+  // A crash of the origin may lose unstable data and leave the file's times as they were. So the version of such data
+  // stays out of the store, and is replaced when the origin's verifier changes.
+  void set_uncommitted(const Handle& file, bool uncommitted);
+  std::vector<Handle> replace_uncommitted();
+
+  // Waits until the entries of committed data have gone to the store.
   Task<void> settle();
 
  private:
@@ -42,6 +47,7 @@ class Versions {
   struct Recent {
     Entry entry;
     Instant settles;
+    bool uncommitted = false;
   };
 
   Task<void> settle_forever();

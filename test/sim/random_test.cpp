@@ -1,6 +1,7 @@
 #include <charconv>
 #include <cstdlib>
 
+#include "common/planted_bug.h"
 #include "test/sim/random/checker.h"
 #include "test/sim/random/trial.h"
 #include "test/support/catch.h"
@@ -89,6 +90,12 @@ TEST_CASE("the checker catches a proxy server that skips its syncs") {
 TEST_CASE("the checker catches a proxy client that skips its journal's syncs") {
   const auto plant = [](World& world) { world.client(0).disk().skip_file_syncs(); };
   CHECK(!first_violation({.model = Model::delegation, .write_back = WriteBack::data, .plant = plant}).empty());
+}
+
+TEST_CASE("the checker catches a skipped recall, and a cached reply that crossed a recall") {
+  const Bug bug = GENERATE(Bug::skipped_recall, Bug::cached_crossing_reply);
+  const auto plant = [bug](World& /*world*/) { planted_bug = bug; };
+  CHECK(first_violation({.model = Model::delegation, .plant = plant}).find(" saw ") != std::string::npos);
 }
 
 TEST_CASE("the checker catches polling when it is held to the promise of close-to-open") {

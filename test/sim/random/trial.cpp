@@ -4,6 +4,7 @@
 
 #include <cerrno>
 
+#include "common/planted_bug.h"
 #include "test/sim/random/actor.h"
 #include "test/sim/random/checker.h"
 
@@ -33,6 +34,7 @@ WorldOptions choose_world(const Trial& trial, VirtualRuntime& dice) {
     options.client.flush_after = dice.one_of<Duration>({1s, 30s});
     options.client.cache_size = dice.one_of<uint64_t>({4 * MiB, GiB});
   }
+  options.client.prefetch = dice.one_of({Prefetch::none, Prefetch::automatic, Prefetch::tree});
   options.path = {.round_trip = dice.one_of<Duration>({1ms, 40ms, 200ms}),
                   .jitter = dice.one_of<Duration>({0ms, 5ms, 100ms}),
                   .bits_per_second = dice.one_of<uint64_t>({0, 10'000'000, 100'000'000}),
@@ -225,6 +227,7 @@ Verdict run_trial(const Trial& trial) {
   } catch (const Failure& failure) {
     verdict.violation = failure.what();
   }
+  planted_bug = Bug::none;
   return verdict;
 }
 

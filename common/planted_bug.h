@@ -1,0 +1,11 @@
+#pragma once
+
+#include <cstdint>
+
+namespace tailorfs {
+
+// The simulation plants these to show that its checker catches them. Nothing else can set one.
+enum class Bug : uint8_t { none, skipped_recall, cached_crossing_reply };
+inline Bug planted_bug = Bug::none;
+
+}  // namespace tailorfs
