@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "proxy-client/fetch/warm.h"
 #include "proxy-client/writeback/delayed_files.h"
 
 namespace tailorfs {
@@ -9,6 +10,7 @@ namespace {
 
 constexpr uint32_t kCacheFormat = 1;
 constexpr std::string_view kIdKey = "i";
+constexpr std::string_view kRootKey = "r";
 constexpr uint64_t kLeastMetadata = 256 * KiB;
 constexpr uint64_t kMetadataWithoutCache = 32 * MiB;
 constexpr uint64_t kLeastJournal = 2 * MiB;
@@ -36,7 +38,7 @@ class Client final : public ProxyClient, Link::Member {
         link_(runtime, network, options.server, {id, may_delay_}),
         metadata_(runtime, *store_, link_, metadata_share(cache_size_)),
         blocks_(runtime, disk, *store_, [this] { return data_share(); }),
-        cache_(link_, metadata_, blocks_),
+        cache_(runtime, link_, metadata_, blocks_, options.prefetch),
         dirty_(runtime, journal_),
         flusher_(runtime, disk, link_, cache_.remote(), metadata_, blocks_, journal_, dirty_,
                  {journal_share(cache_size_), options.flush_after}),
@@ -56,7 +58,28 @@ class Client final : public ProxyClient, Link::Member {
   Task<Result<SessionTerms>> connected() override { return link_.connected(); }
   Task<Result<void>> flush() override { return flusher_.flush_all(); }
 
+  Task<Result<void>> warm(WarmRequest request, WarmProgress* progress) override {
+    return warm_paths(cache_.walk_context(), &files_, std::move(request), progress);
+  }
+
+  Task<void> invalidate(std::string path) override {
+    cache_.stop_prefetching();
+    const std::optional<Handle> root = store_->load<Handle>(kRootKey);
+    const std::function<void(const Handle&)> forget = [this](const Handle& file) {
+      if (dirty_.find(file) != nullptr) return;  // Its delayed changes rest on what is cached.
+      metadata_.erase(file);
+      blocks_.erase(file);
+    };
+    if (root) co_await for_each_cached(cache_.walk_context(), *root, path, forget);
+    if (path.find_first_not_of("/.") == std::string::npos) {
+      co_await blocks_.for_each_file(forget);
+      metadata_.distrust_all();
+    }
+    co_await files_.forget_in_kernel();
+  }
+
   Task<void> save() override {
+    cache_.stop_prefetching();
     std::ignore = co_await journal_.sync();
     std::ignore = co_await store_->sync();
     const std::shared_ptr<Channel> channel = link_.channel();
@@ -84,7 +107,9 @@ class Client final : public ProxyClient, Link::Member {
     return cache_size_ - std::min(cache_size_, store_->file_bytes() + journal_.bytes() + slack);
   }
 
-  Task<void> join(std::shared_ptr<Channel> channel, SessionTerms terms) override {
+  Task<void> join(std::shared_ptr<Channel> channel, link::HelloReply welcome) override {
+    const SessionTerms& terms = welcome.terms;
+    store_->put(std::string(kRootKey), pack(welcome.root));
     if (terms != terms_) {
       terms_ = terms;
       model_ = make_client_model({runtime_, link_, files_}, terms);

@@ -13,6 +13,7 @@
 namespace tailorfs {
 
 enum class WriteBack : uint8_t { none, data };
+enum class Prefetch : uint8_t { none, automatic, tree };
 
 struct ClientOptions {
   std::string session;
@@ -20,6 +21,7 @@ struct ClientOptions {
   uint64_t cache_size = 10 * GiB;
   WriteBack write_back = WriteBack::none;  // It has no effect under close-to-open.
   Duration flush_after = 30s;
+  Prefetch prefetch = Prefetch::automatic;
 };
 
 struct LinkStatus {
@@ -39,6 +41,22 @@ struct HitCount {
   uint64_t misses = 0;
 };
 
+// The totals grow for as long as the walk finds more.
+struct WarmProgress {
+  uint64_t directories = 0;
+  uint64_t files_found = 0;
+  uint64_t bytes_found = 0;
+  uint64_t files_done = 0;  // Their content is cached, or was already.
+  uint64_t bytes_done = 0;
+  uint64_t refused = 0;  // Files and directories that the caller may not read.
+};
+
+struct WarmRequest {
+  Credential credential;
+  std::vector<std::string> paths;  // From the top of the export. Symlinks are not followed.
+  bool contents = true;
+};
+
 struct ClientStatus {
   ClientId id = ClientId::none;
   LinkStatus link;
@@ -50,6 +68,7 @@ struct ClientStatus {
   std::string flush_trouble;  // Why the origin refuses delayed changes that are still kept.
   uint64_t conflicts = 0;
   uint64_t recalls = 0;
+  uint64_t prefetched_bytes = 0;
   HitCount metadata;
   HitCount data;
 };
@@ -70,6 +89,11 @@ class ProxyClient {
   // Waits for the outcome of the current attempt to connect, if there is no connection. The client goes on trying
   // after a failure. Trying again cannot mend EKEYREJECTED (another key or session) or EPROTO (another protocol).
   virtual Task<Result<SessionTerms>> connected() = 0;
+  // Caches the trees and files at the paths, and keeps `progress` up to date meanwhile. Fails if a path is missing, if
+  // the caller may not read some part, or if it all does not fit in the cache.
+  virtual Task<Result<void>> warm(WarmRequest request, WarmProgress* progress) = 0;
+  // Forgets the clean data and metadata at and below `path`, which is from the top of the export. It needs no link.
+  virtual Task<void> invalidate(std::string path) = 0;
   // Waits until every change that was delayed before the call is committed at the origin. Fails if the origin refuses
   // one, or while there are conflicts.
   virtual Task<Result<void>> flush() = 0;

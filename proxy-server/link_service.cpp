@@ -1,5 +1,6 @@
 #include "proxy-server/link_service.h"
 
+#include "proxy-server/bulk.h"
 #include "rpc/link_calls.h"
 
 namespace tailorfs {
@@ -55,7 +56,9 @@ void complete(const ReadArgs& args, const link::DirtyAttributes& dirty, ReadRepl
 }  // namespace
 
 LinkService::LinkService(ServerCore& core, std::unique_ptr<Stream> stream)
-    : core_(core), channel_(std::make_shared<Channel>(core.runtime, std::move(stream), kLimits)) {}
+    : core_(core),
+      channel_(
+          std::make_shared<Channel>(core.runtime, compress_stream(core.runtime, std::move(stream), wire_), kLimits)) {}
 
 Task<void> LinkService::run() {
   const std::string peer = channel_->stream().remote_address().to_string();
@@ -74,16 +77,21 @@ Task<void> LinkService::run() {
 }
 
 size_t LinkService::answer_size(const Call& call) const {
-  if (call.procedure != nfs::kReadProcedure) return 0;
+  const bool is_bulk = call.procedure == link::TreeArgs::kProcedure || call.procedure == link::FetchArgs::kProcedure;
+  if (call.procedure != nfs::kReadProcedure && !is_bulk) return 0;
   Decoder in(call.arguments);
   link::decode_caller(in);
+  if (call.procedure == link::TreeArgs::kProcedure) return link::decode_args<link::TreeArgs>(in).bytes();
+  if (call.procedure == link::FetchArgs::kProcedure)
+    return std::min<size_t>(link::decode_args<link::FetchArgs>(in).bytes(), kMaxTransfer);
   const auto args = nfs::decode_args(in, call.procedure);
   return args ? std::min(std::get<ReadArgs>(*args).count, kMaxTransfer) : 0;
 }
 
 Task<Answer> LinkService::answer(Call call) {
   if (auto settled = link::answer_by_header(call)) co_return std::move(*settled);
-  if (link::procedure_name(call.procedure) != "unknown") ++core_.calls[call.procedure];
+  const bool is_known = link::procedure_name(call.procedure) != "unknown";
+  if (is_known) ++core_.calls[call.procedure];
   if (call.procedure == link::HelloArgs::kProcedure && client_ == ClientId::none) {
     co_return co_await link::answer_by<link::HelloArgs>(this, call.arguments);
   }
@@ -94,32 +102,48 @@ Task<Answer> LinkService::answer(Call call) {
     case link::GoodbyeArgs::kProcedure: co_return co_await link::answer_by<link::GoodbyeArgs>(this, call.arguments);
     default: break;
   }
-  const bool is_replay = call.procedure == link::ReplayArgs::kProcedure;
-  if (!is_replay && call.procedure >= nfs::kProcedures) co_return Answer::refuse(Refusal::no_such_procedure);
+  if (!is_known) co_return Answer::refuse(Refusal::no_such_procedure);
   if (!call.credential) co_return Answer::refuse(Refusal::bad_credential);
 
   Decoder in(call.arguments);
   Caller caller = link::decode_caller(in);
   caller.credential = *call.credential;
   caller.client = client_;
-  if (caller.request.empty()) caller.request = {{core_.runtime.random(), core_.runtime.random()}};
-  if (is_replay) {
-    link::ReplayArgs args = link::decode_args<link::ReplayArgs>(in);
-    if (in.ok()) co_return co_await relay(caller, std::move(args));
-  } else if (auto args = nfs::decode_args(in, call.procedure)) {
-    Task<Answer> relayed = std::visit([&](auto& each) { return relay(caller, std::move(each)); }, *args);
-    co_return co_await relayed;
+  switch (call.procedure) {
+    case link::ReplayArgs::kProcedure: co_return co_await decode_and_relay<link::ReplayArgs>(caller, in);
+    case link::TreeArgs::kProcedure: co_return co_await decode_and_relay<link::TreeArgs>(caller, in);
+    case link::FetchArgs::kProcedure: co_return co_await decode_and_relay<link::FetchArgs>(caller, in);
+    default: break;
   }
-  co_return Answer::refuse(Refusal::garbage_arguments);
+  auto args = nfs::decode_args(in, call.procedure);
+  if (!args) co_return Answer::refuse(Refusal::garbage_arguments);
+  Task<Answer> relayed = std::visit([&](auto& each) { return relay(caller, std::move(each)); }, *args);
+  co_return co_await relayed;
+}
+
+template <class Args>
+Task<Answer> LinkService::decode_and_relay(Caller caller, Decoder in) {
+  Args args = link::decode_args<Args>(in);
+  if (!in.ok()) co_return Answer::refuse(Refusal::garbage_arguments);
+  co_return co_await relay(caller, std::move(args));
 }
 
 template <class Args>
 Task<Answer> LinkService::relay(Caller caller, Args args) {
+  if (NotIdempotent<Args> && caller.request.empty())
+    caller.request = {{core_.runtime.random(), core_.runtime.random()}};
+  const typename Args::Reply reply = co_await perform(caller, args);
+  // The replies to changes keep their order, so that the client can follow a file from version to version.
+  co_return link::answer_with(args, reply, Alters<Args> ? Priority::foreground : caller.priority);
+}
+
+template <class Args>
+Task<typename Args::Reply> LinkService::perform(Caller caller, Args args) {
   if constexpr (OneOf<Args, ReadArgs>) args.count = std::min(args.count, kMaxTransfer);
   const Consistency::Admission admission = co_await core_.model.admit(caller, touch_of(args));
-  if (!channel_->is_open()) co_return Answer();  // The client will send it again.
-  if (admission.status != Status::ok)
-    co_return link::answer_with(args, failure<typename Args::Reply>(admission.status));
+  // Nobody hears this answer, and the client will send the call again.
+  if (!channel_->is_open()) co_return failure<typename Args::Reply>(Status::server_fault);
+  if (admission.status != Status::ok) co_return failure<typename Args::Reply>(admission.status);
 
   if (Alters<Args>) ++changes_under_way_;
   typename Args::Reply reply = co_await core_.files.serve(caller, args);
@@ -129,7 +153,15 @@ Task<Answer> LinkService::relay(Caller caller, Args args) {
     if (admission.dirty && reply.ok()) complete(args, *admission.dirty, reply);
   }
   co_await core_.model.conclude(caller, conclusion_of(args, reply));
-  co_return link::answer_with(args, reply, OneOf<Args, ReadArgs, ReaddirArgs> ? caller.priority : Priority::foreground);
+  co_return reply;
+}
+
+Task<link::TreeReply> LinkService::perform(Caller caller, link::TreeArgs args) {
+  return walk_tree(std::move(args), [this, caller](const ReaddirArgs& page) { return perform(caller, page); });
+}
+
+Task<link::FetchReply> LinkService::perform(Caller caller, link::FetchArgs args) {
+  return read_many(std::move(args), [this, caller](const ReadArgs& read) { return perform(caller, read); });
 }
 
 Task<void> LinkService::retire() {

@@ -4,6 +4,7 @@
 
 #include "proxy-server/consistency/consistency.h"
 #include "proxy-server/export/export.h"
+#include "rpc/compression.h"
 
 namespace tailorfs {
 
@@ -27,6 +28,7 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   // Until the connection has ended and its calls are over.
   Task<void> run();
   const Channel& channel() const { return *channel_; }
+  const WireCount& wire() const { return *wire_; }
 
   Task<Answer> answer(Call call) override;
   size_t answer_size(const Call& call) const override;
@@ -39,9 +41,16 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
  private:
   template <class Args>
   Task<Answer> relay(Caller caller, Args args);
+  template <class Args>
+  Task<Answer> decode_and_relay(Caller caller, Decoder in);
+  template <class Args>
+  Task<typename Args::Reply> perform(Caller caller, Args args);
+  Task<link::TreeReply> perform(Caller caller, link::TreeArgs args);
+  Task<link::FetchReply> perform(Caller caller, link::FetchArgs args);
   Task<void> retire();
 
   ServerCore& core_;
+  std::shared_ptr<WireCount> wire_ = std::make_shared<WireCount>();
   std::shared_ptr<Channel> channel_;
   ClientId client_ = ClientId::none;
   bool joined_ = false;

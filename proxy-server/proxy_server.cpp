@@ -46,8 +46,8 @@ class Server final : public ProxyServer {
       if (service->channel().is_open()) status.clients.push_back({id, service->channel().stream().remote_address()});
     }
     for (const LinkService* service : services_) {
-      status.bytes_sent += service->channel().bytes_sent();
-      status.bytes_received += service->channel().bytes_received();
+      status.bytes_sent += service->wire().sent;
+      status.bytes_received += service->wire().received;
     }
     for (const auto& [procedure, count] : core_.calls)
       status.link_calls.emplace(link::procedure_name(procedure), count);
@@ -60,8 +60,8 @@ class Server final : public ProxyServer {
     services_.insert(service.get());
     co_await service->run();
     services_.erase(service.get());
-    bytes_sent_ += service->channel().bytes_sent();
-    bytes_received_ += service->channel().bytes_received();
+    bytes_sent_ += service->wire().sent;
+    bytes_received_ += service->wire().received;
   }
 
   ServerOptions options_;

@@ -1,4 +1,4 @@
-pkg_check_modules(RPC REQUIRED IMPORTED_TARGET libtirpc libssl libcrypto)
+pkg_check_modules(RPC REQUIRED IMPORTED_TARGET libtirpc libssl libcrypto libzstd)
 find_program(RPCGEN rpcgen REQUIRED)
 
 # rpcgen names the header after the path of its input, so it runs in the folder that holds the .x files.

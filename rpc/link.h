@@ -108,6 +108,44 @@ struct ReplayArgs {
   bool commit = false;
 };
 
+// What a bulk call may carry.
+constexpr size_t kMostInBulk = 1024;
+
+struct [[nodiscard]] TreeReply : Reply {
+  struct Page {
+    ReaddirArgs args;
+    ReaddirReply reply;
+  };
+  std::vector<Page> pages;
+};
+// Lists directories as READDIRPLUS does, each from its cookie, and then those below them, for about `max_bytes` in all.
+// The first always gets a page.
+struct TreeArgs {
+  using Reply = TreeReply;
+  static constexpr uint32_t kProcedure = 37;
+  std::vector<ReaddirArgs> directories;
+  uint32_t max_bytes = 0;  // At most kMaxTransfer.
+  bool descends = true;
+
+  size_t bytes() const { return std::min(max_bytes, kMaxTransfer); }
+};
+
+struct [[nodiscard]] FetchReply : Reply {
+  std::vector<ReadReply> reads;  // One for each that was asked.
+};
+// Many READs, of at most kMaxTransfer in all.
+struct FetchArgs {
+  using Reply = FetchReply;
+  static constexpr uint32_t kProcedure = 38;
+  std::vector<ReadArgs> reads;
+
+  size_t bytes() const {
+    size_t total = 0;
+    for (const ReadArgs& read : reads) total += read.count;
+    return total;
+  }
+};
+
 // From the server: stop trusting these files, and stop delaying changes to them.
 struct RecallArgs {
   using Reply = Empty;

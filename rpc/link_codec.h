@@ -7,7 +7,7 @@
 // add some.
 namespace tailorfs::link {
 
-// An NFSv3 operation or a replay: a call that is made for a user, and whose reply describes files.
+// An NFSv3 operation, a replay or a bulk call: a call that is made for a user, and whose reply describes files.
 template <class Args>
 concept Operation = std::derived_from<typename Args::Reply, Reply>;
 
@@ -34,5 +34,14 @@ template <class Args>
 void encode_reply(Encoder& out, const Args& args, const typename Args::Reply& reply);
 template <class Args>
 typename Args::Reply decode_reply(Decoder& in, const Args& args);
+
+template <>
+void encode_reply(Encoder& out, const TreeArgs& args, const TreeReply& reply);
+template <>
+TreeReply decode_reply(Decoder& in, const TreeArgs& args);
+template <>
+void encode_reply(Encoder& out, const FetchArgs& args, const FetchReply& reply);
+template <>
+FetchReply decode_reply(Decoder& in, const FetchArgs& args);
 
 }  // namespace tailorfs::link

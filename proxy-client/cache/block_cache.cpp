@@ -180,6 +180,16 @@ void BlockCache::apply(const Handle& file, const Patch& patch) {
 
 void BlockCache::erase(const Handle& file) { erase_from(id_of(file), 0); }
 
+Task<void> BlockCache::for_each_file(std::function<void(const Handle&)> visit) {
+  for (std::string from;;) {
+    const std::vector<Store::Entry> entries = store_.scan("f", from, kStep);
+    if (entries.empty()) co_return;
+    from = entries.back().key + '\0';
+    for (const Store::Entry& entry : entries) visit(unpack<Content>(entry.value).value_or(Content()).file);
+    co_await runtime_.sleep(0s);
+  }
+}
+
 void BlockCache::erase_from(Id id, uint64_t first_block) {
   if (!store_.get(content_key(id))) return;
   if (first_block == 0) {

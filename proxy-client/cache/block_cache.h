@@ -31,6 +31,8 @@ class BlockCache {
   bool store(const Handle& file, Version version, uint64_t block, std::string_view data);
   void apply(const Handle& file, const Patch& patch);
   void erase(const Handle& file);
+  // `visit` may erase.
+  Task<void> for_each_file(std::function<void(const Handle&)> visit);
 
   // Evicts down to the capacity.
   void trim();

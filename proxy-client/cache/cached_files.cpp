@@ -6,6 +6,7 @@ namespace tailorfs {
 namespace {
 
 constexpr size_t kNamesPerScan = 128;
+constexpr Duration kPollPatience = 1s;
 // A page is fetched again once more than one in this many of its files would need a call of their own.
 constexpr size_t kRefillShare = 8;
 
@@ -24,11 +25,35 @@ void fit(const ReaddirArgs& args, ReaddirReply& reply) {
 
 }  // namespace
 
-CachedFiles::CachedFiles(Link& link, MetadataCache& metadata, BlockCache& blocks)
-    : metadata_(metadata),
+CachedFiles::CachedFiles(Runtime& runtime, Link& link, MetadataCache& metadata, BlockCache& blocks, Prefetch prefetch)
+    : runtime_(runtime),
+      link_(link),
+      metadata_(metadata),
       blocks_(blocks),
       remote_(link, metadata, blocks),
-      fetcher_(remote_, blocks, link.downstream()) {}
+      fetcher_(remote_, blocks, link.downstream()),
+      prefetcher_(walk_context(), prefetch) {}
+
+WalkContext CachedFiles::walk_context() {
+  return {runtime_, remote_, metadata_, blocks_, fetcher_, link_.downstream(), [this](const Handle& file) {
+            return usable(file);
+          }};
+}
+
+// One answer to a late poll makes the whole cache usable again.
+Task<bool> CachedFiles::wait_for_poll() {
+  const bool is_overdue = model_->is_overdue();
+  if (is_overdue) co_await runtime_.wait_for(link_.polled, kPollPatience);
+  co_return is_overdue;
+}
+
+Task<bool> CachedFiles::wait_for_news(Caller caller, Handle directory, Use use) {
+  if (use == Use::open && model_->asks_on_open()) co_return false;
+  if (const bool polled = co_await wait_for_poll(); polled) co_return true;
+  if (directory.empty() || !prefetcher_.note_name_miss(caller, directory)) co_return false;
+  co_await prefetcher_.list(directory);
+  co_return true;
+}
 
 Duration CachedFiles::lifetime(const Node& node) {
   if (!metadata_.is_granted(node)) return {};
@@ -62,8 +87,13 @@ Task<typename Args::Reply> CachedFiles::miss(Caller caller, Args args) {
 
 Task<FileReply> CachedFiles::serve(Caller caller, GetattrArgs args, Use use) {
   const Node* node = usable(args.file, use);
+  const bool is_hit = node != nullptr;
+  if (const Node* old = is_hit ? nullptr : metadata_.find(args.file)) {
+    const bool has_news = co_await wait_for_news(caller, old->parent, use);
+    if (has_news) node = usable(args.file, use);
+  }
   if (node == nullptr) co_return co_await miss(caller, args);
-  ++metadata_hits_.hits;
+  ++(is_hit ? metadata_hits_.hits : metadata_hits_.misses);
   co_return FileReply{{}, node->attributes};
 }
 
@@ -103,8 +133,14 @@ std::optional<LookupReply> CachedFiles::cached_lookup(const Caller& caller, cons
 Task<LookupReply> CachedFiles::serve(Caller caller, LookupArgs args, Use use) {
   if (const Status fault = check_name(args.name); fault != Status::ok) co_return failure<LookupReply>(fault);
   std::optional<LookupReply> reply = cached_lookup(caller, args, use);
+  const bool is_hit = reply.has_value();
+  if (!is_hit && !is_dot_or_dot_dot(args.name)) {
+    const bool has_news = co_await wait_for_news(caller, args.directory, use);
+    if (has_news) reply = cached_lookup(caller, args, use);
+  }
+  prefetcher_.note_use(args.directory, false);
   if (!reply) co_return co_await miss(caller, args);
-  ++metadata_hits_.hits;
+  ++(is_hit ? metadata_hits_.hits : metadata_hits_.misses);
   co_return std::move(*reply);
 }
 
@@ -145,8 +181,18 @@ std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const
 }
 
 Task<ReaddirReply> CachedFiles::serve(Caller caller, ReaddirArgs args) {
-  if (std::optional<ReaddirReply> page = cached_page(caller, args)) {
-    ++metadata_hits_.hits;
+  std::optional<ReaddirReply> page = cached_page(caller, args);
+  const bool is_hit = page.has_value();
+  if (!page) {
+    if (const bool polled = co_await wait_for_poll(); polled) page = cached_page(caller, args);
+  }
+  if (!page && prefetcher_.note_listing_miss(caller, args.directory, args.cookie == 0)) {
+    co_await prefetcher_.list(args.directory);
+    page = cached_page(caller, args);
+  }
+  prefetcher_.note_use(args.directory, true);
+  if (page) {
+    ++(is_hit ? metadata_hits_.hits : metadata_hits_.misses);
     co_return std::move(*page);
   }
   // A large page pays only if the calls that follow can use it.
@@ -163,6 +209,7 @@ Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
   args.count = std::min(args.count, kMaxTransfer);
   std::optional<Attributes> attributes;
   bool waited = false;
+  if (model_->is_overdue()) waited = co_await wait_for_poll();
   if (const Node* node = usable_by(caller, args.file, may::read | may::execute)) {
     attributes = node->attributes;
   } else if (const Node* old = metadata_.find(args.file);
@@ -179,7 +226,8 @@ Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
     const ByteRange range{std::min(wanted.begin, attributes->size), std::min(wanted.end, attributes->size)};
     reply.eof = range.end == attributes->size;
     BlockFetcher::Fetched fetched{Bytes()};
-    if (range.size() > 0) fetched = co_await fetcher_.read(caller, args.file, *attributes, range);
+    const auto note_read = [&](bool missed) { prefetcher_.note_read(caller, args.file, attributes->size, missed); };
+    if (range.size() > 0) fetched = co_await fetcher_.read(caller, args.file, *attributes, range, std::cref(note_read));
     if (fetched.data) {
       ++(waited || fetched.waited ? data_hits_.misses : data_hits_.hits);
       reply.data = std::move(*fetched.data);
@@ -209,6 +257,7 @@ template Task<PathconfReply> CachedFiles::ask_once(Caller, PathconfArgs, std::op
 void CachedFiles::report(ClientStatus& status) const {
   status.metadata = metadata_hits_;
   status.data = data_hits_;
+  status.prefetched_bytes = fetcher_.prefetched_bytes();
 }
 
 }  // namespace tailorfs

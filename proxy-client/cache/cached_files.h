@@ -1,7 +1,7 @@
 #pragma once
 
 #include "proxy-client/consistency/consistency.h"
-#include "proxy-client/fetch/block_fetcher.h"
+#include "proxy-client/fetch/prefetcher.h"
 #include "rpc/walk.h"
 
 namespace tailorfs {
@@ -10,11 +10,13 @@ namespace tailorfs {
 // Changes go through.
 class CachedFiles {
  public:
-  CachedFiles(Link& link, MetadataCache& metadata, BlockCache& blocks);
+  CachedFiles(Runtime& runtime, Link& link, MetadataCache& metadata, BlockCache& blocks, Prefetch prefetch);
 
   void set_model(ClientConsistency* model) { model_ = model; }
   ClientConsistency& model() { return *model_; }
   Remote& remote() { return remote_; }
+  WalkContext walk_context();
+  void stop_prefetching() { prefetcher_.stop(); }
 
   // Null unless it may be used without asking. The pointer holds until the next call.
   const Node* usable(const Handle& file, Use use = Use::browse);
@@ -37,6 +39,9 @@ class CachedFiles {
 
  private:
   Duration lifetime(const Node& node);
+  // Waits for whatever is likely to bring a file of `directory` into the cache. Says whether there was any.
+  Task<bool> wait_for_news(Caller caller, Handle directory, Use use);
+  Task<bool> wait_for_poll();
   // Null also unless the caller is known to have one of the `needed` rights.
   const Node* usable_by(const Caller& caller, const Handle& file, uint32_t needed, Use use = Use::browse);
   std::optional<LookupReply> cached_lookup(const Caller& caller, const LookupArgs& args, Use use);
@@ -46,11 +51,14 @@ class CachedFiles {
   template <class Args>
   Task<typename Args::Reply> ask_once(Caller caller, Args args, std::optional<typename Args::Reply>* kept);
 
+  Runtime& runtime_;
+  Link& link_;
   MetadataCache& metadata_;
   BlockCache& blocks_;
   ClientConsistency* model_ = nullptr;
   Remote remote_;
   BlockFetcher fetcher_;
+  Prefetcher prefetcher_;
   std::optional<FsinfoReply> fsinfo_;
   std::optional<PathconfReply> pathconf_;
   HitCount metadata_hits_;

@@ -1,6 +1,7 @@
 #include "proxy-client/cache/metadata_cache.h"
 
 #include "common/hash.h"
+#include "common/planted_bug.h"
 #include "rpc/listing.h"
 
 namespace tailorfs {
@@ -82,7 +83,8 @@ void MetadataCache::absorb(const Handle& file, const Attributes& attributes, con
     node->attributes.access.reset();
     node->attributes.grant = Grant::none;
   }
-  if (attributes.grant != Grant::none && source.sending.number > std::max(revoked_at(file), all_revoked_at_)) {
+  const bool crossed = source.sending.number <= std::max(revoked_at(file), all_revoked_at_);
+  if (attributes.grant != Grant::none && (!crossed || planted_bug == Bug::cached_crossing_reply)) {
     if (!is_granted(*node) || attributes.seen == known.seen)
       node->trust = {attributes.grant, generation_, source.sending.time};
   }
@@ -201,6 +203,8 @@ std::string MetadataCache::path_of(Handle file) {
   }
   return path;
 }
+
+uint64_t MetadataCache::room_for_files() const { return capacity_ / (kNodeWeight + 2 * kNameWeight); }
 
 void MetadataCache::trim() {
   while (order_.weight() > capacity_) {

@@ -87,6 +87,8 @@ class MetadataCache {
 
   // Evicts down to the capacity.
   void trim();
+  // About how many files fit.
+  uint64_t room_for_files() const;
 
  private:
   static constexpr size_t kNodesInMemory = 8192;

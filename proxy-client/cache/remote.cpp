@@ -78,6 +78,22 @@ void Remote::absorb(const Args& args, typename Args::Reply& reply, const Metadat
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
 TAILORFS_INSTANTIATE(link::ReplayArgs)
 
+Task<link::TreeReply> Remote::ask(Caller caller, link::TreeArgs args) {
+  MetadataCache::Source source{caller.credential};
+  link::TreeReply reply = co_await link_.call(caller, args, &source.sending);
+  for (link::TreeReply::Page& page : reply.pages) absorb(page.args, page.reply, source);
+  metadata_.trim();
+  co_return reply;
+}
+
+Task<link::FetchReply> Remote::ask(Caller caller, link::FetchArgs args) {
+  MetadataCache::Source source{caller.credential};
+  link::FetchReply reply = co_await link_.call(caller, args, &source.sending);
+  for (size_t i = 0; i < reply.reads.size(); ++i) absorb(args.reads[i], reply.reads[i], source);
+  metadata_.trim();
+  co_return reply;
+}
+
 bool Remote::is_latest(const Handle& file, Version version) {
   const Node* node = metadata_.find(file);
   return node != nullptr && node->attributes.version == version;

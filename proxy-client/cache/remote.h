@@ -12,6 +12,8 @@ class Remote {
 
   template <link::Operation Args>
   Task<typename Args::Reply> ask(Caller caller, Args args);
+  Task<link::TreeReply> ask(Caller caller, link::TreeArgs args);
+  Task<link::FetchReply> ask(Caller caller, link::FetchArgs args);
 
  private:
   using Name = MetadataCache::Name;

@@ -32,6 +32,8 @@ class ClientConsistency {
   // For how much longer what is cached of a file may be used without asking. Asking counts as a use.
   virtual Duration lifetime(const Handle& /*file*/, Trust& /*trust*/) { return {}; }
   virtual bool asks_on_open() const { return false; }
+  // Whether only a late poll keeps the cache from being used.
+  virtual bool is_overdue() const { return false; }
   // What the model ever allows, and what it allows for a file whose lifetime has not run out.
   virtual Delay best_delay() const { return Delay::never; }
   virtual Delay delay(const Trust& /*trust*/) const { return best_delay(); }

@@ -19,9 +19,9 @@ class ClientDelegation final : public ClientConsistency {
       trust.since = now;
       has_renewals_.notify_all();
     }
-    // We stop early, since the server's clock may run faster than ours.
-    return poller_.complete_at() + terms_.lease * 9 / 10 - now;
+    return time_left();
   }
+  bool is_overdue() const override { return time_left() <= 0s && 2 * poller_.round_trip() < terms_.lease; }
 
   Delay best_delay() const override { return Delay::exclusive; }
   Delay delay(const Trust& trust) const override {
@@ -46,6 +46,9 @@ class ClientDelegation final : public ClientConsistency {
   }
 
  private:
+  // We stop early, since the server's clock may run faster than ours.
+  Duration time_left() const { return poller_.complete_at() + terms_.lease * 9 / 10 - context_.runtime.now(); }
+
   Instant next_heartbeat() const {
     const Instant usual = poller_.complete_at() + terms_.lease / 3;
     if (renewals_.empty()) return usual;

@@ -21,6 +21,7 @@ Task<std::optional<Poller::News>> Poller::poll(std::shared_ptr<Channel> channel,
     applied_ = reply->timestamp;
     if (reply->poll_again) continue;
     complete_at_ = sent;
+    context_.link.polled.notify_all();
     co_return news;
   }
 }

@@ -9,9 +9,8 @@ class ClientPolling final : public ClientConsistency {
   ClientPolling(const ClientModelContext& context, const PollingTerms& terms)
       : runtime_(context.runtime), terms_(terms), poller_(context), interval_(terms.interval) {}
 
-  Duration lifetime(const Handle& /*file*/, Trust& /*trust*/) override {
-    return poller_.complete_at() + terms_.max_interval - runtime_.now();
-  }
+  Duration lifetime(const Handle& /*file*/, Trust& /*trust*/) override { return time_left(); }
+  bool is_overdue() const override { return time_left() <= 0s && 2 * poller_.round_trip() < terms_.max_interval; }
   Delay best_delay() const override { return Delay::merging; }
 
   Task<void> join(std::shared_ptr<Channel> channel) override {
@@ -32,6 +31,8 @@ class ClientPolling final : public ClientConsistency {
   }
 
  private:
+  Duration time_left() const { return poller_.complete_at() + terms_.max_interval - runtime_.now(); }
+
   Runtime& runtime_;
   PollingTerms terms_;
   Poller poller_;

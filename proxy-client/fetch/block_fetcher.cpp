@@ -11,7 +11,8 @@ uint64_t blocks_in(uint64_t bytes) { return (bytes + kBlockSize - 1) / kBlockSiz
 
 }  // namespace
 
-Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attributes attributes, ByteRange range) {
+Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attributes attributes, ByteRange range,
+                                               std::function<void(bool missed)> begun) {
   const Subject subject{caller, file, attributes.version, attributes.size};
   const uint64_t first = range.begin / kBlockSize;
   const uint64_t end = blocks_in(range.end);
@@ -27,6 +28,7 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
   }
   reader->has_missed = reader->has_missed || !cached;
   if (reader->has_missed && !reader->reading_ahead) scope_.spawn(read_ahead(reader));
+  begun(!cached);
   co_await fills.join();
 
   const uint64_t consumed = range.end == subject.size ? end : range.end / kBlockSize;
@@ -56,25 +58,51 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
 std::shared_ptr<BlockFetcher::Fetch> BlockFetcher::start(const Subject& subject, uint64_t block, Window::Slot slot) {
   auto state = std::make_shared<Fetch>();
   fetches_.emplace(subject.key(block), state);
-  scope_.spawn(fetch(subject, block, state, std::move(slot)));
+  scope_.spawn(fetch(subject, block, std::move(slot)));
   return state;
 }
 
-Task<void> BlockFetcher::fetch(Subject subject, uint64_t block, std::shared_ptr<Fetch> state, Window::Slot slot) {
+Task<void> BlockFetcher::fetch(Subject subject, uint64_t block, Window::Slot slot) {
   const ReadArgs args{subject.file, block * kBlockSize, static_cast<uint32_t>(subject.length_of(block))};
   const ReadReply reply = co_await remote_.ask(subject.caller, args);
   if (reply.data.size() == kBlockSize) window_.complete(std::move(slot), kBlockSize);
+  settle(subject, block, reply, true);
+}
+
+Task<void> BlockFetcher::fetch_many(std::vector<Wanted> blocks, Window::Slot slot) {
+  std::shared_ptr<Fetch> last;
+  for (const auto& [subject, block] : blocks) {
+    last = std::make_shared<Fetch>();
+    check(fetches_.emplace(subject.key(block), last).second, "a block is fetched once at a time");
+  }
+  scope_.spawn(fetch_batch(std::move(blocks), std::move(slot)));
+  while (!last->done) co_await last->ended.wait();
+}
+
+Task<void> BlockFetcher::fetch_batch(std::vector<Wanted> blocks, Window::Slot slot) {
+  link::FetchArgs args;
+  for (const auto& [subject, block] : blocks) {
+    args.reads.push_back({subject.file, block * kBlockSize, static_cast<uint32_t>(subject.length_of(block))});
+  }
+  const link::FetchReply reply = co_await remote_.ask(blocks.front().subject.caller, args);
+  prefetched_bytes_ += args.bytes();
+  if (args.bytes() >= kBlockSize / 2) window_.complete(std::move(slot), args.bytes());
+  for (size_t i = 0; i < blocks.size(); ++i) settle(blocks[i].subject, blocks[i].block, reply.reads.at(i), false);
+}
+
+void BlockFetcher::settle(const Subject& subject, uint64_t block, const ReadReply& reply, bool has_reader) {
+  const std::string key = subject.key(block);
+  const std::shared_ptr<Fetch> state = std::move(fetches_.extract(key).mapped());
   if (reply.ok() && reply.attributes && reply.attributes->version == subject.version &&
-      reply.data.size() == args.count) {
+      reply.data.size() == subject.length_of(block)) {
     state->data = reply.data;
-    if (blocks_.capacity() < 4 * kMostAhead || !blocks_.has(subject.file, subject.version, block)) {
-      unread_.put(subject.key(block), reply.data, kBlockSize);
+    if (has_reader && (blocks_.capacity() < 4 * kMostAhead || !blocks_.has(subject.file, subject.version, block))) {
+      unread_.put(key, reply.data, kBlockSize);
     }
   } else if (auto* reader = readers_.find(subject.file);
              reader != nullptr && (*reader)->subject.version == subject.version) {
     (*reader)->end_block = 0;
   }
-  fetches_.erase(subject.key(block));
   state->done = true;
   state->ended.notify_all();
 }

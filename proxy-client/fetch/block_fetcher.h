@@ -16,10 +16,10 @@ class BlockFetcher {
   BlockFetcher(Remote& remote, BlockCache& blocks, Window& window)
       : remote_(remote), blocks_(blocks), window_(window) {}
 
-  // `range` is within the file, and not empty.
-  Task<Fetched> read(Caller caller, Handle file, Attributes attributes, ByteRange range);
+  // `range` is within the file, and not empty. `begun` hears whether anything is missing, once that is on its way.
+  Task<Fetched> read(Caller caller, Handle file, Attributes attributes, ByteRange range,
+                     std::function<void(bool missed)> begun);
 
- private:
   // One version of a file, and who reads it.
   struct Subject {
     Caller caller;
@@ -30,6 +30,17 @@ class BlockFetcher {
     std::string key(uint64_t block) const { return pack(file, version, block); }
     uint64_t length_of(uint64_t block) const { return std::min(kBlockSize, size - block * kBlockSize); }
   };
+  struct Wanted {
+    Subject subject;
+    uint64_t block;
+  };
+  // Whether the block is cached or on its way.
+  bool is_coming(const Subject& subject, uint64_t block);
+  // Fetches blocks that are not coming, for one caller, in one call. The fetch outlives a cancelled wait.
+  Task<void> fetch_many(std::vector<Wanted> blocks, Window::Slot slot);
+  uint64_t prefetched_bytes() const { return prefetched_bytes_; }
+
+ private:
   struct Fetch {
     bool done = false;
     std::optional<Bytes> data;
@@ -49,9 +60,10 @@ class BlockFetcher {
 
   std::shared_ptr<Reader> note_read(const Subject& subject, ByteRange range);
   Task<void> read_ahead(std::shared_ptr<Reader> reader);
-  bool is_coming(const Subject& subject, uint64_t block);
   std::shared_ptr<Fetch> start(const Subject& subject, uint64_t block, Window::Slot slot);
-  Task<void> fetch(Subject subject, uint64_t block, std::shared_ptr<Fetch> state, Window::Slot slot);
+  Task<void> fetch(Subject subject, uint64_t block, Window::Slot slot);
+  Task<void> fetch_batch(std::vector<Wanted> blocks, Window::Slot slot);
+  void settle(const Subject& subject, uint64_t block, const ReadReply& reply, bool has_reader);
   Task<void> fill(Subject subject, uint64_t block, std::span<char> into, Fetched* outcome);
 
   Remote& remote_;
@@ -61,6 +73,7 @@ class BlockFetcher {
   Lru<std::string, Bytes> unread_{kMostAhead +
                                   4 * MiB};  // Fetched blocks that the disk may not keep until they are read.
   Lru<Handle, std::shared_ptr<Reader>> readers_{kReaders};
+  uint64_t prefetched_bytes_ = 0;
   Scope scope_;
 };
 

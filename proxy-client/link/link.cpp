@@ -19,6 +19,7 @@ size_t data_size(const Args& args) {
   size_t size = 0;
   if constexpr (OneOf<Args, ReadArgs>) size = std::min(args.count, kMaxTransfer);
   if constexpr (OneOf<Args, WriteArgs>) size = args.data.size();
+  if constexpr (OneOf<Args, link::TreeArgs, link::FetchArgs>) size = args.bytes();
   if constexpr (OneOf<Args, link::ReplayArgs>) {
     for (const auto& extent : args.extents) size += extent.data.size();
   }
@@ -42,10 +43,7 @@ Task<void> Link::run(Member* member) {
     failure_ = co_await use_connection(member, &running);
     const bool was_joined = std::exchange(joined_, false);
     if (was_joined && runtime_.now() - start > kLongestRetry) pause = kFirstRetry;
-    if (const std::shared_ptr<Channel> ended = std::move(channel_)) {
-      past_.bytes_sent += ended->bytes_sent();
-      past_.bytes_received += ended->bytes_received();
-    }
+    channel_.reset();
     if (welcome_ && failure_.code != ESHUTDOWN)
       trouble_.report(fmt::format("no link to {}: {}; calls wait", server_.to_string(), failure_.message));
     if (!was_joined) ++failures_;
@@ -64,7 +62,7 @@ void Link::leave() {
 Task<Error> Link::use_connection(Member* member, Scope* running) {
   Result<std::unique_ptr<Stream>> stream = co_await network_.connect(server_, SourcePort::any);
   if (!stream) co_return stream.error();
-  const auto channel = std::make_shared<Channel>(runtime_, std::move(*stream));
+  const auto channel = std::make_shared<Channel>(runtime_, compress_stream(runtime_, std::move(*stream), wire_));
   channel_ = channel;
   running->spawn(run_channel(channel, member));
   Scope beside;
@@ -73,13 +71,13 @@ Task<Error> Link::use_connection(Member* member, Scope* running) {
   const Instant start = runtime_.now();
   const Result<link::HelloReply> welcome = co_await call_once(channel, hello_);
   if (!welcome) co_return co_await channel->closed();
-  past_.round_trip = runtime_.now() - start;
+  round_trip_ = runtime_.now() - start;
   welcome_ = *welcome;
   changed_.notify_all();
-  co_await member->join(channel, welcome->terms);
+  co_await member->join(channel, *welcome);
   if (channel->is_open()) {
     joined_ = true;
-    ++past_.connections;
+    ++connections_;
     trouble_.clear("the link is back");
     changed_.notify_all();
     beside.spawn(member->stay(channel));
@@ -97,7 +95,8 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
     if (size > kSmallWrite) slot = co_await upstream_.acquire(size);
   }
   Semaphore& room = OneOf<Args, link::ReplayArgs> ? replays_ : operations_;
-  const Semaphore::Permit permit = co_await room.acquire(std::max(size + kHeaderRoom, link::kLeastCallBytes));
+  const size_t header = OneOf<Args, link::TreeArgs, link::FetchArgs> ? 8 * kHeaderRoom : kHeaderRoom;
+  const Semaphore::Permit permit = co_await room.acquire(std::max(size + header, link::kLeastCallBytes));
 
   while (true) {
     while (channel() == nullptr) co_await changed_.wait();
@@ -112,6 +111,8 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
 #define TAILORFS_INSTANTIATE(Args) template Task<Args::Reply> Link::call(Caller, Args, Sending*);
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
 TAILORFS_INSTANTIATE(link::ReplayArgs)
+TAILORFS_INSTANTIATE(link::TreeArgs)
+TAILORFS_INSTANTIATE(link::FetchArgs)
 
 Task<Handle> Link::root() {
   while (!welcome_) co_await changed_.wait();
@@ -127,22 +128,22 @@ Task<Result<SessionTerms>> Link::connected() {
 }
 
 LinkStatus Link::status() const {
-  LinkStatus status = past_;
+  LinkStatus status{.round_trip = round_trip_,
+                    .connections = connections_,
+                    .bytes_sent = wire_->sent,
+                    .bytes_received = wire_->received};
   status.connected = channel() != nullptr;
   if (!status.connected) status.trouble = failure_.message.empty() ? "connecting" : failure_.message;
   if (welcome_) status.terms = welcome_->terms;
   for (const auto& [procedure, count] : calls_) status.calls.emplace(link::procedure_name(procedure), count);
-  if (channel_) {
-    status.bytes_sent += channel_->bytes_sent();
-    status.bytes_received += channel_->bytes_received();
-  }
   return status;
 }
 
 Task<Result<Probe>> probe_server(Runtime& runtime, Network& network, Address server) {
   Result<std::unique_ptr<Stream>> stream = co_await network.connect(server, SourcePort::any);
   if (!stream) co_return stream.error();
-  const auto channel = std::make_shared<Channel>(runtime, std::move(*stream));
+  const auto channel =
+      std::make_shared<Channel>(runtime, compress_stream(runtime, std::move(*stream), std::make_shared<WireCount>()));
   Scope beside;
   beside.spawn(run_channel(channel, nullptr));
   beside.spawn(channel->watch(link::kPing, kSilenceLimit));

@@ -3,6 +3,7 @@
 #include "common/log.h"
 #include "proxy-client/link/window.h"
 #include "proxy-client/proxy_client.h"
+#include "rpc/compression.h"
 #include "rpc/link_calls.h"
 
 namespace tailorfs {
@@ -14,7 +15,7 @@ class Link {
   class Member : public Service {
    public:
     // Operations wait until this returns.
-    virtual Task<void> join(std::shared_ptr<Channel> channel, SessionTerms terms) = 0;
+    virtual Task<void> join(std::shared_ptr<Channel> channel, link::HelloReply welcome) = 0;
     // Runs from then until the connection ends.
     virtual Task<void> stay(std::shared_ptr<Channel> channel) = 0;
   };
@@ -49,6 +50,9 @@ class Link {
   Window& upstream() { return upstream_; }
   LinkStatus status() const;
 
+  // The model notifies it when a poll has been answered.
+  Condition polled;
+
  private:
   Task<Error> use_connection(Member* member, Scope* running);
 
@@ -70,7 +74,9 @@ class Link {
   Window upstream_;
   uint64_t sendings_ = 0;
   std::map<uint32_t, uint64_t> calls_;
-  LinkStatus past_;  // Of the connections that have ended.
+  std::shared_ptr<WireCount> wire_ = std::make_shared<WireCount>();
+  std::optional<Duration> round_trip_;
+  uint64_t connections_ = 0;
 };
 
 }  // namespace tailorfs

@@ -170,6 +170,10 @@ Task<void> DelayedFiles::revoke(link::RecallArgs files) {
 Task<void> DelayedFiles::revoke_all() {
   parts_.metadata.distrust_all();
   parts_.flusher.hurry_all();
+  co_await forget_in_kernel();
+}
+
+Task<void> DelayedFiles::forget_in_kernel() {
   if (kernel_ != nullptr) co_await kernel_->forget_all();
 }
 
@@ -203,8 +207,6 @@ Task<link::FlushReply> DelayedFiles::serve(link::FlushArgs args) {
   if (const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file)) {
     reply.attributes = dirty->record.attributes;
     if (args.wanted) reply.unflushed = dirty->ranges(link::kMaxRanges);
-  } else {
-    reply.status = Status::ok;  // If a crash brings flushed changes back, their base keeps them from doing harm.
   }
   co_return reply;
 }

@@ -47,6 +47,7 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
 
   Task<void> revoke(link::RecallArgs files) override;
   Task<void> revoke_all() override;
+  Task<void> forget_in_kernel();
   std::vector<Handle> dirty_files() const override;
 
   // The server's calls.

@@ -62,6 +62,18 @@ void describe(Coder& coder, SideEffect& effect) {
   coder.number(effect.gone);
 }
 
+void describe(Coder& coder, ReaddirArgs& args) {
+  args.plus = true;
+  describe(coder, args.directory);
+  coder.number(args.cookie);
+}
+
+void describe(Coder& coder, ReadArgs& args) {
+  describe(coder, args.file);
+  coder.number(args.offset);
+  coder.number(args.count);
+}
+
 template <class T>
 void describe(Coder& coder, std::optional<T>& value) {
   bool present = value.has_value();
@@ -139,6 +151,18 @@ void describe(Coder& coder, ReplayReply& reply) {
   coder.number(reply.verifier);
 }
 
+void describe(Coder& coder, TreeArgs& args) {
+  describe(coder, args.directories, kMostInBulk);
+  coder.number(args.max_bytes);
+  coder.number(args.descends);
+  coder.require(args.max_bytes <= kMaxTransfer);
+}
+
+void describe(Coder& coder, FetchArgs& args) {
+  describe(coder, args.reads, kMostInBulk);
+  coder.require(args.bytes() <= kMaxTransfer);
+}
+
 void describe(Coder& coder, RecallArgs& args) {
   describe(coder, args.changed, kHandlesPerMessage);
   describe(coder, args.removed, kHandlesPerMessage);
@@ -187,6 +211,8 @@ std::string_view procedure_name(uint32_t procedure) {
     case ReclaimArgs::kProcedure: return "RECLAIM";
     case GoodbyeArgs::kProcedure: return "GOODBYE";
     case ReplayArgs::kProcedure: return "REPLAY";
+    case TreeArgs::kProcedure: return "TREE";
+    case FetchArgs::kProcedure: return "FETCH";
     case RecallArgs::kProcedure: return "RECALL";
     case FlushArgs::kProcedure: return "FLUSH";
     default: return nfs::procedure_name(procedure);
@@ -241,6 +267,44 @@ typename Args::Reply decode_reply(Decoder& in, const Args& args) {
   return reply;
 }
 
+// A bulk reply is a row of ordinary ones.
+template <>
+void encode_reply(Encoder& out, const TreeArgs& /*args*/, const TreeReply& reply) {
+  size_t count = reply.pages.size();
+  Coder(out).number(count);
+  for (const TreeReply::Page& page : reply.pages) {
+    {
+      Coder coder(out);
+      describe(coder, for_encoding(page.args));
+    }
+    link::encode_reply(out, page.args, page.reply);
+  }
+}
+
+template <>
+TreeReply decode_reply(Decoder& in, const TreeArgs& /*args*/) {
+  TreeReply reply;
+  size_t count = 0;
+  Coder(in).number(count);
+  while (in.ok() && reply.pages.size() < count) {
+    const auto args = decode_args<ReaddirArgs>(in);
+    reply.pages.push_back({args, link::decode_reply(in, args)});
+  }
+  return reply;
+}
+
+template <>
+void encode_reply(Encoder& out, const FetchArgs& args, const FetchReply& reply) {
+  for (size_t i = 0; i < args.reads.size(); ++i) link::encode_reply(out, args.reads[i], reply.reads.at(i));
+}
+
+template <>
+FetchReply decode_reply(Decoder& in, const FetchArgs& args) {
+  FetchReply reply;
+  for (const ReadArgs& read : args.reads) reply.reads.push_back(link::decode_reply(in, read));
+  return reply;
+}
+
 #define TAILORFS_INSTANTIATE(Args)                                       \
   template void encode_args(Encoder&, const Args&);                      \
   template void encode_reply(Encoder&, const Args&, const Args::Reply&); \
@@ -255,5 +319,7 @@ TAILORFS_INSTANTIATE_OWN(GoodbyeArgs)
 TAILORFS_INSTANTIATE_OWN(ReplayArgs)
 TAILORFS_INSTANTIATE_OWN(RecallArgs)
 TAILORFS_INSTANTIATE_OWN(FlushArgs)
+TAILORFS_INSTANTIATE_OWN(TreeArgs)
+TAILORFS_INSTANTIATE_OWN(FetchArgs)
 
 }  // namespace tailorfs::link

@@ -4,9 +4,16 @@
 namespace tailorfs::sim {
 namespace {
 
+// The cases tell which files a client trusts from which it asks about, and a prefetch would ask about them all.
+WorldOptions file_by_file(WorldOptions options) {
+  options.client.prefetch = Prefetch::none;
+  return options;
+}
+
 // A session whose reader has cached some files, "0", "1" and so on, and has just polled.
 struct Polling {
-  explicit Polling(const WorldOptions& options = session(Model::polling), size_t count = 3) : world(options) {
+  explicit Polling(const WorldOptions& options = session(Model::polling), size_t count = 3)
+      : world(file_by_file(options)) {
     for (size_t index = 0; index < count; ++index) world.tree().put(std::to_string(index), "old");
     world.run_for(3s);
     for (size_t index = 0; index < count; ++index) files.push_back(reader.open(std::to_string(index)));

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <unordered_map>
+
+#include "common/condition.h"
+#include "rpc/types.h"
+
+namespace tailorfs {
+
+// How much may be fetched on speculation. Using what was prefetched earns many times its weight, so a real scan
+// speeds up until the link is full, and a wrong guess ends after a small loss.
+class Allowance {
+ public:
+  // `stake` is what a scan may spend unproven.
+  explicit Allowance(int64_t stake) : stake_(stake), balance_(stake) {}
+  static constexpr int64_t kUnlimited = INT64_MAX / 4;
+
+  int64_t left() const { return std::min(balance_, most_ - unused_weight_); }
+  // For a call whose size is not yet known. A negative weight gives it back.
+  void reserve(int64_t weight) { balance_ -= weight; }
+  void spend(const Handle& file, int64_t weight);
+  // Says whether the file was prefetched and unused until now.
+  bool note_use(const Handle& file);
+  // An access that prefetching would have saved.
+  void note_miss(int64_t weight);
+  // What lies unused is written off, and `most` may lie unused from now on. Time brings the stake back, slowly.
+  void start_scan(Duration since_last_start, int64_t most);
+
+  Condition grown;
+
+ private:
+  void earn(int64_t amount);
+
+  int64_t stake_;
+  int64_t most_ = kUnlimited;
+  int64_t balance_;
+  int64_t unused_weight_ = 0;
+  std::unordered_map<size_t, int64_t> unused_;
+};
+
+}  // namespace tailorfs

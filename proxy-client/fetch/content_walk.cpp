@@ -1,0 +1,136 @@
+#include "proxy-client/fetch/content_walk.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr uint64_t kLargestBatch = 512 * KiB;
+constexpr size_t kStepsPerBatch = 512;
+constexpr int64_t kCostOfFile = 2 * KiB;  // Beside its bytes.
+
+}  // namespace
+
+ContentWalk::ContentWalk(WalkContext context, const Caller& caller, ListingWalk& listings, Allowance& allowance,
+                         uint64_t largest_file)
+    : context_(std::move(context)),
+      caller_{.credential = caller.credential, .priority = Priority::background},
+      listings_(listings),
+      allowance_(allowance),
+      largest_file_(largest_file) {
+  scope_.spawn(run());
+}
+
+void ContentWalk::add(const Handle& directory, Depth depth) {
+  const auto [visited, is_new] = visited_.try_emplace(std::hash<Handle>()(directory), depth);
+  if (!is_new && visited->second >= depth) return;
+  visited->second = depth;
+  stack_.push_back({NameCursor(directory), depth});
+  idle_ = false;
+  allowance_.grown.notify_all();
+}
+
+void ContentWalk::add_file(const Handle& file) {
+  files_.push_back(file);
+  idle_ = false;
+  allowance_.grown.notify_all();
+}
+
+void ContentWalk::visit(const Handle& file, Depth depth) {
+  const Node* node = context_.metadata.find(file);
+  if (node == nullptr) return;
+  const Attributes& attributes = node->attributes;
+  if (attributes.type == FileType::directory && depth == Depth::tree) return add(file, depth);
+  if (attributes.type != FileType::regular) return;
+  if ((node->access_of(caller_.credential).value_or(may::read) & (may::read | may::execute)) == 0) {
+    ++progress_.refused;
+  } else if (attributes.size == 0) {
+    ++progress_.files_done;
+  } else if (largest_file_ == UINT64_MAX ||
+             // Reading a file that is not granted could make its writer flush it.
+             (context_.metadata.is_granted(*node) && attributes.size <= largest_file_ &&
+              attributes.size <= std::max<uint64_t>(kLargestBatch / 2, std::max<int64_t>(allowance_.left(), 0)))) {
+    current_ = {{caller_, file, attributes.version, attributes.size}, 0};
+  }
+}
+
+void ContentWalk::step(Batch& batch) {
+  if (current_) {
+    const auto& [subject, block] = *current_;
+    const uint64_t length = subject.length_of(block);
+    const bool is_last = block * kBlockSize + length == subject.size;
+    // Two names of one file may meet in a batch.
+    const auto is_same = [this](const BlockFetcher::Wanted& other) {
+      return other.block == current_->block && other.subject.file == current_->subject.file;
+    };
+    if (context_.fetcher.is_coming(subject, block) || std::ranges::any_of(batch.blocks, is_same)) {
+      progress_.bytes_done += length;
+      progress_.files_done += is_last ? 1 : 0;
+    } else {
+      batch.blocks.push_back(*current_);
+      batch.bytes += length;
+      batch.files += is_last ? 1 : 0;
+      allowance_.spend(subject.file, static_cast<int64_t>(length) + (is_last ? kCostOfFile : 0));
+    }
+    ++current_->block;
+    if (is_last) current_.reset();
+  } else if (!files_.empty()) {
+    const Handle file = files_.back();
+    files_.pop_back();
+    visit(file, Depth::folder);
+  } else if (const std::optional<Handle> file = stack_.back().names.next(context_.metadata)) {
+    visit(*file, stack_.back().depth);
+  } else {
+    stack_.pop_back();
+  }
+}
+
+Task<void> ContentWalk::run() {
+  while (true) {
+    if (!has_work() || allowance_.left() <= 0) {
+      idle_ = !has_work();
+      became_idle_.notify_all();
+      co_await allowance_.grown.wait();
+      continue;
+    }
+    if (must_list()) {
+      const Handle directory = stack_.back().names.directory();
+      co_await listings_.ensure(directory);
+    }
+    // An urgent reply waits for the batch before it, so a batch is a small part of the window.
+    const uint64_t most = std::clamp(context_.window.capacity() / 8, kBlockSize, kLargestBatch);
+    Window::Slot slot = co_await context_.window.acquire(most);
+    Batch batch;
+    for (size_t steps = 0; steps < kStepsPerBatch && has_work() && batch.bytes < most && allowance_.left() > 0;
+         ++steps) {
+      if (must_list()) {
+        if (listings_.needs_listing(stack_.back().names.directory())) break;
+        stack_.back().is_listed = true;
+      }
+      step(batch);
+    }
+    if (!batch.blocks.empty()) {
+      fetches_.spawn(fetch(std::move(batch), std::move(slot)));
+    } else {
+      slot = {};
+      co_await context_.runtime.sleep(0s);
+    }
+  }
+}
+
+Task<void> ContentWalk::fetch(Batch batch, Window::Slot slot) {
+  co_await context_.fetcher.fetch_many(std::move(batch.blocks), std::move(slot));
+  progress_.bytes_done += batch.bytes;
+  progress_.files_done += batch.files;
+}
+
+Task<void> ContentWalk::finish() {
+  while (!idle_) co_await became_idle_.wait();
+  co_await fetches_.join();
+}
+
+void ContentWalk::report(WarmProgress& progress) const {
+  progress.files_done = progress_.files_done;
+  progress.bytes_done = progress_.bytes_done;
+  progress.refused += progress_.refused;
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,60 @@
+#pragma once
+
+#include "proxy-client/fetch/listing_walk.h"
+
+namespace tailorfs {
+
+// Brings the content of files into the cache with FETCH calls, depth first and in the order of the listings, as most
+// programs read a tree. It goes on in the background for as long as it lives. Its allowance counts bytes.
+class ContentWalk {
+ public:
+  enum class Depth : uint8_t { folder, tree };
+
+  // Larger files than `largest_file` are left to read-ahead.
+  ContentWalk(WalkContext context, const Caller& caller, ListingWalk& listings, Allowance& allowance,
+              uint64_t largest_file);
+
+  // Both go before all that was added earlier.
+  void add(const Handle& directory, Depth depth);
+  void add_file(const Handle& file);
+  Task<void> finish();
+  bool is_idle() const { return idle_; }
+  // Sets `files_done` and `bytes_done`, and adds to `refused`.
+  void report(WarmProgress& progress) const;
+
+ private:
+  struct Frame {
+    NameCursor names;
+    Depth depth;
+    bool is_listed = false;
+  };
+  struct Batch {
+    std::vector<BlockFetcher::Wanted> blocks;
+    uint64_t bytes = 0;
+    uint64_t files = 0;  // That end in it.
+  };
+
+  Task<void> run();
+  bool has_work() const { return current_ || !files_.empty() || !stack_.empty(); }
+  bool must_list() const { return !current_ && files_.empty() && !stack_.back().is_listed; }
+  void step(Batch& batch);
+  void visit(const Handle& file, Depth depth);
+  Task<void> fetch(Batch batch, Window::Slot slot);
+
+  WalkContext context_;
+  Caller caller_;
+  ListingWalk& listings_;
+  Allowance& allowance_;
+  uint64_t largest_file_;
+  std::vector<Frame> stack_;
+  std::vector<Handle> files_;
+  std::optional<BlockFetcher::Wanted> current_;  // The next block of the file that is being gathered.
+  std::unordered_map<size_t, Depth> visited_;
+  WarmProgress progress_;
+  bool idle_ = true;
+  Condition became_idle_;
+  Scope fetches_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,52 @@
+#pragma once
+
+#include <unordered_set>
+
+#include "proxy-client/fetch/allowance.h"
+#include "proxy-client/fetch/walk_context.h"
+
+namespace tailorfs {
+
+// Brings the listings of trees into the cache with TREE calls: names, attributes, access answers and grants. It goes
+// on in the background for as long as it lives. Its allowance counts entries.
+class ListingWalk {
+ public:
+  ListingWalk(WalkContext context, const Caller& caller, Allowance& allowance);
+
+  // The tree goes before all that were added earlier.
+  void add(const Handle& directory);
+  // Waits until the directory has been listed as far as it can be, whatever the allowance.
+  Task<void> ensure(Handle directory);
+  bool needs_listing(const Handle& directory);
+  bool is_coming(const Handle& directory) const { return coming_.contains(directory); }
+  // Waits for the call that is on its way with the directory, and asks for one page if that brings none.
+  Task<void> fetch_page(Handle directory);
+  // The directory may be listed again.
+  void forget(const Handle& directory);
+  Task<void> finish();
+
+  const WarmProgress& progress() const { return progress_; }
+
+ private:
+  Task<void> run();
+  Task<void> wait_for(Handle directory);
+  void expand(const Handle& directory);
+  Task<void> ask(std::vector<Handle> directories, Priority priority, bool descends, Window::Slot slot);
+
+  WalkContext context_;
+  Caller caller_;
+  Allowance& allowance_;
+  std::vector<Handle> stack_;
+  std::unordered_map<Handle, std::shared_ptr<bool>> coming_;  // The flag is set by the answer.
+  std::unordered_set<Handle> wanted_;                         // Those among them that go back on the stack.
+  std::unordered_set<size_t> listed_;                         // Asked for in this walk, with whatever success.
+  std::unordered_set<size_t> expanded_;                       // Their subdirectories have been on the stack.
+  std::unordered_map<Handle, uint64_t> resume_at_;
+  size_t calls_ = 0;
+  bool idle_ = true;
+  WarmProgress progress_;
+  Condition changed_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

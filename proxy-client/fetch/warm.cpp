@@ -1,0 +1,133 @@
+#include "proxy-client/fetch/warm.h"
+
+#include <cerrno>
+#include <ranges>
+
+#include "proxy-client/fetch/content_walk.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr size_t kParallelLookups = 64;
+constexpr Duration kProgressStep = 20ms;
+constexpr size_t kFilesPerTurn = 256;
+
+std::vector<std::string> names_in(const std::string& path) {
+  std::vector<std::string> names;
+  for (const auto& part : std::views::split(path, '/')) {
+    std::string name(part.begin(), part.end());
+    if (!name.empty() && name != ".") names.push_back(std::move(name));
+  }
+  return names;
+}
+
+class Warming {
+ public:
+  Warming(const WalkContext& context, ClientFileSystem& files, WarmRequest request)
+      : context_(context),
+        files_(files),
+        request_(std::move(request)),
+        caller_{request_.credential},
+        listings_(context, caller_, entries_),
+        contents_(context, caller_, listings_, bytes_, UINT64_MAX) {}
+
+  Task<Result<void>> run(WarmProgress* progress) {
+    Scope work;
+    work.spawn(walk());
+    while (true) {
+      *progress = listings_.progress();
+      progress->files_found += named_.files_found;
+      progress->bytes_found += named_.bytes_found;
+      contents_.report(*progress);
+      if (progress->files_found + progress->directories > context_.metadata.room_for_files() ||
+          (request_.contents && progress->bytes_found > context_.blocks.capacity())) {
+        co_return Error{ENOSPC, "that is more than the cache holds; raise client.cache_size, or name less"};
+      }
+      if (work.empty()) break;
+      co_await context_.runtime.wait_for(done_, kProgressStep);
+    }
+    if (outcome_ && progress->refused > 0) {
+      co_return Error{EACCES,
+                      fmt::format("{} file(s) or folder(s) may not be read, and were left out", progress->refused)};
+    }
+    co_return outcome_;
+  }
+
+ private:
+  Task<void> walk() {
+    Scope lookups;
+    for (size_t i = 0; i < kParallelLookups; ++i) lookups.spawn(add_paths());
+    co_await lookups.join();
+    co_await listings_.finish();
+    co_await contents_.finish();
+    done_.notify_all();
+  }
+
+  Task<void> add_paths() {
+    while (next_path_ < request_.paths.size()) {
+      const std::string& path = request_.paths[next_path_++];
+      LookupReply found;
+      found.file = co_await files_.root();
+      for (const std::string& name : names_in(path)) {
+        const LookupArgs step{found.file, name};
+        if (found.ok()) found = co_await files_.lookup(caller_, step, Use::browse);
+      }
+      if (!found.ok()) {
+        if (outcome_) outcome_ = system_error("cannot warm " + path, to_errno(found.status));
+      } else if (!found.attributes || found.attributes->type == FileType::directory) {
+        listings_.add(found.file);
+        if (request_.contents) contents_.add(found.file, ContentWalk::Depth::tree);
+      } else if (found.attributes->type == FileType::regular) {
+        ++named_.files_found;
+        named_.bytes_found += found.attributes->size;
+        if (request_.contents) contents_.add_file(found.file);
+      }
+    }
+  }
+
+  WalkContext context_;
+  ClientFileSystem& files_;
+  WarmRequest request_;
+  Caller caller_;
+  Allowance entries_{Allowance::kUnlimited};
+  Allowance bytes_{Allowance::kUnlimited};
+  ListingWalk listings_;
+  ContentWalk contents_;
+  size_t next_path_ = 0;
+  WarmProgress named_;
+  Result<void> outcome_;
+  Condition done_;
+};
+
+}  // namespace
+
+Task<Result<void>> warm_paths(WalkContext context, ClientFileSystem* files, WarmRequest request,
+                              WarmProgress* progress) {
+  Warming warming(context, *files, std::move(request));
+  co_return co_await warming.run(progress);
+}
+
+Task<void> for_each_cached(WalkContext context, Handle root, std::string path,
+                           std::function<void(const Handle&)> forget) {
+  for (const std::string& name : names_in(path)) {
+    const Node* directory = context.metadata.find(root);
+    const auto found = directory == nullptr ? std::nullopt : context.metadata.find_name(*directory, name);
+    if (!found || !found->file) co_return forget(root);  // It may remember the name as missing.
+    root = *found->file;
+  }
+  std::vector<NameCursor> stack{NameCursor(root)};
+  std::unordered_set<size_t> entered;  // Names from different moments may form a cycle.
+  for (size_t steps = 1; !stack.empty(); ++steps) {
+    if (steps % kFilesPerTurn == 0) co_await context.runtime.sleep(0s);
+    if (const std::optional<Handle> file = stack.back().next(context.metadata); !file) {
+      forget(stack.back().directory());
+      stack.pop_back();
+    } else if (const Node* node = context.metadata.find(*file); node == nullptr || node->names_weight == 0) {
+      forget(*file);
+    } else if (entered.insert(std::hash<Handle>()(*file)).second) {
+      stack.emplace_back(*file);
+    }
+  }
+}
+
+}  // namespace tailorfs
