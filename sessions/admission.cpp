@@ -85,4 +85,22 @@ Result<void> admit(const Address& local, const Address& remote, std::span<const 
   return refuse(fmt::format("it belongs to user {}, who must go through a mount or run a client of their own", *owner));
 }
 
+Result<void> check_local_admission() {
+  const UniqueFd listener(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  const UniqueFd caller(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  sockaddr_in to{.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
+  sockaddr_in from{};
+  const auto raw = [](sockaddr_in& address) { return reinterpret_cast<sockaddr*>(&address); };
+  socklen_t size = sizeof to;
+  if (bind(listener.get(), raw(to), size) != 0 || listen(listener.get(), 1) != 0 ||
+      getsockname(listener.get(), raw(to), &size) != 0 || connect(caller.get(), raw(to), size) != 0 ||
+      getsockname(caller.get(), raw(from), &size) != 0) {
+    return {};  // This says nothing about the address that the client will listen on.
+  }
+  if (admit({"127.0.0.1", ntohs(to.sin_port)}, {"127.0.0.1", ntohs(from.sin_port)}, {}, geteuid())) return {};
+  return Error{
+      ENODEV,
+      "an NFS mount needs the kernel's tcp_diag, to check who connects; run `modprobe tcp_diag`, or use --via fuse"};
+}
+
 }  // namespace tailorfs

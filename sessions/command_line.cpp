@@ -44,6 +44,7 @@ class CommandLine {
     add_setup_commands();
     add_proxy_commands();
     add_mount_commands();
+    add_cache_commands();
     add_write_back_commands();
     for (const ExtraCommand& extra : extras) add_command(extra.name, extra.help, extra.run);
     app_.footer(kFirstSteps);
@@ -111,6 +112,23 @@ class CommandLine {
     status.add_flag("--json", status_.json, "Print JSON");
   }
 
+  void add_cache_commands() {
+    CLI::App& warm = add_command("warm", "Fetch files and trees into the cache",
+                                 [this] { return commands::warm(paths_, metadata_only_); });
+    CLI::App& invalidate = add_command("invalidate", "Forget what is cached of files and trees; delayed writes stay",
+                                       [this] { return commands::invalidate(paths_); });
+    for (CLI::App* command : {&warm, &invalidate}) {
+      command
+          ->add_option("PATH", keep_in(paths_.paths),
+                       "Paths in a mount, or a session file and then paths from the top of the export")
+          ->expected(1, -1)
+          ->allow_extra_args();
+      command->add_option("--from", paths_.list, "Read more paths, one a line; - is standard input")->type_name("LIST");
+      add_overrides(*command, paths_.overrides);
+    }
+    warm.add_flag("--metadata-only", metadata_only_, "Fetch names and attributes, but no contents");
+  }
+
   void add_write_back_commands() {
     add_file(add_command("flush", "Wait until every delayed write is committed at the origin",
                          [this] { return commands::flush(file_); }),
@@ -134,12 +152,19 @@ class CommandLine {
 
   void add_file(CLI::App& command, const char* name = "FILE", const char* help = "The session file") {
     command.add_option(name, file_.path, help)->required();
-    // Read as a vector, a value in brackets would be split.
-    const auto keep = [this](const CLI::results_t& given) {
-      file_.overrides = given;
+    add_overrides(command, file_.overrides);
+  }
+
+  // Read as a vector, a value in brackets would be split.
+  static CLI::callback_t keep_in(std::vector<std::string>& into) {
+    return [&into](const CLI::results_t& given) {
+      into = given;
       return true;
     };
-    command.add_option("--set", keep, "Override a setting, as in client.cache_size=2GiB; may be repeated")
+  }
+
+  static void add_overrides(CLI::App& command, std::vector<std::string>& into) {
+    command.add_option("--set", keep_in(into), "Override a setting, as in client.cache_size=2GiB; may be repeated")
         ->type_name("NAME=VALUE")
         ->take_all();
   }
@@ -184,6 +209,8 @@ class CommandLine {
   commands::Via via_ = commands::Via::automatic;
   commands::StatusOptions status_;
   commands::ConflictOptions conflicts_;
+  commands::PathOptions paths_;
+  bool metadata_only_ = false;
 };
 
 }  // namespace

@@ -9,6 +9,7 @@
 
 #include "common/socket_stream.h"
 #include "sessions/small_file.h"
+#include "sessions/startup.h"
 #include "sessions/text.h"
 #include "sessions/unix_socket.h"
 
@@ -17,6 +18,8 @@ namespace {
 
 constexpr size_t kLongestRequest = 8 * KiB;
 constexpr size_t kLongestAnswer = 64 * MiB;
+constexpr size_t kLongestInput = 64 * MiB;
+constexpr Duration kProgressInterval = 100ms;
 
 std::string socket_path(const std::string& folder) { return folder + "/control"; }
 
@@ -26,6 +29,7 @@ Task<Result<void>> send(Stream& stream, std::string text) {
   co_return co_await stream.write(pieces);
 }
 
+// It may read past the end of the line.
 Task<Result<std::string>> read_line(Stream& stream) {
   std::string line;
   std::array<char, 256> buffer{};
@@ -35,7 +39,19 @@ Task<Result<std::string>> read_line(Stream& stream) {
     if (!size) co_return size.error();
     line.append(buffer.data(), *size);
   }
-  co_return line.substr(0, line.find('\n'));
+  co_return line;
+}
+
+Task<Result<std::string>> read_input(Stream& stream, std::string input, size_t size) {
+  if (size > kLongestInput) co_return Error{EMSGSIZE, "the request is too long"};
+  size_t filled = input.size();
+  input.resize(size);
+  while (filled < size) {
+    const Result<size_t> more = co_await stream.read(std::span(input).subspan(filled));
+    if (!more) co_return more.error();
+    filled += *more;
+  }
+  co_return input;
 }
 
 Task<Result<std::string>> at_once(std::string answer) { co_return answer; }
@@ -76,17 +92,39 @@ Task<void> ControlServer::converse(std::unique_ptr<Stream> stream) {
   if (!greeted) co_return;
   const Result<std::string> request = co_await read_line(*stream);
   if (!request) co_return;
-  const Result<std::string> answer = co_await handle(*request);
+  const Result<std::string> answer = co_await handle(*stream, *request);
   const std::string text =
       answer ? "0\n" + *answer
              : fmt::format("{}\n{}", answer.error().code == 0 ? EIO : answer.error().code, answer.error().message);
   std::ignore = co_await send(*stream, text);  // The command may have been interrupted.
 }
 
-Task<Result<std::string>> ControlServer::handle(std::string request) {
-  const auto handler = handlers_.find(request);
-  if (handler == handlers_.end()) co_return Error{ENOSYS, fmt::format("the proxy does not know '{}'", request)};
-  co_return co_await handler->second();
+Task<Result<std::string>> ControlServer::handle(Stream& stream, std::string received) {
+  const std::string line = received.substr(0, received.find('\n'));
+  if (const auto handler = handlers_.find(line); handler != handlers_.end()) co_return co_await handler->second();
+
+  const std::string name = line.substr(0, line.find(' '));
+  const auto job = jobs_.find(name);
+  const auto size = parse_number<size_t>(trim(std::string_view(line).substr(name.size())));
+  if (job == jobs_.end() || !size) co_return Error{ENOSYS, fmt::format("the proxy does not know '{}'", name)};
+  Result<std::string> input = co_await read_input(stream, received.substr(line.size() + 1), *size);
+  if (!input) co_return input;
+  co_return co_await supervise(stream, job->second, std::move(*input));
+}
+
+Task<Result<std::string>> ControlServer::supervise(Stream& stream, const Job& job, std::string input) {
+  std::string progress;
+  std::optional<Result<std::string>> outcome;
+  Condition finished;
+  Scope scope;
+  scope.spawn(detail::finish_into(job(std::move(input), &progress), &outcome, &finished));
+  while (!outcome) {
+    // This is also how we learn that the command has gone.
+    const Result<void> told = co_await send(stream, "+" + progress + "\n");
+    if (!told) co_return told.error();
+    if (!outcome) co_await loop_.wait_for(finished, kProgressInterval);
+  }
+  co_return *outcome;
 }
 
 Result<ControlConnection> ControlConnection::open(const std::string& folder) {
@@ -116,8 +154,30 @@ Error ControlConnection::silence(int code) const {
 Result<std::string> ControlConnection::ask(const std::string& request, Duration patience) {
   set_patience(socket_.get(), patience);
   if (auto sent = write_all(socket_.get(), request + "\n"); !sent) return silence(sent.error().code);
-  const Result<std::string> answer = read_to_end(socket_.get(), kLongestAnswer);
+  return read_answer("");
+}
+
+Result<std::string> ControlConnection::run_job(const std::string& name, const std::string& input,
+                                               const std::function<void(std::string_view)>& show_progress) {
+  if (input.size() > kLongestInput) return Error{EMSGSIZE, "the request is too long; split it"};
+  set_patience(socket_.get(), Duration::zero());
+  const Result<void> sent = write_all(socket_.get(), fmt::format("{} {}\n{}", name, input.size(), input));
+  if (!sent) return silence(sent.error().code);
+  std::string line;
+  for (char letter = 0; line.size() < kLongestRequest && read(socket_.get(), &letter, 1) == 1;) {
+    line += letter;
+    if (!line.starts_with('+')) break;
+    if (letter != '\n') continue;
+    show_progress(std::string_view(line).substr(1, line.size() - 2));
+    line.clear();
+  }
+  return read_answer(line);
+}
+
+Result<std::string> ControlConnection::read_answer(const std::string& start) {
+  Result<std::string> answer = read_to_end(socket_.get(), kLongestAnswer);
   if (!answer) return silence(answer.error().code);
+  answer->insert(0, start);
   const size_t newline = answer->find('\n');
   const auto code = parse_number<int>(answer->substr(0, newline));
   if (!code || newline == std::string::npos) return silence(ECONNRESET);

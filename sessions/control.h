@@ -11,6 +11,7 @@
 
 // The socket in a proxy's folder through which commands reach it. The proxy greets with a newline, reads one line that
 // names a request, answers "CODE\nTEXT" (an errno value and its message, or 0 and the result), and closes.
+// The line of a job is "NAME SIZE", and that many bytes of input follow. Lines of "+PROGRESS" come before its answer.
 namespace tailorfs {
 
 constexpr Duration kControlPatience = 5s;
@@ -19,6 +20,8 @@ class ControlServer {
  public:
   // May take as long as it needs; other requests go on meanwhile.
   using Handler = std::function<Task<Result<std::string>>()>;
+  // The same, but it keeps a line in `progress` up to date, and is cancelled if its command goes away.
+  using Job = std::function<Task<Result<std::string>>(std::string input, std::string* progress)>;
 
   // The caller must hold the lock on `folder`.
   static Result<std::unique_ptr<ControlServer>> open(EventLoop& loop, const std::string& folder);
@@ -26,6 +29,7 @@ class ControlServer {
   ~ControlServer();
 
   void add(std::string request, Handler handler) { handlers_[std::move(request)] = std::move(handler); }
+  void add_job(std::string name, Job job) { jobs_[std::move(name)] = std::move(job); }
   // For a request that never waits or fails.
   void add_query(std::string request, std::function<std::string()> answer);
   // Gives the commands that are connected a moment to get their answers, before the process ends.
@@ -34,12 +38,14 @@ class ControlServer {
  private:
   Task<void> accept_forever();
   Task<void> converse(std::unique_ptr<Stream> stream);
-  Task<Result<std::string>> handle(std::string request);
+  Task<Result<std::string>> handle(Stream& stream, std::string received);
+  Task<Result<std::string>> supervise(Stream& stream, const Job& job, std::string input);
 
   EventLoop& loop_;
   std::unique_ptr<Listener> listener_;
   std::string path_;
   std::map<std::string, Handler> handlers_;
+  std::map<std::string, Job> jobs_;
   Scope conversations_;
   Scope accepting_;
 };
@@ -52,12 +58,16 @@ class ControlConnection {
 
   // Once only. An unknown request fails with ENOSYS. A `patience` of zero means no limit.
   Result<std::string> ask(const std::string& request, Duration patience = kControlPatience);
+  // Instead of `ask`. It waits without limit.
+  Result<std::string> run_job(const std::string& name, const std::string& input,
+                              const std::function<void(std::string_view)>& show_progress);
   // Waits until the proxy's process has ended.
   void wait_for_exit();
 
  private:
   ControlConnection(UniqueFd socket, pid_t pid);
   Error silence(int code) const;
+  Result<std::string> read_answer(const std::string& start);
 
   UniqueFd socket_;
   pid_t pid_;

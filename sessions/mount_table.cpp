@@ -37,7 +37,8 @@ std::optional<Mount> parse_line(std::string_view line) {
                .point = unescape(before[4]),
                .type = std::string(after.front()),
                .source = after.size() > 2 ? unescape(after[1]) : "",
-               .options = std::string(after.back())};
+               .options = std::string(after.back()),
+               .root = unescape(before[3])};
 }
 
 std::optional<std::string_view> option(std::string_view options, std::string_view name_and_equals) {
@@ -61,6 +62,20 @@ std::optional<Address> Mount::nfs_address() const {
   const auto number = parse_number<uint16_t>(port);
   if (type != "nfs" || !host || !number || option(options, "mountport=") != port) return std::nullopt;
   return Address{std::string(*host), *number};
+}
+
+std::string Mount::path_in_export(std::string_view path) const {
+  std::string top = root;
+  if (!is_our_fuse()) {
+    // NFS shows the folder in its source instead: "HOST:/SESSION/FOLDER".
+    const size_t slash = source.find('/', source.find(":/") + 2);
+    top = slash == std::string::npos ? "" : source.substr(slash);
+  }
+  std::string joined;
+  for (const std::string_view part : {std::string_view(top), path.substr(point.size())}) {
+    for (const std::string_view name : split(part, '/')) joined.append("/").append(name);
+  }
+  return joined.empty() ? "/" : joined;
 }
 
 MountTable MountTable::read() {

@@ -15,11 +15,14 @@ struct Mount {
   std::string type;
   std::string source;  // For our FUSE mounts, the client's cache_dir.
   std::string options;
+  std::string root;  // The folder of the file system that appears at `point`.
 
   bool is_our_fuse() const { return type == "fuse.tailorfs"; }
   // The proxy client behind a kernel NFS mount. Ours are known by their one port for both NFS and MOUNT.
   std::optional<Address> nfs_address() const;
   bool is_ours() const { return is_our_fuse() || nfs_address(); }
+  // The way from the top of the export to `path`, which is resolved and lies in this mount.
+  std::string path_in_export(std::string_view path) const;
 };
 
 // A snapshot of this process's mounts. Nothing here touches a mount of ours, which may hang or be dead.

@@ -15,13 +15,6 @@ namespace {
 
 constexpr Duration kInterval = 250ms;
 
-// A line that wrapped could not be drawn over.
-void redraw(std::string_view line) {
-  winsize size{};
-  const size_t columns = ioctl(STDERR_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_col > 0 ? size.ws_col : 80;
-  std::ignore = write_all(STDERR_FILENO, "\r" + std::string(line.substr(0, columns - 1)) + "\x1b[K");
-}
-
 void show(const std::stop_token& stop, const std::string& cache_dir) {
   const bool on_terminal = isatty(STDERR_FILENO) != 0;
   std::mutex mutex;
@@ -44,6 +37,13 @@ void show(const std::stop_token& stop, const std::string& cache_dir) {
 }
 
 }  // namespace
+
+// A line that wrapped could not be drawn over.
+void redraw(std::string_view line) {
+  winsize size{};
+  const size_t columns = ioctl(STDERR_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_col > 0 ? size.ws_col : 80;
+  std::ignore = write_all(STDERR_FILENO, "\r" + std::string(line.substr(0, columns - 1)) + "\x1b[K");
+}
 
 DrainProgress::DrainProgress(std::string cache_dir) : thread_(show, std::move(cache_dir)) {}
 

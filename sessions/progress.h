@@ -7,6 +7,9 @@
 
 namespace tailorfs {
 
+// Replaces the current line of the terminal at standard error.
+void redraw(std::string_view line);
+
 // While it exists, shows on standard error what the client in `cache_dir` has yet to send. Where that is no terminal,
 // it only says, once, that the server is out of reach.
 class DrainProgress {

@@ -92,6 +92,7 @@ std::string describe_client(const Json& report) {
          row("cache",
              fmt::format("{} of {}, in {}", size_at(cache, "bytes"), size_at(cache, "size"), text_at(cache, "dir"))) +
          row("metadata", describe_hits(cache.at("metadata"))) + row("data", describe_hits(cache.at("data"))) +
+         row("prefetch", size_at(report, "prefetched_bytes") + " fetched in bulk") +
          row("recalls", fmt::format("{} received", number_at(report, "recalls"))) +
          row("writes", describe_writes(report)) + describe_troubles(report);
 }
@@ -142,6 +143,7 @@ std::string client_report(const Settings& settings, const std::optional<Address>
   report["flush_trouble"] = status.flush_trouble;
   report["conflicts"] = status.conflicts;
   report["recalls"] = status.recalls;
+  report["prefetched_bytes"] = status.prefetched_bytes;
 
   Json& link = report["link"] = traffic(status.link.calls, status.link.bytes_sent, status.link.bytes_received);
   link["server"] = settings.client.server.to_string();

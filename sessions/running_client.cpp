@@ -6,6 +6,7 @@
 #include "proxy-client/front/nfs_front.h"
 #include "rpc/tls.h"
 #include "sessions/admission.h"
+#include "sessions/cache_jobs.h"
 #include "sessions/client_finder.h"
 #include "sessions/mounting.h"
 #include "sessions/reports.h"
@@ -46,7 +47,8 @@ Task<Result<void>> RunningClient::open() {
                               .server = settings_.client.server,
                               .cache_size = settings_.client.cache_size,
                               .write_back = settings_.client.write_back,
-                              .flush_after = settings_.client.flush_after};
+                              .flush_after = settings_.client.flush_after,
+                              .prefetch = settings_.client.prefetch};
   auto proxy = co_await ProxyClient::start(loop_, *disk_, *tls_, options);
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);
@@ -60,6 +62,7 @@ Task<Result<void>> RunningClient::open() {
     return client_report(settings_, nfs_listener_ ? std::optional(nfs_listener_->address()) : std::nullopt, status);
   });
   control_->add(kFlushRequest, [this] { return answer_flush(); });
+  add_cache_jobs(*control_, loop_, *proxy_);
   if (settings_.client.write_back != WriteBack::none) serving_.spawn(warn_of_write_through());
   co_return {};
 }

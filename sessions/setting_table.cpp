@@ -17,7 +17,13 @@ namespace {
 
 constexpr std::array kModels{Model::close_to_open, Model::polling, Model::delegation};
 constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data};
+constexpr std::array kPrefetches{Prefetch::none, Prefetch::automatic, Prefetch::tree};
 constexpr uint32_t kLargestBuffer = 1 << 24;
+
+std::string_view prefetch_name(Prefetch mode) {
+  if (mode == Prefetch::automatic) return "auto";
+  return mode == Prefetch::none ? "none" : "tree";
+}
 
 Error wrong(const SettingValue& value, std::string_view why) {
   return {EINVAL, fmt::format("'{}' {}", value.text, why)};
@@ -127,6 +133,8 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"client.write_back",
      [](auto& s, auto& v) { return store(s.client.write_back, choice(v, kWriteBacks, write_back_name)); }},
     {"client.flush_after", [](auto& s, auto& v) { return store(s.client.flush_after, period(v)); }},
+    {"client.prefetch",
+     [](auto& s, auto& v) { return store(s.client.prefetch, choice(v, kPrefetches, prefetch_name)); }},
     {"polling.interval", [](auto& s, auto& v) { return store(s.terms.polling.interval, period(v)); }},
     {"polling.max_interval", [](auto& s, auto& v) { return store(s.terms.polling.max_interval, period(v)); }},
     {"polling.buffer", [](auto& s, auto& v) { return store(s.terms.polling.buffer, count(v, kLargestBuffer)); }},

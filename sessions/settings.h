@@ -32,6 +32,7 @@ struct ClientSettings {
   uint64_t cache_size = 10 * GiB;
   WriteBack write_back = WriteBack::none;
   Duration flush_after = 30s;
+  Prefetch prefetch = Prefetch::automatic;
 };
 
 // What a session file says, with its defaults filled in. Every path is absolute.

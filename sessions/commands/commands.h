@@ -1,6 +1,7 @@
 #pragma once
 
 #include <string>
+#include <vector>
 
 #include "sessions/session_file.h"
 
@@ -22,6 +23,13 @@ struct ConflictOptions {
   std::string to;
 };
 
+// Paths in mounts, or a session file and then paths from the top of its export.
+struct PathOptions {
+  std::vector<std::string> paths;
+  std::string list;  // A file with more paths, or "-".
+  std::vector<std::string> overrides;
+};
+
 // An empty `server` or `ready_file` means none.
 Result<void> init(const std::string& file, const std::string& origin, const std::string& server);
 Result<void> check(const SessionSource& file);
@@ -33,5 +41,7 @@ Result<void> umount(const std::string& folder);
 Result<void> status(const SessionSource& target, StatusOptions options);
 Result<void> flush(const SessionSource& source);
 Result<void> conflicts(const SessionSource& target, const ConflictOptions& options);
+Result<void> warm(const PathOptions& options, bool metadata_only);
+Result<void> invalidate(const PathOptions& options);
 
 }  // namespace tailorfs::commands

@@ -37,6 +37,7 @@ client:
   server: {server}  # The server, as its clients reach it.
   # cache_dir: ~/.cache/tailorfs/{name}
   # cache_size: 10GiB
+  # prefetch: auto  # Or none, for databases and disk images; or tree, to fetch eagerly.
   # write_back: none  # With data, a write waits only for this machine's disk, and is sent later.
   # flush_after: 30s  # The oldest that such a write may get.
   # listen: 127.0.0.1:0  # The NFS port; 0 picks a free one.

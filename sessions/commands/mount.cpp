@@ -3,6 +3,7 @@
 #include <cerrno>
 #include <filesystem>
 
+#include "sessions/admission.h"
 #include "sessions/background_client.h"
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
@@ -60,6 +61,8 @@ Result<void> mount_through_fuse(const Settings& settings, const std::string& poi
 
 // This process mounts, because the kernel calls the client meanwhile.
 Result<void> mount_through_nfs(const Settings& settings, const std::string& point) {
+  // The kernel would call a port that refuses it for minutes.
+  if (auto admitted = check_local_admission(); !admitted) return admitted;
   const Result<BackgroundClient> client = BackgroundClient::start(settings, std::nullopt);
   if (!client) return client.error();
   if (auto mounted = mount_nfs({client->nfs_address, settings.session, client->model}, point); !mounted) {

@@ -66,6 +66,7 @@ TEST_CASE("a short session file gets the documented defaults") {
   CHECK(settings->server.rescan == 30s);
   CHECK(settings->client.write_back == WriteBack::none);
   CHECK(settings->client.flush_after == 30s);
+  CHECK(settings->client.prefetch == Prefetch::automatic);
   CHECK(settings->server.listen.to_string() == "0.0.0.0:7049");
   CHECK(settings->server.state_dir.ends_with("/tailorfs/work"));
   CHECK(settings->client.listen.to_string() == "127.0.0.1:0");
@@ -86,6 +87,7 @@ client:
   cache_size: 2 GB
   write_back: Data
   flush_after: 2m
+  prefetch: Tree
 delegation: {lease: 5s, expiry: never, renew: 1h}
 polling: {interval: 5 sec, max_interval: 1m, buffer: 7}
 )",
@@ -95,6 +97,7 @@ polling: {interval: 5 sec, max_interval: 1m, buffer: 7}
   CHECK(settings->server.rescan == kNever);
   CHECK(settings->client.write_back == WriteBack::data);
   CHECK(settings->client.flush_after == 2min);
+  CHECK(settings->client.prefetch == Prefetch::tree);
   CHECK(settings->server.listen == Address{"::1", 1});
   CHECK(settings->server.origin == folder / "tree");
   CHECK(settings->server.state_dir == folder / "state");
