@@ -3,6 +3,7 @@ find_package(nlohmann_json REQUIRED)
 file(GLOB sources CONFIGURE_DEPENDS *.cpp)
 add_executable(tailorfs-bench ${sources})
 target_link_libraries(tailorfs-bench PRIVATE tailorfs_lab CLI11::CLI11 nlohmann_json::nlohmann_json)
-target_compile_definitions(tailorfs-bench PRIVATE TAILORFS_FIGURES="${PROJECT_BINARY_DIR}/bench.json")
+target_compile_definitions(tailorfs-bench PRIVATE TAILORFS_SOURCE_DIR="${PROJECT_SOURCE_DIR}"
+  TAILORFS_BUILD_DIR="${PROJECT_BINARY_DIR}" TAILORFS_CMAKE_ROOT="${CMAKE_ROOT}")
 # Nothing in these is timed, and optimising their libraries is slow.
-set_source_files_properties(main.cpp report.cpp PROPERTIES COMPILE_OPTIONS -O0)
+set_source_files_properties(main.cpp figures.cpp report.cpp chart.cpp PROPERTIES COMPILE_OPTIONS -O0)

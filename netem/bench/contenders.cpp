@@ -4,16 +4,35 @@ namespace tailorfs::bench {
 namespace {
 
 Contender tailorfs_by(const std::string& front, lab::Session& session, const lab::Proxy& client) {
-  return {.name = "tailorfs",
+  return {.name = std::string(kOurs),
           .front = front,
           .calls = [&client] { return client.calls(); },
           .wan = &session.wan(),
-          .proxies = {session.server().pid(), client.pid()}};
+          .servers = {session.server().pid(), client.pid()}};
 }
 
 }  // namespace
 
 Contender local_disk() { return {.name = "local disk", .front = "local"}; }
+
+lab::SessionOptions exporting(const std::string& folder, netem::LinkShape link, lab::Settings settings) {
+  settings["server.export"] = folder;
+  return {.consistency = "delegation", .link = link, .settings = std::move(settings)};
+}
+
+Passthrough::Passthrough(const std::string& folder) : path_(lab::scratch_folder("passthrough")) {
+  const std::string build = lab::scratch_folder("example");
+  lab::shell(build,
+             "cc -O2 -o passthrough /usr/share/doc/libfuse3-dev/examples/passthrough_ll.c "
+             "$(pkg-config --cflags --libs fuse3)");
+  process_.emplace("passthrough.log",
+                   lab::Command{build + "/passthrough", "-f", "-o", "cache=always,source=" + folder, path_});
+  if (!lab::eventually([this] { return lab::is_mounted(path_); })) lab::fail("libfuse's example does not mount");
+}
+
+Contender Passthrough::contender() const {
+  return {.name = "passthrough_ll", .front = "FUSE", .servers = {process_->pid()}};
+}
 
 PlainNfs::PlainNfs(const std::string& folder, std::optional<netem::LinkShape> link)
     : ganesha_(folder, lab::Ganesha::Caching::shipped),
@@ -29,7 +48,7 @@ lab::Endpoint PlainNfs::endpoint() const {
 }
 
 Contender PlainNfs::contender() {
-  Contender plain = {.name = "nfs-ganesha", .front = "libnfs", .wan = wan_.get()};
+  Contender plain = {.name = "nfs-ganesha", .front = "libnfs", .wan = wan_.get(), .servers = {ganesha_.pid()}};
   if (wan_) plain.calls = [this] { return lab::Calls{{"NFS", nfs_.connection().calls()}}; };
   return plain;
 }

@@ -8,17 +8,32 @@ namespace tailorfs::bench {
 
 Contender local_disk();
 
+// A session with default settings but for `settings`, which exports `folder` across a relay.
+lab::SessionOptions exporting(const std::string& folder, netem::LinkShape link, lab::Settings settings = {});
+
+// The best that a FUSE file system does on a local disk: libfuse's example, with the kernel caching all that it can.
+class Passthrough {
+ public:
+  explicit Passthrough(const std::string& folder);
+
+  const std::string& path() const { return path_; }
+  Contender contender() const;
+
+ private:
+  std::string path_;
+  std::optional<lab::Process> process_;
+};
+
 // The rival: libnfs straight to nfs-ganesha as it is shipped, across a relay if there is a `link`.
 class PlainNfs {
  public:
   PlainNfs(const std::string& folder, std::optional<netem::LinkShape> link);
 
   lab::NfsCaller& nfs() { return nfs_; }
+  lab::Endpoint endpoint() const;
   Contender contender();
 
  private:
-  lab::Endpoint endpoint() const;
-
   lab::Ganesha ganesha_;
   std::unique_ptr<lab::Wan> wan_;
   lab::NfsCaller nfs_;
@@ -30,6 +45,8 @@ class ThroughNfs {
   explicit ThroughNfs(lab::Session& session, const lab::Settings& settings = {});
 
   lab::NfsCaller& nfs() { return nfs_; }
+  lab::ForegroundProxy& proxy() { return client_; }
+  lab::Endpoint endpoint() const { return client_.endpoint(); }
   Contender contender() const;
 
  private:

@@ -1,29 +1,16 @@
 #include "netem/bench/report.h"
 
-#include <sys/utsname.h>
-
-#include <cstdlib>
-#include <nlohmann/json.hpp>
-#include <thread>
+#include <filesystem>
 
 #include "common/bytes.h"
+#include "netem/bench/chart.h"
+#include "netem/bench/scenarios.h"
+#include "netem/lab/files.h"
 
 namespace tailorfs::bench {
 namespace {
 
-using Json = nlohmann::ordered_json;
 using Row = std::vector<std::string>;
-
-Row row_of(const Measurement& measured) {
-  return {measured.contender,
-          measured.front,
-          measured.workload,
-          fmt::format("{:.3f}", measured.seconds),
-          measured.calls.empty() ? "0" : lab::describe(measured.calls),
-          std::to_string(measured.bytes_up),
-          std::to_string(measured.bytes_down),
-          measured.peak_memory == 0 ? "" : fmt::format("{:.1f}", static_cast<double>(measured.peak_memory) / MiB)};
-}
 
 // The first row is the heading.
 std::string markdown(std::vector<Row> rows) {
@@ -42,35 +29,61 @@ std::string markdown(std::vector<Row> rows) {
   return text;
 }
 
-Json json_of(const Measurement& measured) {
-  return {{"contender", measured.contender},   {"front", measured.front},
-          {"workload", measured.workload},     {"seconds", measured.seconds},
-          {"calls", measured.calls},           {"bytes_up", measured.bytes_up},
-          {"bytes_down", measured.bytes_down}, {"peak_memory_bytes", measured.peak_memory}};
+std::string unless_zero(double value) { return value == 0 ? "" : rounded(value); }
+
+std::string table_of(const Run& run, const std::function<std::string(const lab::Calls&)>& show_calls) {
+  std::vector<Row> rows = {{"Workload", "Contender", "Front", "Seconds", "kB up", "kB down", "CPU s", "MiB", "Calls"}};
+  for (std::string_view last; const Measurement& measured : run.measurements) {
+    rows.push_back({std::exchange(last, measured.workload) == measured.workload ? "" : measured.workload,
+                    measured.contender, measured.front, rounded(measured.seconds),
+                    unless_zero(static_cast<double>(measured.bytes_up) / 1e3),
+                    unless_zero(static_cast<double>(measured.bytes_down) / 1e3), unless_zero(measured.cpu_seconds),
+                    unless_zero(static_cast<double>(measured.peak_memory) / MiB),
+                    measured.calls.empty() && measured.contender == kOurs ? "0" : show_calls(measured.calls)});
+  }
+  return markdown(std::move(rows));
 }
 
-Json json_of(const Target& target) {
-  return {{"what", target.what},
-          {"measured", target.measured},
-          {target.bound == Target::Bound::at_least ? "at_least" : "at_most", target.limit},
-          {"met", target.met()}};
+std::string bound_of(const Target& target) {
+  return fmt::format("at {} {}", target.bound == Target::Bound::at_least ? "least" : "most", target.limit);
 }
 
-Json json_of(const Link& link) {
-  return {{"name", link.name},
-          {"round_trip_ms", link.shape.round_trip / 1ms},
-          {"bits_per_second", link.shape.bits_per_second}};
+std::string targets_of(const std::vector<Run>& runs) {
+  std::vector<Row> rows = {{"Scenario", "Measured", "Target", "Result"}};
+  for (const Run& run : runs) {
+    for (const Target& target : run.targets) {
+      rows.push_back({fmt::format("[{0}](#{0})", run.scenario), rounded(target.measured) + " " + target.what,
+                      bound_of(target), target.met() ? "met" : "**missed**"});
+    }
+  }
+  return markdown(std::move(rows));
 }
 
-Json machine() {
-  utsname system = {};
-  lab::check_call(uname(&system), "asking for the kernel's version");
-  double load = 0;
-  lab::check_call(getloadavg(&load, 1), "asking for the load");
-  return {{"kernel", system.release}, {"cores", std::thread::hardware_concurrency()}, {"load_at_end", load}};
+// Draws the charts too.
+std::string sections_of(const std::vector<Run>& runs, const std::string& docs) {
+  const auto sum = [](const lab::Calls& calls) { return unless_zero(static_cast<double>(lab::total(calls))); };
+  std::string text;
+  for (std::string_view last; const Run& run : runs) {
+    const Scenario& scenario = *named(kScenarios, run.scenario);
+    if (std::exchange(last, scenario.name) != scenario.name) {
+      text += fmt::format("\n### {}\n\n{}.\n", scenario.name, scenario.summary);
+    }
+    text += fmt::format("\nLink: {}. Machine: {}, at a load of {:.1f}.\n\n", describe(run.link), run.machine, run.load);
+    if (run.link.name == scenario.link.name) {
+      lab::write_file(fmt::format("{}/figures/{}.svg", docs, scenario.name), as_chart(run));
+      text += fmt::format("![The times of the table below, as bars](figures/{}.svg)\n\n", scenario.name);
+    }
+    text += table_of(run, sum);
+  }
+  return text;
 }
 
 }  // namespace
+
+std::string rounded(double value) {
+  if (std::abs(value) >= 100) return fmt::format("{:.0f}", value);
+  return std::abs(value) < 0.001 && value != 0 ? "<0.001" : fmt::format("{:.3g}", value);
+}
 
 std::string describe(const Link& link) {
   const uint64_t rate = link.shape.bits_per_second;
@@ -79,29 +92,36 @@ std::string describe(const Link& link) {
 }
 
 std::string as_table(const Run& run) {
-  std::vector<Row> rows = {
-      {"Contender", "Front", "Workload", "Seconds", "Calls on the link", "Bytes up", "Bytes down", "Proxy MiB"}};
-  for (const Measurement& measured : run.measurements) rows.push_back(row_of(measured));
-  std::string text = markdown(std::move(rows)) + "\n";
+  std::string text = table_of(run, lab::describe) + "\n";
   for (const Target& target : run.targets) {
-    text += fmt::format("{:<7}{:.4g} {} (at {} {})\n", target.met() ? "met" : "MISSED", target.measured, target.what,
-                        target.bound == Target::Bound::at_least ? "least" : "most", target.limit);
+    text += fmt::format("{:<7}{} {} ({})\n", target.met() ? "met" : "MISSED", rounded(target.measured), target.what,
+                        bound_of(target));
   }
   return text;
 }
 
-std::string as_json(const std::vector<Run>& runs) {
-  Json report = {{"machine", machine()}, {"runs", Json::array()}};
-  for (const Run& run : runs) {
-    Json entry = {{"scenario", run.scenario},
-                  {"link", json_of(run.link)},
-                  {"measurements", Json::array()},
-                  {"targets", Json::array()}};
-    for (const Measurement& measured : run.measurements) entry["measurements"].push_back(json_of(measured));
-    for (const Target& target : run.targets) entry["targets"].push_back(json_of(target));
-    report["runs"].push_back(std::move(entry));
+Result<void> publish(const Figures& fresh, const std::string& docs) {
+  constexpr std::string_view kBegin = "<!-- From here to the next comment, `./dev bench --publish` writes. -->\n";
+  constexpr std::string_view kEnd = "<!-- End of the figures. -->\n";
+  const std::string page_path = docs + "/performance.md";
+  std::string page = lab::read_file(page_path);
+  const size_t begin = page.find(kBegin);
+  const size_t end = page.find(kEnd, begin);
+  if (end == std::string::npos)
+    return Error{EINVAL, page_path + " has lost the comments round its figures; restore them"};
+
+  const std::string record = docs + "/figures/bench.json";
+  std::filesystem::create_directory(docs + "/figures");
+  Figures all;
+  if (std::filesystem::exists(record)) {
+    if (auto loaded = all.load(record); !loaded) return loaded;
   }
-  return report.dump(2) + "\n";
+  for (const Run& run : fresh.runs()) all.add(run);
+  page.replace(begin, end - begin,
+               fmt::format("{}\n## Targets\n\n{}\n## Figures\n{}\n", kBegin, targets_of(all.runs()),
+                           sections_of(all.runs(), docs)));
+  lab::write_file(page_path, page);
+  return all.save(record);
 }
 
 }  // namespace tailorfs::bench

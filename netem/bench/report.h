@@ -1,17 +1,18 @@
 #pragma once
 
 #include <string>
-#include <vector>
 
-#include "netem/bench/run.h"
+#include "netem/bench/figures.h"
 
 namespace tailorfs::bench {
 
+// To three significant digits, or to a whole number.
+std::string rounded(double value);
 // "40 ms, 100 Mbit/s".
 std::string describe(const Link& link);
 // The run's measurements as a Markdown table, and then its targets.
 std::string as_table(const Run& run);
-// All of the figures, and the machine that they were measured on.
-std::string as_json(const std::vector<Run>& runs);
+// Merges `fresh` into the figures that are kept in the folder `docs`, and writes its tables and charts anew.
+Result<void> publish(const Figures& fresh, const std::string& docs);
 
 }  // namespace tailorfs::bench

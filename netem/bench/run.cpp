@@ -1,7 +1,9 @@
 #include "netem/bench/run.h"
 
 #include <algorithm>
+#include <ctime>
 #include <future>
+#include <thread>
 
 #include "common/bytes.h"
 
@@ -17,17 +19,38 @@ uint64_t peak_memory_until(const std::vector<pid_t>& processes, const std::futur
   return peak;
 }
 
+double cpu_seconds_of(const std::vector<pid_t>& processes) {
+  double seconds = 0;
+  for (const pid_t process : processes) {
+    clockid_t clock = 0;
+    timespec used = {};
+    if (clock_getcpuclockid(process, &clock) != 0 || clock_gettime(clock, &used) != 0) lab::fail("a server has ended");
+    seconds += static_cast<double>(used.tv_sec) + static_cast<double>(used.tv_nsec) / 1e9;
+  }
+  return seconds;
+}
+
 }  // namespace
 
-Measurement measure(const Contender& contender, const std::string& workload, const std::function<void()>& work) {
+uint64_t Measurement::working_calls() const {
+  lab::Calls working = calls;
+  working.erase("GETINV");
+  return lab::total(working);
+}
+
+Measurement measure(const Contender& contender, const std::string& workload, const std::function<void()>& work,
+                    Duration afterwards) {
   const auto calls = [&] { return contender.calls ? contender.calls() : lab::Calls(); };
   const auto traffic = [&] { return contender.wan != nullptr ? contender.wan->traffic() : netem::Relay::Traffic(); };
   const lab::Calls calls_before = calls();
   const auto before = traffic();
   std::promise<void> finished;
-  auto peak = std::async(std::launch::async, peak_memory_until, contender.proxies, finished.get_future());
+  auto peak = std::async(std::launch::async, peak_memory_until, contender.servers, finished.get_future());
 
+  const double cpu_before = cpu_seconds_of(contender.servers);
   const Duration time = lab::time_of(work);
+  std::this_thread::sleep_for(afterwards);
+  const double cpu_after = cpu_seconds_of(contender.servers);
 
   finished.set_value();
   const auto after = traffic();
@@ -38,6 +61,7 @@ Measurement measure(const Contender& contender, const std::string& workload, con
           .calls = lab::calls_since(calls_before, calls()),
           .bytes_up = after.bytes_up - before.bytes_up,
           .bytes_down = after.bytes_down - before.bytes_down,
+          .cpu_seconds = cpu_after - cpu_before,
           .peak_memory = peak.get()};
 }
 
@@ -50,6 +74,20 @@ Measurement median(std::vector<Measurement> rounds) {
 
 Measurement Run::add(Measurement measurement) { return measurements.emplace_back(std::move(measurement)); }
 
+std::vector<Measurement> Run::race(int rounds, const std::vector<std::function<Measurement()>>& entrants) {
+  std::vector<std::vector<Measurement>> results(entrants.size());
+  for (int round = 0; round < rounds; ++round) {
+    for (size_t i = 0; i < entrants.size(); ++i) results[i].push_back(entrants[i]());
+  }
+  std::vector<Measurement> medians;
+  for (const auto& result : results) medians.push_back(add(median(result)));
+  return medians;
+}
+
+double Run::round_trips(double seconds) const {
+  return seconds / std::chrono::duration<double>(link.shape.round_trip).count();
+}
+
 void Run::at_least(double limit, const std::string& what, double measured) {
   if (has_targets) targets.push_back({what, measured, Target::Bound::at_least, limit});
 }
@@ -59,7 +97,10 @@ void Run::at_most(double limit, const std::string& what, double measured) {
 }
 
 void Run::memory_at_most(double mebibytes) {
-  const uint64_t peak = std::ranges::max(measurements, {}, &Measurement::peak_memory).peak_memory;
+  uint64_t peak = 0;
+  for (const Measurement& measured : measurements) {
+    if (measured.contender.starts_with(kOurs)) peak = std::max(peak, measured.peak_memory);
+  }
   at_most(mebibytes, "MiB of memory in the larger proxy", static_cast<double>(peak) / MiB);
 }
 

@@ -10,13 +10,15 @@
 
 namespace tailorfs::bench {
 
+inline constexpr std::string_view kOurs = "tailorfs";
+
 // One way to reach the files, and how to tell what it costs.
 struct Contender {
   std::string name;
-  std::string front;                  // What the workload calls: "libnfs", "FUSE" or "local".
+  std::string front;                  // What the workload calls: "libnfs", "FUSE", "kernel" or "local".
   std::function<lab::Calls()> calls;  // On the link so far. Absent where there is no link.
   lab::Wan* wan = nullptr;            // Counts the bytes, if the contender crosses a relay.
-  std::vector<pid_t> proxies;         // Whose memory is watched.
+  std::vector<pid_t> servers;         // The processes behind the front, whose memory and CPU time are watched.
 };
 
 struct Measurement {
@@ -27,7 +29,11 @@ struct Measurement {
   lab::Calls calls;
   uint64_t bytes_up = 0;
   uint64_t bytes_down = 0;
-  uint64_t peak_memory = 0;  // Of the larger proxy.
+  double cpu_seconds = 0;    // Of all servers.
+  uint64_t peak_memory = 0;  // Of the largest server.
+
+  // Without the calls that only keep up the session.
+  uint64_t working_calls() const;
 };
 
 // A figure that tailorfs must reach.
@@ -42,8 +48,9 @@ struct Target {
   bool met() const { return bound == Bound::at_least ? measured >= limit : measured <= limit; }
 };
 
-// Runs `work` once.
-Measurement measure(const Contender& contender, const std::string& workload, const std::function<void()>& work);
+// Runs `work` once. All but the time is counted for `afterwards` longer, to catch what the work set off.
+Measurement measure(const Contender& contender, const std::string& workload, const std::function<void()>& work,
+                    Duration afterwards = {});
 // The one that took the median time.
 Measurement median(std::vector<Measurement> rounds);
 
@@ -51,15 +58,20 @@ Measurement median(std::vector<Measurement> rounds);
 struct Run {
   std::string scenario;
   Link link;
+  std::string machine;
+  double load = 0;  // The machine's load average at the end.
   // Targets are set for the scenario's own link, so on another there are figures only.
   bool has_targets = true;
   std::vector<Measurement> measurements;
   std::vector<Target> targets;
 
   Measurement add(Measurement measurement);
+  // The entrants take turns, so that a change in the machine's load reaches all. Adds and gives each one's median.
+  std::vector<Measurement> race(int rounds, const std::vector<std::function<Measurement()>>& entrants);
+  double round_trips(double seconds) const;
   void at_least(double limit, const std::string& what, double measured);
   void at_most(double limit, const std::string& what, double measured);
-  // Over all measurements so far.
+  // Over all measurements of tailorfs so far.
   void memory_at_most(double mebibytes);
 };
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <string_view>
 
@@ -8,27 +9,65 @@
 namespace tailorfs::bench {
 
 struct Scenario {
+  enum class Kind : uint8_t { quick, slow, in_guest };
+
   std::string_view name;
   std::string_view summary;
   Link link;  // Its own, for which its targets are set.
   void (*perform)(Run&);
+  Kind kind = Kind::quick;
 };
 
 // trees.cpp
+void cold_tree(Run& run);
 void warm_tree(Run& run);
+void large_tree(Run& run);
+void deep_file(Run& run);
+void restart(Run& run);
+// waits.cpp
+void delegated_write(Run& run);
+void conflicting_read(Run& run);
+void miss_in_bulk(Run& run);
 // streams.cpp
 void stream_read(Run& run);
 void stream_write(Run& run);
 // cached_calls.cpp
 void cached_getattr(Run& run);
 void cached_read(Run& run);
+// programs.cpp
+void native_make(Run& run);
+void guest_tree(Run& run);
+void guest_make(Run& run);
+// Fetches the guest's kernel, which cannot be done from inside the sandbox.
+void prepare_guest();
 
 inline constexpr std::array kScenarios = {
-    Scenario{"warm-tree", "Read the libstdc++ headers a second time", kWan, warm_tree},
+    Scenario{"cold-tree", "Read every file of four real trees, with cold proxies", kWan, cold_tree},
+    Scenario{"guest-tree", "Read the libstdc++ headers cold with the Linux client, in the guest", kWan, guest_tree,
+             Scenario::Kind::in_guest},
+    Scenario{"linux-tree", "Read every file of the Linux sources, with cold proxies", kWan, large_tree,
+             Scenario::Kind::slow},
+    Scenario{"deep-file", "Read one small file deep in the Linux sources", kWan, deep_file, Scenario::Kind::slow},
+    Scenario{"restart", "Read the cached Linux sources after a restart of the client", kWan, restart,
+             Scenario::Kind::slow},
+    Scenario{"warm-tree", "Read the libstdc++ headers again, under delegations", kWan, warm_tree},
+    Scenario{"delegated-write", "Write and sync a delegated file, with write-back", kWan, delegated_write},
+    Scenario{"conflicting-read", "Read one block of a file that is dirty in another client", kWan, conflicting_read},
+    Scenario{"miss-in-bulk", "Read uncached pages while a bulk transfer fills the link", kWan, miss_in_bulk},
     Scenario{"stream-read", "Read a cold 100 MB file from start to end", kFar, stream_read},
     Scenario{"stream-write", "Write a 100 MB file and commit it", kFar, stream_write},
     Scenario{"cached-getattr", "GETATTR from the cache, against nfs-ganesha on a local disk", kLan, cached_getattr},
     Scenario{"cached-read", "1 MiB READs from the cache, against nfs-ganesha on a local disk", kLan, cached_read},
+    Scenario{"make", "Build libiberty through FUSE, against the local disk", kLan, native_make, Scenario::Kind::slow},
+    Scenario{"guest-make", "Build libiberty with the Linux client, in the guest", kLan, guest_make,
+             Scenario::Kind::in_guest},
 };
+
+// The entry of kScenarios or kLinks with that name, or null.
+template <class Entry, size_t Size>
+const Entry* named(const std::array<Entry, Size>& table, std::string_view name) {
+  const auto found = std::ranges::find(table, name, &Entry::name);
+  return found == table.end() ? nullptr : &*found;
+}
 
 }  // namespace tailorfs::bench

@@ -19,7 +19,7 @@ void must_fill_link(Run& run, const Measurement& measured) {
 }  // namespace
 
 void stream_read(Run& run) {
-  lab::Session session({.consistency = "polling", .link = run.link.shape});
+  lab::Session session({.consistency = "delegation", .link = run.link.shape});
   const std::string content = lab::random_bytes(kFileSize);
   lab::write_file(session.at_origin("file"), content);
   lab::let_timestamps_age();
@@ -41,7 +41,7 @@ void stream_read(Run& run) {
 }
 
 void stream_write(Run& run) {
-  lab::Session session({.consistency = "polling", .link = run.link.shape});
+  lab::Session session({.consistency = "delegation", .link = run.link.shape});
   const std::string content = lab::random_bytes(kFileSize);
   const auto time = [&](const Contender& contender, const std::function<void(const std::string&)>& write) {
     const std::string name = contender.name + "-" + contender.front;

@@ -1,5 +1,7 @@
 #include "netem/bench/workloads.h"
 
+#include <poll.h>
+
 #include <filesystem>
 
 #include "common/bytes.h"
@@ -17,16 +19,39 @@ void add_tree(lab::NfsCaller& nfs, const lab::FileHandle& folder, TreeDigest& di
   }
 }
 
+struct Pipeline {
+  uint64_t size = 0;
+  bool connected = false;
+  int answered = 0;
+};
+
+void on_connected(rpc_context* /*context*/, int status, void* /*data*/, void* pipeline) {
+  require_right(status == RPC_STATUS_SUCCESS, "the connection");
+  static_cast<Pipeline*>(pipeline)->connected = true;
+}
+
+void on_attributes(rpc_context* /*context*/, int status, void* data, void* private_data) {
+  auto& pipeline = *static_cast<Pipeline*>(private_data);
+  const auto* results = static_cast<const GETATTR3res*>(data);
+  require_right(status == RPC_STATUS_SUCCESS && results->status == NFS3_OK &&
+                    results->GETATTR3res_u.resok.obj_attributes.size == pipeline.size,
+                "the answer to GETATTR");
+  ++pipeline.answered;
+}
+
+void serve_once(rpc_context* context) {
+  pollfd socket = {.fd = rpc_get_fd(context), .events = static_cast<short>(rpc_which_events(context))};
+  if (poll(&socket, 1, lab::kPatience / 1ms) <= 0 || rpc_service(context, socket.revents) < 0) {
+    lab::fail("pipelined calls get no answer");
+  }
+}
+
 }  // namespace
 
 void TreeDigest::add(std::string_view content) {
   ++files;
   bytes += content.size();
   hash += std::hash<std::string_view>()(content);
-}
-
-void copy_headers(const std::string& path) {
-  lab::output_of({"cp", "-a", fmt::format("/usr/include/c++/{}", _GLIBCXX_RELEASE), path});
 }
 
 TreeDigest read_tree(lab::NfsCaller& nfs, const lab::FileHandle& folder) {
@@ -47,6 +72,28 @@ void write_and_commit(lab::NfsCaller& nfs, const std::string& name, std::string_
   const lab::FileHandle file = lab::put(nfs, name, content, UNSTABLE);
   require_right(nfs.commit(file).status == NFS3_OK, "the answer to COMMIT");
 }
+
+void pipeline_getattrs(uint16_t port, lab::FileHandle file, uint64_t size, int count, int depth) {
+  Pipeline pipeline = {.size = size};
+  const std::unique_ptr<rpc_context, void (*)(rpc_context*)> context(rpc_init_context(), rpc_destroy_context);
+  lab::check_call(rpc_connect_async(context.get(), lab::kLoopback, port, on_connected, &pipeline), "connecting");
+  while (!pipeline.connected) serve_once(context.get());
+
+  GETATTR3args arguments = {{{static_cast<u_int>(file.size()), file.data()}}};
+  for (int sent = 0; pipeline.answered < count; serve_once(context.get())) {
+    for (; sent < std::min(count, pipeline.answered + depth); ++sent) {
+      lab::check_call(rpc_nfs3_getattr_async(context.get(), on_attributes, &arguments, &pipeline), "sending GETATTR");
+    }
+  }
+}
+
+std::string long_shell(const std::string& folder, const std::string& script) {
+  lab::Outcome outcome = lab::run({"env", "-C", folder, "bash", "-euo", "pipefail", "-c", script}, 3600s);
+  if (outcome.status != 0) lab::fail(fmt::format("`{}` fails\n{}{}", script, outcome.output, outcome.errors));
+  return std::move(outcome.output);
+}
+
+void settle_disk() { long_shell(lab::scratch_folder("sync"), "sync --file-system ."); }
 
 void require_right(bool right, std::string_view what) {
   if (!right) lab::fail(fmt::format("{} is wrong", what));

@@ -17,15 +17,20 @@ struct TreeDigest {
   bool operator==(const TreeDigest&) const = default;
 };
 
-// Copies the libstdc++ headers of the compiler that built this program to `path`.
-void copy_headers(const std::string& path);
-
 // Lists each folder, and opens and reads each file, one call at a time.
 TreeDigest read_tree(lab::NfsCaller& nfs, const lab::FileHandle& folder);
 TreeDigest read_tree(const std::string& folder);
 
 // Creates a file in the root, writes it 1 MiB at a time, and commits it.
 void write_and_commit(lab::NfsCaller& nfs, const std::string& name, std::string_view content);
+
+// Keeps `depth` GETATTRs in flight on one connection, until `count` have been answered with `size`.
+void pipeline_getattrs(uint16_t port, lab::FileHandle file, uint64_t size, int count, int depth);
+
+// Runs a bash script that may take minutes, and gives its output.
+std::string long_shell(const std::string& folder, const std::string& script);
+// Writes out what earlier steps left dirty, so that it does not slow the next one.
+void settle_disk();
 
 // A figure for wrong data is worth nothing, so this ends the run.
 void require_right(bool right, std::string_view what);

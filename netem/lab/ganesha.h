@@ -19,6 +19,7 @@ class Ganesha {
   Ganesha(const std::string& folder, Caching caching);
 
   const Endpoint& endpoint() const { return endpoint_; }
+  pid_t pid() const { return process_->pid(); }
   // As a crash does.
   void kill() { process_.reset(); }
   // On the same ports. Returns once it serves.

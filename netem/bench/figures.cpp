@@ -1,0 +1,56 @@
+#include "netem/bench/figures.h"
+
+#include <algorithm>
+#include <fstream>
+#include <nlohmann/json.hpp>
+
+#include "netem/bench/scenarios.h"
+
+namespace tailorfs::bench {
+
+using Json = nlohmann::json;
+
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Measurement, contender, front, workload, seconds, calls, bytes_up, bytes_down,
+                                   cpu_seconds, peak_memory)
+NLOHMANN_JSON_SERIALIZE_ENUM(Target::Bound,
+                             {{Target::Bound::at_least, "at_least"}, {Target::Bound::at_most, "at_most"}})
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Target, what, measured, bound, limit)
+
+void to_json(Json& json, const Link& link) { json = link.name; }
+
+void from_json(const Json& json, Link& link) {
+  const Link* known = named(kLinks, json.get<std::string>());
+  link = known != nullptr ? *known : Link();
+}
+
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Run, scenario, link, machine, load, measurements, targets)
+
+void Figures::add(Run run) {
+  const auto place = [](const Run& of) {
+    return std::pair(named(kScenarios, of.scenario), named(kLinks, of.link.name));
+  };
+  std::erase_if(runs_, [&](const Run& earlier) { return place(earlier) == place(run); });
+  runs_.push_back(std::move(run));
+  std::ranges::sort(runs_, {}, place);
+}
+
+Result<void> Figures::load(const std::string& path) {
+  std::ifstream file(path);
+  if (!file) return system_error("cannot read " + path);
+  try {
+    for (Run& run : Json::parse(file).at("runs").get<std::vector<Run>>()) {
+      // Figures outlive the scenarios and links that made them.
+      if (named(kScenarios, run.scenario) != nullptr && !run.link.name.empty()) add(std::move(run));
+    }
+  } catch (const Json::exception& error) {
+    return Error{EINVAL, fmt::format("{} does not hold figures ({}); remove it, or name another", path, error.what())};
+  }
+  return {};
+}
+
+Result<void> Figures::save(const std::string& path) const {
+  if (std::ofstream(path) << Json{{"runs", runs_}}.dump(1) << std::endl) return {};
+  return system_error("cannot write " + path);
+}
+
+}  // namespace tailorfs::bench
