@@ -64,6 +64,11 @@ Task<Result<std::string>> warm(Runtime& runtime, ProxyClient& proxy, std::string
   const Result<void> warmed = co_await proxy.warm(std::move(request), &progress);
   if (!warmed) co_return warmed.error();
   if (!input->contents) co_return fmt::format("Cached the metadata of {}.", describe_found(progress));
+  if (progress.bytes_done < progress.bytes_found) {
+    co_return fmt::format("Cached {} of {}, in {}. The rest was changing, or could not be read or kept.",
+                          format_size(progress.bytes_done), format_size(progress.bytes_found),
+                          describe_found(progress));
+  }
   co_return fmt::format("Cached {}, {} in all.", describe_found(progress), format_size(progress.bytes_done));
 }
 

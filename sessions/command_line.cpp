@@ -118,11 +118,8 @@ class CommandLine {
     CLI::App& invalidate = add_command("invalidate", "Forget what is cached of files and trees; delayed writes stay",
                                        [this] { return commands::invalidate(paths_); });
     for (CLI::App* command : {&warm, &invalidate}) {
-      command
-          ->add_option("PATH", keep_in(paths_.paths),
-                       "Paths in a mount, or a session file and then paths from the top of the export")
-          ->expected(1, -1)
-          ->allow_extra_args();
+      command->add_option("PATH", paths_.paths,
+                          "Paths in a mount, or a session file and then paths from the top of the export");
       command->add_option("--from", paths_.list, "Read more paths, one a line; - is standard input")->type_name("LIST");
       add_overrides(*command, paths_.overrides);
     }
@@ -155,16 +152,13 @@ class CommandLine {
     add_overrides(command, file_.overrides);
   }
 
-  // Read as a vector, a value in brackets would be split.
-  static CLI::callback_t keep_in(std::vector<std::string>& into) {
-    return [&into](const CLI::results_t& given) {
+  static void add_overrides(CLI::App& command, std::vector<std::string>& into) {
+    // Read as a vector, a value in brackets would be split.
+    const auto keep = [&into](const CLI::results_t& given) {
       into = given;
       return true;
     };
-  }
-
-  static void add_overrides(CLI::App& command, std::vector<std::string>& into) {
-    command.add_option("--set", keep_in(into), "Override a setting, as in client.cache_size=2GiB; may be repeated")
+    command.add_option("--set", keep, "Override a setting, as in client.cache_size=2GiB; may be repeated")
         ->type_name("NAME=VALUE")
         ->take_all();
   }

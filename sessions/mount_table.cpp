@@ -66,8 +66,8 @@ std::optional<Address> Mount::nfs_address() const {
 
 std::string Mount::path_in_export(std::string_view path) const {
   std::string top = root;
-  if (!is_our_fuse()) {
-    // NFS shows the folder in its source instead: "HOST:/SESSION/FOLDER".
+  if (!is_our_fuse() && root == "/") {
+    // NFS may show the folder in its source instead: "HOST:/SESSION/FOLDER".
     const size_t slash = source.find('/', source.find(":/") + 2);
     top = slash == std::string::npos ? "" : source.substr(slash);
   }

@@ -44,16 +44,29 @@ void ContentWalk::visit(const Handle& file, Depth depth) {
     ++progress_.refused;
   } else if (attributes.size == 0) {
     ++progress_.files_done;
-  } else if (largest_file_ == UINT64_MAX ||
-             // Reading a file that is not granted could make its writer flush it.
-             (context_.metadata.is_granted(*node) && attributes.size <= largest_file_ &&
-              attributes.size <= std::max<uint64_t>(kLargestBatch / 2, std::max<int64_t>(allowance_.left(), 0)))) {
+  } else if (!is_guess() ||
+             attributes.size <= std::min(largest_file_, std::max<uint64_t>(kLargestBatch / 2,
+                                                                           std::max<int64_t>(allowance_.left(), 0)))) {
     current_ = {{caller_, file, attributes.version, attributes.size}, 0};
   }
 }
 
+// Reading a file that is not granted could make its writer flush it.
+bool ContentWalk::is_granted(const BlockFetcher::Subject& subject) const {
+  const Node* node = context_.metadata.find(subject.file);
+  return node != nullptr && context_.metadata.is_granted(*node) && node->attributes.version == subject.version;
+}
+
+void ContentWalk::note_done(const BlockFetcher::Wanted& wanted) {
+  const uint64_t length = wanted.subject.length_of(wanted.block);
+  progress_.bytes_done += length;
+  if (wanted.block * kBlockSize + length == wanted.subject.size) ++progress_.files_done;
+}
+
 void ContentWalk::step(Batch& batch) {
-  if (current_) {
+  if (current_ && is_guess() && !is_granted(current_->subject)) {
+    current_.reset();
+  } else if (current_) {
     const auto& [subject, block] = *current_;
     const uint64_t length = subject.length_of(block);
     const bool is_last = block * kBlockSize + length == subject.size;
@@ -62,12 +75,10 @@ void ContentWalk::step(Batch& batch) {
       return other.block == current_->block && other.subject.file == current_->subject.file;
     };
     if (context_.fetcher.is_coming(subject, block) || std::ranges::any_of(batch.blocks, is_same)) {
-      progress_.bytes_done += length;
-      progress_.files_done += is_last ? 1 : 0;
+      note_done(*current_);
     } else {
       batch.blocks.push_back(*current_);
       batch.bytes += length;
-      batch.files += is_last ? 1 : 0;
       allowance_.spend(subject.file, static_cast<int64_t>(length) + (is_last ? kCostOfFile : 0));
     }
     ++current_->block;
@@ -117,9 +128,11 @@ Task<void> ContentWalk::run() {
 }
 
 Task<void> ContentWalk::fetch(Batch batch, Window::Slot slot) {
-  co_await context_.fetcher.fetch_many(std::move(batch.blocks), std::move(slot));
-  progress_.bytes_done += batch.bytes;
-  progress_.files_done += batch.files;
+  co_await context_.fetcher.fetch_many(batch.blocks, std::move(slot));
+  // The file may have changed, or the origin or the disk may have failed.
+  for (const BlockFetcher::Wanted& wanted : batch.blocks) {
+    if (context_.fetcher.is_coming(wanted.subject, wanted.block)) note_done(wanted);
+  }
 }
 
 Task<void> ContentWalk::finish() {

@@ -9,6 +9,8 @@ namespace tailorfs {
 class ContentWalk {
  public:
   enum class Depth : uint8_t { folder, tree };
+  // As `largest_file`: the user has asked for all, even for files that another client is writing.
+  static constexpr uint64_t kEveryFile = UINT64_MAX;
 
   // Larger files than `largest_file` are left to read-ahead.
   ContentWalk(WalkContext context, const Caller& caller, ListingWalk& listings, Allowance& allowance,
@@ -31,12 +33,14 @@ class ContentWalk {
   struct Batch {
     std::vector<BlockFetcher::Wanted> blocks;
     uint64_t bytes = 0;
-    uint64_t files = 0;  // That end in it.
   };
 
   Task<void> run();
   bool has_work() const { return current_ || !files_.empty() || !stack_.empty(); }
   bool must_list() const { return !current_ && files_.empty() && !stack_.back().is_listed; }
+  bool is_guess() const { return largest_file_ != kEveryFile; }
+  bool is_granted(const BlockFetcher::Subject& subject) const;
+  void note_done(const BlockFetcher::Wanted& wanted);
   void step(Batch& batch);
   void visit(const Handle& file, Depth depth);
   Task<void> fetch(Batch batch, Window::Slot slot);

@@ -14,8 +14,8 @@ size_t key_of(const Handle& file) { return std::hash<Handle>()(file); }
 
 }  // namespace
 
-ListingWalk::ListingWalk(WalkContext context, const Caller& caller, Allowance& allowance)
-    : context_(std::move(context)), caller_{caller.credential}, allowance_(allowance) {
+ListingWalk::ListingWalk(WalkContext context, const Caller& caller, Allowance& allowance, Check check)
+    : context_(std::move(context)), caller_{caller.credential}, allowance_(allowance), check_(check) {
   scope_.spawn(run());
 }
 
@@ -30,15 +30,23 @@ bool ListingWalk::needs_listing(const Handle& directory) {
   if (listed_.contains(key_of(directory))) return false;
   const Node* node = context_.usable(directory);
   if (node == nullptr || node->listed_to != Node::kWhole || !node->access_of(caller_.credential)) return true;
-  // One file shows whether its neighbours were revalidated with the directory.
-  const std::optional<Handle> first = NameCursor(directory).next(context_.metadata);
-  node = first ? context_.usable(*first) : node;
-  return first && (node == nullptr || !node->access_of(caller_.credential));
+  NameCursor cursor(directory);
+  while (const std::optional<Handle> file = cursor.next(context_.metadata)) {
+    node = context_.usable(*file);
+    if (node == nullptr || !node->access_of(caller_.credential)) return true;
+    if (check_ == Check::one_file) break;
+  }
+  return false;
 }
 
 void ListingWalk::expand(const Handle& directory) {
   if (!expanded_.insert(key_of(directory)).second) return;
   ++progress_.directories;
+  if (const Node* node = context_.metadata.find(directory)) {
+    // A folder that may not be listed either has been counted by `ask`.
+    const uint32_t granted = node->access_of(caller_.credential).value_or(may::lookup);
+    if ((granted & (may::read | may::lookup)) == may::read) ++progress_.refused;
+  }
   const auto below = static_cast<ssize_t>(stack_.size());
   NameCursor cursor(directory);
   while (const std::optional<Handle> file = cursor.next(context_.metadata)) {
@@ -50,6 +58,24 @@ void ListingWalk::expand(const Handle& directory) {
     progress_.bytes_found += node->attributes.size;
   }
   std::reverse(stack_.begin() + below, stack_.end());
+}
+
+std::vector<Handle> ListingWalk::take_batch() {
+  // The top of the stack is shared among the calls that may start.
+  const size_t most = std::clamp<size_t>(stack_.size() / 2, kDirectoriesPerCall / 2, kDirectoriesPerCall);
+  std::vector<Handle> batch;
+  for (size_t steps = 0; !stack_.empty() && batch.size() < most && steps < kDirectoriesPerCall; ++steps) {
+    const Handle top = stack_.back();
+    stack_.pop_back();
+    if (!needs_listing(top)) {
+      expand(top);
+    } else if (coming_.try_emplace(top, std::make_shared<bool>()).second) {
+      batch.push_back(top);
+    } else {
+      wanted_.insert(top);
+    }
+  }
+  return batch;
 }
 
 Task<void> ListingWalk::run() {
@@ -66,16 +92,7 @@ Task<void> ListingWalk::run() {
       co_await allowance_.grown.wait();
     } else {
       Window::Slot slot = co_await context_.window.acquire(kBlockSize);
-      // The top of the stack is shared among the calls that may start.
-      const size_t most = std::clamp<size_t>(stack_.size() / 2, kDirectoriesPerCall / 8, kDirectoriesPerCall);
-      std::vector<Handle> batch;
-      for (; !stack_.empty() && batch.size() < most && needs_listing(stack_.back()); stack_.pop_back()) {
-        if (coming_.try_emplace(stack_.back(), std::make_shared<bool>()).second) {
-          batch.push_back(stack_.back());
-        } else {
-          wanted_.insert(stack_.back());
-        }
-      }
+      std::vector<Handle> batch = take_batch();
       if (!batch.empty()) scope_.spawn(ask(std::move(batch), Priority::background, true, std::move(slot)));
     }
   }

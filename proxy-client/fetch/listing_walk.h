@@ -11,7 +11,11 @@ namespace tailorfs {
 // on in the background for as long as it lives. Its allowance counts entries.
 class ListingWalk {
  public:
-  ListingWalk(WalkContext context, const Caller& caller, Allowance& allowance);
+  // What must be usable for a cached listing to count. One file shows whether the others were revalidated with their
+  // directory, but not whether some have changed since.
+  enum class Check : uint8_t { one_file, every_file };
+
+  ListingWalk(WalkContext context, const Caller& caller, Allowance& allowance, Check check);
 
   // The tree goes before all that were added earlier.
   void add(const Handle& directory);
@@ -31,11 +35,13 @@ class ListingWalk {
   Task<void> run();
   Task<void> wait_for(Handle directory);
   void expand(const Handle& directory);
+  std::vector<Handle> take_batch();
   Task<void> ask(std::vector<Handle> directories, Priority priority, bool descends, Window::Slot slot);
 
   WalkContext context_;
   Caller caller_;
   Allowance& allowance_;
+  Check check_;
   std::vector<Handle> stack_;
   std::unordered_map<Handle, std::shared_ptr<bool>> coming_;  // The flag is set by the answer.
   std::unordered_set<Handle> wanted_;                         // Those among them that go back on the stack.

@@ -5,6 +5,7 @@ namespace {
 
 constexpr int64_t kEntriesAtStake = 4000;
 constexpr int64_t kBytesAtStake = 2 * MiB;
+constexpr int64_t kSpareBytes = 128 * KiB;  // A cache that is hardly larger drops files before they are read.
 constexpr uint64_t kLargestFile = 32 * MiB;
 constexpr uint64_t kDirectoryBytesPerMiss = 32 * KiB;  // A large directory needs more misses to be worth listing.
 constexpr uint32_t kEnoughEvidence = 4;
@@ -16,7 +17,7 @@ constexpr size_t kDeepest = 256;
 struct Prefetcher::Scan {
   Scan(const WalkContext& context, const Caller& caller, Allowance& entries, Allowance& bytes, uint64_t largest_file)
       : credential(caller.credential),
-        listings(context, caller, entries),
+        listings(context, caller, entries, ListingWalk::Check::one_file),
         contents(context, caller, listings, bytes, largest_file) {}
 
   Credential credential;
@@ -47,9 +48,9 @@ Prefetcher::Scan* Prefetcher::scan_for(const Caller& caller) {
   if (scan_ == nullptr) {
     const Duration pause = now - std::exchange(last_start_, now);
     entries_.start_scan(pause, static_cast<int64_t>(context_.metadata.room_for_files() / 2));
-    bytes_.start_scan(pause, static_cast<int64_t>(context_.blocks.capacity() / 2));
+    bytes_.start_scan(pause, static_cast<int64_t>(context_.blocks.capacity() / 2) - kSpareBytes);
     scan_ = std::make_shared<Scan>(context_, caller, entries_, bytes_,
-                                   mode_ == Prefetch::tree ? UINT64_MAX - 1 : kLargestFile);
+                                   mode_ == Prefetch::tree ? ContentWalk::kEveryFile - 1 : kLargestFile);
     scan_began_.notify_all();
   }
   last_sign_ = now;

@@ -28,8 +28,8 @@ class Warming {
         files_(files),
         request_(std::move(request)),
         caller_{request_.credential},
-        listings_(context, caller_, entries_),
-        contents_(context, caller_, listings_, bytes_, UINT64_MAX) {}
+        listings_(context, caller_, entries_, ListingWalk::Check::every_file),
+        contents_(context, caller_, listings_, bytes_, ContentWalk::kEveryFile) {}
 
   Task<Result<void>> run(WarmProgress* progress) {
     Scope work;

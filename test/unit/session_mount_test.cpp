@@ -39,6 +39,18 @@ TEST_CASE("the mount table finds the tailorfs mount that a path lies in, and no 
   }
 }
 
+TEST_CASE("a path in a mount is traced to the top of the export, also where a folder of it is mounted") {
+  const MountTable table(std::string(kMountInfo) + R"(7 1 0:50 /a\040b /mnt/part rw - fuse.tailorfs /cache rw
+8 1 0:52 / /mnt/deep rw - nfs [::1]:/work/a/b rw,vers=3,port=7000,mountport=7000,addr=::1
+)");
+  const auto traced = [&table](const char* path) { return table.find(path).value().path_in_export(path); };
+  CHECK(traced("/mnt/my work") == "/");
+  CHECK(traced("/mnt/nfs/a/b") == "/a/b");
+  CHECK(traced("/mnt/part/c") == "/a b/c");
+  CHECK(traced("/mnt/deep/c") == "/a/b/c");
+  CHECK(traced("/mnt/bound/c") == "/sub/c");
+}
+
 TEST_CASE("the mount table knows when a client serves a second mount") {
   const MountTable table(kMountInfo);
   CHECK(table.sibling_of(table.find("/mnt/nfs").value()).value().point == "/mnt/bound");
