@@ -34,7 +34,8 @@ TEST_CASE("warm and invalidate take paths in a mount") {
   CHECK(mount.calls_during(read_all)["READ"] == 0);
 
   output_of({"tailorfs", "invalidate", mount / "tree/below", mount / "tree/with space"});
-  CHECK(mount.calls_during(read_all)["READ"] == 2);
+  output_of({"tailorfs", "warm", mount.path()});
+  CHECK(prefetched(mount) == (4 + 2) * kFileSize);
 
   const Outcome missing = run({"tailorfs", "warm", mount / "absent"});
   CHECK(missing.status == 1);

@@ -3,6 +3,7 @@
 
 #include "common/planted_bug.h"
 #include "test/sim/random/checker.h"
+#include "test/sim/random/lapse_trial.h"
 #include "test/sim/random/trial.h"
 #include "test/support/catch.h"
 
@@ -68,6 +69,28 @@ TEST_CASE("random runs with write-back keep the promise of polling", "[random]")
 
 TEST_CASE("random runs with write-back keep the promise of delegation", "[random]") {
   check_every_seed({.model = Model::delegation, .write_back = WriteBack::data});
+}
+
+TEST_CASE("random runs whose leases lapse lose no stable write, and overwrite no later one", "[random]") {
+  const Seeds seeds = chosen_seeds();
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    INFO("TAILORFS_SEEDS=" << seed);
+    CHECK(run_lapse_trial(seed).violation.value_or("") == "");
+  }
+}
+
+TEST_CASE("runs whose leases lapse have conflicts in them, and catch a client that skips its syncs") {
+  uint64_t conflicts = 0;
+  bool caught = false;
+  for (uint64_t seed = 1; seed <= 10; ++seed) {
+    const LapseVerdict verdict = run_lapse_trial(seed);
+    CHECK(verdict.writes > 100);
+    conflicts += verdict.conflicts;
+    const auto plant = [](World& world) { world.client(0).disk().skip_file_syncs(); };
+    caught = caught || run_lapse_trial(seed, plant).violation.value_or("").ends_with("is lost");
+  }
+  CHECK(conflicts >= 10);
+  CHECK(caught);
 }
 
 TEST_CASE("a seed gives the same run each time, with work and faults in it") {

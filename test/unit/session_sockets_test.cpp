@@ -44,6 +44,10 @@ Task<Result<std::string>> fail_later(Runtime* runtime) {
   co_return Error{ENOSPC, "no room"};
 }
 
+TEST_CASE("a kernel that names the owners of sockets passes the check before an NFS mount") {
+  CHECK(check_local_admission());
+}
+
 TEST_CASE("the NFS port admits its own user and no other local one, whatever client.allow says") {
   const UserConnection connection;
   CHECK(connection.admit_as(connection.user));
