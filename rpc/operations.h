@@ -253,11 +253,9 @@ struct CommitArgs {
 }  // namespace tailorfs
 
 // Expands X for the arguments of every operation.
-#define TAILORFS_OPERATIONS(X)                                                                                \
-  X(GetattrArgs)                                                                                              \
-  X(SetattrArgs)                                                                                              \
-  X(LookupArgs)                                                                                               \
-  X(AccessArgs)                                                                                               \
-  X(ReadlinkArgs)                                                                                             \
-  X(ReadArgs) X(WriteArgs) X(CreateArgs) X(RemoveArgs) X(RenameArgs) X(LinkArgs) X(ReaddirArgs) X(FsstatArgs) \
-      X(FsinfoArgs) X(PathconfArgs) X(CommitArgs)
+// clang-format off
+#define TAILORFS_OPERATIONS(X)                                                                            \
+  X(GetattrArgs) X(SetattrArgs) X(LookupArgs) X(AccessArgs) X(ReadlinkArgs) X(ReadArgs) X(WriteArgs)      \
+  X(CreateArgs) X(RemoveArgs) X(RenameArgs) X(LinkArgs) X(ReaddirArgs) X(FsstatArgs) X(FsinfoArgs)        \
+  X(PathconfArgs) X(CommitArgs)
+// clang-format on

@@ -66,7 +66,8 @@ Task<void> FuseInvalidator::take_back(NodeId node, [[maybe_unused]] std::shared_
   note_change(inode);
   inode.kernel_size = Inode::kUnknownSize;  // An answer on its way is about to be discarded.
   if (open_files_.is_open(inode.file)) work_.spawn(take_back_pages(node));
-  if (!co_await take_back_attributes(node, loop_.now() + kPatience)) work_.spawn(keep_taking_back_attributes(node));
+  const bool taken = co_await take_back_attributes(node, loop_.now() + kPatience);
+  if (!taken) work_.spawn(keep_taking_back_attributes(node));
   co_await take_back_names(node);
 }
 
@@ -94,7 +95,7 @@ Task<void> FuseInvalidator::take_back_names(NodeId node) {
   const Instant settled = directory->name_renewed + kSettle;
   if (settled > loop_.now()) co_await loop_.sleep(settled - loop_.now());
   if (can_expire_names_) {
-    if (co_await await_no_request(node, run_out)) {
+    if (const bool idle = co_await await_no_request(node, run_out); idle) {
       const auto outcome = notify_names(node, inodes_.names_lent(node, loop_.now() - kSettle));
       co_await loop_.wait_for(outcome->known, run_out - loop_.now());
       if (outcome->succeeded.value_or(false)) co_return;

@@ -45,7 +45,7 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, Node directory, std::st
     reply = co_await files_.lookup(request.caller(), args, use);
     if (reply.status == Status::no_entry && std::exchange(use, Use::open) == Use::browse) continue;
     if (!reply.ok()) break;
-    if (!co_await open_files_.outwait_removal(reply.file)) break;
+    if (const bool waited = co_await open_files_.outwait_removal(reply.file); !waited) break;
   }
   if (request.answered()) co_return EINTR;
   Inode& parent = *inodes_.find(directory.id);

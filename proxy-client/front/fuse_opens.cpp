@@ -53,7 +53,8 @@ Task<Errno> FuseOperations::revalidate(FuseRequest& request, Node node, bool nee
   second_walks_.erase(request.thread());
 
   if (const auto& names = inodes_.find(node.id)->names; first_walk && !names.empty()) {
-    if (!co_await names_hold(request.caller(), node, names)) co_return walk_again(request, Use::open);
+    const bool hold = co_await names_hold(request.caller(), node, names);
+    if (!hold) co_return walk_again(request, Use::open);
   } else {
     const FileReply reply = co_await files_.getattr(request.caller(), node.file, Use::open);
     if (!reply.ok()) co_return to_errno(reply.status);

@@ -67,7 +67,7 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, Node node, NewAttribut
   SetattrArgs args{.file = node.file, .changes = changes};
   SetattrReply reply = co_await change_attributes(caller, args);
   if (changes.mode && (reply.status == Status::not_owner || reply.status == Status::access)) {
-    if (co_await is_kernel_clearing_set_id(caller, args)) {
+    if (const bool clearing = co_await is_kernel_clearing_set_id(caller, args); clearing) {
       args.changes.mode.reset();
       reply = co_await change_attributes(caller, args);
     }

@@ -8,6 +8,7 @@ namespace {
 constexpr Duration kSilenceLimit = 16s;
 constexpr Duration kFirstRetry = 20ms;
 constexpr Duration kLongestRetry = 1s;
+constexpr Duration kLateReply = 1s;
 constexpr size_t kSmallWrite = 32 * KiB;
 constexpr size_t kHeaderRoom = 16 * KiB;
 
@@ -90,9 +91,15 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
   if (NotIdempotent<Args> && caller.request.empty()) caller.request = {{runtime_.random(), runtime_.random()}};
   const size_t size = data_size(args);
   std::optional<Window::Slot> slot;
+  Semaphore::Permit writing;
+  Scope beside;
   if (OneOf<Args, WriteArgs>) {
     caller.priority = size > kSmallWrite ? Priority::background : Priority::foreground;
-    if (size > kSmallWrite) slot = co_await upstream_.acquire(size);
+    if (size > kSmallWrite) {
+      writing = co_await writes_.acquire(std::max(size + kHeaderRoom, link::kLeastCallBytes));
+      slot = co_await upstream_.acquire(size);
+      beside.spawn(release_once_arrived(&*slot));
+    }
   }
   Semaphore& room = OneOf<Args, link::ReplayArgs> ? replays_ : operations_;
   const size_t header = OneOf<Args, link::TreeArgs, link::FetchArgs> ? 8 * kHeaderRoom : kHeaderRoom;
@@ -113,6 +120,18 @@ TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
 TAILORFS_INSTANTIATE(link::ReplayArgs)
 TAILORFS_INSTANTIATE(link::TreeArgs)
 TAILORFS_INSTANTIATE(link::FetchArgs)
+
+// A WRITE may wait at the server for a whole lease. A ping that was queued behind it shows that it has left the link.
+Task<void> Link::release_once_arrived(Window::Slot* slot) {
+  for (bool arrived = false; !arrived;) {
+    co_await runtime_.sleep(kLateReply);
+    const std::shared_ptr<Channel> current = channel();
+    if (current == nullptr) continue;
+    const Result<Bytes> answer = co_await current->call(link::kPing, Payload(), Priority::background);
+    arrived = static_cast<bool>(answer);
+  }
+  slot->permit = {};
+}
 
 Task<Handle> Link::root() {
   while (!welcome_) co_await changed_.wait();

@@ -54,6 +54,7 @@ class Link {
   Condition polled;
 
  private:
+  Task<void> release_once_arrived(Window::Slot* slot);
   Task<Error> use_connection(Member* member, Scope* running);
 
   Runtime& runtime_;
@@ -69,6 +70,7 @@ class Link {
   log::Trouble trouble_;
   Condition changed_;
   Semaphore operations_{link::kOperationBytes};
+  Semaphore writes_{link::kOperationBytes * 3 / 4};  // Those that wait leave room for the other operations.
   Semaphore replays_{link::kReplayBytes};
   Window downstream_;
   Window upstream_;

@@ -5,7 +5,7 @@
 namespace tailorfs {
 namespace {
 
-const std::string kFolder = "conflicts";
+const std::string kConflicts = "conflicts";
 constexpr std::string_view kNoteSuffix = ".note";
 constexpr size_t kLongestName = 160;
 
@@ -28,13 +28,14 @@ std::string note_for(const std::string& path, const std::string& reason, std::ve
 }  // namespace
 
 Task<Result<void>> Conflicts::copy_base(const DirtyFile* file, File* copy, std::vector<ByteRange>* missing) {
-  const uint64_t end =
-      std::min({file->known.size, file->record.attributes.size, file->resize ? file->resize->cut : UINT64_MAX});
+  const uint64_t end = std::min({file->recovered ? UINT64_MAX : file->known.size, file->record.attributes.size,
+                                 file->resize ? file->resize->cut : UINT64_MAX});
   for (uint64_t at = 0; at < end; at += kBlockSize) {
     const ByteRange range{at, std::min(at + kBlockSize, end)};
-    std::string block(std::min(kBlockSize, file->known.size - at), 0);
-    if (const bool cached = co_await blocks_.read(file->record.file, file->known.version, at / kBlockSize, block);
-        cached) {
+    bool cached = range.end <= file->known.size;
+    std::string block(cached ? std::min(kBlockSize, file->known.size - at) : 0, 0);
+    if (cached) cached = co_await blocks_.read(file->record.file, file->known.version, at / kBlockSize, block);
+    if (cached) {
       const auto write = [&] { return copy->write(at, std::string_view(block).substr(0, range.size())); };
       if (const Result<void> written = co_await runtime_.offload(write); !written) co_return written;
       continue;
@@ -54,7 +55,7 @@ Task<Result<std::string>> Conflicts::keep(std::shared_ptr<const DirtyFile> file,
   const std::tm time =
       fmt::gmtime(std::chrono::duration_cast<std::chrono::seconds>(runtime_.wall_time().time_since_epoch()).count());
   // No copy's own name ends like a note's.
-  const std::string name = fmt::format("{}/{:%Y%m%dT%H%M%SZ}-{:08x}-{}{}", kFolder, time, runtime_.random() >> 32,
+  const std::string name = fmt::format("{}/{:%Y%m%dT%H%M%SZ}-{:08x}-{}{}", kConflicts, time, runtime_.random() >> 32,
                                        base_name, base_name.ends_with(kNoteSuffix) ? "_" : "");
   const std::string note_name = name + std::string(kNoteSuffix);
   const auto copy = disk_.open_file(name, Disk::Open::or_create);
@@ -77,7 +78,7 @@ Task<Result<std::string>> Conflicts::keep(std::shared_ptr<const DirtyFile> file,
     if (!note) return note.error();
     if (auto written = (*note)->write(0, note_for(path, reason, missing)); !written) return written;
     if (auto synced = (*note)->sync(); !synced) return synced;
-    return disk_.sync_folder(kFolder);
+    return disk_.sync_folder(kConflicts);
   };
   if (outcome) outcome = co_await runtime_.offload(write_rest);
   if (outcome) co_return disk_.path_of(name);
@@ -87,7 +88,7 @@ Task<Result<std::string>> Conflicts::keep(std::shared_ptr<const DirtyFile> file,
 }
 
 uint64_t Conflicts::count() const {
-  const Result<std::vector<std::string>> names = disk_.list(kFolder);
+  const Result<std::vector<std::string>> names = disk_.list(kConflicts);
   return names ? std::ranges::count_if(*names, [](const std::string& name) { return name.ends_with(kNoteSuffix); }) : 0;
 }
 

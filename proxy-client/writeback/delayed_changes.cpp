@@ -82,6 +82,7 @@ std::optional<Wcc> DelayedFiles::record(const Caller& caller, const Handle& file
 
 Task<std::optional<Wcc>> DelayedFiles::try_to_delay(Caller caller, Handle file, std::optional<uint64_t> new_size,
                                                     uint64_t offset, Bytes data) {
+  const Instant began = parts_.runtime.now();
   const auto is_refused = [&] {
     const Instant* until = refused_until_.find(file);
     return until != nullptr && parts_.runtime.now() < *until && delay_for(caller, file) == Delay::never;
@@ -102,22 +103,23 @@ Task<std::optional<Wcc>> DelayedFiles::try_to_delay(Caller caller, Handle file, 
       co_return std::nullopt;
     }
   }
+  if (parts_.flusher.losses().refuses(file, began)) co_return std::nullopt;
   co_return record(caller, file, new_size, offset, data);
 }
 
-Task<Status> DelayedFiles::make_clean_for_change(Handle file) {
+Task<Status> DelayedFiles::make_clean_for_change(Handle file, Instant began) {
   const Status flushed = co_await parts_.flusher.make_clean_for_good(file);
-  co_return parts_.flusher.take_loss(file) ? Status::io : flushed;
+  co_return parts_.flusher.losses().tell(file, began, parts_.runtime.now()) ? Status::io : flushed;
 }
 
-Task<Status> DelayedFiles::make_stable(Handle file) {
-  if (const Result<void> synced = co_await parts_.journal.sync(); !synced)
-    co_return co_await make_clean_for_change(file);
-  co_return parts_.flusher.take_loss(file) ? Status::io : Status::ok;
+Task<Status> DelayedFiles::make_stable(Handle file, Instant began) {
+  const Result<void> synced = co_await parts_.journal.sync();
+  if (!synced) co_return co_await make_clean_for_change(file, began);
+  co_return parts_.flusher.losses().tell(file, began, parts_.runtime.now()) ? Status::io : Status::ok;
 }
 
 Task<WriteReply> DelayedFiles::serve(Caller caller, WriteArgs args) {
-  if (parts_.flusher.take_loss(args.file)) co_return failure<WriteReply>(Status::io);
+  const Instant began = parts_.runtime.now();
   if (may_delay_) co_await parts_.link.root();  // Until then, the model is unknown.
   std::optional<Wcc> delayed;
   if (!args.data.empty()) delayed = co_await try_to_delay(caller, args.file, std::nullopt, args.offset, args.data);
@@ -125,12 +127,12 @@ Task<WriteReply> DelayedFiles::serve(Caller caller, WriteArgs args) {
     WriteReply reply{{}, *delayed, static_cast<uint32_t>(args.data.size()), Stability::unstable, verifier_};
     if (args.stability == Stability::unstable) co_return reply;
     reply.stability = Stability::file_sync;
-    reply.status = co_await make_stable(args.file);
+    reply.status = co_await make_stable(args.file, began);
     co_return reply;
   }
 
   const auto going_through = co_await changing_.shared(args.file);
-  if (const Status flushed = co_await make_clean_for_change(args.file); flushed != Status::ok)
+  if (const Status flushed = co_await make_clean_for_change(args.file, began); flushed != Status::ok)
     co_return failure<WriteReply>(flushed);
   const bool own_verifier = delays();
   if (own_verifier) args.stability = Stability::file_sync;
@@ -140,8 +142,9 @@ Task<WriteReply> DelayedFiles::serve(Caller caller, WriteArgs args) {
 }
 
 Task<CommitReply> DelayedFiles::serve(Caller caller, CommitArgs args) {
+  const Instant began = parts_.runtime.now();
   if (may_delay_) co_await parts_.link.root();
-  if (const Status stable = co_await make_stable(args.file); stable != Status::ok)
+  if (const Status stable = co_await make_stable(args.file, began); stable != Status::ok)
     co_return failure<CommitReply>(stable);
   CommitReply reply{.verifier = verifier_};
   if (!delays()) {
@@ -166,20 +169,30 @@ bool DelayedFiles::needs_flush_first(const SetattrArgs& args) {
 }
 
 Task<SetattrReply> DelayedFiles::serve(Caller caller, SetattrArgs args) {
+  const Instant began = parts_.runtime.now();
   if (only_resizes(args) && parts_.dirty.has_resized(caller.request)) {
     const FileReply now = co_await getattr(caller, args.file, Use::browse);
     co_return SetattrReply{{now.status}, {.after = now.attributes}};
   }
   if (only_resizes(args)) {
     if (const auto delayed = co_await try_to_delay(caller, args.file, args.changes.size, 0, Bytes()); delayed) {
-      const Status stable = co_await make_stable(args.file);
+      const Status stable = co_await make_stable(args.file, began);
       co_return SetattrReply{{stable}, *delayed};
     }
   }
   const auto going_through = co_await changing_.shared(args.file);
-  if (needs_flush_first(args)) {
-    if (const Status flushed = co_await make_clean_for_change(args.file); flushed != Status::ok)
-      co_return failure<SetattrReply>(flushed);
+  Status flushed = Status::ok;
+  if (args.changes.size) {
+    flushed = co_await make_clean_for_change(args.file, began);
+  } else if (needs_flush_first(args)) {
+    flushed = co_await parts_.flusher.make_clean_for_good(args.file);
+  }
+  if (flushed != Status::ok) co_return failure<SetattrReply>(flushed);
+  // A directory origin without privilege reaches a file only by its path.
+  if (const Node* node = parts_.metadata.find(args.file); node != nullptr &&
+                                                          node->attributes.type == FileType::directory &&
+                                                          (args.changes.mode.value_or(S_IXUSR) & S_IXUSR) == 0) {
+    std::ignore = co_await parts_.flusher.flush_all();
   }
   co_return co_await pass(caller, args);
 }

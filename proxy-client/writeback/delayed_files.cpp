@@ -78,7 +78,6 @@ Task<ReadReply> DelayedFiles::serve(Caller caller, ReadArgs args) {
     if (const Status status = co_await parts_.flusher.make_clean(args.file); status != Status::ok)
       co_return failure<ReadReply>(Status::io);
   }
-  if (parts_.flusher.take_loss(args.file)) co_return failure<ReadReply>(Status::io);
   ReadReply reply = co_await parts_.cache.serve(caller, args);
   if (reply.attributes) overlay(args.file, *reply.attributes);
   co_return reply;
@@ -93,7 +92,7 @@ Task<ReadReply> DelayedFiles::read_dirty(Caller caller, ReadArgs args, Attribute
   const std::vector<Piece> pieces = file->pieces(range);
   ReadReply reply{{{}, attributes}, Bytes::zeros(range.size()), range.end == attributes.size};
 
-  ByteRange below{range.begin, std::min({range.end, file->known.size, file->resize ? file->resize->cut : UINT64_MAX})};
+  ByteRange below{range.begin, std::min(range.end, file->resize ? file->resize->cut : UINT64_MAX)};
   for (const Piece& piece : pieces) below.begin = piece.offset == below.begin ? piece.range().end : below.begin;
   if (below.begin < below.end) {
     const ReadArgs rest{args.file, below.begin, static_cast<uint32_t>(below.size())};
@@ -136,20 +135,32 @@ Task<typename Args::Reply> DelayedFiles::remove_name(Caller caller, Args args) {
   co_return reply;
 }
 
-Task<RemoveReply> DelayedFiles::serve(Caller caller, RemoveArgs args) { return remove_name(caller, std::move(args)); }
+Task<Status> DelayedFiles::flush_named(Caller caller, LookupArgs name, bool only_if_linked) {
+  if (parts_.dirty.all().empty()) co_return Status::ok;
+  const LookupReply found = co_await parts_.cache.serve(caller, name, Use::browse);
+  if (!found.ok() || parts_.dirty.find(found.file) == nullptr) co_return Status::ok;
+  if (only_if_linked && found.attributes && found.attributes->links == 1) co_return Status::ok;
+  co_return co_await make_clean_for_change(found.file, parts_.runtime.now());
+}
 
-// The origin must never hold an empty file where a whole one was.
+// The file's other names may be where the server cannot reach them.
+Task<RemoveReply> DelayedFiles::serve(Caller caller, RemoveArgs args) {
+  const LookupArgs victim{args.directory, args.name};
+  const Status flushed = co_await flush_named(caller, victim, true);
+  if (flushed != Status::ok) co_return failure<RemoveReply>(flushed);
+  co_return co_await remove_name(caller, args);
+}
+
 Task<RenameReply> DelayedFiles::serve(Caller caller, RenameArgs args) {
   if (!parts_.dirty.all().empty()) {
     const LookupArgs from{args.from_directory, args.from_name};
     const LookupArgs to{args.to_directory, args.to_name};
-    const LookupReply moved = co_await parts_.cache.serve(caller, from, Use::browse);
-    if (moved.ok() && parts_.dirty.find(moved.file) != nullptr) {
-      const LookupReply replaced = co_await parts_.cache.serve(caller, to, Use::browse);
-      Status flushed = Status::ok;
-      if (replaced.ok()) flushed = co_await make_clean_for_change(moved.file);
-      if (flushed != Status::ok) co_return failure<RenameReply>(flushed);
-    }
+    const LookupReply replaced = co_await parts_.cache.serve(caller, to, Use::browse);
+    Status flushed = Status::ok;
+    // The origin must never hold an empty file where a whole one was.
+    if (replaced.ok()) flushed = co_await flush_named(caller, from, false);
+    if (replaced.ok() && flushed == Status::ok) flushed = co_await flush_named(caller, to, true);
+    if (flushed != Status::ok) co_return failure<RenameReply>(flushed);
   }
   co_return co_await remove_name(caller, args);
 }

@@ -72,8 +72,10 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
                                         Bytes data);
   std::optional<Wcc> record(const Caller& caller, const Handle& file, std::optional<uint64_t> new_size, uint64_t offset,
                             const Bytes& data);
-  Task<Status> make_stable(Handle file);
-  Task<Status> make_clean_for_change(Handle file);
+  // Both fail if the file has lost delayed changes; see Losses. `began` is when the caller came.
+  Task<Status> make_stable(Handle file, Instant began);
+  Task<Status> make_clean_for_change(Handle file, Instant began);
+  Task<Status> flush_named(Caller caller, LookupArgs name, bool only_if_linked);
   bool needs_flush_first(const SetattrArgs& args);
 
   Parts parts_;

@@ -55,6 +55,7 @@ class DirtyFile {
   bool flushing = false;
   bool urgent = false;
   bool damaged = false;
+  bool recovered = false;  // From the journal, so the origin may have more of it than `known` says.
   bool is_being_set_aside = false;
   uint32_t waiters = 0;
   uint64_t answers = 0;  // To replays.

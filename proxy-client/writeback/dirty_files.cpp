@@ -14,7 +14,7 @@ Task<Result<void>> DirtyFiles::recover() {
   };
   const Result<void> recovered = co_await journal_.recover(visit);
   for (const auto& [handle, file] : files_) {
-    file->urgent = true;
+    file->urgent = file->recovered = true;
     file->damaged = journal_.lost_records();
     // Unsynced writes may be gone, and somebody may have seen their successors under this version.
     file->record.attributes.version = Version{runtime_.random()};

@@ -167,7 +167,7 @@ Task<Status> Flusher::set_aside(DirtyFiles::Pointer file, Status why) {
     co_return copy.error().code == ENOSPC ? Status::no_space : Status::io;
   }
   log::error("conflict: {}: {}; this client's version is kept as {}", path, reason, *copy);
-  losses_.put(file->record.file, true);
+  losses_.add(file->record.file);
   metadata_.distrust(file->record.file);
   co_await dirty_.retire(file, file->record.sequence);
   co_return Status::ok;
@@ -252,12 +252,6 @@ std::shared_ptr<void> Flusher::expect_removal() {
   return {nullptr, [this](void* /*nothing*/) {
             if (--removals_ == 0 && flushing_ > 0) dirty_.changed.notify_all();
           }};
-}
-
-bool Flusher::take_loss(const Handle& file) {
-  if (losses_.size() == 0 || losses_.find(file) == nullptr) return false;
-  losses_.erase(file);
-  return true;
 }
 
 void Flusher::report(ClientStatus& status) const {

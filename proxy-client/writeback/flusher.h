@@ -1,6 +1,7 @@
 #pragma once
 
 #include "proxy-client/writeback/conflicts.h"
+#include "proxy-client/writeback/losses.h"
 #include "proxy-client/writeback/replayer.h"
 
 namespace tailorfs {
@@ -38,8 +39,7 @@ class Flusher {
   Task<void> discard(Handle file);
   // Hold it while a name is being removed: a replay that finds its file gone then waits to hear why.
   std::shared_ptr<void> expect_removal();
-  // Whether changes to the file were set aside since the last call.
-  bool take_loss(const Handle& file);
+  Losses& losses() { return losses_; }
 
   void report(ClientStatus& status) const;
 
@@ -66,7 +66,7 @@ class Flusher {
   bool overdue_ = false;
   bool stuck_ = false;
   bool under_pressure_ = false;
-  Lru<Handle, bool> losses_{link::kMaxDirtyFiles};
+  Losses losses_;
   log::Trouble trouble_;
   Condition scheduled_;
   Scope scope_;

@@ -57,7 +57,8 @@ Task<Status> Replayer::round(DirtyFiles::Pointer file) {
   }
   if (!round.goes_on()) co_return round.status;
   co_await send(&round, last, std::move(batch), std::move(slot));
-  if (round.status != Status::ok) co_return round.status;
+  // A resize that came meanwhile repeats the cut of this one, so the data must stay to go again.
+  if (!round.goes_on()) co_return round.status;
 
   if (std::ranges::count(round.verifiers, round.verifiers.back()) == std::ssize(round.verifiers)) {
     if (takes_all) file->since = start;

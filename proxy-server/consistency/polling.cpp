@@ -7,14 +7,14 @@ namespace tailorfs {
 namespace {
 
 // After this, and its own longest interval, a silent client's buffer is dropped.
-constexpr Duration kPatience = 1h;
+constexpr Duration kSilenceLimit = 1h;
 
 class Polling final : public Consistency {
  public:
   explicit Polling(const ModelContext& context) : context_(context) { scope_.spawn(rescan_forever(context, held_)); }
 
   void join(const link::HelloArgs& /*hello*/, const std::shared_ptr<Channel>& /*channel*/) override {
-    const Instant limit = context_.runtime.now() - kPatience - terms().max_interval;
+    const Instant limit = context_.runtime.now() - kSilenceLimit - terms().max_interval;
     std::erase_if(clients_, [&](const auto& client) { return client.second.polled < limit; });
   }
 

@@ -17,8 +17,6 @@ struct Export::Scene {
 
 namespace {
 
-using Change = Versions::Change;
-
 template <class Args>
 Status check_names(const Args& args) {
   Status fault = Status::ok;
@@ -35,12 +33,15 @@ Status check_names(const Args& args) {
   return fault;
 }
 
-// The files that lose or change a name.
 template <class Args>
-std::vector<Handle> touched_by(const std::vector<Place>& places) {
-  std::vector<Handle> touched;
+std::vector<Intents::Touched> touched_by(const std::vector<Place>& places,
+                                         const std::map<Handle, Inspector::Sight>& before) {
+  std::vector<Intents::Touched> touched;
   for (const Place& place : places) {
-    if (place.file && OneOf<Args, RemoveArgs, RenameArgs>) touched.push_back(*place.file);
+    if (!place.file || !OneOf<Args, RemoveArgs, RenameArgs>) continue;
+    const std::optional<Attributes>& file = before.at(*place.file).attributes;
+    const bool has_one_name = file && (file->links == 1 || file->type == FileType::directory);
+    touched.push_back({*place.file, has_one_name && &place == &places.back()});
   }
   return touched;
 }
@@ -112,9 +113,10 @@ Task<typename Args::Reply> Export::reply_from(Caller caller, Args args, Intents:
     reply.existed = outcome.existed;
     if (reply.file) wanted.emplace_back(*reply.file, &reply.attributes);
   }
-  for (const Handle& file : outcome.touched) {
+  for (const Intents::Touched& touched : outcome.touched) {
+    const Handle& file = touched.file;
     const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, file);
-    reply.side_effects.push_back({file, sight.attributes, sight.status == Status::stale});
+    reply.side_effects.push_back({file, sight.attributes, touched.loses_last_name && sight.status == Status::stale});
   }
   for (const auto& [file, attributes] : wanted) {
     const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, file);
@@ -129,27 +131,33 @@ Task<typename Args::Reply> Export::conclude(Caller caller, Args args, Intents::O
   std::map<Handle, Wcc> changes;
   for (const Place& place : scene->places) {
     if (changes.contains(place.directory)) continue;
-    const Wcc wcc =
-        co_await inspector_.look_after(caller, place.directory, scene->before[place.directory], Change::content);
+    const Wcc wcc = co_await inspector_.look_after(caller, place.directory, scene->before[place.directory],
+                                                   Versions::Change::content);
     changes.emplace(place.directory, wcc);
   }
   for_each_wcc(args, reply, [&](const Handle& directory, Wcc& wcc) { wcc = changes[directory]; });
 
-  for (const Handle& file : outcome.touched) {
-    bool gone = false;
-    const Wcc wcc =
-        co_await inspector_.look_after(caller, file, scene->before[file], Change::attributes, std::nullopt, &gone);
-    reply.side_effects.push_back({file, wcc.after, gone});
-    if (gone) replays_.forget(file);
+  for (const Intents::Touched& touched : outcome.touched) {
+    const Handle& file = touched.file;
+    std::optional<Wcc> wcc;
+    if (touched.loses_last_name) {
+      wcc = co_await inspector_.look_after_removal(caller, file, scene->before[file]);
+    } else {
+      wcc = co_await inspector_.look_after(caller, file, scene->before[file], Versions::Change::attributes);
+    }
+    reply.side_effects.push_back({file, wcc.value_or(Wcc()).after, !wcc});
+    if (!wcc) replays_.forget(file);
   }
   if constexpr (OneOf<Args, LinkArgs>) {
-    const Wcc wcc = co_await inspector_.look_after(caller, args.file, scene->before[args.file], Change::attributes);
+    const Wcc wcc =
+        co_await inspector_.look_after(caller, args.file, scene->before[args.file], Versions::Change::attributes);
     reply.attributes = wcc.after;
   } else if constexpr (OneOf<Args, CreateArgs>) {
     // No client can have its handle yet, so it needs no lock.
     reply.file = outcome.file;
     if (reply.file) {
-      const Wcc wcc = co_await inspector_.look_after(caller, *reply.file, scene->before[*reply.file], Change::content);
+      const Wcc wcc =
+          co_await inspector_.look_after(caller, *reply.file, scene->before[*reply.file], Versions::Change::content);
       reply.attributes = wcc.after;
     }
   }
@@ -186,7 +194,7 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
   }
   if (!outcome) {
     const Intents::Intent intent{
-        .credential = caller.credential, .place = first, .touched = touched_by<Args>(scene.places)};
+        .credential = caller.credential, .place = first, .touched = touched_by<Args>(scene.places, scene.before)};
     outcome = co_await once(caller, args, intent);
   }
   if (outcome->status == Status::ok && is_news) co_return co_await conclude(caller, args, *outcome, &scene);
@@ -223,7 +231,8 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args) {
   if (resizes) std::ignore = co_await store_.sync();
 
   auto reply = failure<SetattrReply>(outcome.status);
-  reply.wcc = co_await inspector_.look_after(caller, args.file, before, resizes ? Change::content : Change::attributes);
+  reply.wcc = co_await inspector_.look_after(caller, args.file, before,
+                                             resizes ? Versions::Change::content : Versions::Change::attributes);
   if (!reply.ok()) reply.wcc.before.reset();  // Some part may have happened.
   co_return reply;
 }

@@ -47,15 +47,12 @@ Task<Inspector::Sight> Inspector::look(Caller caller, Handle file) {
 }
 
 Task<Wcc> Inspector::look_after(Caller caller, Handle file, Sight before, Versions::Change change,
-                                std::optional<WallTime> ctime, bool* is_gone) {
+                                std::optional<WallTime> ctime) {
   Sight after = co_await ask_origin(caller, file);
   last_change_[slot(file)] = clock_.tick();
   if (!after.attributes) {
     versions_.forget(file);
-    const bool gone = after.status == Status::stale;
-    if (is_gone != nullptr) *is_gone = gone;
-    if (gone) origin_.forget(file);
-    observer_->changed(file, nullptr, gone ? caller.client : ClientId::none);
+    observer_->changed(file, nullptr, ClientId::none);
     co_return Wcc{};
   }
   const Attributes* earlier = before.attributes ? &*before.attributes : nullptr;
@@ -65,6 +62,16 @@ Task<Wcc> Inspector::look_after(Caller caller, Handle file, Sight before, Versio
   Wcc wcc{.after = after.attributes};
   if (earlier != nullptr) wcc.before = Wcc::Before::of(*earlier);
   co_return wcc;
+}
+
+Task<std::optional<Wcc>> Inspector::look_after_removal(Caller caller, Handle file, Sight before) {
+  const Sight after = co_await ask_origin(caller, file);
+  if (after.status != Status::stale) co_return co_await look_after(caller, file, before, Versions::Change::attributes);
+  last_change_[slot(file)] = clock_.tick();
+  versions_.forget(file);
+  origin_.forget(file);
+  observer_->changed(file, nullptr, caller.client);
+  co_return std::nullopt;
 }
 
 Task<Inspector::Sight> Inspector::lock_and_look(Caller caller, Handle file) {

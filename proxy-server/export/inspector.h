@@ -41,7 +41,10 @@ class Inspector {
   // These two need the file's lock. `before` is empty for a new file.
   Task<Sight> look(Caller caller, Handle file);
   Task<Wcc> look_after(Caller caller, Handle file, Sight before, Versions::Change change,
-                       std::optional<WallTime> ctime = std::nullopt, bool* is_gone = nullptr);
+                       std::optional<WallTime> ctime = std::nullopt);
+  // The same for a file that has lost its last name. Only this makes its delayed changes void: a handle can go stale
+  // for other reasons. Gives nothing if the file is gone.
+  Task<std::optional<Wcc>> look_after_removal(Caller caller, Handle file, Sight before);
   // Takes the lock itself.
   Task<Sight> lock_and_look(Caller caller, Handle file);
   // Call it after reading a file's content under its lock. If a direct writer has come between, the content gets a

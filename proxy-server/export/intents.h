@@ -24,12 +24,19 @@ Task<Status> find_file(FileSystem& origin, Caller caller, Place* place);
 // change. If a crash of either leaves it open, we look at the origin to see whether the change happened.
 class Intents {
  public:
+  // A file that loses or changes a name.
+  struct Touched {
+    Handle file;
+    bool loses_last_name = false;
+
+    static auto fields(auto& self) { return std::tie(self.file, self.loses_last_name); }
+  };
   struct Intent {
     Credential credential;
     std::optional<Place> place;  // For a change of names: one that it alters, as it was before.
     Handle file;                 // For a change of attributes.
     NewAttributes attributes;
-    std::vector<Handle> touched;  // The reply's side effects.
+    std::vector<Touched> touched;
 
     static auto fields(auto& self) {
       return std::tie(self.credential, self.place, self.file, self.attributes, self.touched);
@@ -39,7 +46,7 @@ class Intents {
     Status status = Status::ok;
     std::optional<Handle> file;  // What a CREATE gave.
     bool existed = false;
-    std::vector<Handle> touched;
+    std::vector<Touched> touched;
 
     static auto fields(auto& self) { return std::tie(self.status, self.file, self.existed, self.touched); }
   };

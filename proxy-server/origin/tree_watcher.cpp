@@ -13,7 +13,7 @@ constexpr uint32_t kMask = IN_MODIFY | IN_ATTRIB | IN_CREATE | IN_DELETE | IN_MO
 constexpr size_t kMaxWatches = 65536;
 constexpr size_t kMaxNames = 500'000;
 constexpr size_t kMaxWaiting = 65536;
-constexpr size_t kStep = 256;  // Events for one trip to a worker.
+constexpr size_t kWatchStep = 256;  // Events for one trip to a worker.
 constexpr Duration kReadPause = 10ms;
 // Twice the tick of export/versions.cpp, within which a look gives a version that is good only once.
 constexpr Duration kRipening = 40ms;
@@ -74,7 +74,8 @@ Task<ChangeSource::Changes> TreeWatcher::next_changes() {
     co_await loop_.sleep(kRipening);
   }
   std::vector<Event> events;
-  while (!ripe_.empty() && events.size() < kStep) events.push_back(std::move(ripe_.extract(ripe_.begin()).value()));
+  while (!ripe_.empty() && events.size() < kWatchStep)
+    events.push_back(std::move(ripe_.extract(ripe_.begin()).value()));
   std::vector<Finding> findings = co_await examine(std::move(events));
 
   std::vector<Event> surprises;

@@ -7,7 +7,7 @@
 #include <type_traits>
 
 #include "rpc/types.h"
-#include "rpc/xdr.h"
+#include "rpc/xdr.h"  // NOLINT(readability-duplicate-include): ours, and not libtirpc's.
 
 namespace tailorfs {
 
@@ -77,7 +77,7 @@ class Coder {
   template <class T>
   bool present(std::optional<T>& value, bool_t& wire) {
     if (encoding()) wire = value.has_value();
-    if (!encoding() && wire != 0) value.emplace();
+    if (!encoding() && wire != 0) value = T();
     require(wire == 0 || wire == 1);
     return wire == 1;
   }

@@ -78,7 +78,7 @@ template <class T>
 void describe(Coder& coder, std::optional<T>& value) {
   bool present = value.has_value();
   coder.number(present);
-  if (present) describe(coder, coder.encoding() ? *value : value.emplace());
+  if (present) describe(coder, coder.encoding() ? *value : value.emplace(T()));
 }
 
 template <class T>

@@ -8,6 +8,7 @@
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
 #include "sessions/control.h"
+#include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
 #include "sessions/paths.h"
 #include "sessions/text.h"
@@ -87,6 +88,17 @@ Result<void> revive_nfs(Settings settings, const Mount& dead, const Address& add
   return {};
 }
 
+// A dead FUSE mount is the only record of where its journal is.
+Result<void> check_journal(const Settings& settings, const Mount& dead) {
+  if (dead.source == settings.client.cache_dir || access(dead.source.c_str(), F_OK) != 0) return {};
+  const Result<uint64_t> delayed = count_delayed_files(dead.source);
+  if (!delayed) return delayed.error();
+  if (*delayed == 0) return {};
+  return Error{
+      EBUSY, fmt::format("the client of {} left changes to {} in another cache folder; add `--set client.cache_dir={}`",
+                         dead.point, counted(*delayed, "file"), shell_word(dead.source))};
+}
+
 Result<void> mount_anew(const Settings& settings, const std::string& point, Via via) {
   if (auto usable = check_folder(point); !usable) return usable;
   if (via == Via::fuse) return mount_through_fuse(settings, point);
@@ -110,6 +122,7 @@ Result<void> mount(const SessionSource& file, const std::string& folder, Via via
     if (client) return Error{EBUSY, fmt::format("{} is mounted already; `tailorfs umount` removes it", point)};
     if (client.error().code != ESRCH) return client.error();
     if (const auto address = old->nfs_address()) return revive_nfs(*settings, *old, *address);
+    if (auto kept = check_journal(*settings, *old); !kept) return kept;
     if (auto removed = unmount(*old, Unmount::detach); !removed) return removed;
   }
   return mount_anew(*settings, point, via);

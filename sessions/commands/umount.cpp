@@ -39,7 +39,11 @@ Result<void> release(ControlConnection& client, const Mount& mount, const std::s
 
 // Only a FUSE mount tells where its client's journal is.
 Result<void> report_dead_client(const Mount& mount) {
-  if (mount.is_our_fuse() && access(mount.source.c_str(), F_OK) == 0) {
+  if (mount.is_our_fuse() && access(mount.source.c_str(), F_OK) != 0) {
+    return unmounted_but(mount,
+                         fmt::format("its cache folder {} is gone, so delayed writes may be lost", mount.source));
+  }
+  if (mount.is_our_fuse()) {
     const Result<uint64_t> delayed = count_delayed_files(mount.source);
     if (delayed && *delayed > 0) {
       return unmounted_but(

@@ -153,7 +153,7 @@ struct Mounted {
   Handle file;
 };
 
-Bytes numbers(size_t size) {
+Bytes counting_text(size_t size) {
   std::string text;
   while (text.size() < size) text += std::to_string(text.size());
   return Bytes(text.substr(0, size));
@@ -235,7 +235,7 @@ TEST_CASE("The NFS origin calls with its caller's credential") {
 
 TEST_CASE("The NFS origin splits transfers at the server's limits, and fills short reads") {
   Mounted nfs(4096);
-  const Bytes data = numbers(10'000);
+  const Bytes data = counting_text(10'000);
   CHECK(nfs.write(data).count == data.size());
   CHECK(nfs.server.calls["WRITE"] == 3);
 
@@ -252,15 +252,15 @@ TEST_CASE("The NFS origin splits transfers at the server's limits, and fills sho
 TEST_CASE("A split write that fails midway counts only what was written") {
   Mounted nfs(4096);
   nfs.server.faults["WRITE"] = {Fault::none, Fault::no_space, Fault::no_space};
-  CHECK(nfs.write(numbers(10'000)).count == 4096);
-  CHECK(nfs.write(numbers(10'000)).status == Status::no_space);
+  CHECK(nfs.write(counting_text(10'000)).count == 4096);
+  CHECK(nfs.write(counting_text(10'000)).status == Status::no_space);
 }
 
 TEST_CASE("An NFS server's senseless answer is an error, never an end of file or a success") {
   Mounted nfs;
   nfs.server.faults["READ"] = nfs.server.faults["WRITE"] = {Fault::do_nothing, Fault::garble};
   for (int i = 0; i < 2; ++i) {
-    CHECK(nfs.write(numbers(10)).status == Status::io);
+    CHECK(nfs.write(counting_text(10)).status == Status::io);
     CHECK(nfs.call(ReadArgs{nfs.file, 0, 10}).status == Status::io);
   }
   nfs.server.faults["REMOVE"] = {Fault::garble};
@@ -313,15 +313,15 @@ TEST_CASE("A change that is made during an outage waits until the export is serv
 
 TEST_CASE("The NFS origin's verifier lasts exactly as long as a connection") {
   Mounted nfs(4096);
-  const Verifier first = nfs.write(numbers(10)).verifier;
+  const Verifier first = nfs.write(counting_text(10)).verifier;
   CHECK(nfs.call(CommitArgs{nfs.file}).verifier == first);
   nfs.server.faults["WRITE"] = {Fault::none, Fault::hang_up_after};
-  const WriteReply split = nfs.write(numbers(10'000));
+  const WriteReply split = nfs.write(counting_text(10'000));
   const Verifier second = nfs.call(CommitArgs{nfs.file}).verifier;
   CHECK(split.count == 10'000);
   CHECK(second != split.verifier);
   CHECK(second != first);
-  CHECK(second == nfs.write(numbers(10)).verifier);
+  CHECK(second == nfs.write(counting_text(10)).verifier);
 }
 
 TEST_CASE("The NFS origin gives up a connection that is silent, or that drops a call") {

@@ -1,0 +1,140 @@
+// Delayed changes under races, conflicts and damage.
+#include "test/sim/delayed.h"
+
+namespace tailorfs::sim {
+namespace {
+
+struct Conflict {
+  std::string content;
+  std::string note;
+};
+
+std::string whole_file(Disk& disk, const std::string& name) {
+  const std::shared_ptr<File> file = *disk.open_file(name, Disk::Open::existing);
+  std::string bytes(*file->size(), 0);
+  REQUIRE(*file->read(0, bytes) == bytes.size());
+  return bytes;
+}
+
+Conflict only_conflict(Disk& disk) {
+  std::vector<std::string> names = *disk.list("conflicts");
+  REQUIRE(names.size() == 2);
+  std::ranges::sort(names);
+  return {whole_file(disk, "conflicts/" + names[0]), whole_file(disk, "conflicts/" + names[1])};
+}
+
+// Begins a flush, and lets time pass until its first call is on its way.
+Pending<Result<void>> begin_flush(Delayed& test) {
+  const uint64_t before = test.client.calls("REPLAY");
+  auto flushed = test.world.begin(test.client.proxy().flush());
+  test.world.run_until([&] { return test.client.calls("REPLAY") > before; });
+  return flushed;
+}
+
+TEST_CASE("a resize during a flush keeps the data before it") {
+  Delayed test;
+  const std::string data = pattern(GENERATE(100, MiB));
+  const uint64_t size = GENERATE(50, 2 * MiB);
+  test.writer.set(test.file, {.size = 0});
+  test.writer.write(test.file, 0, data);
+  const auto first = begin_flush(test);
+  test.world.run_for(GENERATE(0ms, 50ms, 100ms));
+  test.writer.set(test.file, {.size = size});
+  if (GENERATE(false, true)) {
+    CHECK(test.world.finish(first));
+    test.client.crash_and_restart();
+  }
+  CHECK(test.flush());
+  std::string expected = data;
+  expected.resize(size);
+  CHECK(same(*test.world.tree().content("file"), expected));
+}
+
+TEST_CASE("removing one of two names of a file sends its delayed changes first") {
+  Delayed test;
+  CHECK(test.writer.call(LinkArgs{test.file, test.writer.root(), "second"}).ok());
+  test.writer.remove("file");
+  CHECK(test.world.tree().content("second") == "new");
+}
+
+TEST_CASE("a conflict keeps the whole file as the client saw it, and leaves the other writer's alone") {
+  Delayed test;
+  test.writer.write(test.file, 3, " and more");
+  test.world.run_for(1s);
+  test.world.tree().put("file", "theirs");
+  CHECK(!test.flush());
+  CHECK(test.world.tree().content("file") == "theirs");
+  const Conflict conflict = only_conflict(test.client.disk());
+  CHECK(conflict.content == "new and more");
+  CHECK(conflict.note.ends_with("missing: none\npath: file\n"));
+}
+
+TEST_CASE("after a restart a conflict lists the part that was flushed and is no longer known") {
+  Delayed test;
+  const Handle log = test.writer.create("log");
+  test.writer.write(log, 0, "first");
+  const auto first = begin_flush(test);
+  test.world.run_for(5ms);
+  test.writer.write(log, 5, "second");
+  CHECK(test.world.finish(first));
+  test.client.crash();
+  REQUIRE(test.world.tree().content("log") == "first");
+  test.world.tree().put("log", "theirs");
+  test.client.crash_and_restart();
+  CHECK(!test.flush());
+  CHECK(only_conflict(test.client.disk()).note.find("missing: 0-4\n") != std::string::npos);
+}
+
+TEST_CASE("writes that wait while a conflict is found fail, and a reader does not use up the error") {
+  Delayed test;
+  test.client.path().cut(Cut::reset);
+  test.other.write(test.other.open("file"), 0, "won");
+  std::vector<Pending<WriteReply>> waiting;
+  for (uint64_t offset = 0; offset < 3; ++offset) {
+    waiting.push_back(test.writer.begin(WriteArgs{test.file, offset, Stability::unstable, Bytes::copy_of("x")}));
+  }
+  const auto read = test.writer.begin(ReadArgs{test.file, 0, 100});
+  test.world.run_for(1s);
+  test.client.path().restore();
+  for (const auto& write : waiting) CHECK(test.world.finish(write).status == Status::io);
+  CHECK(test.world.finish(read).data.view() == "won");
+  CHECK(!test.flush());
+  CHECK(test.world.tree().content("file") == "won");
+
+  test.world.run_for(10s);
+  test.writer.write(test.file, 0, "then");
+  CHECK(test.other.read("file") == "then");
+}
+
+TEST_CASE("writes that wait for a vanished reader do not hold up writes to other files") {
+  World world(session(Model::delegation));
+  put_old(world, "shared", "old");
+  User writer(world, 0);
+  User reader(world, 1);
+  const Handle own = writer.create("own");
+  const Handle shared = writer.open("shared");
+  reader.read("shared");
+  reader.machine().path().cut(Cut::silent);
+  std::vector<Pending<WriteReply>> held;
+  for (uint64_t at = 0; at < 4 * MiB; at += MiB) {
+    held.push_back(writer.begin(WriteArgs{shared, at, Stability::unstable, Bytes(pattern(MiB))}));
+  }
+  writer.write(own, 0, pattern(MiB));
+  CHECK(std::ranges::none_of(held, [](const auto& write) { return write->has_value(); }));
+}
+
+TEST_CASE("damaged delayed data goes to the conflicts folder, and never to the origin") {
+  Delayed test;
+  test.writer.write(test.file, 0, pattern(100 * KiB));
+  const bool restarts = GENERATE(false, true);
+  if (restarts) test.client.crash(Crash::process);
+  const std::string segment = "journal/" + test.client.disk().list("journal")->front();
+  REQUIRE((*test.client.disk().open_file(segment, Disk::Open::existing))->write(30 * KiB, "damage"));
+  if (restarts) test.client.crash_and_restart(Crash::process);
+  CHECK(!test.flush());
+  CHECK(only_conflict(test.client.disk()).note.find("journal is damaged") != std::string::npos);
+  CHECK(test.world.tree().content("file") == "old");
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
