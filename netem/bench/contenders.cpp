@@ -1,5 +1,7 @@
 #include "netem/bench/contenders.h"
 
+#include <sys/mount.h>
+
 namespace tailorfs::bench {
 namespace {
 
@@ -29,6 +31,8 @@ Passthrough::Passthrough(const std::string& folder) : path_(lab::scratch_folder(
                    lab::Command{build + "/passthrough", "-f", "-o", "cache=always,source=" + folder, path_});
   if (!lab::eventually([this] { return lab::is_mounted(path_); })) lab::fail("libfuse's example does not mount");
 }
+
+Passthrough::~Passthrough() { umount2(path_.c_str(), MNT_DETACH); }
 
 Contender Passthrough::contender() const {
   return {.name = "passthrough_ll", .front = "FUSE", .servers = {process_->pid()}};

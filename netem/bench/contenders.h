@@ -15,6 +15,7 @@ lab::SessionOptions exporting(const std::string& folder, netem::LinkShape link, 
 class Passthrough {
  public:
   explicit Passthrough(const std::string& folder);
+  ~Passthrough();
 
   const std::string& path() const { return path_; }
   Contender contender() const;

@@ -92,12 +92,12 @@ Result<bool> perform_all(Options options) {
     for (const std::string& link :
          options.links.empty() ? std::vector{std::string(scenario.link.name)} : options.links) {
       const Run run = perform(scenario, *named(kLinks, link));
-      lab::discard_logs();
       met = met && std::ranges::all_of(run.targets, &Target::met);
       figures.add(run);
       if (auto saved = figures.save(options.json_path); !saved) return saved.error();
     }
   }
+  if (!scenarios.empty()) lab::discard_logs();
   if (options.publish) {
     if (auto published = publish(figures, TAILORFS_SOURCE_DIR "/docs"); !published) return published.error();
   }
