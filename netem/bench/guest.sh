@@ -14,6 +14,8 @@ PATH=$2:$PATH
 shape=(--rtt "$round_trip")
 (($5 == 0)) || shape+=(--rate "$5")
 export=/run/disk/export
+# With both ports named, mount does not ask rpcbind, which knows nothing of the relay.
+plain=vers=3,nolock,proto=tcp,mountproto=tcp,mountport=20048
 
 start_knfsd() {
   mkfs.ext4 -q -E lazy_itable_init=0 /dev/vda
@@ -26,7 +28,7 @@ start_knfsd() {
   mount -t nfsd nfsd /proc/fs/nfsd
   rpcbind
   exportfs -o rw,sync,insecure,no_root_squash,no_subtree_check,fsid=0 "127.0.0.1:$export"
-  rpc.mountd
+  rpc.mountd --port 20048
   rpc.nfsd --grace-time 10 8
 }
 
@@ -130,7 +132,7 @@ compare_tree() {
   by_tailorfs "tailorfs, NFS origin" "nfs://127.0.0.1$export"
 
   start_fscache
-  by_knfsd "knfsd, NFSv3" "$export" vers=3,nolock &
+  by_knfsd "knfsd, NFSv3" "$export" "$plain" &
   local first=$!
   # Across a WAN they mostly wait, so they can run side by side.
   ((round_trip > 0)) || wait "$first"
@@ -148,7 +150,7 @@ compare_make() {
   fresh_sources
   make -C "$export/build/libiberty" CFLAGS=-O0 ./cplus-dem.o ./pex-unix.o >/run/make.out
   fresh_sources
-  by_knfsd "knfsd, NFSv3" "$export" vers=3,nolock
+  by_knfsd "knfsd, NFSv3" "$export" "$plain"
   fresh_sources
   by_tailorfs tailorfs "$export"
   ar t "$export/build/libiberty/libiberty.a" >/dev/null

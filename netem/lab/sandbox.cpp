@@ -35,7 +35,11 @@ std::string& scratch_root() {
 
 std::set<fs::path> find_logs() {
   std::set<fs::path> logs;
-  for (const auto& entry : fs::recursive_directory_iterator(scratch_root())) {
+  // Deeper down are only the trees that are worked on, whose logs are not ours.
+  constexpr int kDeepest = 4;
+  for (fs::recursive_directory_iterator walk(scratch_root()); walk != fs::end(walk); ++walk) {
+    if (walk.depth() == kDeepest) walk.disable_recursion_pending();
+    const fs::directory_entry& entry = *walk;
     if (entry.path().extension() == ".log" && entry.is_regular_file() && entry.file_size() > 0) logs.insert(entry);
   }
   return logs;
