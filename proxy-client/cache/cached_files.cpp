@@ -31,7 +31,7 @@ CachedFiles::CachedFiles(Runtime& runtime, Link& link, MetadataCache& metadata, 
       metadata_(metadata),
       blocks_(blocks),
       remote_(link, metadata, blocks),
-      fetcher_(remote_, blocks, link.downstream()),
+      fetcher_(runtime, remote_, blocks, link.downstream()),
       prefetcher_(walk_context(), prefetch) {}
 
 WalkContext CachedFiles::walk_context() {

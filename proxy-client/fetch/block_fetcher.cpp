@@ -4,6 +4,7 @@ namespace tailorfs {
 namespace {
 
 constexpr uint64_t kGrowth = 4;  // Bytes ahead for each byte read in sequence.
+constexpr uint64_t kWorthPreparing = 256 * KiB;
 constexpr uint64_t kLeastLimit = 4 * MiB;
 constexpr uint64_t kMostDisorder = 2 * MiB;  // Among the parallel reads of one sequential reader.
 
@@ -16,11 +17,16 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
   const Subject subject{caller, file, attributes.version, attributes.size};
   const uint64_t first = range.begin / kBlockSize;
   const uint64_t end = blocks_in(range.end);
-  Bytes whole = Bytes::uninitialized(std::min(end * kBlockSize, subject.size) - first * kBlockSize);
+  const uint64_t size = std::min(end * kBlockSize, subject.size) - first * kBlockSize;
+  bool cached = prepared_.file == file && prepared_.version == subject.version &&
+                prepared_.offset == first * kBlockSize && prepared_.data.size() == size;
+  Bytes whole = cached ? std::exchange(prepared_, {}).data : Bytes::uninitialized(size);
   Fetched outcome{whole.slice(range.begin % kBlockSize, range.size())};
 
   const std::shared_ptr<Reader> reader = note_read(subject, range);
-  const bool cached = co_await blocks_.read(file, subject.version, first, whole.writable());
+  if (!cached) cached = co_await blocks_.read(file, subject.version, first, whole.writable());
+  if (cached && size >= kWorthPreparing && reader->run > size && preparing_.empty())
+    preparing_.spawn(prepare(reader, size));
   Scope fills;
   for (uint64_t block = first; block < end && !cached; ++block) {
     const auto into = whole.writable().subspan((block - first) * kBlockSize, subject.length_of(block));
@@ -34,6 +40,18 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
   const uint64_t consumed = range.end == subject.size ? end : range.end / kBlockSize;
   for (uint64_t block = first; block < consumed && unread_.size() > 0; ++block) unread_.erase(subject.key(block));
   co_return outcome;
+}
+
+// The disk and the checksums take their time while the reader is busy with the last reply.
+Task<void> BlockFetcher::prepare(std::shared_ptr<Reader> reader, uint64_t size) {
+  const Subject subject = reader->subject;
+  const uint64_t offset = reader->position;
+  if (offset >= subject.size || offset % kBlockSize != 0) co_return;
+  co_await runtime_.sleep(0s);
+  if (reader->position != offset) co_return;
+  Bytes data = Bytes::uninitialized(std::min(size, subject.size - offset));
+  const bool cached = co_await blocks_.read(subject.file, subject.version, offset / kBlockSize, data.writable());
+  if (cached) prepared_ = {subject.file, subject.version, offset, std::move(data)};
 }
 
 Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> into, Fetched* outcome) {

@@ -13,8 +13,8 @@ class BlockFetcher {
     bool waited = false;        // For the link.
   };
 
-  BlockFetcher(Remote& remote, BlockCache& blocks, Window& window)
-      : remote_(remote), blocks_(blocks), window_(window) {}
+  BlockFetcher(Runtime& runtime, Remote& remote, BlockCache& blocks, Window& window)
+      : runtime_(runtime), remote_(remote), blocks_(blocks), window_(window) {}
 
   // `range` is within the file, and not empty. `begun` hears whether anything is missing, once that is on its way.
   Task<Fetched> read(Caller caller, Handle file, Attributes attributes, ByteRange range,
@@ -55,10 +55,18 @@ class BlockFetcher {
     bool has_missed = false;
     bool reading_ahead = false;
   };
+  // What a sequential reader of cached data is expected to want next.
+  struct Prepared {
+    Handle file;
+    Version version = Version::none;
+    uint64_t offset = 0;
+    Bytes data;
+  };
   static constexpr size_t kReaders = 64;
   static constexpr size_t kMostAhead = 32 * MiB;
 
   std::shared_ptr<Reader> note_read(const Subject& subject, ByteRange range);
+  Task<void> prepare(std::shared_ptr<Reader> reader, uint64_t size);
   Task<void> read_ahead(std::shared_ptr<Reader> reader);
   std::shared_ptr<Fetch> start(const Subject& subject, uint64_t block, Window::Slot slot);
   Task<void> fetch(Subject subject, uint64_t block, Window::Slot slot);
@@ -66,6 +74,7 @@ class BlockFetcher {
   void settle(const Subject& subject, uint64_t block, const ReadReply& reply, bool has_reader);
   Task<void> fill(Subject subject, uint64_t block, std::span<char> into, Fetched* outcome);
 
+  Runtime& runtime_;
   Remote& remote_;
   BlockCache& blocks_;
   Window& window_;
@@ -73,6 +82,8 @@ class BlockFetcher {
   Lru<std::string, Bytes> unread_{kMostAhead +
                                   4 * MiB};  // Fetched blocks that the disk may not keep until they are read.
   Lru<Handle, std::shared_ptr<Reader>> readers_{kReaders};
+  Prepared prepared_;
+  Scope preparing_;
   uint64_t prefetched_bytes_ = 0;
   Scope scope_;
 };

@@ -9,9 +9,11 @@ namespace {
 
 constexpr double kLeast = 128 * KiB;
 constexpr double kMost = 16 * MiB;
+constexpr double kStartGain = 2;
+constexpr double kGain = 1.3;
 constexpr Duration kSlack = 5ms;  // For the scheduling of both proxies.
 constexpr Duration kLatencyLife = 10s;
-constexpr int kRoundTripsPerPeriod = 8;
+constexpr int kRoundTripsPerPeriod = 6;
 
 }  // namespace
 
@@ -27,7 +29,7 @@ void Window::complete(Slot slot, uint64_t bytes) {
   delivered_ += bytes;
   rate_ = std::max(rate_, static_cast<double>(delivered_ - slot.delivered) / to_seconds(took));
 
-  // Our own queue hides a latency that has grown. So now and then half the window lets the queue run empty.
+  // Our own queue hides a latency that has grown. So now and then a smaller window lets the queue run empty.
   if (took <= latency_ || (probe_start_ && slot.start > *probe_start_ + latency_)) {
     latency_ = took;
     latency_measured_ = now;
@@ -44,7 +46,7 @@ void Window::complete(Slot slot, uint64_t bytes) {
     used_up_ = false;
   }
   const double product = std::max(rate_, earlier_rate_) * to_seconds(latency_ + kSlack);
-  double capacity = std::clamp((probe_start_ ? 1 : 2) * product, kLeast, kMost);
+  double capacity = std::clamp((probe_start_ ? 1 : full_rate_ ? kGain : kStartGain) * product, kLeast, kMost);
   if (!full_rate_) capacity = std::max(capacity, static_cast<double>(room_.capacity()));
   room_.set_capacity(static_cast<uint64_t>(capacity));
 }

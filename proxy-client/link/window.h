@@ -5,8 +5,8 @@
 
 namespace tailorfs {
 
-// Keeps about twice the bandwidth-delay product of bulk data in flight in one direction: enough to fill the link, and
-// so little that an urgent call queues for one round trip at most.
+// Keeps a little more than the bandwidth-delay product of bulk data in flight in one direction: enough to fill the
+// link, and so little that an urgent call queues for one round trip at most.
 class Window {
  public:
   struct Slot {

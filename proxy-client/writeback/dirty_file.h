@@ -58,6 +58,7 @@ class DirtyFile {
   bool recovered = false;  // From the journal, so the origin may have more of it than `known` says.
   bool is_being_set_aside = false;
   uint32_t waiters = 0;
+  uint32_t range_waiters = 0;
   uint64_t answers = 0;  // To replays.
   uint64_t failures = 0;
   uint64_t retired_to = 0;      // Durably.

@@ -103,7 +103,9 @@ Task<void> Flusher::schedule_forever() {
       stuck_ = stuck_ || refused;
       overdue_ = overdue_ || (deadline <= now && !refused);
       if (deadline > now) next = std::min(next, deadline);
-      if (file->flushing || file->is_clean()) continue;
+      // The rest of the file would queue in front of the wanted range, and of the answer to the recall.
+      const bool yields = file->range_waiters > 0 && file->waiters == 0 && !file->resize;
+      if (file->flushing || file->is_clean() || yields) continue;
       Instant start =
           file->urgent || under_pressure_ || file->waiters > 0 ? now : file->since + limits_.flush_after / 2;
       if (refused) start = file->retry_at;
@@ -209,9 +211,10 @@ Task<Status> Flusher::make_clean_for_good(Handle file) {
 Task<Status> Flusher::make_range_clean(Handle file, ByteRange range) {
   const DirtyFiles::Pointer dirty = dirty_.find(file);
   if (dirty != nullptr && dirty->bytes() > 2 * kMaxTransfer && range.size() <= kMaxTransfer) {
-    const Count waiting(dirty->waiters);
+    const Count waiting(dirty->range_waiters);
     hurry(file);
     const bool sent = co_await replayer_.send_range(dirty, range);
+    dirty_.changed.notify_all();
     if (sent && dirty_.contains(dirty) && !dirty->is_clean()) co_return Status::ok;
   }
   co_return co_await make_clean(file);

@@ -31,7 +31,7 @@ Task<Window::Slot> Replayer::wait_for_room(DirtyFiles::Pointer file, uint64_t by
 Task<Status> Replayer::round(DirtyFiles::Pointer file) {
   const uint64_t size = std::min(file->bytes(), kBatchBytes) + kCallOverhead;
   Window::Slot slot = window_.overtake();
-  if (file->waiters == 0) slot = co_await wait_for_room(file, size);
+  if (file->waiters + file->range_waiters == 0) slot = co_await wait_for_room(file, size);
   if (file->is_clean()) co_return Status::ok;
 
   const Instant start = runtime_.now();
@@ -82,7 +82,9 @@ Task<void> Replayer::send(Round* round, link::ReplayArgs args, std::vector<Piece
     args.extents = std::move(*extents);
     if (file.record.exclusive) args.base = file.record.base;
     const Caller caller{.credential = file.record.credential,
-                        .priority = file.waiters > 0 ? Priority::foreground : Priority::background};
+                        .priority = file.waiters > 0 || (file.range_waiters > 0 && (args.commit || args.resize))
+                                        ? Priority::foreground
+                                        : Priority::background};
     fault_point("before-replay");
     reply = co_await remote_.ask(caller, args);
     fault_point("after-replay");
