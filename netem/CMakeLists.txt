@@ -11,9 +11,6 @@ if(TAILORFS_TESTS)
   # Only the parsing of arguments is compiled here, and optimising CLI11 is slow.
   target_compile_options(tailorfs-relay PRIVATE -O0)
 
-  foreach(folder lab bench)
-    if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${folder}/CMakeLists.txt)
-      add_subdirectory(${folder})
-    endif()
-  endforeach()
+  add_subdirectory(lab)
+  add_subdirectory(bench)
 endif()

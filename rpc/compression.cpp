@@ -100,15 +100,21 @@ class CompressedStream final : public Stream {
 
   Task<Result<void>> send(Payload frame, size_t size) {
     uint32_t word = size;
-    if (const Instant start = runtime_.now(); policy_.should_compress(size, start)) {
-      const auto work = [&] { return compress(frame, size); };
+    if (policy_.should_compress(size, runtime_.now())) {
+      Duration took{};
+      const auto work = [&] {
+        const Instant begun = runtime_.now();
+        Bytes made = compress(frame, size);
+        took = runtime_.now() - begun;
+        return made;
+      };
       Bytes small;
       if (size <= kSmallEnoughForTheLoop) {
         small = work();
       } else {
         small = co_await runtime_.offload(work);
       }
-      policy_.note_compressed(size, small.size(), runtime_.now() - start, runtime_.now());
+      policy_.note_compressed(size, small.size(), took, runtime_.now());
       word = kCompressed | small.size();
       frame = {std::move(small)};
     }

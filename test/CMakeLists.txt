@@ -8,13 +8,11 @@ target_link_libraries(tailorfs_test_support PUBLIC tailorfs_settings tailorfs_se
 # Makes the program NAME_tests from the folder NAME, and gives each of its cases to CTest.
 function(tailorfs_tests name)
   file(GLOB sources CONFIGURE_DEPENDS ${name}/*.cpp)
-  if(NOT sources)
-    return()
-  endif()
   add_executable(${name}_tests ${sources})
   target_link_libraries(${name}_tests PRIVATE tailorfs_test_support ${ARGN})
   # Optimising Catch2's macros costs more time than it saves.
   target_compile_options(${name}_tests PRIVATE -O0)
+  tailorfs_precompile(${name}_tests ${CMAKE_CURRENT_SOURCE_DIR}/support/catch.h)
   catch_discover_tests(${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600)
 endfunction()
 
@@ -24,6 +22,7 @@ tailorfs_tests(unit tailorfs_netem tailorfs_sessions)
 file(GLOB simulation_sources CONFIGURE_DEPENDS sim/*/*.cpp)
 add_library(tailorfs_simulation STATIC ${simulation_sources})
 target_link_libraries(tailorfs_simulation PUBLIC tailorfs_server tailorfs_client)
+tailorfs_precompile(tailorfs_simulation)
 tailorfs_tests(sim tailorfs_simulation)
 
 tailorfs_tests(e2e tailorfs_lab)

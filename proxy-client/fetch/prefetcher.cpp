@@ -9,6 +9,7 @@ constexpr int64_t kSpareBytes = 128 * KiB;  // A cache that is hardly larger dro
 constexpr uint64_t kLargestFile = 32 * MiB;
 constexpr uint64_t kDirectoryBytesPerMiss = 32 * KiB;  // A large directory needs more misses to be worth listing.
 constexpr uint32_t kEnoughEvidence = 4;
+constexpr uint64_t kTellingUses = 8;
 constexpr Duration kIdle = 3s;
 constexpr size_t kDeepest = 256;
 
@@ -21,6 +22,7 @@ struct Prefetcher::Scan {
         contents(context, caller, listings, bytes, largest_file) {}
 
   Credential credential;
+  uint64_t uses = 0;  // Of prefetched files.
   Evidence of_listing;
   Evidence of_reading;
   ListingWalk listings;
@@ -149,7 +151,11 @@ void Prefetcher::note_use(const Handle& directory, bool is_listing) {
 
 void Prefetcher::note_read(const Caller& caller, const Handle& file, uint64_t size, bool missed) {
   const bool was_prefetched = bytes_.note_use(file);
-  if (was_prefetched) last_sign_ = context_.runtime.now();
+  if (was_prefetched) {
+    last_sign_ = context_.runtime.now();
+    // A folder's prefetch that is really used shows a scan as well as more misses would.
+    if (scan_ != nullptr && ++scan_->uses == kTellingUses) ++scan_->of_reading.weight;
+  }
   if (!missed || was_prefetched || size > kLargestFile) return;
   const Node* node = context_.metadata.find(file);
   const Handle directory = node == nullptr ? Handle() : node->parent;

@@ -9,7 +9,7 @@ namespace {
 
 constexpr double kLeast = 128 * KiB;
 constexpr double kMost = 16 * MiB;
-constexpr double kStartGain = 2;
+constexpr double kGainWithoutQueue = 2;
 constexpr double kGain = 1.3;
 constexpr Duration kSlack = 5ms;  // For the scheduling of both proxies.
 constexpr Duration kLatencyLife = 10s;
@@ -45,8 +45,9 @@ void Window::complete(Slot slot, uint64_t bytes) {
     period_start_ = now;
     used_up_ = false;
   }
+  const bool has_queued = took > latency_ + latency_ / 8 + kSlack;
   const double product = std::max(rate_, earlier_rate_) * to_seconds(latency_ + kSlack);
-  double capacity = std::clamp((probe_start_ ? 1 : full_rate_ ? kGain : kStartGain) * product, kLeast, kMost);
+  double capacity = std::clamp((probe_start_ ? 1 : has_queued ? kGain : kGainWithoutQueue) * product, kLeast, kMost);
   if (!full_rate_) capacity = std::max(capacity, static_cast<double>(room_.capacity()));
   room_.set_capacity(static_cast<uint64_t>(capacity));
 }

@@ -188,7 +188,7 @@ TEST_CASE("each end requires only its own section") {
   CHECK(folder.refusal("", Role::client).starts_with("s.yaml: session: this is missing"));
 }
 
-TEST_CASE("--set overrides the session file, and is checked like it") {
+TEST_CASE("the option --set overrides the session file, and is checked like it") {
   const SessionFolder folder;
   const std::string text = kHead + "client: {server: 'a:1', cache_size: 1g, allow: [10.0.0.1]}";
   const auto settings = folder.load(text, Role::client,
