@@ -1,6 +1,7 @@
 #include "proxy-client/proxy_client.h"
 
 #include <cerrno>
+#include <filesystem>
 
 #include "proxy-client/fetch/warm.h"
 #include "proxy-client/writeback/delayed_files.h"
@@ -70,11 +71,19 @@ class Client final : public ProxyClient, Link::Member {
       metadata_.erase(file);
       blocks_.erase(file);
     };
-    if (root) co_await for_each_cached(cache_.walk_context(), *root, path, forget);
-    if (path.find_first_not_of("/.") == std::string::npos) {
-      co_await blocks_.for_each_file(forget);
+    if (!root) co_return;
+    const std::function<void(const Handle&)> only_look = [](const Handle& /*file*/) {};
+    const bool names_are_whole = co_await for_each_cached(cache_.walk_context(), *root, path, only_look);
+    const std::string prefix = std::filesystem::path("/" + path + "/").lexically_normal();
+    if (!names_are_whole || prefix == "/") {
+      // A folder that changes loses its names, so these are found by where they were last seen.
+      const std::function<void(const Handle&)> forget_if_below = [&](const Handle& file) {
+        if (("/" + metadata_.path_of(file) + "/").starts_with(prefix)) forget(file);
+      };
+      co_await blocks_.for_each_file(forget_if_below);
       metadata_.distrust_all();
     }
+    co_await for_each_cached(cache_.walk_context(), *root, path, forget);
     co_await files_.forget_in_kernel();
   }
 

@@ -82,6 +82,7 @@ const Node* CachedFiles::usable_by(const Caller& caller, const Handle& file, uin
 template <class Args>
 Task<typename Args::Reply> CachedFiles::miss(Caller caller, Args args) {
   ++metadata_hits_.misses;
+  caller.priority = Priority::foreground;
   return remote_.ask(caller, std::move(args));
 }
 
@@ -114,9 +115,19 @@ Task<ReadlinkReply> CachedFiles::serve(Caller caller, ReadlinkArgs args) {
 
 std::optional<LookupReply> CachedFiles::cached_lookup(const Caller& caller, const LookupArgs& args, Use use) {
   const Node* directory = usable_by(caller, args.directory, may::lookup, use);
-  if (directory == nullptr || directory->attributes.type != FileType::directory || args.name == "..")
-    return std::nullopt;
+  if (directory == nullptr || directory->attributes.type != FileType::directory) return std::nullopt;
   LookupReply reply{.directory_attributes = directory->attributes};
+  if (args.name == "..") {
+    // Where it was last seen is right if it is still there.
+    const std::string own_name = directory->name;
+    const Node* parent = own_name.empty() ? nullptr : usable(Handle(directory->parent), use);
+    if (parent == nullptr ||
+        metadata_.find_name(*parent, own_name).value_or(MetadataCache::Name()).file != args.directory)
+      return std::nullopt;
+    reply.file = parent->file;
+    reply.attributes = parent->attributes;
+    return reply;
+  }
   const auto name =
       args.name == "." ? MetadataCache::Name{.file = args.directory} : metadata_.find_name(*directory, args.name);
   if (name && !name->exists) {
@@ -236,6 +247,7 @@ Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
   }
   // The origin has rules of its own, such as that an owner may always read, and its answer is always right.
   ++data_hits_.misses;
+  caller.priority = Priority::foreground;
   co_return co_await remote_.ask(caller, args);
 }
 

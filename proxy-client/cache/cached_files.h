@@ -16,7 +16,10 @@ class CachedFiles {
   ClientConsistency& model() { return *model_; }
   Remote& remote() { return remote_; }
   WalkContext walk_context();
-  void stop_prefetching() { prefetcher_.stop(); }
+  void stop_prefetching() {
+    prefetcher_.stop();
+    fetcher_.drop_unread();
+  }
 
   // Null unless it may be used without asking. The pointer holds until the next call.
   const Node* usable(const Handle& file, Use use = Use::browse);

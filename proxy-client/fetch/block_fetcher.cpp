@@ -143,6 +143,11 @@ std::shared_ptr<BlockFetcher::Reader> BlockFetcher::note_read(const Subject& sub
   return reader;
 }
 
+void BlockFetcher::drop_unread() {
+  prepared_ = {};
+  unread_ = Lru<std::string, Bytes>(kMostUnread);
+}
+
 bool BlockFetcher::is_coming(const Subject& subject, uint64_t block) {
   const std::string key = subject.key(block);
   return fetches_.contains(key) || unread_.find(key) != nullptr || blocks_.has(subject.file, subject.version, block);

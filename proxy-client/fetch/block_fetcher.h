@@ -38,6 +38,8 @@ class BlockFetcher {
   bool is_coming(const Subject& subject, uint64_t block);
   // Fetches blocks that are not coming, for one caller, in one call. The fetch outlives a cancelled wait.
   Task<void> fetch_many(std::vector<Wanted> blocks, Window::Slot slot);
+  // Frees what was read ahead into memory.
+  void drop_unread();
   uint64_t prefetched_bytes() const { return prefetched_bytes_; }
 
  private:
@@ -64,6 +66,7 @@ class BlockFetcher {
   };
   static constexpr size_t kReaders = 64;
   static constexpr size_t kMostAhead = 32 * MiB;
+  static constexpr size_t kMostUnread = kMostAhead + 4 * MiB;
 
   std::shared_ptr<Reader> note_read(const Subject& subject, ByteRange range);
   Task<void> prepare(std::shared_ptr<Reader> reader, uint64_t size);
@@ -79,8 +82,7 @@ class BlockFetcher {
   BlockCache& blocks_;
   Window& window_;
   std::unordered_map<std::string, std::shared_ptr<Fetch>> fetches_;
-  Lru<std::string, Bytes> unread_{kMostAhead +
-                                  4 * MiB};  // Fetched blocks that the disk may not keep until they are read.
+  Lru<std::string, Bytes> unread_{kMostUnread};  // Fetched blocks that the disk may not keep until they are read.
   Lru<Handle, std::shared_ptr<Reader>> readers_{kReaders};
   Prepared prepared_;
   Scope preparing_;

@@ -42,16 +42,21 @@ bool ListingWalk::needs_listing(const Handle& directory) {
 void ListingWalk::expand(const Handle& directory) {
   if (!expanded_.insert(key_of(directory)).second) return;
   ++progress_.directories;
-  if (const Node* node = context_.metadata.find(directory)) {
+  const Node* own = context_.metadata.find(directory);
+  if (own == nullptr || own->listed_to != Node::kWhole) ++incomplete_;
+  if (own != nullptr) {
     // A folder that may not be listed either has been counted by `ask`.
-    const uint32_t granted = node->access_of(caller_.credential).value_or(may::lookup);
+    const uint32_t granted = own->access_of(caller_.credential).value_or(may::lookup);
     if ((granted & (may::read | may::lookup)) == may::read) ++progress_.refused;
   }
   const auto below = static_cast<ssize_t>(stack_.size());
   NameCursor cursor(directory);
   while (const std::optional<Handle> file = cursor.next(context_.metadata)) {
     const Node* node = context_.metadata.find(*file);
-    if (node == nullptr) continue;
+    if (node == nullptr) {  // Evicted, or being written elsewhere. It is never done.
+      ++progress_.files_found;
+      continue;
+    }
     if (node->attributes.type == FileType::directory) stack_.push_back(*file);
     if (node->attributes.type != FileType::regular) continue;
     ++progress_.files_found;

@@ -29,6 +29,8 @@ class ListingWalk {
   void forget(const Handle& directory);
   Task<void> finish();
 
+  // Directories whose listing the cache did not keep whole.
+  uint64_t incomplete() const { return incomplete_; }
   const WarmProgress& progress() const { return progress_; }
 
  private:
@@ -49,6 +51,7 @@ class ListingWalk {
   std::unordered_set<size_t> expanded_;                       // Their subdirectories have been on the stack.
   std::unordered_map<Handle, uint64_t> resume_at_;
   size_t calls_ = 0;
+  uint64_t incomplete_ = 0;
   bool idle_ = true;
   WarmProgress progress_;
   Condition changed_;

@@ -13,6 +13,13 @@ constexpr uint64_t kTellingUses = 8;
 constexpr Duration kIdle = 3s;
 constexpr size_t kDeepest = 256;
 
+// A version control tool that reads its own data may want nothing but the metadata of the files around it.
+bool is_in_repository_folder(const std::string& path) {
+  constexpr std::array kFolderNames{"/.git/", "/.hg/", "/.svn/"};
+  return std::ranges::any_of(kFolderNames,
+                             [&](const char* name) { return ("/" + path).find(name) != std::string::npos; });
+}
+
 }  // namespace
 
 struct Prefetcher::Scan {
@@ -59,7 +66,10 @@ Prefetcher::Scan* Prefetcher::scan_for(const Caller& caller) {
   return scan_.get();
 }
 
-void Prefetcher::stop() { scan_.reset(); }
+void Prefetcher::stop() {
+  scan_.reset();
+  folders_ = Lru<Handle, Folder>(kFolders);
+}
 
 Task<void> Prefetcher::end_idle_scans() {
   Runtime& runtime = context_.runtime;
@@ -70,7 +80,6 @@ Task<void> Prefetcher::end_idle_scans() {
         mode_ == Prefetch::tree && scan_ != nullptr && !scan_->contents.is_idle() && bytes_.left() > 0;
     if (runtime.now() - last_sign_ < kIdle || is_eager || scan_.use_count() > 1) continue;
     stop();
-    folders_ = Lru<Handle, Folder>(kFolders);
   }
 }
 
@@ -158,7 +167,8 @@ void Prefetcher::note_read(const Caller& caller, const Handle& file, uint64_t si
   }
   if (!missed || was_prefetched || size > kLargestFile) return;
   const Node* node = context_.metadata.find(file);
-  const Handle directory = node == nullptr ? Handle() : node->parent;
+  // Tools read their own dot files wherever they go, and that says nothing about the files beside them.
+  const Handle directory = node == nullptr || node->name.starts_with('.') ? Handle() : node->parent;
   Scan* scan = directory.empty() ? nullptr : scan_for(caller);
   if (scan == nullptr) return;
 
@@ -170,7 +180,7 @@ void Prefetcher::note_read(const Caller& caller, const Handle& file, uint64_t si
   // A folder is worth two: for two files read, or for one after a listing and then another.
   const uint32_t weight = misses == 1 ? (was_listed ? 1 : 0) : misses == 2 ? (was_listed ? 1 : 2) : 0;
   if (misses >= 2) scan->contents.add(directory, ContentWalk::Depth::folder);
-  if (misses == 1 && !was_listed) return;
+  if ((misses == 1 && !was_listed) || is_in_repository_folder(context_.metadata.path_of(file))) return;
   for (const Handle& tree : add_sign(scan->of_reading, directory, weight)) {
     scan->listings.add(tree);
     scan->contents.add(tree, ContentWalk::Depth::tree);

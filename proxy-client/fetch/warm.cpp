@@ -50,6 +50,11 @@ class Warming {
       co_return Error{EACCES,
                       fmt::format("{} file(s) or folder(s) may not be read, and were left out", progress->refused)};
     }
+    if (outcome_ && listings_.incomplete() > 0) {
+      co_return Error{EAGAIN, fmt::format("{} folder(s) changed meanwhile or do not fit in the cache, and were left "
+                                          "out; try again, or raise client.cache_size",
+                                          listings_.incomplete())};
+    }
     co_return outcome_;
   }
 
@@ -107,27 +112,38 @@ Task<Result<void>> warm_paths(WalkContext context, ClientFileSystem* files, Warm
   co_return co_await warming.run(progress);
 }
 
-Task<void> for_each_cached(WalkContext context, Handle root, std::string path,
+Task<bool> for_each_cached(WalkContext context, Handle root, std::string path,
                            std::function<void(const Handle&)> forget) {
   for (const std::string& name : names_in(path)) {
     const Node* directory = context.metadata.find(root);
     const auto found = directory == nullptr ? std::nullopt : context.metadata.find_name(*directory, name);
-    if (!found || !found->file) co_return forget(root);  // It may remember the name as missing.
+    if (!found || !found->file) {
+      forget(root);  // It may remember the name as missing.
+      co_return found && !found->exists;
+    }
     root = *found->file;
   }
+  bool is_whole = true;
+  const auto leave = [&](const Handle& file) {
+    const Node* node = context.metadata.find(file);
+    if (node == nullptr || (node->attributes.type == FileType::directory && node->listed_to != Node::kWhole))
+      is_whole = false;
+    forget(file);
+  };
   std::vector<NameCursor> stack{NameCursor(root)};
   std::unordered_set<size_t> entered;  // Names from different moments may form a cycle.
   for (size_t steps = 1; !stack.empty(); ++steps) {
     if (steps % kFilesPerTurn == 0) co_await context.runtime.sleep(0s);
     if (const std::optional<Handle> file = stack.back().next(context.metadata); !file) {
-      forget(stack.back().directory());
+      leave(stack.back().directory());
       stack.pop_back();
     } else if (const Node* node = context.metadata.find(*file); node == nullptr || node->names_weight == 0) {
-      forget(*file);
+      leave(*file);
     } else if (entered.insert(std::hash<Handle>()(*file)).second) {
       stack.emplace_back(*file);
     }
   }
+  co_return is_whole;
 }
 
 }  // namespace tailorfs

@@ -8,8 +8,9 @@ namespace tailorfs {
 Task<Result<void>> warm_paths(WalkContext context, ClientFileSystem* files, WarmRequest request,
                               WarmProgress* progress);
 
-// Calls `forget` for each cached file at and below `path`, after the files below it.
-Task<void> for_each_cached(WalkContext context, Handle root, std::string path,
+// Calls `forget` for each cached file at and below `path`, after the files below it. It follows cached names,
+// and says whether those were all there.
+Task<bool> for_each_cached(WalkContext context, Handle root, std::string path,
                            std::function<void(const Handle&)> forget);
 
 }  // namespace tailorfs

@@ -110,7 +110,12 @@ Task<ReadReply> OpenFiles::read(Caller caller, ReadArgs args) {
 Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
   // Written is not enough: a write that had to be sent again would undo a truncation, or move the times.
   co_await committed(args.file);
-  co_return co_await files_.call(caller, args);
+  const SetattrReply reply = co_await files_.call(caller, args);
+  // It may be the only news that the file's earlier writes have become a conflict, and their writer must stop too.
+  if (const auto file = find(args.file); file && reply.status == Status::io) {
+    for (OpenFile& open : file->opens) open.failure = open.writable ? Status::io : open.failure;
+  }
+  co_return reply;
 }
 
 Task<LinkReply> OpenFiles::link(Caller caller, LinkArgs args) {

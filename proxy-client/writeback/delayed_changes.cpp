@@ -182,7 +182,7 @@ Task<SetattrReply> DelayedFiles::serve(Caller caller, SetattrArgs args) {
   }
   const auto going_through = co_await changing_.shared(args.file);
   Status flushed = Status::ok;
-  if (args.changes.size) {
+  if (args.changes.size || args.changes.mtime.how != NewTime::How::keep) {
     flushed = co_await make_clean_for_change(args.file, began);
   } else if (needs_flush_first(args)) {
     flushed = co_await parts_.flusher.make_clean_for_good(args.file);

@@ -136,9 +136,9 @@ Task<typename Args::Reply> DelayedFiles::remove_name(Caller caller, Args args) {
 }
 
 Task<Status> DelayedFiles::flush_named(Caller caller, LookupArgs name, bool only_if_linked) {
-  if (parts_.dirty.all().empty()) co_return Status::ok;
+  if (parts_.dirty.all().empty() && parts_.flusher.losses().empty()) co_return Status::ok;
   const LookupReply found = co_await parts_.cache.serve(caller, name, Use::browse);
-  if (!found.ok() || parts_.dirty.find(found.file) == nullptr) co_return Status::ok;
+  if (!found.ok() || (only_if_linked && parts_.dirty.find(found.file) == nullptr)) co_return Status::ok;
   if (only_if_linked && found.attributes && found.attributes->links == 1) co_return Status::ok;
   co_return co_await make_clean_for_change(found.file, parts_.runtime.now());
 }
@@ -152,7 +152,7 @@ Task<RemoveReply> DelayedFiles::serve(Caller caller, RemoveArgs args) {
 }
 
 Task<RenameReply> DelayedFiles::serve(Caller caller, RenameArgs args) {
-  if (!parts_.dirty.all().empty()) {
+  if (!parts_.dirty.all().empty() || !parts_.flusher.losses().empty()) {
     const LookupArgs from{args.from_directory, args.from_name};
     const LookupArgs to{args.to_directory, args.to_name};
     const LookupReply replaced = co_await parts_.cache.serve(caller, to, Use::browse);

@@ -12,8 +12,9 @@ class Losses {
  public:
   void add(const Handle& file) { refuses_until_.put(file, Instant::max()); }
 
+  bool empty() const { return refuses_until_.size() == 0; }
   bool refuses(const Handle& file, Instant began) {
-    const Instant* until = refuses_until_.size() == 0 ? nullptr : refuses_until_.find(file);
+    const Instant* until = empty() ? nullptr : refuses_until_.find(file);
     return until != nullptr && began <= *until;
   }
   // The same, for a caller that will now be told.

@@ -64,6 +64,9 @@ class Delegation final : public Consistency {
       co_return admission;
     }
 
+    // A guess at what a program will read must neither wait for a writer nor make it flush.
+    if (touch->kind == Touch::Kind::read && caller.priority == Priority::background)
+      co_return Admission{Status::jukebox};
     if (leases_.holds_lease(table_.find(file)->writer)) note_conflict(file);
     const ByteRange wanted = touch->kind == Touch::Kind::read ? touch->range : ByteRange::everything();
     const link::FlushReply flushed = co_await ask_writer(file, wanted);
@@ -81,7 +84,11 @@ class Delegation final : public Consistency {
     Scope corrections;
     for (const Mention& mention : conclusion.mentions) {
       if (mention.bound || mention.attributes->type != FileType::regular) continue;
-      if (has_other_writer(mention.file, self) || is_overtaken(mention)) corrections.spawn(correct(caller, mention));
+      if (has_other_writer(mention.file, self) && caller.priority == Priority::background) {
+        mention.attributes->seen = Timestamp::none;
+      } else if (has_other_writer(mention.file, self) || is_overtaken(mention)) {
+        corrections.spawn(correct(caller, mention));
+      }
     }
     for (const Handle& file : conclusion.changed) co_await recalls_.wait(file, self);
     co_await corrections.join();

@@ -55,6 +55,36 @@ TEST_CASE("a scan of metadata alone takes a handful of round trips, and fetches 
   CHECK(cost.round_trips < static_cast<double>(model == Model::close_to_open ? test.opens : 0) * 1.1 + 20);
 }
 
+TEST_CASE("git status fetches no contents of the working tree") {
+  Trees test(session(Model::delegation));
+  const std::vector<std::string> own{
+      ".git/HEAD",  ".git/config",  ".git/index", ".git/objects/pack/a.idx", ".git/objects/pack/a.pack",
+      ".gitignore", "d1/.gitignore"};
+  for (const std::string& path : own) test.world.tree().put("top/" + path, "data");
+  test.plant("top", kSmall);
+  const Cost cost = test.cost_of([&] {
+    for (const char* folder : {"top", "top/d1", "top/.git/objects/pack"}) test.user.list(folder);
+    for (const std::string& path : own) test.user.read("top/" + path);
+    test.world.run_for(2s);
+  });
+  CHECK(cost.origin_reads == own.size());
+}
+
+TEST_CASE("a prefetch does not wait for a vanished writer in a folder that nobody has asked for") {
+  WorldOptions options = prefetching(Prefetch::automatic);
+  options.client.write_back = WriteBack::data;
+  Trees test(options);
+  test.plant("top", kSmall);
+  User writer(test.world, 1);
+  writer.write(writer.open("top/d4/d4/f1"), 0, "delayed");
+  writer.machine().path().cut(Cut::silent);
+  const Cost cost = test.cost_of([&] {
+    for (const char* folder : {"top", "top/d0", "top/d1", "top/d2", "top/d3", "top/d4", "top/d3/d3"})
+      test.user.list(folder);
+  });
+  CHECK(cost.round_trips < 20);
+}
+
 TEST_CASE("one small file deep in a tree moves little") {
   Trees test(session(any_model()));
   test.plant("top", kLarge);

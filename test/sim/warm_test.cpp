@@ -18,6 +18,24 @@ struct Warmed : Trees {
   WarmProgress progress;
 };
 
+TEST_CASE("warm fails when the cache cannot keep a folder's listing") {
+  WorldOptions options = session(Model::delegation);
+  options.client.cache_size = 4 * MiB;
+  Warmed test(options);
+  test.plant("wide", {0, 0, 3000, 10});
+  CHECK(!test.warm("wide"));
+}
+
+TEST_CASE("invalidate reaches the files below a folder that has changed") {
+  Warmed test;
+  REQUIRE(test.warm("top"));
+  User(test.world, 1).create("top/new");
+  test.user.open("top");
+  test.invalidate("top/d1");
+  CHECK(test.cost_of([&] { test.user.read("top/d1/d1/f1"); }).origin_reads == 1);
+  CHECK(test.cost_of([&] { test.user.read("top/d2/d1/f1"); }).origin_reads == 0);
+}
+
 TEST_CASE("warm brings a tree in a handful of round trips, whatever prefetch says") {
   WorldOptions options = session(any_model());
   options.client.prefetch = GENERATE(Prefetch::none, Prefetch::automatic, Prefetch::tree);

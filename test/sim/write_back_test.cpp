@@ -106,6 +106,17 @@ TEST_CASE("writes that wait while a conflict is found fail, and a reader does no
   CHECK(test.other.read("file") == "then");
 }
 
+TEST_CASE("a file whose delayed changes were lost does not replace another unnoticed") {
+  Delayed test;
+  const Handle fresh = test.writer.create("fresh");
+  test.writer.write(fresh, 0, "whole");
+  test.world.run_for(1s);
+  test.world.tree().put("fresh", "");
+  CHECK(!test.flush());
+  CHECK(test.writer.call(RenameArgs{test.writer.root(), "fresh", test.writer.root(), "file"}).status == Status::io);
+  CHECK(test.world.tree().content("file") == "new");
+}
+
 TEST_CASE("writes that wait for a vanished reader do not hold up writes to other files") {
   World world(session(Model::delegation));
   put_old(world, "shared", "old");
