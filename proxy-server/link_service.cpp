@@ -152,7 +152,11 @@ Task<typename Args::Reply> LinkService::perform(Caller caller, Args args) {
   if constexpr (OneOf<Args, ReadArgs>) {
     if (admission.dirty && reply.ok()) complete(args, *admission.dirty, reply);
   }
-  co_await core_.model.conclude(caller, conclusion_of(args, reply));
+  const Consistency::Conclusion conclusion = conclusion_of(args, reply);
+  co_await core_.model.conclude(caller, conclusion);
+  // A file that went meanwhile may have taken delayed changes with it, so nobody knows its last size any more.
+  const auto is_gone = [](const Consistency::Mention& mention) { return mention.attributes->links == 0; };
+  if (!Alters<Args> && std::ranges::any_of(conclusion.mentions, is_gone)) co_return co_await perform(caller, args);
   co_return reply;
 }
 

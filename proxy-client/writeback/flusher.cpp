@@ -247,7 +247,10 @@ Task<Result<void>> Flusher::flush_all() {
 
 Task<void> Flusher::discard(Handle file) {
   const DirtyFiles::Pointer dirty = dirty_.find(file);
-  if (dirty != nullptr && !dirty->is_being_set_aside) co_await dirty_.retire(dirty, dirty->record.sequence);
+  if (dirty == nullptr || dirty->is_being_set_aside) co_return;
+  discarded_.put(file, true);
+  ++discards_;
+  co_await dirty_.retire(dirty, dirty->record.sequence);
 }
 
 std::shared_ptr<void> Flusher::expect_removal() {

@@ -230,6 +230,7 @@ class Delegation final : public Consistency {
     } else if (is_overtaken(mention)) {
       const Inspector::Sight sight = co_await context_.inspector.lock_and_look(caller, mention.file);
       if (sight.attributes) *mention.attributes = *sight.attributes;
+      if (sight.status == Status::stale) mention.attributes->links = 0;
     }
   }
 

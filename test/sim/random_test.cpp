@@ -93,6 +93,13 @@ TEST_CASE("runs whose leases lapse have conflicts in them, and catch a client th
   CHECK(caught);
 }
 
+TEST_CASE("a file that is removed with its delayed changes never shows the origin's old size") {
+  for (const uint64_t seed : {3811, 4064, 4065, 5645, 7226}) {
+    CAPTURE(seed);
+    CHECK(run_trial({seed, Model::delegation, WriteBack::data}).violation.value_or("") == "");
+  }
+}
+
 TEST_CASE("a seed gives the same run each time, with work and faults in it") {
   const Verdict first = run_trial({1, Model::polling});
   CHECK(first.updates > 50);
