@@ -8,11 +8,11 @@
 namespace tailorfs::bench {
 namespace {
 
-constexpr size_t kFileSize = 100'000'000;
+constexpr size_t kStreamSize = 100'000'000;
 
 // Only the file's own bytes count, over the whole time from open to close.
 void must_fill_link(Run& run, const Measurement& measured) {
-  const double bits_per_second = 8.0 * kFileSize / measured.seconds;
+  const double bits_per_second = 8.0 * kStreamSize / measured.seconds;
   run.at_least(90, "% of the link, through " + measured.front, 100 * bits_per_second / run.link.shape.bits_per_second);
 }
 
@@ -20,7 +20,7 @@ void must_fill_link(Run& run, const Measurement& measured) {
 
 void stream_read(Run& run) {
   lab::Session session({.consistency = "delegation", .link = run.link.shape});
-  const std::string content = lab::random_bytes(kFileSize);
+  const std::string content = lab::random_bytes(kStreamSize);
   lab::write_file(session.at_origin("file"), content);
   lab::let_timestamps_age();
   const auto time = [&](const Contender& contender, const std::function<std::string()>& read) {
@@ -42,7 +42,7 @@ void stream_read(Run& run) {
 
 void stream_write(Run& run) {
   lab::Session session({.consistency = "delegation", .link = run.link.shape});
-  const std::string content = lab::random_bytes(kFileSize);
+  const std::string content = lab::random_bytes(kStreamSize);
   const auto time = [&](const Contender& contender, const std::function<void(const std::string&)>& write) {
     const std::string name = contender.name + "-" + contender.front;
     const Measurement measured = run.add(measure(contender, "write 100 MB", [&] { write(name); }));

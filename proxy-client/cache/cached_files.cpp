@@ -7,8 +7,6 @@ namespace {
 
 constexpr size_t kNamesPerScan = 128;
 constexpr Duration kPollPatience = 1s;
-// A page is fetched again once more than one in this many of its files would need a call of their own.
-constexpr size_t kRefillShare = 8;
 
 // Cuts a page of the link down to what the caller asked for.
 void fit(const ReaddirArgs& args, ReaddirReply& reply) {
@@ -162,7 +160,7 @@ std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const
   const bool describes = args.plus && (directory->access_of(caller.credential).value_or(0) & may::lookup) != 0;
   ReaddirReply reply{{{}, directory->attributes}};
   ListingBudget budget(args);
-  size_t undescribed = 0;
+  bool lacks_attributes = false;
 
   // Says whether to go on.
   uint64_t cookie = 0;
@@ -175,8 +173,9 @@ std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const
     if (!describes || is_dot_or_dot_dot(name.name)) return true;
     entry.file = name.file;
     if (const Node* file = name.file ? usable(*name.file) : nullptr) entry.attributes = file->attributes;
-    if (!entry.attributes) ++undescribed;
-    return true;
+    // NFS allows leaving them out, but each would cost a call of its own, and not every client makes it.
+    lacks_attributes = !entry.attributes;
+    return !lacks_attributes;
   };
   auto names = metadata_.names_from(args.directory, position_of_cookie(args.cookie), "", kNamesPerScan);
   while (std::ranges::all_of(names, add)) {
@@ -187,7 +186,7 @@ std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const
     const std::string& last = names.back().name;
     names = metadata_.names_from(args.directory, name_position(last), last + '\0', kNamesPerScan);
   }
-  if ((reply.entries.empty() && !reply.eof) || undescribed * kRefillShare > reply.entries.size()) return std::nullopt;
+  if ((reply.entries.empty() && !reply.eof) || lacks_attributes) return std::nullopt;
   return reply;
 }
 

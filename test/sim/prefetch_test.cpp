@@ -85,6 +85,17 @@ TEST_CASE("a prefetch does not wait for a vanished writer in a folder that nobod
   CHECK(cost.round_trips < 20);
 }
 
+TEST_CASE("a listing has the attributes of every file, also of one that was just recalled") {
+  Trees test(session(Model::delegation));
+  test.plant("top", kSmall);
+  test.user.list("top");
+  User writer(test.world, 1);
+  writer.write(writer.open("top/f1"), 0, "new");
+  const ReaddirReply page = test.user.call(ReaddirArgs{.directory = test.user.open("top"), .plus = true});
+  const auto is_described = [](const DirectoryEntry& entry) { return entry.attributes.has_value(); };
+  CHECK(std::ranges::count_if(page.entries, is_described) == 25);
+}
+
 TEST_CASE("one small file deep in a tree moves little") {
   Trees test(session(any_model()));
   test.plant("top", kLarge);

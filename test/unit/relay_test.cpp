@@ -32,7 +32,7 @@ Task<std::string> receive(Stream* stream, size_t size) {
   co_return text;
 }
 
-Bytes noise(size_t size) {
+Bytes random_text(size_t size) {
   Bytes data = Bytes::uninitialized(size);
   std::ranges::generate(data.writable(), std::minstd_rand(1));
   return data;
@@ -109,7 +109,7 @@ TEST_CASE("the relay's connections share its rate, which holds to within two per
 TEST_CASE("the relay keeps bytes in order under jitter, and closes only after the last") {
   Wan wan({.round_trip = 10ms, .jitter = 30ms, .bits_per_second = 50'000'000});
   const Wan::Ends ends = wan.connect();
-  const Bytes data = noise(1 * MiB);
+  const Bytes data = random_text(1 * MiB);
   wan.loop.run(send(ends.near.get(), data));
   ends.near->close();
   CHECK((wan.read(*ends.far, data.size() + 1) == data.view()));
