@@ -73,11 +73,6 @@ void MetadataCache::absorb(const Handle& file, const Attributes& attributes, con
   const Attributes& known = node->attributes;
   const bool same = known.version == attributes.version && known.ctime == attributes.ctime;
   if (attributes.seen < known.seen && !same) return;
-  // Hearing the same again is not worth a write. An older `seen` or `since` on disk does no harm.
-  const auto worth_keeping = [&] {
-    return std::tuple(node->trust.grant, node->trust.generation, node->access_of(source.credential));
-  };
-  const auto kept = worth_keeping();
   if (known.version != attributes.version && known.version != own_change_from) drop_names(*node);
   if (!same) {
     node->access.clear();
@@ -103,7 +98,7 @@ void MetadataCache::absorb(const Handle& file, const Attributes& attributes, con
     node->parent = *source.parent;
     node->name = source.name;
   }
-  if (!same || source.parent != nullptr || worth_keeping() != kept) save(*node);
+  save(*node);
 }
 
 void MetadataCache::set_trust(const Handle& file, const Trust& trust) {

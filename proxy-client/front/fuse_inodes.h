@@ -56,7 +56,11 @@ struct Inode {
   Instant busy_until;
 
   void learn(const Attributes& attributes) {
-    if (attributes.seen >= newest.seen) newest = attributes;
+    // Without a timestamp they show another client's delayed changes, which are newer than all that the origin has.
+    const Timestamp seen = attributes.seen == Timestamp::none ? newest.seen : attributes.seen;
+    if (seen < newest.seen) return;
+    newest = attributes;
+    newest.seen = seen;
   }
 };
 

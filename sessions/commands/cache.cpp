@@ -74,14 +74,6 @@ Result<ControlConnection> reach_client(const std::string& cache_dir) {
   return Error{ESRCH, fmt::format("no client is running in {}; start one with `tailorfs mount`", cache_dir)};
 }
 
-Credential own_credential() {
-  Credential credential{.uid = geteuid(), .gid = getegid()};
-  std::vector<gid_t> groups(std::max(getgroups(0, nullptr), 0));
-  groups.resize(std::max(getgroups(static_cast<int>(groups.size()), groups.data()), 0));
-  for (const gid_t group : groups) credential.add_group(group);
-  return credential;
-}
-
 }  // namespace
 
 Result<void> warm(const PathOptions& options, bool metadata_only) {

@@ -112,6 +112,19 @@ TEST_CASE("a FUSE mount sees another client's write at once, even through a file
   CHECK(shell(a.path(), "ls -A") == "renamed\n");
 }
 
+TEST_CASE("a FUSE mount that knows a file sees the size and data that another has delayed") {
+  Session session(with_link(kDelaying, 2ms));
+  const Mount& a = session.add_mount();
+  const Mount& b = session.add_mount();
+  shell(session.at_origin(), ": >file");
+  let_timestamps_age();
+  CHECK(shell(a.path(), "stat -c %s file") == "0\n");
+  shell(b.path(), "echo delayed >>file");
+  REQUIRE(read_file(session.at_origin("file")).empty());
+  CHECK(shell(a.path(), "stat -c %s file") == "8\n");
+  CHECK(shell(a.path(), "cat file") == "delayed\n");
+}
+
 TEST_CASE("two FUSE mounts that create, list and rename in one folder do not deadlock") {
   Session session(with_link(kDelaying, 2ms));
   const Mount& a = session.add_mount();
