@@ -57,7 +57,9 @@ void DirtyFile::apply(const JournalRecord& change, const Journal::Place& place) 
 
 void DirtyFile::merge(const Attributes& origin, Version fresh) {
   link::DirtyAttributes& shown = record.attributes;
-  shown = {std::max(shown.size, origin.size), shown.mtime, std::max(shown.ctime, origin.ctime) + 1ns, fresh};
+  // It may have cut the file, and only our own pieces will make it longer again.
+  const uint64_t own_end = pieces_.empty() ? 0 : pieces_.rbegin()->first;
+  shown = {std::max(own_end, origin.size), shown.mtime, std::max(shown.ctime, origin.ctime) + 1ns, fresh};
   known = Wcc::Before::of(origin);
 }
 

@@ -100,6 +100,13 @@ TEST_CASE("a file that is removed with its delayed changes never shows the origi
   }
 }
 
+TEST_CASE("under polling a file with delayed writes shows another client's truncation") {
+  for (const uint64_t seed : {772, 1046, 1247}) {
+    CAPTURE(seed);
+    CHECK(run_trial({seed, Model::polling, WriteBack::data}).violation.value_or("") == "");
+  }
+}
+
 TEST_CASE("a seed gives the same run each time, with work and faults in it") {
   const Verdict first = run_trial({1, Model::polling});
   CHECK(first.updates > 50);
