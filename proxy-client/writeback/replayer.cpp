@@ -107,7 +107,7 @@ Task<void> Replayer::send(Round* round, link::ReplayArgs args, std::vector<Piece
 void Replayer::note_answer(DirtyFile& file, const link::ReplayReply& reply) {
   if (!reply.wcc.after) return;
   ++file.answers;
-  if (!file.record.exclusive && reply.wcc.before && reply.wcc.before->version != file.known.version) {
+  if (!file.record.exclusive && (!reply.wcc.before || reply.wcc.before->version != file.known.version)) {
     file.merge(*reply.wcc.after, Version{runtime_.random()});
   }
   file.known = Wcc::Before::of(*reply.wcc.after);

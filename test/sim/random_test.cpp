@@ -100,8 +100,8 @@ TEST_CASE("a file that is removed with its delayed changes never shows the origi
   }
 }
 
-TEST_CASE("under polling a file with delayed writes shows another client's truncation") {
-  for (const uint64_t seed : {772, 1046, 1247}) {
+TEST_CASE("under polling a file with delayed writes shows another client's resize") {
+  for (const uint64_t seed : {772, 1046, 1247, 1466}) {
     CAPTURE(seed);
     CHECK(run_trial({seed, Model::polling, WriteBack::data}).violation.value_or("") == "");
   }
