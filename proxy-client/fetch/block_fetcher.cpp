@@ -10,6 +10,10 @@ constexpr uint64_t kMostDisorder = 2 * MiB;  // Among the parallel reads of one 
 
 uint64_t blocks_in(uint64_t bytes) { return (bytes + kBlockSize - 1) / kBlockSize; }
 
+ReadArgs read_of(const BlockFetcher::Subject& subject, uint64_t block) {
+  return {subject.file, block * kBlockSize, static_cast<uint32_t>(subject.length_of(block))};
+}
+
 }  // namespace
 
 Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attributes attributes, ByteRange range,
@@ -81,7 +85,7 @@ std::shared_ptr<BlockFetcher::Fetch> BlockFetcher::start(const Subject& subject,
 }
 
 Task<void> BlockFetcher::fetch(Subject subject, uint64_t block, Window::Slot slot) {
-  const ReadArgs args{subject.file, block * kBlockSize, static_cast<uint32_t>(subject.length_of(block))};
+  const ReadArgs args = read_of(subject, block);
   const ReadReply reply = co_await remote_.ask(subject.caller, args);
   if (reply.data.size() == kBlockSize) window_.complete(std::move(slot), kBlockSize);
   settle(subject, block, reply, true);
@@ -99,9 +103,7 @@ Task<void> BlockFetcher::fetch_many(std::vector<Wanted> blocks, Window::Slot slo
 
 Task<void> BlockFetcher::fetch_batch(std::vector<Wanted> blocks, Window::Slot slot) {
   link::FetchArgs args;
-  for (const auto& [subject, block] : blocks) {
-    args.reads.push_back({subject.file, block * kBlockSize, static_cast<uint32_t>(subject.length_of(block))});
-  }
+  for (const auto& [subject, block] : blocks) args.reads.push_back(read_of(subject, block));
   const link::FetchReply reply = co_await remote_.ask(blocks.front().subject.caller, args);
   prefetched_bytes_ += args.bytes();
   if (args.bytes() >= kBlockSize / 2) window_.complete(std::move(slot), args.bytes());

@@ -156,13 +156,13 @@ Task<CommitReply> DelayedFiles::serve(Caller caller, CommitArgs args) {
   co_return reply;
 }
 
-// Only a new mode or owner that still lets the delayed changes in may overtake them.
+// For a change of neither size nor mtime. Only a new mode or owner that still lets the delayed changes in may overtake
+// them.
 bool DelayedFiles::needs_flush_first(const SetattrArgs& args) {
   const NewAttributes& changes = args.changes;
   const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file);
   const Node* node = parts_.metadata.find(args.file);
-  if (dirty == nullptr || node == nullptr || changes.size || args.guard || changes.mtime.how != NewTime::How::keep)
-    return true;
+  if (dirty == nullptr || node == nullptr || args.guard) return true;
   const uint32_t writer = dirty->record.credential.uid;
   return (changes.mode.value_or(0) & kPrivilegeBits) != 0 || writer != node->attributes.uid ||
          (writer != 0 && changes.uid.value_or(writer) != writer);
