@@ -4,9 +4,14 @@
 #include <spdlog/sinks/stdout_sinks.h>
 
 #include <array>
+#include <atomic>
+
+#include "common/log_sink.h"
 
 namespace tailorfs::log {
 namespace {
+
+std::atomic<Sink> diversion = nullptr;
 
 spdlog::logger& logger() {
   static spdlog::logger instance = [] {
@@ -26,8 +31,13 @@ spdlog::level::level_enum convert(Level level) {
 }  // namespace
 
 void set_level(Level level) { logger().set_level(convert(level)); }
-bool enabled(Level level) { return logger().should_log(convert(level)); }
-void write(Level level, std::string_view message) { logger().log(convert(level), message); }
+void divert(Sink sink) { diversion = sink; }
+bool enabled(Level level) { return diversion == nullptr ? logger().should_log(convert(level)) : level >= Level::info; }
+
+void write(Level level, std::string_view message) {
+  if (const Sink sink = diversion) return sink(level, message);
+  logger().log(convert(level), message);
+}
 
 void Trouble::report(const std::string& message) {
   if (message != message_) write(Level::warning, message);

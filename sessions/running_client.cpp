@@ -118,6 +118,7 @@ Result<void> RunningClient::mount_fuse(const std::string& mount_point, std::func
   auto fuse = FuseFront::mount(loop_, proxy_->files(), {.mount_point = resolved, .source = settings_.client.cache_dir});
   if (!fuse) return fuse.error();
   fuse_ = std::move(*fuse);
+  count_uncommitted([this] { return fuse_->uncommitted_bytes(); });
   if (const auto mount = MountTable::read().find(resolved)) {
     control_->add_query(kDeviceRequest, [device = mount->device] { return device; });
   }
@@ -131,9 +132,7 @@ Task<void> RunningClient::serve_fuse(std::function<void()> on_unmounted) {
   on_unmounted();
 }
 
-uint64_t RunningClient::dirty_bytes() const {
-  return proxy_->status().dirty_bytes + (fuse_ ? fuse_->uncommitted_bytes() : 0);
-}
+uint64_t RunningClient::dirty_bytes() const { return proxy_->status().dirty_bytes + front_bytes_(); }
 
 Error RunningClient::with_whereabouts(Error why) const {
   const ClientStatus status = proxy_->status();
@@ -145,12 +144,12 @@ Error RunningClient::with_whereabouts(Error why) const {
   return why;
 }
 
-Task<void> RunningClient::wait_for_fuse_writes() {
-  while (fuse_ && fuse_->uncommitted_bytes() > 0) co_await loop_.sleep(10ms);
+Task<void> RunningClient::wait_for_front_writes() {
+  while (front_bytes_() > 0) co_await loop_.sleep(10ms);
 }
 
 Task<Result<void>> RunningClient::flush_all_layers() {
-  co_await wait_for_fuse_writes();
+  co_await wait_for_front_writes();
   const Result<void> flushed = co_await proxy_->flush();
   co_return fuse_outcome_ && !*fuse_outcome_ ? *fuse_outcome_ : flushed;
 }
@@ -188,7 +187,7 @@ Task<Result<std::string>> RunningClient::answer_flush() {
 Task<Result<void>> RunningClient::drain() {
   if (fuse_ && !fuse_outcome_) co_await loop_.wait_for(fuse_ended_, kUnmountPatience);
   while (true) {
-    co_await wait_for_fuse_writes();
+    co_await wait_for_front_writes();
     const Result<void> flushed = co_await flush();
     if (!flushed || dirty_bytes() == 0) co_return flushed;
   }
@@ -209,7 +208,7 @@ Task<Result<void>> RunningClient::stop() {
   }
   std::string message = fmt::format("stopped with {} not committed at the origin", format_size(dirty_bytes()));
   if (!flushed) message += ": " + flushed.error().message;
-  if (const uint64_t lost = fuse_ ? fuse_->uncommitted_bytes() : 0; lost > 0)
+  if (const uint64_t lost = front_bytes_(); lost > 0)
     message += fmt::format("; {} that programs had neither synced nor closed may be lost", format_size(lost));
   co_return with_whereabouts({EIO, message});
 }

@@ -31,6 +31,8 @@ class RunningClient {
   Result<Address> serve_nfs();
   // `on_unmounted` is called once the mount has been removed and its writes are settled.
   Result<void> mount_fuse(const std::string& mount_point, std::function<void()> on_unmounted);
+  // For a front that runs elsewhere: `bytes` tells what it has taken from applications and not yet committed.
+  void count_uncommitted(std::function<uint64_t()> bytes) { front_bytes_ = std::move(bytes); }
 
   // Written by applications, and not yet committed at the origin.
   uint64_t dirty_bytes() const;
@@ -51,7 +53,7 @@ class RunningClient {
   Task<void> serve_fuse(std::function<void()> on_unmounted);
   Task<void> warn_of_write_through();
   Task<Result<std::string>> answer_flush();
-  Task<void> wait_for_fuse_writes();
+  Task<void> wait_for_front_writes();
   Task<Result<void>> flush_all_layers();
   Task<Result<void>> flush_until(Instant deadline);
 
@@ -65,6 +67,7 @@ class RunningClient {
   std::unique_ptr<FuseFront> fuse_;
   std::optional<Result<void>> fuse_outcome_;
   Condition fuse_ended_;
+  std::function<uint64_t()> front_bytes_ = [] { return 0; };
   std::unique_ptr<ControlServer> control_;
   Scope serving_;
 };

@@ -7,7 +7,9 @@
 
 #include <cerrno>
 #include <cstddef>
+#include <cstdlib>
 
+#include "common/log.h"
 #include "sessions/paths.h"
 
 namespace tailorfs {
@@ -52,6 +54,17 @@ Result<UniqueFd> connect_unix(const std::string& name, Duration patience) {
   if (failure == ENOENT || failure == ECONNREFUSED) return Error{ESRCH, "nothing listens on " + name};
   if (failure != 0) return system_error(doing, failure);
   return connection;
+}
+
+void notify_ready() {
+  const char* name = std::getenv("NOTIFY_SOCKET");
+  if (name == nullptr || (name[0] != '/' && name[0] != '@')) return;
+  constexpr std::string_view kReady = "READY=1";
+  const UniqueFd manager(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  int failure = manager ? with_address(&connect, manager.get(), name) : errno;
+  if (failure == 0 && send(manager.get(), kReady.data(), kReady.size(), MSG_NOSIGNAL) < 0) failure = errno;
+  if (failure != 0)
+    log::warning("{}", system_error(fmt::format("cannot report readiness to {}", name), failure).message);
 }
 
 void set_patience(int socket, Duration patience) {

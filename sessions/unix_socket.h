@@ -19,4 +19,7 @@ Result<UniqueFd> connect_unix(const std::string& name, Duration patience);
 void set_patience(int socket, Duration patience);
 Result<ucred> peer_of(int socket);
 
+// Tells a service manager that waits for it that this process serves; see sd_notify(3).
+void notify_ready();
+
 }  // namespace tailorfs

@@ -8,6 +8,7 @@
 #include "sessions/running_client.h"
 #include "sessions/small_file.h"
 #include "sessions/startup.h"
+#include "sessions/unix_socket.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -74,6 +75,7 @@ Result<void> client(const SessionSource& file, const std::string& ready_file) {
   Announcer announcer(*settings, *bound, ready_file);
   Result<void> outcome = announcer.write_ready_file();
   if (!outcome) return outcome;
+  notify_ready();
   Scope scope;
   scope.spawn(announce_or_stop(first_terms(loop, running.proxy()), &announcer, &outcome, &stop));
   loop.run(stop.wait());

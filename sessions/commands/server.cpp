@@ -4,6 +4,7 @@
 #include "sessions/running_server.h"
 #include "sessions/small_file.h"
 #include "sessions/startup.h"
+#include "sessions/unix_socket.h"
 
 namespace tailorfs::commands {
 
@@ -20,6 +21,7 @@ Result<void> server(const SessionSource& file, const std::string& ready_file) {
   if (!ready_file.empty()) {
     if (auto written = replace_file(ready_file, server_ready_report(running.address())); !written) return written;
   }
+  notify_ready();
   log::info("session {} serves {} on {}, with {} consistency", settings->session, settings->server.origin,
             running.address().to_string(), model_name(settings->terms.model));
   loop.run(stop.wait());
