@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.25)
 project(tailorfs VERSION 0.1.0 LANGUAGES C CXX)
 
 option(TAILORFS_TESTS "Build the tests and benchmarks (needs Catch2 and libnfs)" OFF)
+option(TAILORFS_UNITY "Compile the sources of a folder in groups, which halves a cold build" ON)
 
 if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)

@@ -14,6 +14,26 @@ function(tailorfs_precompile name)
   target_precompile_headers(${name} PRIVATE ${PROJECT_SOURCE_DIR}/cmake/precompiled.h ${ARGN})
 endfunction()
 
+# Compiles up to seven sources of one folder as one unit, since most of the time goes to the templates that they share.
+# So private names must be unique within a folder. A source with options of its own stays alone.
+function(tailorfs_group name)
+  if(NOT TAILORFS_UNITY)
+    return()
+  endif()
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  # To g++, an included source is a header, where a coroutine may not hold a lambda.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
+  get_target_property(sources ${name} SOURCES)
+  foreach(source ${sources})
+    cmake_path(GET source PARENT_PATH folder)
+    cmake_path(GET folder FILENAME folder)
+    list(LENGTH placed_in_${folder} place)
+    list(APPEND placed_in_${folder} ${source})
+    math(EXPR group "${place} / 7")
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder}_${group})
+  endforeach()
+endfunction()
+
 # Makes the static library NAME from every source under the current folder.
 function(tailorfs_library name)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
@@ -21,4 +41,5 @@ function(tailorfs_library name)
   add_library(${name} STATIC ${sources})
   target_link_libraries(${name} PUBLIC tailorfs_settings)
   tailorfs_precompile(${name})
+  tailorfs_group(${name})
 endfunction()

@@ -46,7 +46,12 @@ enum class Timestamp : uint64_t { none = 0 };
 enum class ClientId : uint64_t { none = 0 };
 
 // What a client may do with a file without asking, until the session's model takes it back.
-enum class Grant : uint8_t { none, read, write };
+enum class Grant : uint8_t {
+  none,
+  read,
+  write,  // It may delay changes to the content.
+  all,    // And to the attributes and names.
+};
 
 struct ByteRange {
   uint64_t begin = 0;

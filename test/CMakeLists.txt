@@ -23,6 +23,7 @@ file(GLOB simulation_sources CONFIGURE_DEPENDS sim/*/*.cpp)
 add_library(tailorfs_simulation STATIC ${simulation_sources})
 target_link_libraries(tailorfs_simulation PUBLIC tailorfs_server tailorfs_client)
 tailorfs_precompile(tailorfs_simulation)
+tailorfs_group(tailorfs_simulation)
 tailorfs_tests(sim tailorfs_simulation)
 
 tailorfs_tests(e2e tailorfs_lab)

@@ -7,4 +7,5 @@ target_compile_definitions(tailorfs-bench PRIVATE TAILORFS_SOURCE_DIR="${PROJECT
   TAILORFS_BUILD_DIR="${PROJECT_BINARY_DIR}" TAILORFS_CMAKE_ROOT="${CMAKE_ROOT}")
 # Nothing in these is timed, and optimising their libraries is slow.
 set_source_files_properties(main.cpp figures.cpp report.cpp chart.cpp PROPERTIES COMPILE_OPTIONS -O0)
+tailorfs_group(tailorfs-bench)
 add_dependencies(tailorfs-bench tailorfs tailorfs-relay)

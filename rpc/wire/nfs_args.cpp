@@ -186,9 +186,9 @@ std::optional<AnyArgs> decode_args(Decoder& in, uint32_t procedure) {
   return args;
 }
 
-#define TAILORFS_INSTANTIATE(Args)             \
+#define TAILORFS_INSTANTIATE_ARGS(Args)        \
   template uint32_t procedure_of(const Args&); \
   template void encode_args(Encoder&, const Args&);
-TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
+TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE_ARGS)
 
 }  // namespace tailorfs::nfs

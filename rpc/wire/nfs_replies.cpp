@@ -151,9 +151,9 @@ typename Args::Reply decode_reply(Decoder& in, const Args& args) {
   return reply;
 }
 
-#define TAILORFS_INSTANTIATE(Args)                                       \
+#define TAILORFS_INSTANTIATE_REPLY(Args)                                 \
   template void encode_reply(Encoder&, const Args&, const Args::Reply&); \
   template Args::Reply decode_reply(Decoder&, const Args&);
-TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
+TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE_REPLY)
 
 }  // namespace tailorfs::nfs
