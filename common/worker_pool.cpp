@@ -1,6 +1,6 @@
 #include "common/worker_pool.h"
 
-#include <csignal>
+#include "common/quiet_thread.h"
 
 namespace tailorfs {
 
@@ -17,16 +17,13 @@ void WorkerPool::submit(std::function<void()> job) {
   {
     const std::lock_guard lock(mutex_);
     jobs_.push_back(std::move(job));
-    if (jobs_.size() > idle_ && threads_.size() < most_threads_) threads_.emplace_back([this] { work(); });
+    if (jobs_.size() > idle_ && threads_.size() < most_threads_)
+      threads_.push_back(start_quiet_thread([this] { work(); }));
   }
   wanted_.notify_one();
 }
 
 void WorkerPool::work() {
-  sigset_t all;
-  sigfillset(&all);
-  pthread_sigmask(SIG_BLOCK, &all, nullptr);
-
   std::unique_lock lock(mutex_);
   while (true) {
     ++idle_;

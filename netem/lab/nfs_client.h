@@ -28,6 +28,7 @@ class NfsClient {
   bool exists(const std::string& path);
   // Without "." and "..".
   std::set<std::string> list(const std::string& path);
+  nfs_context* context() const { return context_.get(); }
 
  private:
   int must(int result, const std::string& path);
