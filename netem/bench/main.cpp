@@ -5,6 +5,7 @@
 #include <filesystem>
 
 #include "common/bytes.h"
+#include "netem/bench/guest.h"
 #include "netem/bench/report.h"
 #include "netem/bench/scenarios.h"
 
@@ -17,6 +18,7 @@ struct Options {
   std::vector<std::string> merged;
   std::string json_path = TAILORFS_BUILD_DIR "/bench.json";
   bool all = false;
+  bool brief = false;
   bool publish = false;
 };
 
@@ -53,13 +55,14 @@ std::string describe_machine() {
     "$(uname -r | cut -d . -f 1,2)")sh");
 }
 
-Run perform(const Scenario& scenario, const Link& link) {
+Run perform(const Scenario& scenario, const Link& link, const Options& options) {
   fmt::print("\n{}: {} ({})\n\n", scenario.name, scenario.summary, describe(link));
   std::fflush(stdout);
   Run run = {.scenario = std::string(scenario.name),
              .link = link,
              .machine = describe_machine(),
-             .has_targets = link.name == scenario.link.name};
+             .has_targets = link.name == scenario.link.name,
+             .has_slow_rivals = !options.brief};
   const Duration time = lab::time_of([&] { scenario.perform(run); });
   lab::check_call(getloadavg(&run.load, 1), "asking for the load");
   fmt::print("{}This took {} s, at a load of {:.1f}.\n", as_table(run), time / 1s, run.load);
@@ -91,7 +94,7 @@ Result<bool> perform_all(Options options) {
   for (const Scenario& scenario : scenarios) {
     for (const std::string& link :
          options.links.empty() ? std::vector{std::string(scenario.link.name)} : options.links) {
-      const Run run = perform(scenario, *named(kLinks, link));
+      const Run run = perform(scenario, *named(kLinks, link), options);
       met = met && std::ranges::all_of(run.targets, &Target::met);
       figures.add(run);
       if (auto saved = figures.save(options.json_path); !saved) return saved.error();
@@ -117,6 +120,7 @@ int main(int argc, char** argv) {
   auto* names = app.add_option("SCENARIO", options.scenarios, "What to run; the quick ones without it")
                     ->check(CLI::IsMember(names_of(kScenarios)).description(""));
   app.add_flag("--all", options.all, "Run every scenario")->excludes(names);
+  app.add_flag("--brief", options.brief, "Leave out the rivals in the guest that no target needs");
   app.add_option("--link", options.links, "Links to use in place of each scenario's own, with commas between")
       ->allow_extra_args(false)
       ->delimiter(',')

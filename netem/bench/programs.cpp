@@ -1,9 +1,8 @@
 // Real programs on real mounts: natively through FUSE, and in the guest through the kernel's NFS client.
-#include <algorithm>
-#include <cstdlib>
-#include <sstream>
+#include <future>
 
 #include "netem/bench/contenders.h"
+#include "netem/bench/guest.h"
 #include "netem/bench/inputs.h"
 #include "netem/bench/scenarios.h"
 #include "netem/lab/files.h"
@@ -11,28 +10,9 @@
 namespace tailorfs::bench {
 namespace {
 
-// Adds the median of what guest.sh reports for each contender, and gives those times by name.
-std::map<std::string, double> measure_in_guest(Run& run, const std::string& job, const std::string& input,
-                                               const std::string& workload) {
-  const std::string script =
-      fmt::format("GUEST_TIMEOUT=3500 netem/guest netem/bench/guest.sh {} '{}' '{}' {} {}", job, TAILORFS_BUILD_DIR,
-                  input, run.link.shape.round_trip / 1ms, run.link.shape.bits_per_second / kMbit);
-  settle_disk();
-  std::istringstream output(long_shell(TAILORFS_SOURCE_DIR, script));
-  std::map<std::string, std::vector<Measurement>> rounds;
-  for (std::string line; std::getline(output, line);) {
-    if (!line.starts_with("figure ")) continue;
-    std::istringstream fields(line.substr(line.find(' ') + 1));
-    Measurement measured = {.front = "kernel", .workload = workload};
-    std::getline(fields, measured.contender, ':');
-    if (!(fields >> measured.seconds >> measured.bytes_up >> measured.bytes_down)) lab::fail("cannot read: " + line);
-    for (std::string procedure; fields >> procedure;) fields >> measured.calls[procedure];
-    rounds[measured.contender].push_back(measured);
-  }
-  std::map<std::string, double> seconds;
-  for (const auto& [contender, results] : rounds) seconds[contender] = run.add(median(results)).seconds;
-  return seconds;
-}
+// Emulated, the whole library takes minutes.
+constexpr const char* kSmallMake =
+    "make -C libiberty libiberty.a REQUIRED_OFILES='./argv.o ./fibheap.o ./getopt.o ./hashtab.o ./md5.o'";
 
 std::string copy_of_libiberty() {
   std::string folder = lab::scratch_folder("build");
@@ -42,16 +22,13 @@ std::string copy_of_libiberty() {
   return folder;
 }
 
-}  // namespace
+void require_library(const std::string& origin) { long_shell(origin, "ar t libiberty/libiberty.a"); }
 
-void prepare_guest() {
-  // The sandbox has a home of its own, so the usual place is named outright.
-  const char* cache = getenv("XDG_CACHE_HOME");
-  const char* home = getenv("HOME");
-  const std::string caches = cache != nullptr ? cache : fmt::format("{}/.cache", home != nullptr ? home : "/root");
-  setenv("GUEST_CACHE", (caches + "/tailorfs-guest").c_str(), 0);
-  if (std::system("'" TAILORFS_SOURCE_DIR "/netem/guest' true") != 0) lab::fail("the guest does not start");
+double percent_longer(const Measurement& ours, const Measurement& theirs) {
+  return 100 * (ours.seconds / theirs.seconds - 1);
 }
+
+}  // namespace
 
 void native_make(Run& run) {
   const auto build = [](const Contender& contender, const std::string& folder) {
@@ -63,7 +40,7 @@ void native_make(Run& run) {
     lab::Session session(exporting(origin, run.link.shape));
     const ThroughFuse fuse(session);
     Measurement measured = build(fuse.contender(), fuse.mount().path());
-    long_shell(origin, "ar t libiberty/libiberty.a");
+    require_library(origin);
     return measured;
   };
   run.race(3, {on_disk, in_mount});
@@ -72,13 +49,62 @@ void native_make(Run& run) {
 
 void guest_tree(Run& run) {
   const Tree& tree = header_tree();
-  const auto seconds = measure_in_guest(run, "tree", tree.folder, "tar of the " + tree.title());
-  run.at_most(1.3, "times the floor", seconds.at("tailorfs") / seconds.at("floor"));
+  const Guest guest;
+  guest.shell(fmt::format("cp -a '{}/tree' {}", tree.folder, Guest::kExport));
+  const std::string archive_sum = "tar -c --sort=name tree | cksum";
+  const std::string check =
+      fmt::format("[[ $({}) == '{}' ]]", archive_sum, lab::shell(tree.folder, archive_sum + " | tr -d '\\n'"));
+  const auto read = [&](const GuestMount& mount) { return mount.measure("tar of the " + tree.title(), check); };
+
+  std::string our_options;
+  const auto by_tailorfs = [&](const std::string& export_name) {
+    lab::Session session(exporting(export_name, run.link.shape));
+    const GuestMount mount(guest, session);
+    our_options = mount.options();
+    return read(mount);
+  };
+  const auto medians = run.race(3, {[&] { return by_tailorfs(tree.folder); },
+                                    [&] { return read(GuestMount(guest, "floor", our_options, std::nullopt)); }});
+  run.at_most(1.3, "times the floor", medians[0].seconds / medians[1].seconds);
+  if (!run.has_slow_rivals) return;
+
+  const lab::Ganesha origin(tree.folder, lab::Ganesha::Caching::shipped);
+  Measurement behind = by_tailorfs(origin.endpoint().url());
+  behind.contender += ", NFS origin";
+  run.add(behind);
+
+  guest.shell("start_fscache");
+  const GuestMount old_version(guest, "knfsd, NFSv3", "vers=3", run.link.shape);
+  const GuestMount new_version(guest, "knfsd, NFSv4.2 and FS-Cache", "vers=4.2,fsc", run.link.shape);
+  // Across a WAN they mostly wait, so they can run side by side.
+  auto beside = std::async(run.link.shape.round_trip > 0ms ? std::launch::async : std::launch::deferred,
+                           [&] { return read(new_version); });
+  run.add(read(old_version));
+  run.add(beside.get());
+  guest.shell("grep -q ' yes *$' /proc/fs/nfsfs/volumes");
 }
 
 void guest_make(Run& run) {
-  const auto seconds = measure_in_guest(run, "make", libiberty_sources(), "make libiberty, unoptimised");
-  run.at_most(4, "% longer than knfsd", 100 * (seconds.at("tailorfs") / seconds.at("knfsd, NFSv3") - 1));
+  const Guest guest;
+  const auto build = [](const GuestMount& mount, const std::string& origin) {
+    Measurement measured = mount.measure("make a part of libiberty", kSmallMake);
+    require_library(origin);
+    return measured;
+  };
+  const auto by_plain_nfs = [&] {
+    const std::string origin = copy_of_libiberty();
+    const lab::Ganesha server(origin, lab::Ganesha::Caching::shipped);
+    return build(GuestMount(guest, server, run.link.shape), origin);
+  };
+  const auto by_tailorfs = [&] {
+    const std::string origin = copy_of_libiberty();
+    lab::Session session(exporting(origin, run.link.shape));
+    return build(GuestMount(guest, session), origin);
+  };
+  // Brings the compiler into the guest's memory, which would otherwise slow whoever comes first.
+  by_plain_nfs();
+  const auto medians = run.race(3, {by_plain_nfs, by_tailorfs});
+  run.at_most(4, "% longer than plain NFS", percent_longer(medians[1], medians[0]));
 }
 
 }  // namespace tailorfs::bench

@@ -62,6 +62,8 @@ struct Run {
   double load = 0;  // The machine's load average at the end.
   // Targets are set for the scenario's own link, so on another there are figures only.
   bool has_targets = true;
+  // Whether to run the rivals that take minutes, and that no target needs.
+  bool has_slow_rivals = true;
   std::vector<Measurement> measurements;
   std::vector<Target> targets;
 

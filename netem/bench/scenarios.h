@@ -38,8 +38,6 @@ void cached_read(Run& run);
 void native_make(Run& run);
 void guest_tree(Run& run);
 void guest_make(Run& run);
-// Fetches the guest's kernel, which cannot be done from inside the sandbox.
-void prepare_guest();
 
 inline constexpr std::array kScenarios = {
     Scenario{"cold-tree", "Read every file of four real trees, with cold proxies", kWan, cold_tree},

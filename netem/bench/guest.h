@@ -1,0 +1,67 @@
+#pragma once
+
+#include <memory>
+
+#include "netem/bench/run.h"
+#include "netem/lab/session.h"
+
+// Mounts by the Linux NFS client, in the guest of netem/guest. Only the client's side is emulated: the proxy server,
+// nfs-ganesha and the relays run on the host.
+namespace tailorfs::bench {
+
+// Fetches the guest's kernel, which cannot be done from inside the sandbox.
+void prepare_guest();
+
+// A running guest, with knfsd. It sees the host's files, and does not notice changes to those that it has seen.
+class Guest {
+ public:
+  // The folder in the guest that knfsd exports. It starts empty.
+  static constexpr const char* kExport = "/run/disk/export";
+
+  Guest();
+  Guest(const Guest&) = delete;
+  Guest& operator=(const Guest&) = delete;
+  ~Guest();
+
+  // Gives the output and errors of a script that must succeed. It may call the functions of guest.sh. Several threads
+  // may be in here at once.
+  std::string shell(const std::string& script) const;
+  // The host's port that leads to knfsd.
+  uint16_t knfsd_port() const { return knfsd_port_; }
+
+ private:
+  uint16_t shell_port_ = lab::unused_port();
+  uint16_t knfsd_port_ = lab::unused_port();
+  lab::Process machine_;
+};
+
+// A new mount in the guest, with nothing cached.
+class GuestMount {
+ public:
+  // Made by `tailorfs mount`, for a new client of `session`, which must have a relay.
+  GuestMount(const Guest& guest, lab::Session& session, const lab::Settings& settings = {});
+  // Of knfsd, across a relay if there is a `link`. `options` name the version.
+  GuestMount(const Guest& guest, std::string name, const std::string& options, std::optional<netem::LinkShape> link);
+  // Of nfs-ganesha, with the default options.
+  GuestMount(const Guest& guest, const lab::Ganesha& server, netem::LinkShape link);
+  GuestMount(const GuestMount&) = delete;
+  GuestMount& operator=(const GuestMount&) = delete;
+  ~GuestMount();
+
+  const std::string& path() const { return path_; }
+  // Those in force, without addresses.
+  std::string options() const;
+  // Runs `script` at the top of the mount. Its time is taken in the guest.
+  Measurement measure(const std::string& workload, const std::string& script) const;
+
+ private:
+  void mount_nfs(const std::string& source, const std::string& options);
+  lab::Calls counted_by(const std::string& function) const;
+
+  const Guest& guest_;
+  std::string path_ = fmt::format("/run/disk/mount{}", lab::unused_port());
+  std::unique_ptr<lab::Wan> wan_;
+  Contender contender_;
+};
+
+}  // namespace tailorfs::bench
