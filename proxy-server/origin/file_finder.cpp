@@ -96,7 +96,7 @@ Task<void> FileFinder::tidy() {
 }
 
 Task<void> FileFinder::prune() {
-  for (std::optional<Inode> last;;) {
+  for (std::optional<LocalInode> last;;) {
     const Semaphore::Permit paused = co_await pause_moves();
     const std::vector<FileKey> files = places_.files_after(last, kStep);
     if (files.empty()) co_return;

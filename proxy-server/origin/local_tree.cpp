@@ -52,7 +52,7 @@ WallTime time_of(statx_timestamp time) {
   return WallTime(std::chrono::seconds(std::clamp<int64_t>(time.tv_sec, -kLimit, kLimit)) + Duration(time.tv_nsec));
 }
 
-Attributes attributes_of(const struct statx& status, Inode inode) {
+Attributes attributes_of(const struct statx& status, LocalInode inode) {
   return {.type = type_of(status.stx_mode),
           .mode = status.stx_mode & uint32_t{ALLPERMS},
           .links = status.stx_nlink,
@@ -161,7 +161,7 @@ Result<LocalFile> LocalTree::identify(UniqueFd fd) {
   modes.unlock();
   if (!status) return status.error();
 
-  Inode inode{.number = status->stx_ino};
+  LocalInode inode{.number = status->stx_ino};
   Result<Volume> volume = root_volume_;
   if (device_of(*status) != root_device_) {
     volume = volume_of(fd.get());

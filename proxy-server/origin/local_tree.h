@@ -16,17 +16,17 @@
 namespace tailorfs {
 
 // Unique among the files that exist at one time, and steady across reboots.
-struct Inode {
+struct LocalInode {
   uint64_t volume = 0;  // Zero for the file system of the tree's root.
   uint64_t number = 0;
 
-  bool operator==(const Inode&) const = default;
+  bool operator==(const LocalInode&) const = default;
   static auto fields(auto& self) { return std::tie(self.volume, self.number); }
 };
 
 // What a handle holds. The generation tells apart files that had the same inode, one after the other.
 struct FileKey {
-  Inode inode;
+  LocalInode inode;
   uint64_t generation = 0;
 
   static std::optional<FileKey> of(const Handle& handle);
@@ -109,6 +109,6 @@ class LocalTree {
 }  // namespace tailorfs
 
 template <>
-struct std::hash<tailorfs::Inode> {
-  size_t operator()(const tailorfs::Inode& inode) const { return inode.volume ^ inode.number; }
+struct std::hash<tailorfs::LocalInode> {
+  size_t operator()(const tailorfs::LocalInode& inode) const { return inode.volume ^ inode.number; }
 };

@@ -39,11 +39,11 @@ NfsConnection::NfsConnection(Runtime& runtime, std::unique_ptr<Stream> stream)
   tasks.spawn(move_messages(&channel));
 }
 
-Error NfsMount::explain(const Error& cause, std::string_view advice) const {
+Error OriginMount::explain(const Error& cause, std::string_view advice) const {
   return {cause.code, fmt::format("NFS server {}: {}; {}", url_.host, cause.message, advice)};
 }
 
-Task<Result<NfsMount::Connection>> NfsMount::dial(uint16_t port) {
+Task<Result<OriginMount::Connection>> OriginMount::dial(uint16_t port) {
   const Address address{url_.host, port};
   // Reserved ports are few, and rpcbind does not ask for one.
   const SourcePort source = port == mount::kRpcbindPort ? SourcePort::any : SourcePort::reserved_if_allowed;
@@ -53,7 +53,7 @@ Task<Result<NfsMount::Connection>> NfsMount::dial(uint16_t port) {
 }
 
 // Without a port, rpcbind is asked each time, because a server that restarts may get another.
-Task<Result<NfsMount::Connection>> NfsMount::reach(uint32_t program, uint32_t version, uint16_t port) {
+Task<Result<OriginMount::Connection>> OriginMount::reach(uint32_t program, uint32_t version, uint16_t port) {
   if (port == 0) {
     constexpr std::string_view kAdvice = "start rpcbind there, or add ?nfsport=N&mountport=N to the URL";
     const Result<Connection> rpcbind = co_await dial(mount::kRpcbindPort);
@@ -68,7 +68,7 @@ Task<Result<NfsMount::Connection>> NfsMount::reach(uint32_t program, uint32_t ve
   co_return connection;
 }
 
-Task<Result<Handle>> NfsMount::request_root() {
+Task<Result<Handle>> OriginMount::request_root() {
   const Result<Connection> daemon = co_await reach(mount::kProgram, mount::kVersion, url_.mount_port);
   if (!daemon) co_return daemon.error();
   const auto deadline = limit_setup(runtime_, (*daemon)->channel);
@@ -80,7 +80,7 @@ Task<Result<Handle>> NfsMount::request_root() {
   co_return explain(error, bad_path ? "name a directory that 'showmount -e' lists" : "check its mount daemon's port");
 }
 
-Task<Result<FsinfoReply>> NfsMount::request_limits(Channel& channel) {
+Task<Result<FsinfoReply>> OriginMount::request_limits(Channel& channel) {
   const auto deadline = limit_setup(runtime_, channel);
   const FsinfoArgs args{root_};
   const CallHeader header{nfs::kProgram, nfs::kVersion, nfs::procedure_of(args), own_credential()};
@@ -100,7 +100,7 @@ Task<Result<FsinfoReply>> NfsMount::request_limits(Channel& channel) {
 
 // A server that is starting may call every handle stale until it has read its exports. So no call goes to it before
 // it has accepted the root's.
-Task<Result<void>> NfsMount::connect() {
+Task<Result<void>> OriginMount::connect() {
   const Result<Connection> reached = co_await reach(nfs::kProgram, nfs::kVersion, url_.nfs_port);
   if (!reached) co_return reached.error();
   NfsConnection& connection = **reached;
@@ -117,7 +117,7 @@ Task<Result<void>> NfsMount::connect() {
   co_return {};
 }
 
-Task<Result<void>> NfsMount::mount() {
+Task<Result<void>> OriginMount::mount() {
   const Result<Handle> root = co_await request_root();
   if (!root) co_return root.error();
   root_ = *root;
@@ -126,7 +126,7 @@ Task<Result<void>> NfsMount::mount() {
   co_return connected;
 }
 
-Task<void> NfsMount::stay_connected() {
+Task<void> OriginMount::stay_connected() {
   for (Duration pause = 0s;;) {
     const Instant since = runtime_.now();
     const Error why = co_await current_->channel.closed();
@@ -145,7 +145,7 @@ Task<void> NfsMount::stay_connected() {
   }
 }
 
-Task<NfsMount::Connection> NfsMount::connection() {
+Task<OriginMount::Connection> OriginMount::connection() {
   while (!current_->channel.is_open()) co_await connected_.wait();
   co_return current_;
 }

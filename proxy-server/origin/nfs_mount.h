@@ -21,11 +21,11 @@ struct NfsConnection {
 };
 
 // An export of an NFSv3 server, and the connection to it, which is made again whenever it is lost.
-class NfsMount {
+class OriginMount {
  public:
   using Connection = std::shared_ptr<NfsConnection>;
 
-  NfsMount(Runtime& runtime, Network& network, NfsUrl url)
+  OriginMount(Runtime& runtime, Network& network, NfsUrl url)
       : runtime_(runtime), network_(network), url_(std::move(url)) {}
 
   // Must succeed before anything else is used.

@@ -100,7 +100,7 @@ class NfsOrigin final : public FileSystemOf<NfsOrigin> {
     Duration patience = kFirstPatience;
     for (Duration pause = kFirstJukeboxPause;;) {
       Slot slot = co_await take_slot(caller.priority);
-      const NfsMount::Connection connection = co_await mount_.connection();
+      const OriginMount::Connection connection = co_await mount_.connection();
       const Args sent = fitted(args, *connection);
       Encoder out;
       nfs::encode_args(out, sent);
@@ -155,7 +155,7 @@ class NfsOrigin final : public FileSystemOf<NfsOrigin> {
   }
 
   Runtime& runtime_;
-  NfsMount mount_;
+  OriginMount mount_;
   Semaphore slots_{kCallsInFlight};
   Semaphore background_slots_{kBackgroundCallsInFlight};
   log::Trouble trouble_;

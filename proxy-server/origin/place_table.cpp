@@ -13,7 +13,7 @@ constexpr char kBuriedPrefix = 'd';  // By file.
 constexpr char kGravePrefix = 'g';   // A ring of those rows' keys.
 constexpr size_t kMaxPlaces = 4;
 
-std::string key_of(Inode file) { return std::string(kHintPrefix) + pack(file); }
+std::string key_of(LocalInode file) { return std::string(kHintPrefix) + pack(file); }
 
 }  // namespace
 
@@ -23,15 +23,15 @@ Sighting Sighting::of(Kind kind, const LocalFile& file, const LocalFile& directo
       kind, file.key, {directory.key.inode, std::move(name)}, is_directory, !is_directory && file.attributes.links > 1};
 }
 
-std::optional<PlaceTable::Hint> PlaceTable::load(Inode file) { return store_->load<Hint>(key_of(file)); }
+std::optional<PlaceTable::Hint> PlaceTable::load(LocalInode file) { return store_->load<Hint>(key_of(file)); }
 
-void PlaceTable::save(Inode file, const Hint& hint) {
+void PlaceTable::save(LocalInode file, const Hint& hint) {
   directories_.erase(file);
   store_->put(key_of(file), pack(hint));
 }
 
-std::optional<Place> PlaceTable::likeliest_place(Inode file, bool is_directory) {
-  if (const Place* cached = directories_.find(file)) return *cached;
+std::optional<LocalPlace> PlaceTable::likeliest_place(LocalInode file, bool is_directory) {
+  if (const LocalPlace* cached = directories_.find(file)) return *cached;
   std::optional<Hint> hint = load(file);
   if (!hint || hint->places.empty()) return std::nullopt;
   if (is_directory) directories_.put(file, hint->places.front());
@@ -43,15 +43,15 @@ bool PlaceTable::contains(const FileKey& file) {
   return file.inode == root_ || (hint && hint->generation == file.generation);
 }
 
-bool PlaceTable::contains(Inode file) { return file == root_ || store_->get(key_of(file)); }
+bool PlaceTable::contains(LocalInode file) { return file == root_ || store_->get(key_of(file)); }
 
-std::optional<std::vector<Place>> PlaceTable::ancestry(Inode file) {
+std::optional<std::vector<LocalPlace>> PlaceTable::ancestry(LocalInode file) {
   constexpr size_t kUsualDepth = 8;
-  std::vector<Place> places;
+  std::vector<LocalPlace> places;
   places.reserve(kUsualDepth);
   // Old hints can form a cycle. If so, the climb comes back to a landmark that moves ever more rarely.
-  for (Inode landmark = file; file != root_;) {
-    std::optional<Place> place = likeliest_place(file, !places.empty());
+  for (LocalInode landmark = file; file != root_;) {
+    std::optional<LocalPlace> place = likeliest_place(file, !places.empty());
     if (!place) return std::nullopt;
     file = places.emplace_back(std::move(*place)).directory;
     if (file == landmark) return std::nullopt;
@@ -60,7 +60,7 @@ std::optional<std::vector<Place>> PlaceTable::ancestry(Inode file) {
   return places;
 }
 
-std::optional<std::string> PlaceTable::path_of(Inode file) {
+std::optional<std::string> PlaceTable::path_of(LocalInode file) {
   if (file == root_) return ".";
   const auto places = ancestry(file);
   if (!places) return std::nullopt;
@@ -71,7 +71,7 @@ std::optional<std::string> PlaceTable::path_of(Inode file) {
 }
 
 bool PlaceTable::add(const Sighting& sighting) {
-  const Inode file = sighting.file.inode;
+  const LocalInode file = sighting.file.inode;
   if (file == root_ || file == sighting.place.directory) return false;
   Hint hint = load(file).value_or(Hint());
   const bool same_file = hint.generation == sighting.file.generation;
@@ -79,7 +79,7 @@ bool PlaceTable::add(const Sighting& sighting) {
 
   if (sighting.is_directory && !hint.places.empty()) {
     const auto above = ancestry(sighting.place.directory);
-    if (above && std::ranges::count(*above, file, &Place::directory) > 0) return false;
+    if (above && std::ranges::count(*above, file, &LocalPlace::directory) > 0) return false;
   }
   if (!same_file || !sighting.has_other_names) hint.places.clear();
   hint.generation = sighting.file.generation;
@@ -91,12 +91,12 @@ bool PlaceTable::add(const Sighting& sighting) {
   return true;
 }
 
-void PlaceTable::remove_place(Inode file, const Place& place) {
+void PlaceTable::remove_place(LocalInode file, const LocalPlace& place) {
   std::optional<Hint> hint = load(file);
   if (hint && std::erase(hint->places, place) > 0) save(file, *hint);
 }
 
-bool PlaceTable::try_next_place(Inode file) {
+bool PlaceTable::try_next_place(LocalInode file) {
   std::optional<Hint> hint = load(file);
   if (!hint || hint->places.size() < 2) return false;
   hint->places.erase(hint->places.begin());
@@ -122,10 +122,10 @@ void PlaceTable::bury(const FileKey& file) {
 
 bool PlaceTable::is_buried(const FileKey& file) { return store_->get(pack(kBuriedPrefix, file)).has_value(); }
 
-std::vector<FileKey> PlaceTable::files_after(std::optional<Inode> last, size_t limit) {
+std::vector<FileKey> PlaceTable::files_after(std::optional<LocalInode> last, size_t limit) {
   std::vector<FileKey> files;
   for (const Store::Entry& entry : store_->scan(kHintPrefix, last ? key_of(*last) + '\0' : "", limit)) {
-    files.push_back({Unpacker(std::string_view(entry.key).substr(kHintPrefix.size())).next<Inode>(),
+    files.push_back({Unpacker(std::string_view(entry.key).substr(kHintPrefix.size())).next<LocalInode>(),
                      Unpacker(entry.value).next<Hint>().generation});
   }
   return files;

@@ -11,11 +11,11 @@
 namespace tailorfs {
 
 // One name of a file.
-struct Place {
-  Inode directory;
+struct LocalPlace {
+  LocalInode directory;
   std::string name;
 
-  bool operator==(const Place&) const = default;
+  bool operator==(const LocalPlace&) const = default;
   static auto fields(auto& self) { return std::tie(self.directory, self.name); }
 };
 
@@ -27,7 +27,7 @@ struct Sighting {
 
   Kind kind = Kind::present;
   FileKey file;
-  Place place;
+  LocalPlace place;
   bool is_directory = false;
   bool has_other_names = false;
 };
@@ -37,19 +37,19 @@ class PlaceTable {
  public:
   static constexpr uint32_t kFormat = 1;
 
-  PlaceTable(std::unique_ptr<Store> store, Inode root) : store_(std::move(store)), root_(root) {}
+  PlaceTable(std::unique_ptr<Store> store, LocalInode root) : store_(std::move(store)), root_(root) {}
 
-  bool contains(Inode file);
+  bool contains(LocalInode file);
   bool contains(const FileKey& file);
   // From the root, by the likeliest name of the file. Nothing if the hints do not lead there.
-  std::optional<std::string> path_of(Inode file);
+  std::optional<std::string> path_of(LocalInode file);
 
   // Refuses a directory that shows up inside itself, as a bind mount can make it.
   bool add(const Sighting& sighting);
   // The file stays in the table even when no name of it is left.
-  void remove_place(Inode file, const Place& place);
+  void remove_place(LocalInode file, const LocalPlace& place);
   // Gives up the likeliest name, if there is another to try.
-  bool try_next_place(Inode file);
+  bool try_next_place(LocalInode file);
   // Unless the inode has passed to a newer file.
   void erase(const FileKey& file);
   // Erases a file that is deleted for certain, and remembers that until `kGraves` more have followed it.
@@ -57,7 +57,7 @@ class PlaceTable {
   bool is_buried(const FileKey& file);
 
   // The next `limit` files of the table, in an order of its own.
-  std::vector<FileKey> files_after(std::optional<Inode> last, size_t limit);
+  std::vector<FileKey> files_after(std::optional<LocalInode> last, size_t limit);
   // Whether the table has doubled since `mark_pruned`.
   bool overgrown() { return store_->live_bytes() > 2 * pruned_bytes() + kSlackBytes; }
   Task<void> mark_pruned();
@@ -71,21 +71,22 @@ class PlaceTable {
 
   struct Hint {
     uint64_t generation = 0;
-    std::vector<Place> places;  // The likeliest first.
+    std::vector<LocalPlace> places;  // The likeliest first.
 
     static auto fields(auto& self) { return std::tie(self.generation, self.places); }
   };
 
-  std::optional<Hint> load(Inode file);
-  void save(Inode file, const Hint& hint);
-  std::optional<Place> likeliest_place(Inode file, bool is_directory);
+  std::optional<Hint> load(LocalInode file);
+  void save(LocalInode file, const Hint& hint);
+  std::optional<LocalPlace> likeliest_place(LocalInode file, bool is_directory);
   uint64_t pruned_bytes();
   // The places from `file` up to the root.
-  std::optional<std::vector<Place>> ancestry(Inode file);
+  std::optional<std::vector<LocalPlace>> ancestry(LocalInode file);
 
   std::unique_ptr<Store> store_;
-  Inode root_;
-  Lru<Inode, Place> directories_{kCachedDirectories};  // Saves a read of the store for each step of each path.
+  LocalInode root_;
+  Lru<LocalInode, LocalPlace> directories_{
+      kCachedDirectories};  // Saves a read of the store for each step of each path.
 };
 
 }  // namespace tailorfs

@@ -203,7 +203,7 @@ void TreeWatcher::drop(Watch& watch) {
   names_ -= watch.files.size();
   inotify_rm_watch(inotify_.get(), watch.descriptor);
   directories_.erase(watch.descriptor);
-  watches_.erase(Inode(watch.directory.inode));
+  watches_.erase(LocalInode(watch.directory.inode));
   full_ = false;
 }
 

@@ -60,8 +60,8 @@ class TreeWatcher {
   LocalTree& tree_;
   FileFinder& finder_;
   UniqueFd inotify_;
-  std::unordered_map<Inode, Watch> watches_;
-  std::unordered_map<int, Inode> directories_;
+  std::unordered_map<LocalInode, Watch> watches_;
+  std::unordered_map<int, LocalInode> directories_;
   size_t names_ = 0;
   bool full_ = false;
   std::set<std::string_view> warnings_;
