@@ -4,6 +4,7 @@
 #include <filesystem>
 
 #include "proxy-client/fetch/warm.h"
+#include "proxy-client/gate.h"
 #include "proxy-client/writeback/delayed_files.h"
 
 namespace tailorfs {
@@ -11,7 +12,6 @@ namespace {
 
 constexpr uint32_t kCacheFormat = 1;
 constexpr std::string_view kIdKey = "i";
-constexpr std::string_view kRootKey = "r";
 constexpr uint64_t kLeastMetadata = 256 * KiB;
 constexpr uint64_t kMetadataWithoutCache = 32 * MiB;
 constexpr uint64_t kLeastJournal = 2 * MiB;
@@ -43,8 +43,10 @@ class Client final : public ProxyClient, Link::Member {
         dirty_(runtime, journal_),
         flusher_(runtime, disk, link_, cache_.remote(), metadata_, blocks_, journal_, dirty_,
                  {journal_share(cache_size_), options.flush_after}),
-        files_({runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, flusher_}, may_delay_) {
+        files_({runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, flusher_}, may_delay_),
+        gate_({runtime, link_, *store_, metadata_, files_}, options) {
     cache_.set_model(model_.get());
+    cache_.set_offline([this] { return gate_.is_offline(); });
   }
 
   Task<Result<void>> open() {
@@ -54,18 +56,19 @@ class Client final : public ProxyClient, Link::Member {
     co_return {};
   }
 
-  ClientFileSystem& files() override { return files_; }
+  ClientFileSystem& files() override { return gate_; }
   ClientId id() const override { return id_; }
   Task<Result<SessionTerms>> connected() override { return link_.connected(); }
   Task<Result<void>> flush() override { return flusher_.flush_all(); }
 
   Task<Result<void>> warm(WarmRequest request, WarmProgress* progress) override {
-    return warm_paths(cache_.walk_context(), &files_, std::move(request), progress);
+    request.credential = co_await gate_.identity_of(request.credential);
+    co_return co_await warm_paths(cache_.walk_context(), &files_, std::move(request), progress);
   }
 
   Task<void> invalidate(std::string path) override {
     cache_.stop_prefetching();
-    const std::optional<Handle> root = store_->load<Handle>(kRootKey);
+    const std::optional<Handle> root = gate_.last_root();
     const std::function<void(const Handle&)> forget = [this](const Handle& file) {
       if (dirty_.find(file) != nullptr) return;  // Its delayed changes rest on what is cached.
       metadata_.erase(file);
@@ -107,6 +110,7 @@ class Client final : public ProxyClient, Link::Member {
     status.recalls = files_.recalls();
     cache_.report(status);
     flusher_.report(status);
+    gate_.report(status);
     return status;
   }
 
@@ -118,9 +122,10 @@ class Client final : public ProxyClient, Link::Member {
 
   Task<void> join(std::shared_ptr<Channel> channel, link::HelloReply welcome) override {
     const SessionTerms& terms = welcome.terms;
-    store_->put(std::string(kRootKey), pack(welcome.root));
+    gate_.welcome(welcome);
     if (terms != terms_) {
       terms_ = terms;
+      metadata_.set_expiry(terms.model == Model::delegation ? terms.delegation.expiry : kNever);
       model_ = make_client_model({runtime_, link_, files_}, terms);
       cache_.set_model(model_.get());
       co_await files_.revoke_all();
@@ -154,6 +159,7 @@ class Client final : public ProxyClient, Link::Member {
   DirtyFiles dirty_;
   Flusher flusher_;
   DelayedFiles files_;
+  Gate gate_;
   Scope scope_;
 };
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <map>
 #include <memory>
 #include <optional>
@@ -8,12 +9,24 @@
 #include "common/disk.h"
 #include "common/network.h"
 #include "proxy-client/client_file_system.h"
+#include "rpc/operation_counts.h"
 #include "rpc/session_terms.h"
 
 namespace tailorfs {
 
 enum class WriteBack : uint8_t { none, data };
 enum class Prefetch : uint8_t { none, automatic, tree };
+enum class Offline : uint8_t { wait, read };
+
+// One call of a front, once it is answered.
+struct AccessRecord {
+  std::string_view operation;
+  uint32_t uid = 0;
+  std::vector<std::string> paths;  // From the top of the export, as far as the cache knows them.
+  Status status = Status::ok;
+  uint64_t bytes = 0;
+  Duration time{};
+};
 
 struct ClientOptions {
   std::string session;
@@ -22,6 +35,8 @@ struct ClientOptions {
   WriteBack write_back = WriteBack::none;  // It has no effect under close-to-open.
   Duration flush_after = 30s;
   Prefetch prefetch = Prefetch::automatic;
+  Offline offline = Offline::wait;
+  std::function<void(const AccessRecord&)> on_access;  // May be empty.
 };
 
 struct LinkStatus {
@@ -71,6 +86,14 @@ struct ClientStatus {
   uint64_t prefetched_bytes = 0;
   HitCount metadata;
   HitCount data;
+  OperationCounts operations;  // Of the fronts.
+  uint64_t bytes_read = 0;
+  uint64_t bytes_written = 0;
+  uint64_t bytes_from_cache = 0;   // Of the reads that were hits.
+  uint64_t bytes_from_server = 0;  // File contents, whoever wanted them, before compression.
+  bool is_offline = false;         // It serves what is cached, since the server is away.
+  // The model, identity and read_only that the server last gave, perhaps to an earlier run.
+  std::optional<SessionTerms> last_terms;
 };
 
 // The cache and its link to the proxy server, without a front. Destroying it is as safe as a crash, once the calls

@@ -4,6 +4,7 @@
 
 #include "proxy-server/consistency/rescan.h"
 #include "proxy-server/link_service.h"
+#include "proxy-server/origin/guarded_origin.h"
 #include "rpc/link.h"
 
 namespace tailorfs {
@@ -12,12 +13,18 @@ namespace {
 constexpr uint32_t kStateFormat = 1;
 constexpr size_t kMaxConnections = 2048;
 
+struct CountedOrigin {
+  OperationCounts calls;
+  std::unique_ptr<FileSystem> files;
+};
+
 class Server final : public ProxyServer {
  public:
-  Server(Runtime& runtime, std::unique_ptr<Store> store, std::unique_ptr<Export> files, ServerOptions options,
-         ChangeSource* changes)
+  Server(Runtime& runtime, std::unique_ptr<Store> store, std::unique_ptr<CountedOrigin> origin,
+         std::unique_ptr<Export> files, ServerOptions options, ChangeSource* changes)
       : options_(std::move(options)),
         store_(std::move(store)),
+        origin_(std::move(origin)),
         files_(std::move(files)),
         model_(make_consistency({runtime, *store_, files_->inspector(), files_->clock(), options_})),
         core_{runtime, *files_, *model_, options_} {
@@ -51,6 +58,7 @@ class Server final : public ProxyServer {
     }
     for (const auto& [procedure, count] : core_.calls)
       status.link_calls.emplace(link::procedure_name(procedure), count);
+    status.origin_calls = origin_->calls;
     model_->report(status);
     return status;
   }
@@ -66,6 +74,7 @@ class Server final : public ProxyServer {
 
   ServerOptions options_;
   std::unique_ptr<Store> store_;
+  std::unique_ptr<CountedOrigin> origin_;
   std::unique_ptr<Export> files_;
   std::unique_ptr<Consistency> model_;
   ServerCore core_;
@@ -82,10 +91,13 @@ Task<Result<std::unique_ptr<ProxyServer>>> ProxyServer::start(Runtime& runtime, 
                                                               ServerOptions options) {
   auto store = Store::open(runtime, disk, "server.mdb", kStateFormat);
   if (!store) co_return store.error();
-  auto files = co_await Export::open(runtime, **store, origin);
+  auto guarded = std::make_unique<CountedOrigin>();
+  guarded->files = guard_origin(runtime, origin, options.terms, guarded->calls);
+  auto files = co_await Export::open(runtime, **store, *guarded->files);
   if (!files) co_return files.error();
-  co_return std::unique_ptr<ProxyServer>(std::make_unique<Server>(
-      runtime, std::move(*store), std::move(*files), std::move(options), dynamic_cast<ChangeSource*>(&origin)));
+  co_return std::unique_ptr<ProxyServer>(std::make_unique<Server>(runtime, std::move(*store), std::move(guarded),
+                                                                  std::move(*files), std::move(options),
+                                                                  dynamic_cast<ChangeSource*>(&origin)));
 }
 
 }  // namespace tailorfs

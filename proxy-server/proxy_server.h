@@ -8,6 +8,7 @@
 #include "common/disk.h"
 #include "common/network.h"
 #include "rpc/file_system.h"
+#include "rpc/operation_counts.h"
 #include "rpc/session_terms.h"
 
 namespace tailorfs {
@@ -28,6 +29,7 @@ struct ServerStatus {
   SessionTerms terms;
   std::vector<Client> clients;                 // Those that are connected.
   std::map<std::string, uint64_t> link_calls;  // By procedure, since the start.
+  OperationCounts origin_calls;
   uint64_t bytes_sent = 0;
   uint64_t bytes_received = 0;
   uint64_t held_files = 0;  // Those that clients use without asking.

@@ -4,6 +4,7 @@
 #include <string_view>
 
 #include "common/runtime.h"
+#include "rpc/identity.h"
 
 namespace tailorfs {
 
@@ -43,6 +44,8 @@ struct SessionTerms {
   Model model = Model::close_to_open;
   PollingTerms polling;
   DelegationTerms delegation;
+  Identity identity;
+  bool read_only = false;
 
   bool operator==(const SessionTerms&) const = default;
 };

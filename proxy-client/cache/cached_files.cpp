@@ -40,7 +40,7 @@ WalkContext CachedFiles::walk_context() {
 
 // One answer to a late poll makes the whole cache usable again.
 Task<bool> CachedFiles::wait_for_poll() {
-  const bool is_overdue = model_->is_overdue();
+  const bool is_overdue = model_->is_overdue() && !is_offline_();
   if (is_overdue) co_await runtime_.wait_for(link_.polled, kPollPatience);
   co_return is_overdue;
 }
@@ -72,8 +72,16 @@ const Node* CachedFiles::usable(const Handle& file, Use use) {
   return node != nullptr && lifetime(*node) > 0s ? node : nullptr;
 }
 
-const Node* CachedFiles::usable_by(const Caller& caller, const Handle& file, uint32_t needed, Use use) {
-  const Node* node = usable(file, use);
+// A folder that has changed still leads to the files that have not.
+const Node* CachedFiles::readable(const Handle& file, Use use) {
+  if (!is_offline_()) return usable(file, use);
+  const Node* node = metadata_.find(file);
+  if (node == nullptr) return nullptr;
+  return MetadataCache::is_undisputed(*node) || node->attributes.type == FileType::directory ? node : nullptr;
+}
+
+const Node* CachedFiles::readable_by(const Caller& caller, const Handle& file, uint32_t needed, Use use) {
+  const Node* node = readable(file, use);
   return node != nullptr && (node->access_of(caller.credential).value_or(0) & needed) != 0 ? node : nullptr;
 }
 
@@ -85,11 +93,11 @@ Task<typename Args::Reply> CachedFiles::miss(Caller caller, Args args) {
 }
 
 Task<FileReply> CachedFiles::serve(Caller caller, GetattrArgs args, Use use) {
-  const Node* node = usable(args.file, use);
+  const Node* node = readable(args.file, use);
   const bool is_hit = node != nullptr;
   if (const Node* old = is_hit ? nullptr : metadata_.find(args.file)) {
     const bool has_news = co_await wait_for_news(caller, old->parent, use);
-    if (has_news) node = usable(args.file, use);
+    if (has_news) node = readable(args.file, use);
   }
   if (node == nullptr) co_return co_await miss(caller, args);
   ++(is_hit ? metadata_hits_.hits : metadata_hits_.misses);
@@ -97,7 +105,7 @@ Task<FileReply> CachedFiles::serve(Caller caller, GetattrArgs args, Use use) {
 }
 
 Task<AccessReply> CachedFiles::serve(Caller caller, AccessArgs args) {
-  const Node* node = usable(args.file);
+  const Node* node = readable(args.file);
   const auto granted = node == nullptr ? std::nullopt : node->access_of(caller.credential);
   if (!granted) co_return co_await miss(caller, args);
   ++metadata_hits_.hits;
@@ -105,20 +113,21 @@ Task<AccessReply> CachedFiles::serve(Caller caller, AccessArgs args) {
 }
 
 Task<ReadlinkReply> CachedFiles::serve(Caller caller, ReadlinkArgs args) {
-  const Node* node = usable(args.file);
+  const Node* node = readable(args.file);
   if (node == nullptr || !node->target) co_return co_await miss(caller, args);
   ++metadata_hits_.hits;
   co_return ReadlinkReply{{{}, node->attributes}, *node->target};
 }
 
 std::optional<LookupReply> CachedFiles::cached_lookup(const Caller& caller, const LookupArgs& args, Use use) {
-  const Node* directory = usable_by(caller, args.directory, may::lookup, use);
+  const Node* directory = readable_by(caller, args.directory, may::lookup, use);
   if (directory == nullptr || directory->attributes.type != FileType::directory) return std::nullopt;
+  const bool knows_missing_names = MetadataCache::is_undisputed(*directory);
   LookupReply reply{.directory_attributes = directory->attributes};
   if (args.name == "..") {
     // Where it was last seen is right if it is still there.
     const std::string own_name = directory->name;
-    const Node* parent = own_name.empty() ? nullptr : usable(Handle(directory->parent), use);
+    const Node* parent = own_name.empty() ? nullptr : readable(Handle(directory->parent), use);
     if (parent == nullptr ||
         metadata_.find_name(*parent, own_name).value_or(MetadataCache::Name()).file != args.directory)
       return std::nullopt;
@@ -129,10 +138,11 @@ std::optional<LookupReply> CachedFiles::cached_lookup(const Caller& caller, cons
   const auto name =
       args.name == "." ? MetadataCache::Name{.file = args.directory} : metadata_.find_name(*directory, args.name);
   if (name && !name->exists) {
+    if (!knows_missing_names) return std::nullopt;
     reply.status = Status::no_entry;
     return reply;
   }
-  const Node* file = name && name->file ? usable(*name->file, use) : nullptr;
+  const Node* file = name && name->file ? readable(*name->file, use) : nullptr;
   if (file == nullptr) return std::nullopt;
   reply.file = file->file;
   reply.attributes = file->attributes;
@@ -154,8 +164,9 @@ Task<LookupReply> CachedFiles::serve(Caller caller, LookupArgs args, Use use) {
 }
 
 std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const ReaddirArgs& args) {
-  const Node* directory = usable_by(caller, args.directory, may::read);
-  if (directory == nullptr || directory->listed_to <= args.cookie) return std::nullopt;
+  const Node* directory = readable_by(caller, args.directory, may::read);
+  if (directory == nullptr || directory->listed_to <= args.cookie || !MetadataCache::is_undisputed(*directory))
+    return std::nullopt;
   const uint64_t listed_to = directory->listed_to;
   const bool describes = args.plus && (directory->access_of(caller.credential).value_or(0) & may::lookup) != 0;
   ReaddirReply reply{{{}, directory->attributes}};
@@ -172,9 +183,9 @@ std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const
     DirectoryEntry& entry = reply.entries.emplace_back(DirectoryEntry{name.name, name.file_id, cookie});
     if (!describes || is_dot_or_dot_dot(name.name)) return true;
     entry.file = name.file;
-    if (const Node* file = name.file ? usable(*name.file) : nullptr) entry.attributes = file->attributes;
+    if (const Node* file = name.file ? readable(*name.file) : nullptr) entry.attributes = file->attributes;
     // NFS allows leaving them out, but each would cost a call of its own, and not every client makes it.
-    lacks_attributes = !entry.attributes;
+    lacks_attributes = !entry.attributes && !is_offline_();
     return !lacks_attributes;
   };
   auto names = metadata_.names_from(args.directory, position_of_cookie(args.cookie), "", kNamesPerScan);
@@ -206,7 +217,7 @@ Task<ReaddirReply> CachedFiles::serve(Caller caller, ReaddirArgs args) {
     co_return std::move(*page);
   }
   // A large page pays only if the calls that follow can use it.
-  const Node* directory = usable(args.directory);
+  const Node* directory = readable(args.directory);
   const bool reads_on = args.cookie == 0 || (directory != nullptr && directory->listed_to >= args.cookie);
   const uint32_t size = reads_on ? kMaxTransfer : std::max<uint32_t>(args.max_bytes, 32 * KiB);
   const ReaddirArgs large{.directory = args.directory, .cookie = args.cookie, .max_bytes = size, .plus = true};
@@ -220,7 +231,7 @@ Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
   std::optional<Attributes> attributes;
   bool waited = false;
   if (model_->is_overdue()) waited = co_await wait_for_poll();
-  if (const Node* node = usable_by(caller, args.file, may::read | may::execute)) {
+  if (const Node* node = readable_by(caller, args.file, may::read | may::execute)) {
     attributes = node->attributes;
   } else if (const Node* old = metadata_.find(args.file);
              old != nullptr && blocks_.has(args.file, old->attributes.version, args.offset / kBlockSize)) {
@@ -240,6 +251,7 @@ Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
     if (range.size() > 0) fetched = co_await fetcher_.read(caller, args.file, *attributes, range, std::cref(note_read));
     if (fetched.data) {
       ++(waited || fetched.waited ? data_hits_.misses : data_hits_.hits);
+      if (!waited && !fetched.waited) hit_bytes_ += fetched.data->size();
       reply.data = std::move(*fetched.data);
       co_return reply;
     }
@@ -252,7 +264,7 @@ Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
 
 template <class Args>
 Task<typename Args::Reply> CachedFiles::ask_once(Caller caller, Args args, std::optional<typename Args::Reply>* kept) {
-  const Node* node = usable(args.file);
+  const Node* node = readable(args.file);
   if (*kept && node != nullptr) {
     (*kept)->attributes = node->attributes;
     co_return **kept;
@@ -268,6 +280,8 @@ template Task<PathconfReply> CachedFiles::ask_once(Caller, PathconfArgs, std::op
 void CachedFiles::report(ClientStatus& status) const {
   status.metadata = metadata_hits_;
   status.data = data_hits_;
+  status.bytes_from_cache = hit_bytes_;
+  status.bytes_from_server = remote_.fetched_bytes();
   status.prefetched_bytes = fetcher_.prefetched_bytes();
 }
 

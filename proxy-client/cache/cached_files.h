@@ -13,6 +13,8 @@ class CachedFiles {
   CachedFiles(Runtime& runtime, Link& link, MetadataCache& metadata, BlockCache& blocks, Prefetch prefetch);
 
   void set_model(ClientConsistency* model) { model_ = model; }
+  // While `is_offline` says so, reads are answered without the model's leave. Changes never are.
+  void set_offline(std::function<bool()> is_offline) { is_offline_ = std::move(is_offline); }
   ClientConsistency& model() { return *model_; }
   Remote& remote() { return remote_; }
   WalkContext walk_context();
@@ -45,8 +47,10 @@ class CachedFiles {
   // Waits for whatever is likely to bring a file of `directory` into the cache. Says whether there was any.
   Task<bool> wait_for_news(Caller caller, Handle directory, Use use);
   Task<bool> wait_for_poll();
+  // As `usable`, or else what may be shown offline.
+  const Node* readable(const Handle& file, Use use = Use::browse);
   // Null also unless the caller is known to have one of the `needed` rights.
-  const Node* usable_by(const Caller& caller, const Handle& file, uint32_t needed, Use use = Use::browse);
+  const Node* readable_by(const Caller& caller, const Handle& file, uint32_t needed, Use use = Use::browse);
   std::optional<LookupReply> cached_lookup(const Caller& caller, const LookupArgs& args, Use use);
   std::optional<ReaddirReply> cached_page(const Caller& caller, const ReaddirArgs& args);
   template <class Args>
@@ -59,6 +63,7 @@ class CachedFiles {
   MetadataCache& metadata_;
   BlockCache& blocks_;
   ClientConsistency* model_ = nullptr;
+  std::function<bool()> is_offline_;
   Remote remote_;
   BlockFetcher fetcher_;
   Prefetcher prefetcher_;
@@ -66,6 +71,7 @@ class CachedFiles {
   std::optional<PathconfReply> pathconf_;
   HitCount metadata_hits_;
   HitCount data_hits_;
+  uint64_t hit_bytes_ = 0;
 };
 
 }  // namespace tailorfs

@@ -118,7 +118,10 @@ void MetadataCache::set_target(const Handle& file, std::string target) {
 
 void MetadataCache::distrust(const Handle& file) {
   revoked_at(file) = link_.sendings();
-  if (const Node* node = load(file); node != nullptr && is_granted(*node)) set_trust(file, {});
+  const Node* node = load(file);
+  if (node == nullptr || !is_undisputed(*node)) return;
+  const bool has_expired = is_granted(*node) && runtime_.now() - node->trust.since >= expiry_;
+  set_trust(file, {.grant = has_expired ? Grant::read : Grant::none});
 }
 
 void MetadataCache::distrust_all() {

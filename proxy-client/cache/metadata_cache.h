@@ -66,6 +66,11 @@ class MetadataCache {
     return node.trust.grant != Grant::none && node.trust.generation == generation_;
   }
 
+  // Whether nothing has suggested that the file changed since it was cached. Its grant may have ended all the same.
+  static bool is_undisputed(const Node& node) { return node.trust.grant != Grant::none; }
+  // The age at which the server takes a grant back without a reason.
+  void set_expiry(Duration expiry) { expiry_ = expiry; }
+
   // Keeps the attributes, unless later ones are known. `own_change_from` is the version that a change of ours turned
   // into this one; a directory's names then stay, and the caller must bring them up to date.
   void absorb(const Handle& file, const Attributes& attributes, const Source& source,
@@ -107,6 +112,7 @@ class MetadataCache {
   UseOrder order_;
   Lru<Handle, Node> nodes_{kNodesInMemory};
   uint64_t generation_;
+  Duration expiry_ = kNever;
   // A reply grants nothing if its call was sent no later than this: it may have crossed an invalidation.
   std::vector<uint64_t> revoked_at_;
   uint64_t all_revoked_at_ = 0;

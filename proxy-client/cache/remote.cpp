@@ -29,6 +29,7 @@ template <link::Operation Args>
 Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
   MetadataCache::Source source{caller.credential};
   typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
+  if constexpr (OneOf<Args, ReadArgs>) fetched_bytes_ += reply.data.size();
   absorb(args, reply, source);
   metadata_.trim();
   co_return reply;
@@ -89,6 +90,7 @@ Task<link::TreeReply> Remote::ask(Caller caller, link::TreeArgs args) {
 Task<link::FetchReply> Remote::ask(Caller caller, link::FetchArgs args) {
   MetadataCache::Source source{caller.credential};
   link::FetchReply reply = co_await link_.call(caller, args, &source.sending);
+  for (const ReadReply& read : reply.reads) fetched_bytes_ += read.data.size();
   for (size_t i = 0; i < reply.reads.size(); ++i) absorb(args.reads[i], reply.reads[i], source);
   metadata_.trim();
   co_return reply;

@@ -14,6 +14,7 @@ class Remote {
   Task<typename Args::Reply> ask(Caller caller, Args args);
   Task<link::TreeReply> ask(Caller caller, link::TreeArgs args);
   Task<link::FetchReply> ask(Caller caller, link::FetchArgs args);
+  uint64_t fetched_bytes() const { return fetched_bytes_; }
 
  private:
   using Name = MetadataCache::Name;
@@ -42,6 +43,7 @@ class Remote {
   Link& link_;
   MetadataCache& metadata_;
   BlockCache& blocks_;
+  uint64_t fetched_bytes_ = 0;
 };
 
 }  // namespace tailorfs

@@ -36,7 +36,7 @@ std::string mount_options(const FuseOptions& options, bool shared) {
     if (letter == ',' || letter == '\\') text += '\\';
     text += letter;
   }
-  return text;
+  return options.read_only ? text + ",ro" : text;
 }
 
 struct EndSession {

@@ -12,6 +12,7 @@ namespace tailorfs {
 struct FuseOptions {
   std::string mount_point;
   std::string source;  // What the mount table shows, with the type "fuse.tailorfs".
+  bool read_only = false;
 };
 
 // A FUSE mount of the cache. Destroying it unmounts.

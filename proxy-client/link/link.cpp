@@ -50,7 +50,7 @@ Task<void> Link::run(Member* member) {
     if (!was_joined) ++failures_;
     changed_.notify_all();
     co_await runtime_.sleep(pause);
-    while (has_left_ && operations_.idle() && replays_.idle()) co_await runtime_.sleep(kFirstRetry);
+    while (has_left_ && operations_.idle() && replays_.idle()) co_await wanted_.wait();
     has_left_ = false;
   }
 }
@@ -106,6 +106,7 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
   const Semaphore::Permit permit = co_await room.acquire(std::max(size + header, link::kLeastCallBytes));
 
   while (true) {
+    if (has_left_) wanted_.notify_all();
     while (channel() == nullptr) co_await changed_.wait();
     *sending = {++sendings_, runtime_.now()};
     Result<typename Args::Reply> reply = co_await call_once(channel_, args, caller);

@@ -42,6 +42,9 @@ class Link {
   uint64_t sendings() const { return sendings_; }
   // Null unless operations can be sent.
   std::shared_ptr<Channel> channel() const { return joined_ && channel_->is_open() ? channel_ : nullptr; }
+  // Whether a connection has ended or failed, and no later one works.
+  bool is_down() const { return channel() == nullptr && !failure_.message.empty(); }
+  uint64_t bytes_received() const { return wire_->received; }
   // Holds operations, as if the connection were gone already, and connects again only for one of them.
   void leave();
   Task<Handle> root();
@@ -69,6 +72,7 @@ class Link {
   uint64_t failures_ = 0;
   log::Trouble trouble_;
   Condition changed_;
+  Condition wanted_;
   Semaphore operations_{link::kOperationBytes};
   Semaphore writes_{link::kOperationBytes * 3 / 4};  // Those that wait leave room for the other operations.
   Semaphore replays_{link::kReplayBytes};

@@ -29,6 +29,10 @@ struct link_terms {
   hyper lease;
   hyper expiry;
   hyper renew;
+  unsigned identity_rule;
+  unsigned identity_uid;
+  unsigned identity_gid;
+  bool read_only;
 };
 
 struct link_invalidations {

@@ -116,6 +116,10 @@ void describe(Coder& coder, HelloReply& reply) {
     copy(coder, terms.delegation.lease, wire.lease);
     copy(coder, terms.delegation.expiry, wire.expiry);
     copy(coder, terms.delegation.renew, wire.renew);
+    coder.copy_enum(terms.identity.rule, wire.identity_rule, Identity::Rule::fixed);
+    coder.copy(terms.identity.uid, wire.identity_uid);
+    coder.copy(terms.identity.gid, wire.identity_gid);
+    coder.copy(terms.read_only, wire.read_only);
     coder.require(wire.model > 0 && wire.poll_interval > 0 && wire.poll_max_interval > 0 && wire.lease > 0);
   });
 }
