@@ -7,6 +7,7 @@
 #include <atomic>
 
 #include "common/log_sink.h"
+#include "common/plain_text.h"
 
 namespace tailorfs::log {
 namespace {
@@ -35,8 +36,8 @@ void divert(Sink sink) { diversion = sink; }
 bool enabled(Level level) { return diversion == nullptr ? logger().should_log(convert(level)) : level >= Level::info; }
 
 void write(Level level, std::string_view message) {
-  if (const Sink sink = diversion) return sink(level, message);
-  logger().log(convert(level), message);
+  if (const Sink sink = diversion) return sink(level, one_line(message));
+  logger().log(convert(level), one_line(message));
 }
 
 void Trouble::report(const std::string& message) {

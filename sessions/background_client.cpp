@@ -12,6 +12,7 @@
 
 #include "common/log.h"
 #include "common/pack.h"
+#include "sessions/client_finder.h"
 #include "sessions/mounting.h"
 #include "sessions/running_client.h"
 #include "sessions/small_file.h"
@@ -21,23 +22,33 @@ namespace tailorfs {
 namespace {
 
 constexpr off_t kLargestKeptLog = 1 * MiB;
+constexpr Duration kOfflinePatience = 3s;
+constexpr Duration kFirstRestart = 20ms;
+constexpr Duration kSlowestRestart = 5s;
 
 // What the child tells its parent, once.
 struct Launch {
+  int failure_code = 0;
   std::optional<std::string> failure;
   Model model = Model::close_to_open;
+  bool read_only = false;
+  bool is_offline = false;
   std::string host;
   uint16_t port = 0;
 
-  static auto fields(auto& self) { return std::tie(self.failure, self.model, self.host, self.port); }
+  static auto fields(auto& self) {
+    return std::tie(self.failure_code, self.failure, self.model, self.read_only, self.is_offline, self.host, self.port);
+  }
 };
 
 std::string log_path(const Settings& settings) { return settings.client.cache_dir + "/client.log"; }
 
+Error as_start_failure(const Error& error) { return {error.code == EBUSY ? kCacheInUse : EIO, error.message}; }
+
 Result<UniqueFd> open_log(const Settings& settings) {
   // This makes the folder, and leaves the log of a running client alone.
   const auto lock = open_folder(settings.client.cache_dir, "client.cache_dir");
-  if (!lock) return lock.error();
+  if (!lock) return as_start_failure(lock.error());
   const std::string path = log_path(settings);
   if (struct stat old{}; stat(path.c_str(), &old) == 0 && old.st_size > kLargestKeptLog) unlink(path.c_str());
   UniqueFd log(open(path.c_str(), O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600));
@@ -45,56 +56,64 @@ Result<UniqueFd> open_log(const Settings& settings) {
   return log;
 }
 
-// Lets go of the caller's terminal, folder and descriptors, so that nothing of the caller's waits for us to end.
-// Gives the new descriptor of `parent`.
-UniqueFd detach(int log, int parent) {
-  constexpr int kParent = STDERR_FILENO + 1;
-  setsid();
-  std::ignore = chdir("/");
-  dup2(open("/dev/null", O_RDONLY | O_CLOEXEC), STDIN_FILENO);
-  dup2(log, STDOUT_FILENO);
-  dup2(log, STDERR_FILENO);
-  dup3(parent, kParent, O_CLOEXEC);
-  closefrom(kParent + 1);
-  return UniqueFd(kParent);
-}
-
 class Daemon {
  public:
-  Daemon(EventLoop& loop, const Settings& settings) : loop_(loop), settings_(settings), stop_(loop) {}
+  Daemon(EventLoop& loop, const Settings& settings, const BackgroundClient::Options& options)
+      : loop_(loop), settings_(settings), options_(options), stop_(loop, options.owner) {}
 
-  Task<Result<void>> run(std::optional<std::string> fuse_mount_point, UniqueFd parent) {
-    const Result<Launch> launched = co_await launch(std::move(fuse_mount_point));
-    const Result<void> told = write_all(parent.get(), pack(launched ? *launched : Launch{launched.error().message}));
+  // Without a `parent`, it takes the place of a client that has died.
+  Task<Result<void>> run(UniqueFd parent) {
+    const Result<Launch> launched = co_await launch(!parent);
+    Result<void> told;
+    if (parent) {
+      const Error failure = as_start_failure(launched.error());
+      told = write_all(parent.get(), pack(launched ? *launched : Launch{failure.code, failure.message}));
+    }
     if (!launched) co_return launched.error();
     if (!told) co_return Error{EPIPE, "the mount command was interrupted"};
     parent = UniqueFd();
+    is_up_ = true;
 
     log::info("session {} is up, in process {}", settings_.session, getpid());
     co_await stop_.wait();
     co_return co_await client_->stop();
   }
 
+  bool was_up() const { return is_up_; }
+
  private:
-  Task<Result<Launch>> launch(std::optional<std::string> fuse_mount_point) {
+  Task<Result<Launch>> launch(bool is_revival) {
     auto client = co_await RunningClient::start(loop_, settings_);
     if (!client) co_return client.error();
     client_ = std::move(*client);
     client_->control().add(kReleaseRequest, [this] { return release(); });
 
-    const std::string server = "the server at " + settings_.client.server.to_string();
-    const Result<SessionTerms> terms = co_await with_deadline(loop_, client_->proxy().connected(), server);
-    if (!terms) co_return advise_on_link(terms.error());
+    Result<Launch> launch = Launch();
+    if (is_revival) client_->control().add_query(kRevivedRequest, [] { return std::string(); });
+    if (!is_revival) launch = co_await learn_terms();
+    if (!launch) co_return launch;
 
-    if (fuse_mount_point) {
-      if (auto mounted = client_->mount_fuse(*fuse_mount_point, [this] { draining_.spawn(drain_and_stop()); });
-          !mounted)
-        co_return mounted.error();
-      co_return Launch{.model = terms->model};
+    if (options_.fuse_mount_point) {
+      const auto mounted =
+          client_->mount_fuse(*options_.fuse_mount_point, [this] { draining_.spawn(drain_and_stop()); });
+      co_return mounted ? launch : mounted.error();
     }
     const Result<Address> bound = client_->serve_nfs();
     if (!bound) co_return bound.error();
-    co_return Launch{.model = terms->model, .host = reachable(*bound).host, .port = bound->port};
+    launch->host = reachable(*bound).host;
+    launch->port = bound->port;
+    co_return launch;
+  }
+
+  Task<Result<Launch>> learn_terms() {
+    const std::optional<SessionTerms> last =
+        settings_.client.offline == Offline::read ? client_->proxy().status().last_terms : std::nullopt;
+    const std::string server = "the server at " + settings_.client.server.to_string();
+    const Duration patience = last ? kOfflinePatience : kCommandPatience;
+    const Result<SessionTerms> terms = co_await with_deadline(loop_, client_->proxy().connected(), server, patience);
+    if (terms) co_return Launch{.model = terms->model, .read_only = terms->read_only};
+    if (!last || is_lasting(terms.error())) co_return advise_on_link(terms.error());
+    co_return Launch{.model = last->model, .read_only = last->read_only, .is_offline = true};
   }
 
   Task<Result<std::string>> release() {
@@ -109,23 +128,97 @@ class Daemon {
 
   EventLoop& loop_;
   const Settings& settings_;
+  const BackgroundClient::Options& options_;
   StopRequest stop_;
+  bool is_up_ = false;
   std::unique_ptr<RunningClient> client_;
   Scope draining_;
 };
 
-int run_daemon(const Settings& settings, const std::optional<std::string>& fuse_mount_point, UniqueFd parent) {
+constexpr int kExitNeverUp = 3;
+
+int run_daemon(const Settings& settings, const BackgroundClient::Options& options, UniqueFd parent) {
   EventLoop loop;
-  Daemon daemon(loop, settings);
-  const Result<void> outcome = loop.run(daemon.run(fuse_mount_point, std::move(parent)));
-  if (!outcome) log::error("{}", outcome.error().message);
-  return outcome ? EXIT_SUCCESS : EXIT_FAILURE;
+  Daemon daemon(loop, settings, options);
+  // Others that the parent held stay blocked: they are meant for its job.
+  sigset_t handled;
+  sigemptyset(&handled);
+  for (const int signal : {SIGTERM, SIGINT, SIGCHLD}) sigaddset(&handled, signal);
+  sigprocmask(SIG_UNBLOCK, &handled, nullptr);
+  const Result<void> outcome = loop.run(daemon.run(std::move(parent)));
+  if (outcome) return EXIT_SUCCESS;
+  log::error("{}", outcome.error().message);
+  return daemon.was_up() ? EXIT_FAILURE : kExitNeverUp;
 }
+
+// Runs an NFS client, and another on the same port each time that one dies. The kernel calls that port until it is
+// answered, so programs only see a pause.
+class Keeper {
+ public:
+  Keeper(Settings settings, BackgroundClient::Options options)
+      : settings_(std::move(settings)), options_(std::move(options)) {
+    sigemptyset(&signals_);
+    for (const int signal : {SIGTERM, SIGINT, SIGCHLD}) sigaddset(&signals_, signal);
+    sigprocmask(SIG_BLOCK, &signals_, nullptr);
+  }
+
+  int run(UniqueFd parent) {
+    int status = run_client(std::move(parent));
+    if (!WIFSIGNALED(status)) return WEXITSTATUS(status);
+    unsetenv("TAILORFS_FAULT");
+    const std::optional<uint16_t> port = last_nfs_port(settings_.client.cache_dir);
+    settings_.client.listen.port = port.value_or(0);
+    for (Duration pause = kFirstRestart; WIFSIGNALED(status) || WEXITSTATUS(status) == kExitNeverUp;) {
+      if (WIFSIGNALED(status)) log::error("the client died of signal {}", WTERMSIG(status));
+      if (is_stopped_within(pause) || !is_wanted()) return EXIT_FAILURE;
+      const auto start = std::chrono::steady_clock::now();
+      status = run_client(UniqueFd());
+      const bool has_lasted = std::chrono::steady_clock::now() - start > kSlowestRestart;
+      pause = has_lasted ? kFirstRestart : std::min(2 * pause, kSlowestRestart);
+    }
+    return WEXITSTATUS(status);
+  }
+
+ private:
+  // Gives what `wait` reports.
+  int run_client(UniqueFd parent) {
+    const pid_t client = fork();
+    if (client < 0) return W_EXITCODE(kExitNeverUp, 0);
+    if (client == 0) _exit(run_daemon(settings_, options_, std::move(parent)));
+    parent = UniqueFd();
+    int status = 0;
+    while (waitpid(client, &status, WNOHANG) == 0) {
+      if (const int signal = sigwaitinfo(&signals_, nullptr); signal > 0 && signal != SIGCHLD) kill(client, signal);
+    }
+    return status;
+  }
+
+  bool is_stopped_within(Duration pause) const {
+    const timespec limit{.tv_sec = pause / 1s, .tv_nsec = (pause % 1s).count()};
+    int signal = SIGCHLD;
+    while (signal == SIGCHLD) signal = sigtimedwait(&signals_, nullptr, &limit);
+    return signal > 0;
+  }
+
+  // Whether a mount waits for our port, and no other client has taken that.
+  bool is_wanted() const {
+    const MountTable mounts = MountTable::read();
+    return std::ranges::any_of(mounts.all(), [this](const Mount& mount) {
+      const std::optional<Address> address = mount.nfs_address();
+      return address && address->port == settings_.client.listen.port &&
+             cache_dir_of(mount).value_or(settings_.client.cache_dir) == settings_.client.cache_dir &&
+             !find_client(mount);
+    });
+  }
+
+  Settings settings_;
+  BackgroundClient::Options options_;
+  sigset_t signals_{};
+};
 
 }  // namespace
 
-Result<BackgroundClient> BackgroundClient::start(const Settings& settings,
-                                                 const std::optional<std::string>& fuse_mount_point) {
+Result<BackgroundClient> BackgroundClient::start(const Settings& settings, const Options& options) {
   const Result<UniqueFd> log = open_log(settings);
   if (!log) return log.error();
   std::array<int, 2> ends{};
@@ -135,20 +228,23 @@ Result<BackgroundClient> BackgroundClient::start(const Settings& settings,
 
   const pid_t pid = fork();
   if (pid < 0) return system_error("cannot start the client");
-  if (pid == 0) _exit(run_daemon(settings, fuse_mount_point, detach(log->get(), to_parent.get())));
+  if (pid == 0) {
+    UniqueFd parent = detach_process(log->get(), to_parent.get());
+    _exit(options.fuse_mount_point ? run_daemon(settings, options, std::move(parent))
+                                   : Keeper(settings, options).run(std::move(parent)));
+  }
 
   to_parent = UniqueFd();
   const Result<std::string> said = read_to_end(from_child.get(), 64 * KiB);
   const std::optional<Launch> launch = said ? unpack<Launch>(*said) : std::nullopt;
-  if (launch && !launch->failure) return BackgroundClient{pid, launch->model, {launch->host, launch->port}};
+  if (launch && !launch->failure) {
+    BackgroundClient client{pid, launch->model, launch->read_only, launch->is_offline};
+    if (!options.fuse_mount_point) client.nfs_address = {launch->host, launch->port};
+    return client;
+  }
   waitpid(pid, nullptr, 0);
-  const std::string unexplained = "the client ended as it started; see " + log_path(settings);
-  return Error{EIO, launch ? launch->failure.value_or(unexplained) : unexplained};
-}
-
-void BackgroundClient::stop() const {
-  kill(pid, SIGTERM);
-  waitpid(pid, nullptr, 0);
+  if (launch) return Error{launch->failure_code, launch->failure.value_or("")};
+  return Error{EIO, "the client ended as it started; see " + log_path(settings)};
 }
 
 }  // namespace tailorfs

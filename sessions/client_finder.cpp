@@ -5,6 +5,7 @@
 #include <cerrno>
 #include <climits>
 #include <filesystem>
+#include <thread>
 
 #include "common/log.h"
 #include "common/socket_stream.h"
@@ -15,6 +16,13 @@
 
 namespace tailorfs {
 namespace {
+
+constexpr const char* kNotesFolder = "/run/tailorfs-mounts";
+constexpr Duration kRevivalPatience = 2s;
+
+// No two mounts have one device at a time, in whatever namespace. A note may outlast its mount, so it names that.
+std::string note_path(const Mount& mount) { return fmt::format("{}/{}", kNotesFolder, mount.device); }
+std::string note_heading(const Mount& mount) { return mount.nfs_address().value_or(Address()).to_string() + "\n"; }
 
 std::string socket_name(const Address& nfs_address) { return "@tailorfs/" + nfs_address.to_string(); }
 
@@ -30,6 +38,7 @@ Result<std::string> find_nfs_client(const Address& address) {
   }
   Result<std::string> cache_dir = read_to_end(socket->get(), PATH_MAX);
   if (cache_dir && cache_dir->starts_with('/')) return cache_dir;
+  if (cache_dir || cache_dir.error().code == ECONNRESET) return Error{ESRCH, "the client has just ended"};
   return Error{ETIMEDOUT, fmt::format("the client (process {}) does not answer; is it suspended?", peer->pid)};
 }
 
@@ -64,6 +73,35 @@ Result<std::string> find_client(const Mount& mount) {
   if (cache_dir || cache_dir.error().code != ESRCH) return cache_dir;
   return Error{ESRCH, fmt::format("the client of {} is not running; `tailorfs mount FILE {}` brings it back",
                                   mount.point, shell_word(mount.point))};
+}
+
+Result<std::string> await_client(const Mount& mount) {
+  constexpr Duration kPause = 20ms;
+  for (Duration waited{};; waited += kPause) {
+    Result<std::string> cache_dir = find_client(mount);
+    if (cache_dir || !mount.nfs_address() || waited >= kRevivalPatience) return cache_dir;
+    if (cache_dir.error().code != ESRCH) return cache_dir;
+    std::this_thread::sleep_for(kPause);
+  }
+}
+
+void note_cache_dir(const Mount& mount, const std::string& cache_dir) {
+  std::error_code ignored;
+  std::filesystem::create_directory(kNotesFolder, ignored);
+  if (const Result<void> noted = replace_file(note_path(mount), note_heading(mount) + cache_dir); !noted)
+    log::warning("{}; if the client is gone, `tailorfs umount` will not find its journal", noted.error().message);
+}
+
+void forget_cache_dir(const Mount& mount) {
+  if (mount.nfs_address()) unlink(note_path(mount).c_str());
+}
+
+std::optional<std::string> cache_dir_of(const Mount& mount) {
+  if (mount.is_our_fuse()) return mount.source;
+  const Result<std::string> note = read_file(note_path(mount), 2 * PATH_MAX);
+  if (note && note->starts_with(note_heading(mount))) return note->substr(note_heading(mount).size());
+  const Result<std::string> running = find_client(mount);
+  return running ? std::optional(*running) : std::nullopt;
 }
 
 Result<Target> Target::find(const SessionSource& source) {

@@ -20,6 +20,15 @@ Task<void> announce_client(EventLoop& loop, Address nfs_address, std::string cac
 // Gives the cache_dir. Fails with ESRCH if the mount's client does not run here.
 Result<std::string> find_client(const Mount& mount);
 
+// The same, but it gives the client of an NFS mount the time that its keeper needs to bring it back.
+Result<std::string> await_client(const Mount& mount);
+
+// Notes the cache_dir of an NFS mount, for when its client is dead. It needs root, as mounting does.
+void note_cache_dir(const Mount& mount, const std::string& cache_dir);
+void forget_cache_dir(const Mount& mount);
+// Needs no client, except for an NFS mount that was made by hand.
+std::optional<std::string> cache_dir_of(const Mount& mount);
+
 // What a command's TARGET names: the mount that it lies in, or else a session file. Exactly one is set.
 struct Target {
   static Result<Target> find(const SessionSource& source);

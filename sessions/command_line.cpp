@@ -8,6 +8,7 @@
 
 #include "common/log.h"
 #include "sessions/commands/commands.h"
+#include "sessions/profiles.h"
 #include "sessions/startup.h"
 #include "sessions/text.h"
 
@@ -24,9 +25,44 @@ To begin:
   tailorfs init work.yaml --export DIR --server HOST:7049
   tailorfs server work.yaml        on HOST
   tailorfs mount work.yaml DIR     on each client, with a copy of work.yaml and work.key
+  tailorfs run work.yaml DIR -- make -C DIR     or mount for one job only
 
-`tailorfs COMMAND --help` lists a command's options.
+`tailorfs COMMAND --help` lists a command's options, with examples.
 Exit status: 0 done, 1 failed, 2 wrong call or session file.)";
+
+constexpr auto kExamples = std::to_array<std::pair<const char*, const char*>>({
+    {"init", R"(
+  tailorfs init work.yaml --export /srv/work --server gateway.example:7049
+  tailorfs init ci.yaml --export nfs://filer/projects --profile build)"},
+    {"check", R"(
+  tailorfs check work.yaml)"},
+    {"server", R"(
+  tailorfs server work.yaml
+  tailorfs server work.yaml --set server.listen=0.0.0.0:0 --ready-file server.json)"},
+    {"client", R"(
+  tailorfs client work.yaml --set client.listen=127.0.0.1:2049)"},
+    {"mount", R"(
+  tailorfs mount work.yaml ~/work
+  tailorfs mount work.yaml ~/work --via fuse --set client.offline=read)"},
+    {"run", R"(
+  tailorfs run work.yaml /tmp/work -- make -C /tmp/work -j8
+  tailorfs run work.yaml /tmp/work -- sh -c 'cd "$TAILORFS_MOUNT" && ./analyse')"},
+    {"umount", R"(
+  tailorfs umount ~/work)"},
+    {"status", R"(
+  tailorfs status ~/work
+  tailorfs status work.yaml --server --json)"},
+    {"warm", R"(
+  tailorfs warm ~/work/src ~/work/data.bin
+  tailorfs warm work.yaml / --metadata-only)"},
+    {"invalidate", R"(
+  tailorfs invalidate ~/work/results)"},
+    {"flush", R"(
+  make && tailorfs flush ~/work && echo "safe at the origin")"},
+    {"conflicts", R"(
+  tailorfs conflicts work.yaml
+  tailorfs conflicts work.yaml --move NAME --to ~/work/report.mine)"},
+});
 
 class CommandLine {
  public:
@@ -47,10 +83,19 @@ class CommandLine {
     add_cache_commands();
     add_write_back_commands();
     for (const ExtraCommand& extra : extras) add_command(extra.name, extra.help, extra.run);
+    for (const auto& [name, example] : kExamples)
+      app_.get_subcommand(name)->footer(fmt::format("\nExamples:{}", example));
     app_.footer(kFirstSteps);
   }
 
   Result<void> run(int argc, char** argv) {
+    // CLI11 would take a job's words for lists and for commands of ours.
+    const std::vector<std::string> words(argv, argv + argc);
+    if (const auto dashes = std::ranges::find(words, "--");
+        dashes != words.end() && names_run({words.begin(), dashes})) {
+      job_.assign(dashes + 1, words.end());
+      argc = static_cast<int>(dashes - words.begin());
+    }
     try {
       app_.parse(argc, argv);
     } catch (const CLI::Success& help) {
@@ -64,16 +109,35 @@ class CommandLine {
     return chosen_();
   }
 
+  int job_status() const { return job_status_; }
+
  private:
   using Action = std::function<Result<void>()>;
 
+  bool names_run(std::span<const std::string> words) {
+    for (const std::string& word : words.subspan(std::min<size_t>(words.size(), 1))) {
+      if (!app_.get_subcommands([&word](const CLI::App* command) { return command->check_name(word); }).empty())
+        return word == "run";
+    }
+    return false;
+  }
+
+  Result<void> run_job() {
+    if (job_.empty() || !misplaced_job_.empty())
+      return Error{kWrongCall, "name the job after --, as in `tailorfs run FILE DIR -- make -C DIR`"};
+    return commands::run(file_, folder_, via_, job_, &job_status_);
+  }
+
   void add_setup_commands() {
     CLI::App& init = add_command("init", "Write a session file and a new key",
-                                 [this] { return commands::init(file_.path, origin_, server_); });
+                                 [this] { return commands::init(file_.path, origin_, server_, profile_); });
     init.add_option("FILE", file_.path, "The session file to write; the session takes its name")->required();
     init.add_option("--export", origin_, "What to serve")->type_name("DIR|nfs://HOST/PATH")->required();
     init.add_option("--server", server_, "Where clients reach the server (default: localhost:7049)")
         ->type_name("HOST:PORT");
+    std::vector<std::string_view> profiles;
+    for (const Profile& profile : shipped_profiles()) profiles.push_back(profile.name);
+    init.add_option("--profile", profile_, "Settings for a kind of work: " + list_choices(profiles))->type_name("NAME");
 
     add_file(add_command("check", "Check a session file, and that its origin or server answers",
                          [this] { return commands::check(file_); }));
@@ -96,10 +160,15 @@ class CommandLine {
     using commands::Via;
     CLI::App& mount = add_command("mount", "Start a client in the background and mount it, or bring a dead mount back",
                                   [this] { return commands::mount(file_, folder_, via_); });
-    add_file(mount);
-    mount.add_option("DIR", folder_, "The mount point")->required();
-    add_choice(mount, "--via", via_, "auto is the kernel's NFS client where that is possible, else FUSE",
-               {{"auto", Via::automatic}, {"nfs", Via::nfs}, {"fuse", Via::fuse}});
+    CLI::App& run = add_command("run", "Mount, run a job, send its writes and unmount; exits with the job's status",
+                                [this] { return run_job(); });
+    for (CLI::App* command : {&mount, &run}) {
+      add_file(*command);
+      command->add_option("DIR", folder_, "The mount point")->required();
+      add_choice(*command, "--via", via_, "auto is the kernel's NFS client where that is possible, else FUSE",
+                 {{"auto", Via::automatic}, {"nfs", Via::nfs}, {"fuse", Via::fuse}});
+    }
+    run.add_option("COMMAND", misplaced_job_, "After --: the job and its arguments")->type_name("");
 
     CLI::App& umount = add_command("umount", "Unmount, wait until every write is committed, and stop the client",
                                    [this] { return commands::umount(folder_); });
@@ -198,6 +267,10 @@ class CommandLine {
   SessionSource file_;
   std::string origin_;
   std::string server_;
+  std::string profile_;
+  std::vector<std::string> job_;
+  std::vector<std::string> misplaced_job_;
+  int job_status_ = 0;
   std::string ready_file_;
   std::string folder_;
   commands::Via via_ = commands::Via::automatic;
@@ -211,10 +284,12 @@ class CommandLine {
 
 int run_command_line(int argc, char** argv, const std::vector<ExtraCommand>& extras) {
   prepare_process();
-  const Result<void> outcome = CommandLine(extras).run(argc, argv);
+  CommandLine command_line(extras);
+  const Result<void> outcome = command_line.run(argc, argv);
   std::ignore = std::fflush(stdout);
-  if (outcome) return 0;
+  if (outcome) return command_line.job_status();
   std::ignore = std::fputs(fmt::format("tailorfs: {}\n", one_line(outcome.error().message)).c_str(), stderr);
+  if (command_line.job_status() != 0) return command_line.job_status();
   return outcome.error().code == kWrongCall ? kExitWrongCall : kExitFailed;
 }
 

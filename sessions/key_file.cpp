@@ -7,7 +7,6 @@
 #include <cerrno>
 
 #include "common/bytes.h"
-#include "common/log.h"
 #include "sessions/small_file.h"
 #include "sessions/text.h"
 
@@ -16,7 +15,12 @@ namespace {
 
 constexpr size_t kShortestKey = 32;
 constexpr size_t kLargestKeyFile = 64 * KiB;
-constexpr mode_t kOpenToOthers = S_IRGRP | S_IWGRP | S_IROTH | S_IWOTH;
+
+// Root may hand a key to a service through its group or an ACL, as systemd's credentials and containers' secrets do.
+bool is_open_to_others(const struct stat& file) {
+  const bool is_handed_over = file.st_uid == 0 && geteuid() != 0;
+  return (file.st_mode & ((is_handed_over ? 0 : S_IRGRP) | S_IWGRP | S_IROTH | S_IWOTH)) != 0;
+}
 
 }  // namespace
 
@@ -32,9 +36,9 @@ Result<std::string> read_key_file(const std::string& path) {
     return Error{EINVAL, fmt::format("{} holds {} bytes, and a key needs at least {}; `openssl rand -hex 32` makes one",
                                      path, key.size(), kShortestKey)};
   }
-  // Not a refusal, because a container's secrets often have a mode that their user cannot change.
-  if (struct stat file{}; stat(path.c_str(), &file) == 0 && (file.st_mode & kOpenToOthers) != 0) {
-    log::warning("other users can read or change the key {}; run `chmod 600 {}`", path, shell_word(path));
+  if (struct stat file{}; stat(path.c_str(), &file) == 0 && is_open_to_others(file)) {
+    return Error{EPERM,
+                 fmt::format("other users can read or change the key {}; run `chmod 600 {}`", path, shell_word(path))};
   }
   return std::string(key);
 }

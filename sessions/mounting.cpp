@@ -76,8 +76,8 @@ std::string NfsMount::source() const {
 
 std::string NfsMount::options() const {
   const std::string_view transport = address.host.find(':') == std::string::npos ? "tcp" : "tcp6";
-  return fmt::format("vers=3,proto={0},port={1},mountport={1},mountproto={0},nolock,noacl,hard,{2}", transport,
-                     address.port, cache_options(model));
+  return fmt::format("vers=3,proto={0},port={1},mountport={1},mountproto={0},nolock,noacl,hard,{2}{3}", transport,
+                     address.port, cache_options(model), read_only ? ",ro" : "");
 }
 
 bool can_mount_nfs() {

@@ -16,6 +16,7 @@ struct NfsMount {
   Address address;
   std::string session;
   Model model = Model::close_to_open;
+  bool read_only = false;
 
   std::string source() const;
   // NFSv3 cannot invalidate the kernel's cache, so these are part of the model's promise.

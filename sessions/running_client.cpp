@@ -23,7 +23,14 @@ constexpr Duration kOutagePatience = 30s;
 // A FUSE mount ends at once when it is unmounted, unless another mount namespace holds a copy of it.
 constexpr Duration kUnmountPatience = 1s;
 
+std::string port_note(const std::string& cache_dir) { return cache_dir + "/nfs-port"; }
+
 }  // namespace
+
+std::optional<uint16_t> last_nfs_port(const std::string& cache_dir) {
+  const Result<std::string> noted = read_file(port_note(cache_dir), KiB);
+  return noted ? parse_number<uint16_t>(trim(*noted)) : std::nullopt;
+}
 
 Task<Result<std::unique_ptr<RunningClient>>> RunningClient::start(EventLoop& loop, Settings settings) {
   std::unique_ptr<RunningClient> client(new RunningClient(loop, std::move(settings)));
@@ -48,7 +55,8 @@ Task<Result<void>> RunningClient::open() {
                               .cache_size = settings_.client.cache_size,
                               .write_back = settings_.client.write_back,
                               .flush_after = settings_.client.flush_after,
-                              .prefetch = settings_.client.prefetch};
+                              .prefetch = settings_.client.prefetch,
+                              .offline = settings_.client.offline};
   auto proxy = co_await ProxyClient::start(loop_, *disk_, *tls_, options);
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);
@@ -83,9 +91,8 @@ Task<void> RunningClient::warn_of_write_through() {
 
 Result<std::unique_ptr<Listener>> RunningClient::listen_for_nfs() {
   const Address& wanted = settings_.client.listen;
-  const std::string note = disk_->path_of("nfs-port");
-  const Result<std::string> noted = read_file(note, KiB);
-  const auto last_port = noted ? parse_number<uint16_t>(trim(*noted)) : std::nullopt;
+  const std::string note = port_note(settings_.client.cache_dir);
+  const std::optional<uint16_t> last_port = last_nfs_port(settings_.client.cache_dir);
   if (wanted.port == 0 && last_port) {
     auto listener = tcp_.listen({wanted.host, *last_port});
     if (listener) return listener;
@@ -115,7 +122,9 @@ Result<Address> RunningClient::serve_nfs() {
 
 Result<void> RunningClient::mount_fuse(const std::string& mount_point, std::function<void()> on_unmounted) {
   const std::string resolved = MountTable::read().resolve(mount_point);
-  auto fuse = FuseFront::mount(loop_, proxy_->files(), {.mount_point = resolved, .source = settings_.client.cache_dir});
+  const bool read_only = proxy_->status().last_terms.value_or(SessionTerms()).read_only;
+  auto fuse = FuseFront::mount(loop_, proxy_->files(),
+                               {.mount_point = resolved, .source = settings_.client.cache_dir, .read_only = read_only});
   if (!fuse) return fuse.error();
   fuse_ = std::move(*fuse);
   count_uncommitted([this] { return fuse_->uncommitted_bytes(); });

@@ -16,6 +16,9 @@ namespace tailorfs {
 // The control request that a client answers with the outcome of RunningClient::flush.
 constexpr const char* kFlushRequest = "flush";
 
+// The NFS port that a client with this cache last had.
+std::optional<uint16_t> last_nfs_port(const std::string& cache_dir);
+
 // A proxy client with all that it needs: its folder, link and control socket, and the fronts that are asked for. It
 // serves whenever the loop runs, so the loop's thread must never touch its mount. Destroying it is as safe as a crash.
 class RunningClient {

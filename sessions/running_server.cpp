@@ -1,5 +1,7 @@
 #include "sessions/running_server.h"
 
+#include <fmt/core.h>
+
 #include "proxy-server/origin/directory_origin.h"
 #include "proxy-server/origin/nfs_origin.h"
 #include "rpc/tls.h"
@@ -50,6 +52,13 @@ Task<Result<void>> RunningServer::open() {
 
 Task<Result<std::unique_ptr<FileSystem>>> RunningServer::open_origin() {
   const std::string& origin = settings_.server.origin;
+  const Identity& identity = settings_.terms.identity;
+  if (settings_.server.exports_directory() && identity.rule == Identity::Rule::fixed && geteuid() != 0 &&
+      (identity.uid != geteuid() || identity.gid != getegid())) {
+    co_return Error{kWrongCall, fmt::format("server.identity: only root can serve a directory as {}:{}; run the server "
+                                            "as root or as that user",
+                                            identity.uid, identity.gid)};
+  }
   if (settings_.server.exports_directory()) co_return co_await open_directory_origin(loop_, *disk_, origin);
   const Result<NfsUrl> url = NfsUrl::parse(origin);
   if (!url) co_return url.error();

@@ -8,6 +8,7 @@
 #include "sessions/key_file.h"
 #include "sessions/mount_table.h"
 #include "sessions/paths.h"
+#include "sessions/profiles.h"
 #include "sessions/small_file.h"
 #include "sessions/text.h"
 #include "sessions/units.h"
@@ -41,8 +42,9 @@ class Loader {
       : path_(std::move(path)), assignments_(std::move(assignments)), role_(role) {}
 
   Result<Settings> load() {
-    for (const auto step : {&Loader::apply, &Loader::require, &Loader::settle_polling, &Loader::settle_delegation,
-                            &Loader::check_write_back, &Loader::settle_folders, &Loader::read_key}) {
+    for (const auto step :
+         {&Loader::apply, &Loader::add_profile, &Loader::require, &Loader::settle_polling, &Loader::settle_delegation,
+          &Loader::check_write_back, &Loader::settle_folders, &Loader::read_key}) {
       if (auto done = (this->*step)(); !done) return done.error();
     }
     return settings_;
@@ -63,6 +65,20 @@ class Loader {
       }
     }
     return {};
+  }
+
+  Result<void> add_profile() {
+    if (settings_.profile.empty()) return {};
+    const Profile& profile = *std::ranges::find(shipped_profiles(), settings_.profile, &Profile::name);
+    Result<Assignments> shipped = parse_session_text(std::string(profile.text), settings_.profile);
+    if (!shipped) return shipped.error();
+    const std::string place = fmt::format("{}: in the profile {}", assignments_.at("profile").place, profile.name);
+    for (auto& [name, assignment] : *shipped) assignment.place = place;
+    // The profile's limit is made for its own interval.
+    if (given("polling.interval")) shipped->erase("polling.max_interval");
+    assignments_.merge(*shipped);
+    settings_ = {};
+    return apply();
   }
 
   Result<void> require() {

@@ -9,6 +9,7 @@
 
 #include "proxy-server/origin/nfs_origin.h"
 #include "sessions/paths.h"
+#include "sessions/profiles.h"
 #include "sessions/text.h"
 #include "sessions/units.h"
 
@@ -18,12 +19,15 @@ namespace {
 constexpr std::array kModels{Model::close_to_open, Model::polling, Model::delegation};
 constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data};
 constexpr std::array kPrefetches{Prefetch::none, Prefetch::automatic, Prefetch::tree};
+constexpr std::array kOfflines{Offline::wait, Offline::read};
 constexpr uint32_t kLargestBuffer = 1 << 24;
 
 std::string_view prefetch_name(Prefetch mode) {
   if (mode == Prefetch::automatic) return "auto";
   return mode == Prefetch::none ? "none" : "tree";
 }
+
+std::string_view offline_name(Offline mode) { return mode == Offline::wait ? "wait" : "read"; }
 
 Error wrong(const SettingValue& value, std::string_view why) {
   return {EINVAL, fmt::format("'{}' {}", value.text, why)};
@@ -68,8 +72,8 @@ Result<Address> remote_address(const SettingValue& value) {
 }
 
 // Ignores case, and takes a space or an underscore for a hyphen.
-template <class T, size_t N>
-Result<T> choice(const SettingValue& value, const std::array<T, N>& choices, std::string_view (*name_of)(T)) {
+template <class T>
+Result<T> choice(const SettingValue& value, const auto& choices, std::string_view (*name_of)(T)) {
   std::string word = lower_case(value.text);
   std::ranges::replace_if(word, [](char letter) { return letter == '_' || letter == ' '; }, '-');
   const auto distance = [&](T each) { return edit_distance(word, name_of(each)); };
@@ -78,9 +82,43 @@ Result<T> choice(const SettingValue& value, const std::array<T, N>& choices, std
   if (is_near(distance(nearest), name_of(nearest)) || name_of(nearest).starts_with(word)) {
     return wrong(value, fmt::format("is unknown; did you mean '{}'?", name_of(nearest)));
   }
-  std::array<std::string_view, N> names;
+  std::vector<std::string_view> names(choices.size());
   std::ranges::transform(choices, names.begin(), name_of);
   return wrong(value, "is unknown; use " + list_choices(names));
+}
+
+Result<std::string> profile(const SettingValue& value) {
+  const Result<Profile> found = choice(value, shipped_profiles(), +[](Profile each) { return each.name; });
+  if (!found) return found.error();
+  return std::string(found->name);
+}
+
+Result<bool> truth(const SettingValue& value) {
+  const std::string word = lower_case(value.text);
+  if (word == "true" || word == "yes" || word == "on" || word == "1") return true;
+  if (word == "false" || word == "no" || word == "off" || word == "0") return false;
+  return wrong(value, "is neither true nor false");
+}
+
+Result<Identity> identity(const SettingValue& value) {
+  const std::string_view text = value.text;
+  const size_t colon = text.find(':');
+  const auto uid = parse_number<uint32_t>(trim(text.substr(0, colon)));
+  if (colon == std::string_view::npos && !uid) {
+    constexpr std::array kRules{Identity::Rule::pass, Identity::Rule::squash_root};
+    const auto name_of = [](Identity::Rule rule) -> std::string_view {
+      return rule == Identity::Rule::pass ? "pass" : "squash-root";
+    };
+    const Result<Identity::Rule> rule = choice(value, kRules, +name_of);
+    if (rule) return Identity{*rule};
+    if (rule.error().message.ends_with('?')) return rule.error();
+    return wrong(value, "is unknown; use pass, squash-root or UID:GID");
+  }
+  const auto gid =
+      colon == std::string_view::npos ? std::nullopt : parse_number<uint32_t>(trim(text.substr(colon + 1)));
+  if (!uid || !gid || *uid == UINT32_MAX || *gid == UINT32_MAX)
+    return wrong(value, "is not UID:GID; give both as numbers, as in 1000:1000");
+  return Identity{Identity::Rule::fixed, *uid, *gid};
 }
 
 Result<Duration> period(const SettingValue& value) {
@@ -120,10 +158,13 @@ Result<void> store(std::vector<T>& into, Result<T> parsed) {
 constexpr auto kSettings = std::to_array<Setting>({
     {"session", [](auto& s, auto& v) { return store(s.session, session_name(v)); }},
     {"key_file", [](auto& s, auto& v) { return store(s.key_file, path(v)); }},
+    {"profile", [](auto& s, auto& v) { return store(s.profile, profile(v)); }},
     {"consistency", [](auto& s, auto& v) { return store(s.terms.model, choice(v, kModels, model_name)); }},
     {"server.listen", [](auto& s, auto& v) { return store(s.server.listen, listen_address(v)); }},
     {"server.export", [](auto& s, auto& v) { return store(s.server.origin, origin(v)); }},
     {"server.state_dir", [](auto& s, auto& v) { return store(s.server.state_dir, path(v)); }},
+    {"server.read_only", [](auto& s, auto& v) { return store(s.terms.read_only, truth(v)); }},
+    {"server.identity", [](auto& s, auto& v) { return store(s.terms.identity, identity(v)); }},
     {"server.rescan", [](auto& s, auto& v) { return store(s.server.rescan, period_or_never(v)); }},
     {"client.server", [](auto& s, auto& v) { return store(s.client.server, remote_address(v)); }},
     {"client.listen", [](auto& s, auto& v) { return store(s.client.listen, listen_address(v)); }},
@@ -135,6 +176,7 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"client.flush_after", [](auto& s, auto& v) { return store(s.client.flush_after, period(v)); }},
     {"client.prefetch",
      [](auto& s, auto& v) { return store(s.client.prefetch, choice(v, kPrefetches, prefetch_name)); }},
+    {"client.offline", [](auto& s, auto& v) { return store(s.client.offline, choice(v, kOfflines, offline_name)); }},
     {"polling.interval", [](auto& s, auto& v) { return store(s.terms.polling.interval, period(v)); }},
     {"polling.max_interval", [](auto& s, auto& v) { return store(s.terms.polling.max_interval, period(v)); }},
     {"polling.buffer", [](auto& s, auto& v) { return store(s.terms.polling.buffer, count(v, kLargestBuffer)); }},

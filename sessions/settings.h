@@ -33,11 +33,13 @@ struct ClientSettings {
   WriteBack write_back = WriteBack::none;
   Duration flush_after = 30s;
   Prefetch prefetch = Prefetch::automatic;
+  Offline offline = Offline::wait;
 };
 
 // What a session file says, with its defaults filled in. Every path is absolute.
 struct Settings {
   std::string session;
+  std::string profile;  // May be empty.
   std::string key_file;
   std::string key;  // What that file holds.
   SessionTerms terms{.model = Model::delegation};

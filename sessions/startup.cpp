@@ -14,6 +14,17 @@
 namespace tailorfs {
 namespace {
 
+// What this process was given.
+struct Inheritance {
+  rlimit files{};
+  sighandler_t on_broken_pipe = SIG_DFL;
+};
+
+Inheritance& inheritance() {
+  static Inheritance given;
+  return given;
+}
+
 Error with_advice(const Error& error, std::string_view advice) {
   return {error.code, fmt::format("{}; {}", error.message, advice)};
 }
@@ -31,15 +42,34 @@ void prepare_process() {
   prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
 
   if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
+    inheritance().files = files;
     files.rlim_cur = files.rlim_max;
     setrlimit(RLIMIT_NOFILE, &files);
   }
-  std::ignore = std::signal(SIGPIPE, SIG_IGN);
+  inheritance().on_broken_pipe = std::signal(SIGPIPE, SIG_IGN);
 
   // Buffers of 1 MiB come and go all the time: reuse them, rather than map and fault each anew.
   mallopt(M_MMAP_THRESHOLD, 4 * MiB);
   mallopt(M_TRIM_THRESHOLD, 16 * MiB);
   mallopt(M_ARENA_MAX, 1);
+}
+
+void restore_process() {
+  prctl(PR_SET_IO_FLUSHER, 0, 0, 0, 0);
+  if (inheritance().files.rlim_max > 0) setrlimit(RLIMIT_NOFILE, &inheritance().files);
+  std::ignore = std::signal(SIGPIPE, inheritance().on_broken_pipe);
+}
+
+UniqueFd detach_process(int log, int kept) {
+  constexpr int kKept = STDERR_FILENO + 1;
+  setsid();
+  std::ignore = chdir("/");
+  dup2(open("/dev/null", O_RDONLY | O_CLOEXEC), STDIN_FILENO);
+  dup2(log, STDOUT_FILENO);
+  dup2(log, STDERR_FILENO);
+  dup3(kept, kKept, O_CLOEXEC);
+  closefrom(kKept + 1);
+  return UniqueFd(kKept);
 }
 
 Result<std::unique_ptr<Disk>> open_folder(const std::string& path, std::string_view setting) {
@@ -63,9 +93,14 @@ Error advise_on_link(const Error& link_error) {
   return with_advice(link_error, "start `tailorfs server` there, or correct client.server");
 }
 
-StopRequest::StopRequest(EventLoop& loop)
-    : on_terminate_(loop.on_signal(SIGTERM, [this] { raise(); })),
-      on_interrupt_(loop.on_signal(SIGINT, [this] { raise(); })) {}
+StopRequest::StopRequest(EventLoop& loop, pid_t owner)
+    : owner_(owner),
+      on_terminate_(loop.on_signal(SIGTERM, [this] { on_signal(); })),
+      on_interrupt_(loop.on_signal(SIGINT, [this] { on_signal(); })) {}
+
+void StopRequest::on_signal() {
+  if (owner_ == 0 || kill(owner_, 0) != 0) raise();
+}
 
 void StopRequest::raise() {
   raised_ = true;

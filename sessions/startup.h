@@ -9,12 +9,18 @@
 #include "common/disk.h"
 #include "common/event_loop.h"
 #include "common/network.h"
+#include "common/unique_fd.h"
 
 // What both proxies need to become a process. Each error names the `setting` to change.
 namespace tailorfs {
 
 // Sets limits, signals and the allocator. Call it before any thread starts.
 void prepare_process();
+// Undoes that, for a child that is to run another program.
+void restore_process();
+// For a child: lets go of the caller's terminal, folder and descriptors, so that nothing of the caller's waits for it
+// to end. Its output goes to `log`. Gives the new descriptor of `kept`.
+UniqueFd detach_process(int log, int kept);
 
 Result<std::unique_ptr<Disk>> open_folder(const std::string& path, std::string_view setting);
 Result<std::unique_ptr<Listener>> listen_on(Network& network, const Address& address, std::string_view setting);
@@ -27,12 +33,16 @@ Error advise_on_link(const Error& link_error);
 // Raised by SIGTERM, SIGINT or the program itself.
 class StopRequest {
  public:
-  explicit StopRequest(EventLoop& loop);
+  // The signals do not count while the process `owner` lives.
+  explicit StopRequest(EventLoop& loop, pid_t owner = 0);
 
   void raise();
   Task<void> wait();
 
  private:
+  void on_signal();
+
+  pid_t owner_;
   bool raised_ = false;
   Condition changed_;
   std::unique_ptr<Timer> on_terminate_;
@@ -49,15 +59,17 @@ Task<void> finish_into(Task<Result<T>> task, std::optional<Result<T>>* result, C
 
 }  // namespace detail
 
+constexpr Duration kCommandPatience = 15s;
+
 // For commands, which must not wait for ever as the proxies do. Cancels `task` if `whom` is silent for too long.
 template <class T>
-Task<Result<T>> with_deadline(Runtime& runtime, Task<Result<T>> task, std::string whom) {
-  constexpr Duration kPatience = 15s;
+Task<Result<T>> with_deadline(Runtime& runtime, Task<Result<T>> task, std::string whom,
+                              Duration patience = kCommandPatience) {
   std::optional<Result<T>> result;
   Condition finished;
   Scope scope;
   scope.spawn(detail::finish_into(std::move(task), &result, &finished));
-  if (!result) co_await runtime.wait_for(finished, kPatience);
+  if (!result) co_await runtime.wait_for(finished, patience);
   if (!result) co_return Error{ETIMEDOUT, whom + " does not answer"};
   co_return std::move(*result);
 }

@@ -65,14 +65,6 @@ size_t edit_distance(std::string_view from, std::string_view to) {
   return row.back();
 }
 
-std::string one_line(std::string_view text) {
-  std::string line;
-  for (const unsigned char letter : text) {
-    line += std::iscntrl(letter) != 0 ? fmt::format("\\x{:02x}", letter) : std::string(1, static_cast<char>(letter));
-  }
-  return line;
-}
-
 std::string shell_word(std::string_view text) {
   const auto plain = [](unsigned char letter) {
     return std::isalnum(letter) != 0 ||

@@ -8,6 +8,8 @@
 #include <string_view>
 #include <vector>
 
+#include "common/plain_text.h"
+
 namespace tailorfs {
 
 // Nothing, unless all of `text` is one number that fits.
@@ -30,8 +32,6 @@ std::string counted(uint64_t count, std::string_view noun);
 std::string list_choices(std::span<const std::string_view> choices);
 // The number of letters to add, drop, change or swap to get from one word to the other.
 size_t edit_distance(std::string_view from, std::string_view to);
-// Shows control characters as escapes, so that a message stays one line whatever it quotes.
-std::string one_line(std::string_view text);
 // As one word of a shell command.
 std::string shell_word(std::string_view text);
 

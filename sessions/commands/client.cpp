@@ -18,6 +18,7 @@ Task<Result<SessionTerms>> first_terms(Runtime& runtime, ProxyClient& proxy) {
   while (true) {
     const Result<SessionTerms> terms = co_await proxy.connected();
     if (terms || is_lasting(terms.error())) co_return terms;
+    if (const ClientStatus now = proxy.status(); now.is_offline && now.last_terms) co_return *now.last_terms;
     co_await runtime.sleep(50ms);
   }
 }
@@ -27,16 +28,19 @@ class Announcer {
  public:
   Announcer(const Settings& settings, const Address& bound, std::string ready_file)
       : bound_(bound),
-        mount_{reachable(bound), settings.session, settings.terms.model},
+        mount_{reachable(bound), settings.session, settings.terms.model, settings.terms.read_only},
         ready_file_(std::move(ready_file)) {}
 
   Result<void> write_ready_file() const {
     return ready_file_.empty() ? Result<void>() : replace_file(ready_file_, client_ready_report(bound_, mount_));
   }
 
-  Result<void> announce(Model model) {
-    if (std::exchange(mount_.model, model) != model) {
-      log::info("the server's consistency is {}, and that binds", model_name(model));
+  Result<void> announce(const SessionTerms& terms) {
+    if (terms.model != mount_.model)
+      log::info("the server's consistency is {}, and that binds", model_name(terms.model));
+    if (terms.model != mount_.model || terms.read_only != mount_.read_only) {
+      mount_.model = terms.model;
+      mount_.read_only = terms.read_only;
       if (auto written = write_ready_file(); !written) return written;
     }
     // Nobody need be reading.
@@ -54,7 +58,7 @@ class Announcer {
 Task<void> announce_or_stop(Task<Result<SessionTerms>> connecting, Announcer* announcer, Result<void>* outcome,
                             StopRequest* stop) {
   const Result<SessionTerms> terms = co_await connecting;
-  *outcome = terms ? announcer->announce(terms->model) : terms.error();
+  *outcome = terms ? announcer->announce(*terms) : terms.error();
   if (!*outcome) stop->raise();
 }
 

@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "sessions/background_client.h"
 #include "sessions/session_file.h"
 
 // Each prints its results on standard output, and leaves its error to the caller.
@@ -30,12 +31,18 @@ struct PathOptions {
   std::vector<std::string> overrides;
 };
 
-// An empty `server` or `ready_file` means none.
-Result<void> init(const std::string& file, const std::string& origin, const std::string& server);
+// An empty `server`, `profile` or `ready_file` means none.
+Result<void> init(const std::string& file, const std::string& origin, const std::string& server,
+                  const std::string& profile = "");
 Result<void> check(const SessionSource& file);
 Result<void> server(const SessionSource& file, const std::string& ready_file);
 Result<void> client(const SessionSource& file, const std::string& ready_file);
 Result<void> mount(const SessionSource& file, const std::string& folder, Via via);
+// The work of `mount`, which prints nothing. `point` is resolved. For `owner`, see BackgroundClient.
+Result<BackgroundClient> mount_session(const Settings& settings, const std::string& point, Via via, pid_t owner);
+// Sets `status` to the job's, once that has ended.
+Result<void> run(const SessionSource& file, const std::string& folder, Via via, const std::vector<std::string>& command,
+                 int* status);
 Result<void> umount(const std::string& folder);
 // A target's path may also be one in a mount.
 Result<void> status(const SessionSource& target, StatusOptions options);

@@ -20,7 +20,7 @@ constexpr size_t kRangesShown = 8;
 Result<std::string> find_cache_dir(const SessionSource& source) {
   const Result<Target> target = Target::find(source);
   if (!target) return target.error();
-  if (target->mount && target->mount->is_our_fuse()) return target->mount->source;
+  if (const auto noted = target->mount ? cache_dir_of(*target->mount) : std::nullopt) return *noted;
   return target->cache_dir();
 }
 

@@ -7,6 +7,7 @@
 #include "sessions/commands/commands.h"
 #include "sessions/key_file.h"
 #include "sessions/paths.h"
+#include "sessions/profiles.h"
 #include "sessions/setting_table.h"
 #include "sessions/small_file.h"
 #include "sessions/text.h"
@@ -18,19 +19,21 @@ namespace fs = std::filesystem;
 
 constexpr std::string_view kTemplate =
     R"(# A tailorfs session. The server and every client use this same file, with the key beside it.
-# Relative paths start at this file's folder. Settings behind a '#' show their defaults.
+# Relative paths start at this file's folder. Settings behind a '#' show their defaults{changed}.
 session: {session}
 key_file: {key_file}
-
+{profile}
 # delegation: every client sees every write at once, and what is cached costs no round trip.
 # close-to-open: an open sees every write that was closed before it, and costs one round trip.
 # polling: what is cached costs no round trip, and may be up to polling.max_interval old.
-consistency: delegation
+{unless_profile}consistency: delegation
 
 server:
   export: {origin}
   listen: {listen}
   # state_dir: ~/.local/state/tailorfs/{name}
+  # read_only: false
+  # identity: pass  # Or squash-root; or UID:GID, as whom every caller then acts.
   # rescan: 30s  # How soon a change made directly at the origin is noticed; or never.
 
 client:
@@ -40,6 +43,7 @@ client:
   # prefetch: auto  # Or none, for databases and disk images; or tree, to fetch eagerly.
   # write_back: none  # With data, a write waits only for this machine's disk, and is sent later.
   # flush_after: 30s  # The oldest that such a write may get.
+  # offline: wait  # With read, what is cached stays readable while the server is away.
   # listen: 127.0.0.1:0  # The NFS port; 0 picks a free one.
   # allow: []  # Other hosts that may use the NFS port.
 
@@ -101,12 +105,24 @@ Result<Settings> settings_from(const fs::path& file, const std::string& origin, 
   return settings;
 }
 
+// The setting, and what it stands for as a comment.
+std::string profile_lines(const std::string& name) {
+  if (name.empty()) return "";
+  std::string lines = fmt::format("profile: {}  # The rest of this file overrides it.\n", name);
+  for (const std::string_view line : split(std::ranges::find(shipped_profiles(), name, &Profile::name)->text, '\n'))
+    lines += fmt::format("#   {}\n", line.starts_with("# ") ? line.substr(2) : line);
+  return lines;
+}
+
 std::string session_text(const Settings& settings) {
-  return fmt::format(kTemplate, fmt::arg("name", settings.session), fmt::arg("session", yaml_scalar(settings.session)),
-                     fmt::arg("key_file", yaml_scalar(settings.key_file)),
-                     fmt::arg("origin", yaml_scalar(settings.server.origin)),
-                     fmt::arg("listen", yaml_scalar(settings.server.listen.to_string())),
-                     fmt::arg("server", yaml_scalar(settings.client.server.to_string())));
+  const bool has_profile = !settings.profile.empty();
+  return fmt::format(
+      kTemplate, fmt::arg("profile", profile_lines(settings.profile)),
+      fmt::arg("changed", has_profile ? " without a profile" : ""), fmt::arg("unless_profile", has_profile ? "# " : ""),
+      fmt::arg("name", settings.session), fmt::arg("session", yaml_scalar(settings.session)),
+      fmt::arg("key_file", yaml_scalar(settings.key_file)), fmt::arg("origin", yaml_scalar(settings.server.origin)),
+      fmt::arg("listen", yaml_scalar(settings.server.listen.to_string())),
+      fmt::arg("server", yaml_scalar(settings.client.server.to_string())));
 }
 
 Error refuse_to_overwrite(const Error& error, const std::string& path) {
@@ -117,9 +133,12 @@ Error refuse_to_overwrite(const Error& error, const std::string& path) {
 
 }  // namespace
 
-Result<void> init(const std::string& file, const std::string& origin, const std::string& server) {
-  const Result<Settings> settings = settings_from(file, origin, server);
+Result<void> init(const std::string& file, const std::string& origin, const std::string& server,
+                  const std::string& profile) {
+  Result<Settings> settings = settings_from(file, origin, server);
   if (!settings) return settings.error();
+  if (auto taken = profile.empty() ? Result<void>() : take_option(*settings, "--profile", "profile", profile); !taken)
+    return taken;
 
   const std::string key_file = fs::path(file).replace_filename(settings->key_file);
   if (auto made = create_file(file, session_text(*settings), 0644); !made)

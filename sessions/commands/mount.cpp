@@ -1,4 +1,5 @@
 #include <fmt/core.h>
+#include <sys/wait.h>
 
 #include <cerrno>
 #include <filesystem>
@@ -48,84 +49,102 @@ Result<void> check_folder(const std::string& point) {
   return Error{ENOTDIR, fmt::format("{} is not a directory; make one with `mkdir -p {}`", point, shell_word(point))};
 }
 
-void report(const Settings& settings, const std::string& point, std::string_view front, Model model) {
-  fmt::print("Session {} is mounted on {} through {}, with {} consistency.\n", settings.session, point, front,
-             model_name(model));
-}
-
-Result<void> mount_through_fuse(const Settings& settings, const std::string& point) {
-  const Result<BackgroundClient> client = BackgroundClient::start(settings, point);
-  if (!client) return client.error();
-  report(settings, point, "FUSE", client->model);
-  return {};
+void report_mounted(const Settings& settings, const std::string& point, const BackgroundClient& client) {
+  fmt::print("Session {} is mounted{} on {} through {}, with {} consistency.\n", settings.session,
+             client.read_only ? " read-only" : "", one_line(point), client.nfs_address ? "NFS" : "FUSE",
+             model_name(client.model));
+  if (client.is_offline) fmt::print("The server is away. Until it is back, only what is cached can be read.\n");
 }
 
 // This process mounts, because the kernel calls the client meanwhile.
-Result<void> mount_through_nfs(const Settings& settings, const std::string& point) {
+Result<BackgroundClient> mount_through_nfs(const Settings& settings, const std::string& point, pid_t owner) {
   // The kernel would call a port that refuses it for minutes.
-  if (auto admitted = check_local_admission(); !admitted) return admitted;
-  const Result<BackgroundClient> client = BackgroundClient::start(settings, std::nullopt);
-  if (!client) return client.error();
-  if (auto mounted = mount_nfs({client->nfs_address, settings.session, client->model}, point); !mounted) {
-    client->stop();
-    return mounted;
+  if (auto admitted = check_local_admission(); !admitted) return admitted.error();
+  Result<BackgroundClient> client = BackgroundClient::start(settings, {.owner = owner});
+  if (!client) return client;
+  const NfsMount nfs{client->nfs_address.value(), settings.session, client->model, client->read_only};
+  if (auto mounted = mount_nfs(nfs, point); !mounted) {
+    if (auto control = ControlConnection::open(settings.client.cache_dir))
+      std::ignore = control->ask(kReleaseRequest, Duration::zero());
+    waitpid(client->pid, nullptr, 0);
+    return mounted.error();
   }
-  report(settings, point, "NFS", client->model);
-  return {};
+  if (const auto mount = MountTable::read().find(point)) note_cache_dir(*mount, settings.client.cache_dir);
+  return client;
 }
 
 // The kernel has been calling the mount's port all along, so applications simply go on.
-Result<void> revive_nfs(Settings settings, const Mount& dead, const Address& address) {
+Result<BackgroundClient> revive_nfs(Settings settings, const Mount& dead, const Address& address, pid_t owner) {
   if (!dead.source.ends_with(":/" + settings.session)) {
     return Error{EBUSY,
                  fmt::format("{} is a mount of {}, not of this session; unmount it first", dead.point, dead.source)};
   }
   if (reachable(settings.client.listen).host != address.host) settings.client.listen.host = address.host;
   settings.client.listen.port = address.port;
-  const Result<BackgroundClient> client = BackgroundClient::start(settings, std::nullopt);
-  if (!client) return client.error();
-  report(settings, dead.point, "NFS", client->model);
-  return {};
+  Result<BackgroundClient> client = BackgroundClient::start(settings, {.owner = owner});
+  if (client) note_cache_dir(dead, settings.client.cache_dir);
+  return client;
 }
 
-// A dead FUSE mount is the only record of where its journal is.
+// A dead mount is the only record of where its journal is.
 Result<void> check_journal(const Settings& settings, const Mount& dead) {
-  if (dead.source == settings.client.cache_dir || access(dead.source.c_str(), F_OK) != 0) return {};
-  const Result<uint64_t> delayed = count_delayed_files(dead.source);
+  const std::string cache_dir = cache_dir_of(dead).value_or(settings.client.cache_dir);
+  if (cache_dir == settings.client.cache_dir || access(cache_dir.c_str(), F_OK) != 0) return {};
+  const Result<uint64_t> delayed = count_delayed_files(cache_dir);
   if (!delayed) return delayed.error();
   if (*delayed == 0) return {};
   return Error{
       EBUSY, fmt::format("the client of {} left changes to {} in another cache folder; add `--set client.cache_dir={}`",
-                         dead.point, counted(*delayed, "file"), shell_word(dead.source))};
+                         dead.point, counted(*delayed, "file"), shell_word(cache_dir))};
 }
 
-Result<void> mount_anew(const Settings& settings, const std::string& point, Via via) {
-  if (auto usable = check_folder(point); !usable) return usable;
-  if (via == Via::fuse) return mount_through_fuse(settings, point);
-  Result<void> mounted = Error{ENODEV, "an NFS mount needs root and a kernel with an NFS client; use --via fuse"};
-  if (can_mount_nfs()) mounted = mount_through_nfs(settings, point);
+Result<BackgroundClient> mount_anew(const Settings& settings, const std::string& point, Via via, pid_t owner) {
+  if (auto usable = check_folder(point); !usable) return usable.error();
+  if (via == Via::fuse) return BackgroundClient::start(settings, {point, owner});
+  Result<BackgroundClient> mounted =
+      Error{ENODEV, "an NFS mount needs root and a kernel with an NFS client; use --via fuse"};
+  if (can_mount_nfs()) mounted = mount_through_nfs(settings, point, owner);
   const bool impossible = !mounted && (mounted.error().code == ENODEV || mounted.error().code == EPERM);
-  return impossible && via == Via::automatic ? mount_through_fuse(settings, point) : mounted;
+  return impossible && via == Via::automatic ? BackgroundClient::start(settings, {point, owner}) : mounted;
+}
+
+// A script that mounts again after a crash may find that the keeper was quicker.
+bool has_come_back(const Settings& settings, const std::string& point) {
+  const std::optional<Mount> old = MountTable::read().find(point);
+  if (!old || old->point != point || !old->nfs_address()) return false;
+  const Result<std::string> cache_dir = await_client(*old);
+  return cache_dir && *cache_dir == settings.client.cache_dir && ask_proxy(*cache_dir, kRevivedRequest);
 }
 
 }  // namespace
 
-Result<void> mount(const SessionSource& file, const std::string& folder, Via via) {
-  const Result<Settings> settings = load_session(file, Role::client);
-  if (!settings) return settings.error();
+Result<BackgroundClient> mount_session(const Settings& settings, const std::string& point, Via via, pid_t owner) {
   const MountTable mounts = MountTable::read();
-  const std::string point = mounts.resolve(folder);
-  if (auto apart = check_overlaps(*settings, mounts, point); !apart) return apart;
+  if (auto apart = check_overlaps(settings, mounts, point); !apart) return apart.error();
 
   if (const auto old = mounts.find(point); old && old->point == point) {
     const Result<std::string> client = find_client(*old);
     if (client) return Error{EBUSY, fmt::format("{} is mounted already; `tailorfs umount` removes it", point)};
     if (client.error().code != ESRCH) return client.error();
-    if (const auto address = old->nfs_address()) return revive_nfs(*settings, *old, *address);
-    if (auto kept = check_journal(*settings, *old); !kept) return kept;
-    if (auto removed = unmount(*old, Unmount::detach); !removed) return removed;
+    if (auto kept = check_journal(settings, *old); !kept) return kept.error();
+    if (const auto address = old->nfs_address()) return revive_nfs(settings, *old, *address, owner);
+    if (auto removed = unmount(*old, Unmount::detach); !removed) return removed.error();
   }
-  return mount_anew(*settings, point, via);
+  return mount_anew(settings, point, via, owner);
+}
+
+Result<void> mount(const SessionSource& file, const std::string& folder, Via via) {
+  const Result<Settings> settings = load_session(file, Role::client);
+  if (!settings) return settings.error();
+  const std::string point = MountTable::read().resolve(folder);
+  if (has_come_back(*settings, point)) {
+    fmt::print("The client of {} has come back by itself.\n", one_line(point));
+    return {};
+  }
+  const Result<BackgroundClient> client = mount_session(*settings, point, via, 0);
+  if (!client) return client.error();
+  report_mounted(*settings, point, *client);
+  return {};
 }
 
 }  // namespace tailorfs::commands

@@ -24,7 +24,7 @@ Result<void> flush_only(const Mount& mount, const std::string& cache_dir, std::s
   Result<ControlConnection> client = ControlConnection::open(cache_dir);
   const Result<std::string> flushed = client ? ask_to_drain(*client, cache_dir, kFlushRequest) : client.error();
   if (!flushed) return unmounted_but(mount, flushed.error().message);
-  fmt::print("Unmounted {}. Its client runs on, {}.\n", mount.point, why);
+  fmt::print("Unmounted {}. Its client runs on, {}.\n", one_line(mount.point), one_line(why));
   return {};
 }
 
@@ -37,23 +37,18 @@ Result<void> release(ControlConnection& client, const Mount& mount, const std::s
   return unmounted_but(mount, drained.error().message);
 }
 
-// Only a FUSE mount tells where its client's journal is.
-Result<void> report_dead_client(const Mount& mount) {
-  if (mount.is_our_fuse() && access(mount.source.c_str(), F_OK) != 0) {
-    return unmounted_but(mount,
-                         fmt::format("its cache folder {} is gone, so delayed writes may be lost", mount.source));
-  }
-  if (mount.is_our_fuse()) {
-    const Result<uint64_t> delayed = count_delayed_files(mount.source);
-    if (delayed && *delayed > 0) {
-      return unmounted_but(
-          mount, fmt::format("its client was not running; the journal in {0} keeps changes to {1}, so do not remove "
-                             "that folder; `tailorfs flush FILE --set client.cache_dir={2}` sends them",
-                             mount.source, counted(*delayed, "file"), shell_word(mount.source)));
-    }
+Result<void> report_dead_client(const Mount& mount, const std::optional<std::string>& cache_dir) {
+  if (cache_dir && access(cache_dir->c_str(), F_OK) != 0)
+    return unmounted_but(mount, fmt::format("its cache folder {} is gone, so delayed writes may be lost", *cache_dir));
+  const Result<uint64_t> delayed = cache_dir ? count_delayed_files(*cache_dir) : 0;
+  if (delayed && *delayed > 0) {
+    return unmounted_but(
+        mount, fmt::format("its client was not running; the journal in {0} keeps changes to {1}, so do not remove "
+                           "that folder; `tailorfs flush FILE --set client.cache_dir={2}` sends them",
+                           *cache_dir, counted(*delayed, "file"), shell_word(*cache_dir)));
   }
   fmt::print("Unmounted {}. Its client was not running; `tailorfs flush FILE` sends any writes that it had delayed.\n",
-             mount.point);
+             one_line(mount.point));
   return {};
 }
 
@@ -68,13 +63,16 @@ Result<void> umount(const std::string& folder) {
     return Error{EINVAL, fmt::format("{} is inside the mount {}; name that", point, mount->point)};
 
   // Connect first: a client that loses its FUSE mount exits, and we need its last word.
-  const Result<std::string> cache_dir = find_client(*mount);
+  const Result<std::string> cache_dir = await_client(*mount);
+  const std::optional<std::string> noted = cache_dir_of(*mount);
   Result<ControlConnection> client = cache_dir ? ControlConnection::open(*cache_dir) : cache_dir.error();
   if (!client && client.error().code != ESRCH) return client.error();
   if (auto removed = unmount(*mount, Unmount::unless_busy); !removed) return removed;
+  const std::optional<Mount> sibling = mounts.sibling_of(*mount);
+  if (!sibling) forget_cache_dir(*mount);
 
-  if (!client) return report_dead_client(*mount);
-  if (const auto sibling = mounts.sibling_of(*mount)) return flush_only(*mount, *cache_dir, "for " + sibling->point);
+  if (!client) return report_dead_client(*mount, noted);
+  if (sibling) return flush_only(*mount, *cache_dir, "for " + sibling->point);
   return release(*client, *mount, *cache_dir);
 }
 

@@ -58,11 +58,19 @@ start() {
   within 60 test -s "$2.ready"
 }
 
-# crash server|client NAME: kills the process that has the proxy's port.
-crash() {
-  local port pid
+# pid_of server|client NAME: the process that has the proxy's port.
+pid_of() {
+  local port
   port=$(sed -n "s/^$1:.*listen: \"127.0.0.1:\([0-9]*\).*/\1/p" "$2.yaml")
-  pid=$(ss -Hltnp "sport = $port" | grep -oP 'pid=\K[0-9]+')
+  ss -Hltnp "sport = $port" | grep -oP 'pid=\K[0-9]+'
+}
+
+# crash server|client NAME: kills the proxy, and the keeper that would start it again.
+crash() {
+  local pid parent
+  pid=$(pid_of "$@")
+  parent=$(awk '/^PPid/ { print $2 }' "/proc/$pid/status")
+  if [[ $(cat "/proc/$parent/comm") == tailorfs ]]; then kill -9 "$parent"; fi
   kill -9 "$pid"
   within 20 test ! -e "/proc/$pid/exe"
 }

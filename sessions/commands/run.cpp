@@ -1,0 +1,203 @@
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+
+#include <array>
+#include <cerrno>
+#include <thread>
+
+#include "common/log.h"
+#include "sessions/background_client.h"
+#include "sessions/client_finder.h"
+#include "sessions/commands/commands.h"
+#include "sessions/job.h"
+#include "sessions/mounting.h"
+#include "sessions/paths.h"
+#include "sessions/progress.h"
+#include "sessions/running_client.h"
+#include "sessions/small_file.h"
+#include "sessions/startup.h"
+#include "sessions/text.h"
+
+namespace tailorfs::commands {
+namespace {
+
+constexpr int kMostJobsOfSession = 256;
+constexpr Duration kBusyPatience = 1s;  // For a job's last children, and for the kernel to let go of its files.
+
+struct JobMount {
+  SessionSource file;  // It leads to this job's cache.
+  Settings settings;
+  std::string point;
+  BackgroundClient client;
+
+  std::optional<Mount> find() const {
+    const std::optional<Mount> mount = MountTable::read().find(point);
+    return mount && mount->point == point && cache_dir_of(*mount) == settings.client.cache_dir ? mount : std::nullopt;
+  }
+};
+
+// Jobs of one session that run side by side each take the first free cache, so that those stay warm.
+Result<JobMount> mount_for_job(const SessionSource& given, const std::string& point, Via via) {
+  SessionSource file = given;
+  for (int number = 2;; ++number) {
+    const Result<Settings> settings = load_session(file, Role::client);
+    if (!settings) return settings.error();
+    const Result<BackgroundClient> client = mount_session(*settings, point, via, getpid());
+    if (client) return JobMount{file, *settings, point, *client};
+    const std::string usual = default_cache_dir(settings->session);
+    if (client.error().code != kCacheInUse || number > kMostJobsOfSession ||
+        (number == 2 && settings->client.cache_dir != usual)) {
+      return client.error();
+    }
+    file = given;
+    file.overrides.push_back(fmt::format("client.cache_dir={}@{}", usual, number));
+  }
+}
+
+Result<void> ask_client_to(const char* request, const JobMount& job) {
+  const std::string& cache_dir = job.settings.client.cache_dir;
+  Result<ControlConnection> client = ControlConnection::open(cache_dir);
+  const Result<std::string> answer = client ? ask_to_drain(*client, cache_dir, request) : client.error();
+  return answer ? Result<void>() : answer.error();
+}
+
+Result<void> unmount_when_idle(const Mount& mount) {
+  constexpr Duration kPause = 20ms;
+  for (Duration waited{};; waited += kPause) {
+    Result<void> removed = unmount(mount, Unmount::unless_busy);
+    if (removed || removed.error().code != EBUSY || waited >= kBusyPatience) return removed;
+    std::this_thread::sleep_for(kPause);
+  }
+}
+
+// The job has left programs behind. They keep their files, and so the client.
+Result<void> leave_to_stragglers(const JobMount& job, const Mount& mount) {
+  Result<void> flushed = flush(job.file);
+  if (mount.is_our_fuse() && unmount(mount, Unmount::detach)) {
+    log::warning("programs still use files of {}; its client ends when they do", job.point);
+  } else {
+    log::warning("programs still use {}; once they end, run `tailorfs umount {}`", job.point, shell_word(job.point));
+  }
+  return flushed;
+}
+
+Result<void> recover_from_dead_client(const JobMount& job) {
+  if (const auto mount = job.find()) std::ignore = unmount(*mount, Unmount::detach);
+  const Result<void> flushed = flush(job.file);
+  return Error{EIO, fmt::format("the client ended before the job did (see {}/client.log), so writes that were neither "
+                                "synced nor closed may be lost; {}",
+                                job.settings.client.cache_dir,
+                                flushed ? "all others are at the origin" : flushed.error().message)};
+}
+
+Result<void> drain_and_unmount(const JobMount& job) {
+  const std::string& cache_dir = job.settings.client.cache_dir;
+  const std::optional<Mount> mount = job.find();
+  if (mount && mount->nfs_address()) std::ignore = await_client(*mount);
+  // Connect first: a client that loses its FUSE mount exits, and we need its last word.
+  Result<ControlConnection> client = ControlConnection::open(cache_dir);
+  if (!client) return client.error().code == ESRCH ? recover_from_dead_client(job) : client.error();
+  if (mount && !unmount_when_idle(*mount)) return leave_to_stragglers(job, *mount);
+  if (mount) forget_cache_dir(*mount);
+
+  const Result<std::string> drained = ask_to_drain(*client, cache_dir, kReleaseRequest);
+  waitpid(job.client.pid, nullptr, 0);
+  return drained ? Result<void>() : drained.error();
+}
+
+// A process that removes the mount and has the client drain, if this one is killed.
+class Janitor {
+ public:
+  explicit Janitor(const JobMount& job) {
+    std::array<int, 2> ends{};
+    if (pipe2(ends.data(), O_CLOEXEC) != 0) return;
+    const UniqueFd watched(ends[0]);
+    alive_ = UniqueFd(ends[1]);
+    pid_ = fork();
+    if (pid_ != 0) return;
+    const UniqueFd nowhere(open("/dev/null", O_WRONLY | O_CLOEXEC));
+    std::ignore = read_to_end(detach_process(nowhere.get(), watched.get()).get(), 1);
+    if (const auto mount = job.find()) std::ignore = unmount(*mount, Unmount::detach);
+    _exit(ask_client_to(kReleaseRequest, job) ? 0 : 1);
+  }
+  Janitor(const Janitor&) = delete;
+  ~Janitor() {
+    if (pid_ > 0 && kill(pid_, SIGKILL) == 0) waitpid(pid_, nullptr, 0);
+  }
+
+ private:
+  UniqueFd alive_;
+  pid_t pid_ = -1;
+};
+
+// While it exists, Ctrl-C ends this process with `message`. A scheduler's signals still wait, since it may wipe the
+// machine as soon as we are gone.
+class Interruptible {
+ public:
+  explicit Interruptible(std::string message) {
+    last_words() = std::move(message);
+    before_ = std::signal(SIGINT, [](int /*signal*/) {
+      std::ignore = write(STDERR_FILENO, last_words().data(), last_words().size());
+      _exit(kStatusAfterSignal + SIGINT);
+    });
+    sigset_t interrupt;
+    sigemptyset(&interrupt);
+    sigaddset(&interrupt, SIGINT);
+    sigprocmask(SIG_UNBLOCK, &interrupt, nullptr);
+  }
+  Interruptible(const Interruptible&) = delete;
+  ~Interruptible() { std::ignore = std::signal(SIGINT, before_); }
+
+ private:
+  static std::string& last_words() {
+    static std::string text;
+    return text;
+  }
+
+  sighandler_t before_;
+};
+
+// This process's folder may be one that the mount has covered.
+Result<int> run_in_mount(const HeldSignals& signals, const std::string& point,
+                         const std::vector<std::string>& command) {
+  if (const std::optional<int> early = signals.take()) return kStatusAfterSignal + *early;
+  const std::string here = absolute_path(".");
+  if (is_within(here, point) && chdir(here.c_str()) != 0) return system_error("cannot enter " + here);
+  setenv("TAILORFS_MOUNT", point.c_str(), 1);
+  return signals.run_job(command);
+}
+
+Result<void> mount_run_and_drain(const SessionSource& file, const std::string& point, Via via,
+                                 const std::vector<std::string>& command, int* status) {
+  const HeldSignals signals;
+  Result<JobMount> job = mount_for_job(file, point, via);
+  if (!job) return job.error();
+  const Janitor janitor(*job);
+  job->file.path = absolute_path(job->file.path);
+  const Result<int> ran = run_in_mount(signals, point, command);
+  if (is_within(absolute_path("."), point)) std::ignore = chdir("/");
+  if (ran) *status = *ran;
+
+  while (signals.take()) continue;
+  const Interruptible waiting(
+      fmt::format("tailorfs: interrupted; the client goes on sending from {}, and `tailorfs flush {}` waits for it\n",
+                  one_line(job->settings.client.cache_dir), one_line(job->settings.arguments)));
+  if (const Result<void> drained = drain_and_unmount(*job); !drained)
+    return Error{EIO, "the job has ended, but its writes may not all be at the origin: " + drained.error().message};
+  return ran ? Result<void>() : ran.error();
+}
+
+}  // namespace
+
+Result<void> run(const SessionSource& file, const std::string& folder, Via via, const std::vector<std::string>& command,
+                 int* status) {
+  const std::string point = MountTable::read().resolve(folder);
+  const bool is_made_here = mkdir(point.c_str(), 0755) == 0;
+  Result<void> outcome = mount_run_and_drain(file, point, via, command, status);
+  if (is_made_here) rmdir(point.c_str());
+  return outcome;
+}
+
+}  // namespace tailorfs::commands
