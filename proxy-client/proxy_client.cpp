@@ -59,6 +59,9 @@ class Client final : public ProxyClient, Link::Member {
   ClientFileSystem& files() override { return gate_; }
   ClientId id() const override { return id_; }
   Task<Result<SessionTerms>> connected() override { return link_.connected(); }
+  Task<void> disconnected() override {
+    if (const std::shared_ptr<Channel> channel = link_.channel()) co_await channel->closed();
+  }
   Task<Result<void>> flush() override { return flusher_.flush_all(); }
 
   Task<Result<void>> warm(WarmRequest request, WarmProgress* progress) override {

@@ -112,6 +112,8 @@ class ProxyClient {
   // Waits for the outcome of the current attempt to connect, if there is no connection. The client goes on trying
   // after a failure. Trying again cannot mend EKEYREJECTED (another key or session) or EPROTO (another protocol).
   virtual Task<Result<SessionTerms>> connected() = 0;
+  // Waits until the connection that works now, if any, has ended.
+  virtual Task<void> disconnected() = 0;
   // Caches the trees and files at the paths, and keeps `progress` up to date meanwhile. Fails if a path is missing, if
   // the caller may not read some part, or if it all does not fit in the cache.
   virtual Task<Result<void>> warm(WarmRequest request, WarmProgress* progress) = 0;

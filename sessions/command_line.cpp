@@ -52,6 +52,9 @@ constexpr auto kExamples = std::to_array<std::pair<const char*, const char*>>({
     {"status", R"(
   tailorfs status ~/work
   tailorfs status work.yaml --server --json)"},
+    {"top", R"(
+  tailorfs top ~/work
+  tailorfs top work.yaml --server --interval 10s --count 6)"},
     {"warm", R"(
   tailorfs warm ~/work/src ~/work/data.bin
   tailorfs warm work.yaml / --metadata-only)"},
@@ -179,6 +182,13 @@ class CommandLine {
     add_file(status, "TARGET", kTargetHelp);
     status.add_flag("--server", status_.server, "Ask the proxy server on this machine, not the client");
     status.add_flag("--json", status_.json, "Print JSON");
+
+    CLI::App& top = add_command("top", "Watch a running proxy's calls, latencies and traffic",
+                                [this] { return commands::top(file_, top_); });
+    add_file(top, "TARGET", kTargetHelp);
+    top.add_flag("--server", top_.server, "Watch the proxy server on this machine, not the client");
+    top.add_option("--interval", top_.interval, "Between two views (default: 1s)")->type_name("DURATION");
+    top.add_option("-n,--count", top_.count, "End after so many views")->type_name("N");
   }
 
   void add_cache_commands() {
@@ -275,6 +285,7 @@ class CommandLine {
   std::string folder_;
   commands::Via via_ = commands::Via::automatic;
   commands::StatusOptions status_;
+  commands::TopOptions top_;
   commands::ConflictOptions conflicts_;
   commands::PathOptions paths_;
   bool metadata_only_ = false;

@@ -6,6 +6,7 @@
 #include <cerrno>
 #include <nlohmann/json.hpp>
 
+#include "rpc/nfs_codec.h"
 #include "sessions/text.h"
 #include "sessions/units.h"
 
@@ -15,7 +16,9 @@ namespace {
 using Json = nlohmann::json;
 
 // Paths need not be UTF-8.
-std::string dump(const Json& json) { return json.dump(2, ' ', false, Json::error_handler_t::replace) + "\n"; }
+std::string dump(const Json& json) {
+  return plain_json(json.dump(2, ' ', false, Json::error_handler_t::replace)) + "\n";
+}
 
 std::string id_text(ClientId id) { return fmt::format("{:016x}", static_cast<uint64_t>(id)); }
 
@@ -25,8 +28,40 @@ Json traffic(const std::map<std::string, uint64_t>& calls, uint64_t sent, uint64
   return {{"calls", calls}, {"bytes_sent", sent}, {"bytes_received", received}};
 }
 
-Json bound_at(const Address& listen) {
-  return {{"listen", listen.to_string()}, {"port", listen.port}, {"pid", getpid()}};
+Json bound_at(const Address& listen) { return {{"listen", listen.to_string()}, {"port", listen.port}}; }
+
+Json whereabouts(const Presence& presence) {
+  Json report = presence.listen ? bound_at(*presence.listen) : Json::object();
+  report["pid"] = getpid();
+  if (const auto& metrics = presence.metrics)
+    report["metrics"] = *metrics ? bound_at(**metrics) : Json{{"trouble", metrics->error().message}};
+  return report;
+}
+
+std::string identity_name(const Identity& identity) {
+  if (identity.rule == Identity::Rule::fixed) return fmt::format("{}:{}", identity.uid, identity.gid);
+  return identity.rule == Identity::Rule::pass ? "pass" : "squash-root";
+}
+
+// What both proxies report.
+Json common_report(const Settings& settings, const Presence& presence, const SessionTerms& terms,
+                   const OperationCounts& counts) {
+  Json report = whereabouts(presence);
+  report["session"] = settings.session;
+  report["profile"] = settings.profile;
+  report["uptime_ms"] = presence.uptime / 1ms;
+  report["consistency"] = model_name(terms.model);
+  report["read_only"] = terms.read_only;
+  report["identity"] = identity_name(terms.identity);
+  for (const Duration bound : kLatencyBounds) report["latency_bounds_us"].push_back(bound / 1us);
+  Json& operations = report["operations"] = Json::object();
+  for (const auto& [procedure, count] : counts) {
+    operations[std::string(nfs::procedure_name(procedure))] = {{"calls", count.calls},
+                                                               {"errors", count.errors},
+                                                               {"seconds", to_seconds(count.time)},
+                                                               {"latencies", count.latencies}};
+  }
+  return report;
 }
 
 std::string text_at(const Json& json, const char* name) { return json.at(name).get<std::string>(); }
@@ -36,7 +71,9 @@ Duration duration_at(const Json& json, const char* name) {
   return std::chrono::duration_cast<Duration>(json.at(name).get<double>() * 1ms);
 }
 
-std::string row(std::string_view label, std::string_view text) { return fmt::format("{:<10}{}\n", label, text); }
+std::string row(std::string_view label, std::string_view text) {
+  return fmt::format("{:<10}{}\n", label, one_line(text));
+}
 
 std::string describe_traffic(const Json& link) {
   uint64_t total = 0;
@@ -82,16 +119,38 @@ std::string describe_troubles(const Json& report) {
   const uint64_t conflicts = number_at(report, "conflicts");
   const std::string lost =
       fmt::format("changes to {} did not reach the origin; see `tailorfs conflicts`", counted(conflicts, "file"));
-  return (trouble.empty() ? "" : row("trouble", one_line(trouble))) + row("conflicts", conflicts == 0 ? "none" : lost);
+  return (trouble.empty() ? "" : row("trouble", trouble)) + row("conflicts", conflicts == 0 ? "none" : lost);
+}
+
+std::string describe_session(const Json& report) {
+  std::string text = text_at(report, "session") + ", " + text_at(report, "consistency");
+  if (report.value("write_back", "none") != "none") text += ", with write-back";
+  if (report.at("read_only").get<bool>()) text += ", read-only";
+  for (const auto& [name, usual] : {std::pair("identity", "pass"), std::pair("profile", "")}) {
+    if (text_at(report, name) != usual) text += fmt::format(", {} {}", name, text_at(report, name));
+  }
+  return text;
+}
+
+std::string describe_metrics(const Json& report) {
+  if (!report.contains("metrics")) return "";
+  const Json& metrics = report.at("metrics");
+  if (metrics.contains("trouble")) return row("metrics", text_at(metrics, "trouble"));
+  return row("metrics", fmt::format("http://{}/metrics", text_at(metrics, "listen")));
 }
 
 std::string describe_client(const Json& report) {
   const Json& cache = report.at("cache");
   return (report.contains("listen") ? row("NFS port", text_at(report, "listen")) : "") +
-         row("link", describe_link(report.at("link"))) + describe_traffic(report.at("link")) +
+         row("link", describe_link(report.at("link"))) +
+         (report.at("serving_offline").get<bool>() ? row("offline", "serving what is cached, which may be out of date")
+                                                   : "") +
+         describe_traffic(report.at("link")) +
          row("cache",
              fmt::format("{} of {}, in {}", size_at(cache, "bytes"), size_at(cache, "size"), text_at(cache, "dir"))) +
          row("metadata", describe_hits(cache.at("metadata"))) + row("data", describe_hits(cache.at("data"))) +
+         row("programs",
+             fmt::format("{} read, {} written", size_at(report, "bytes_read"), size_at(report, "bytes_written"))) +
          row("prefetch", size_at(report, "prefetched_bytes") + " fetched in bulk") +
          row("recalls", fmt::format("{} received", number_at(report, "recalls"))) +
          row("writes", describe_writes(report)) + describe_troubles(report);
@@ -114,10 +173,9 @@ std::string describe_server(const Json& report) {
 
 }  // namespace
 
-std::string server_report(const Settings& settings, const Address& listen, const ServerStatus& status) {
-  Json report = bound_at(listen);
-  report["session"] = settings.session;
-  report["consistency"] = model_name(status.terms.model);
+std::string server_report(const Settings& settings, const Presence& presence, const ServerStatus& status) {
+  Json report = common_report(settings, presence, status.terms, status.origin_calls);
+  report["role"] = "server";
   report["export"] = settings.server.origin;
   report["link"] = traffic(status.link_calls, status.bytes_sent, status.bytes_received);
   report["held_files"] = status.held_files;
@@ -130,11 +188,16 @@ std::string server_report(const Settings& settings, const Address& listen, const
   return dump(report);
 }
 
-std::string client_report(const Settings& settings, const std::optional<Address>& listen, const ClientStatus& status) {
-  Json report = listen ? bound_at(*listen) : Json{{"pid", getpid()}};
-  report["session"] = settings.session;
-  const Model model = status.link.terms.value_or(settings.terms).model;
-  report["consistency"] = model_name(model);
+std::string client_report(const Settings& settings, const Presence& presence, const ClientStatus& status) {
+  const SessionTerms terms = status.last_terms.value_or(settings.terms);
+  const Model model = terms.model;
+  Json report = common_report(settings, presence, terms, status.operations);
+  report["role"] = "client";
+  report["serving_offline"] = status.is_offline;
+  report["bytes_read"] = status.bytes_read;
+  report["bytes_written"] = status.bytes_written;
+  report["bytes_from_cache"] = status.bytes_from_cache;
+  report["bytes_from_server"] = status.bytes_from_server;
   report["write_back"] = write_back_name(model == Model::close_to_open ? WriteBack::none : settings.client.write_back);
   report["id"] = id_text(status.id);
   report["dirty_bytes"] = status.dirty_bytes;
@@ -166,11 +229,10 @@ Result<std::string> describe_report(const std::string& report) {
   try {
     const Json json = Json::parse(report);
     const bool is_server = json.contains("clients");
-    const bool delays = !is_server && text_at(json, "write_back") != write_back_name(WriteBack::none);
-    return row("session", fmt::format("{}, {}{}", text_at(json, "session"), text_at(json, "consistency"),
-                                      delays ? ", with write-back" : "")) +
-           row(is_server ? "server" : "client", fmt::format("process {}", number_at(json, "pid"))) +
-           (is_server ? describe_server(json) : describe_client(json));
+    return row("session", describe_session(json)) +
+           row(is_server ? "server" : "client", fmt::format("process {}, up for {}", number_at(json, "pid"),
+                                                            format_duration(duration_at(json, "uptime_ms")))) +
+           describe_metrics(json) + (is_server ? describe_server(json) : describe_client(json));
   } catch (const Json::exception&) {
     return Error{EPROTO, "the running proxy is of another version; restart it, or use --json"};
   }
@@ -181,7 +243,7 @@ std::optional<Backlog> backlog_in(const std::string& report) {
     const Json json = Json::parse(report);
     if (number_at(json, "dirty_bytes") == 0) return std::nullopt;
     const Json& link = json.at("link");
-    return Backlog{fmt::format("{} left to send; {}", size_at(json, "dirty_bytes"), describe_link(link)),
+    return Backlog{fmt::format("{} left to send; {}", size_at(json, "dirty_bytes"), one_line(describe_link(link))),
                    link.at("connected").get<bool>()};
   } catch (const Json::exception&) {
     return std::nullopt;
@@ -201,10 +263,10 @@ std::string conflicts_report(const std::vector<Conflict>& conflicts) {
   return dump(list);
 }
 
-std::string server_ready_report(const Address& listen) { return dump(bound_at(listen)); }
+std::string server_ready_report(const Presence& presence) { return dump(whereabouts(presence)); }
 
-std::string client_ready_report(const Address& listen, const NfsMount& mount) {
-  Json report = bound_at(listen);
+std::string client_ready_report(const Presence& presence, const NfsMount& mount) {
+  Json report = whereabouts(presence);
   report["export"] = "/" + mount.session;
   report["mount_options"] = mount.options();
   return dump(report);

@@ -15,8 +15,15 @@ namespace tailorfs {
 // The control request that each proxy answers with its report.
 constexpr const char* kStatusRequest = "status";
 
-std::string server_report(const Settings& settings, const Address& listen, const ServerStatus& status);
-std::string client_report(const Settings& settings, const std::optional<Address>& listen, const ClientStatus& status);
+// What a running proxy adds to its status.
+struct Presence {
+  std::optional<Address> listen;
+  std::optional<Result<Address>> metrics;
+  Duration uptime{};
+};
+
+std::string server_report(const Settings& settings, const Presence& presence, const ServerStatus& status);
+std::string client_report(const Settings& settings, const Presence& presence, const ClientStatus& status);
 // Either report, in words.
 Result<std::string> describe_report(const std::string& report);
 
@@ -30,7 +37,7 @@ std::optional<Backlog> backlog_in(const std::string& report);
 std::string conflicts_report(const std::vector<Conflict>& conflicts);
 
 // For --ready-file.
-std::string server_ready_report(const Address& listen);
-std::string client_ready_report(const Address& listen, const NfsMount& mount);
+std::string server_ready_report(const Presence& presence);
+std::string client_ready_report(const Presence& presence, const NfsMount& mount);
 
 }  // namespace tailorfs

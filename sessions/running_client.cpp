@@ -50,13 +50,19 @@ Task<Result<void>> RunningClient::open() {
   if (!disk) co_return disk.error();
   disk_ = std::move(*disk);
 
-  const ClientOptions options{.session = settings_.session,
-                              .server = settings_.client.server,
-                              .cache_size = settings_.client.cache_size,
-                              .write_back = settings_.client.write_back,
-                              .flush_after = settings_.client.flush_after,
-                              .prefetch = settings_.client.prefetch,
-                              .offline = settings_.client.offline};
+  ClientOptions options{.session = settings_.session,
+                        .server = settings_.client.server,
+                        .cache_size = settings_.client.cache_size,
+                        .write_back = settings_.client.write_back,
+                        .flush_after = settings_.client.flush_after,
+                        .prefetch = settings_.client.prefetch,
+                        .offline = settings_.client.offline};
+  if (!settings_.client.access_log.empty()) {
+    auto opened = AccessLog::open(loop_, settings_.client.access_log);
+    if (!opened) co_return opened.error();
+    access_log_ = std::move(*opened);
+    options.on_access = [this](const AccessRecord& record) { access_log_->add(record); };
+  }
   auto proxy = co_await ProxyClient::start(loop_, *disk_, *tls_, options);
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);
@@ -64,15 +70,24 @@ Task<Result<void>> RunningClient::open() {
   auto control = ControlServer::open(loop_, settings_.client.cache_dir);
   if (!control) co_return control.error();
   control_ = std::move(*control);
-  control_->add_query(kStatusRequest, [this] {
-    ClientStatus status = proxy_->status();
-    status.dirty_bytes = dirty_bytes();
-    return client_report(settings_, nfs_listener_ ? std::optional(nfs_listener_->address()) : std::nullopt, status);
-  });
+  control_->add_query(kStatusRequest, [this] { return report(); });
+  if (settings_.metrics)
+    metrics_ = std::make_unique<MetricsEndpoint>(loop_, *settings_.metrics, [this] { return report(); });
   control_->add(kFlushRequest, [this] { return answer_flush(); });
   add_cache_jobs(*control_, loop_, *proxy_);
   if (settings_.client.write_back != WriteBack::none) serving_.spawn(warn_of_write_through());
   co_return {};
+}
+
+Presence RunningClient::presence() const {
+  return {nfs_listener_ ? std::optional(nfs_listener_->address()) : std::nullopt,
+          metrics_ ? std::optional(metrics_->address()) : std::nullopt, loop_.now() - started_};
+}
+
+std::string RunningClient::report() const {
+  ClientStatus status = proxy_->status();
+  status.dirty_bytes = dirty_bytes();
+  return client_report(settings_, presence(), status);
 }
 
 // The server may come back with another model at any time.
@@ -85,7 +100,7 @@ Task<void> RunningClient::warn_of_write_through() {
         log::warning(
             "the server's consistency is close-to-open, so this client writes through, despite client.write_back");
     }
-    co_await loop_.sleep(1s);
+    co_await proxy_->disconnected();
   }
 }
 

@@ -8,7 +8,10 @@
 #include "common/tcp_network.h"
 #include "proxy-client/front/fuse_front.h"
 #include "proxy-client/proxy_client.h"
+#include "sessions/access_log.h"
 #include "sessions/control.h"
+#include "sessions/metrics_endpoint.h"
+#include "sessions/reports.h"
 #include "sessions/settings.h"
 
 namespace tailorfs {
@@ -27,6 +30,7 @@ class RunningClient {
   static Task<Result<std::unique_ptr<RunningClient>>> start(EventLoop& loop, Settings settings);
 
   ProxyClient& proxy() { return *proxy_; }
+  Presence presence() const;
   ControlServer& control() { return *control_; }
 
   // Opens the NFS port, and gives the address that was bound. For port 0 it prefers the port of the last run, which
@@ -52,6 +56,7 @@ class RunningClient {
  private:
   RunningClient(EventLoop& loop, Settings settings);
   Task<Result<void>> open();
+  std::string report() const;
   Result<std::unique_ptr<Listener>> listen_for_nfs();
   Task<void> serve_fuse(std::function<void()> on_unmounted);
   Task<void> warn_of_write_through();
@@ -62,9 +67,11 @@ class RunningClient {
 
   EventLoop& loop_;
   Settings settings_;
+  Instant started_ = loop_.now();
   TcpNetwork tcp_;
   std::unique_ptr<Network> tls_;
   std::unique_ptr<Disk> disk_;
+  std::unique_ptr<AccessLog> access_log_;
   std::unique_ptr<ProxyClient> proxy_;
   std::unique_ptr<Listener> nfs_listener_;
   std::unique_ptr<FuseFront> fuse_;
@@ -72,6 +79,7 @@ class RunningClient {
   Condition fuse_ended_;
   std::function<uint64_t()> front_bytes_ = [] { return 0; };
   std::unique_ptr<ControlServer> control_;
+  std::unique_ptr<MetricsEndpoint> metrics_;
   Scope serving_;
 };
 

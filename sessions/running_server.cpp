@@ -41,11 +41,13 @@ Task<Result<void>> RunningServer::open() {
   auto control = ControlServer::open(loop_, settings_.server.state_dir);
   if (!control) co_return control.error();
   control_ = std::move(*control);
-  control_->add_query(kStatusRequest, [this] { return server_report(settings_, address(), proxy_->status()); });
+  control_->add_query(kStatusRequest, [this] { return report(); });
 
   auto listener = listen_on(*tls_, settings_.server.listen, "server.listen");
   if (!listener) co_return listener.error();
   listener_ = std::move(*listener);
+  if (settings_.metrics)
+    metrics_ = std::make_unique<MetricsEndpoint>(loop_, *settings_.metrics, [this] { return report(); });
   serving_.spawn(proxy_->serve(*listener_));
   co_return {};
 }
@@ -64,6 +66,12 @@ Task<Result<std::unique_ptr<FileSystem>>> RunningServer::open_origin() {
   if (!url) co_return url.error();
   co_return co_await open_nfs_origin(loop_, tcp_, *url);
 }
+
+Presence RunningServer::presence() const {
+  return {address(), metrics_ ? std::optional(metrics_->address()) : std::nullopt, loop_.now() - started_};
+}
+
+std::string RunningServer::report() const { return server_report(settings_, presence(), proxy_->status()); }
 
 Task<void> RunningServer::stop() {
   co_await proxy_->save();

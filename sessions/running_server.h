@@ -5,6 +5,8 @@
 #include "common/tcp_network.h"
 #include "proxy-server/proxy_server.h"
 #include "sessions/control.h"
+#include "sessions/metrics_endpoint.h"
+#include "sessions/reports.h"
 #include "sessions/settings.h"
 
 namespace tailorfs {
@@ -18,16 +20,19 @@ class RunningServer {
   // With the port that was really bound.
   Address address() const { return listener_->address(); }
   ProxyServer& proxy() { return *proxy_; }
+  Presence presence() const;
   // Call it before a planned end.
   Task<void> stop();
 
  private:
   RunningServer(EventLoop& loop, Settings settings);
   Task<Result<void>> open();
+  std::string report() const;
   Task<Result<std::unique_ptr<FileSystem>>> open_origin();
 
   EventLoop& loop_;
   Settings settings_;
+  Instant started_ = loop_.now();
   TcpNetwork tcp_;
   std::unique_ptr<Network> tls_;
   std::unique_ptr<Disk> disk_;
@@ -35,6 +40,7 @@ class RunningServer {
   std::unique_ptr<Listener> listener_;
   std::unique_ptr<ProxyServer> proxy_;
   std::unique_ptr<ControlServer> control_;
+  std::unique_ptr<MetricsEndpoint> metrics_;
   Scope serving_;
 };
 

@@ -177,12 +177,14 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"client.prefetch",
      [](auto& s, auto& v) { return store(s.client.prefetch, choice(v, kPrefetches, prefetch_name)); }},
     {"client.offline", [](auto& s, auto& v) { return store(s.client.offline, choice(v, kOfflines, offline_name)); }},
+    {"client.access_log", [](auto& s, auto& v) { return store(s.client.access_log, path(v)); }},
     {"polling.interval", [](auto& s, auto& v) { return store(s.terms.polling.interval, period(v)); }},
     {"polling.max_interval", [](auto& s, auto& v) { return store(s.terms.polling.max_interval, period(v)); }},
     {"polling.buffer", [](auto& s, auto& v) { return store(s.terms.polling.buffer, count(v, kLargestBuffer)); }},
     {"delegation.lease", [](auto& s, auto& v) { return store(s.terms.delegation.lease, period(v)); }},
     {"delegation.expiry", [](auto& s, auto& v) { return store(s.terms.delegation.expiry, period_or_never(v)); }},
     {"delegation.renew", [](auto& s, auto& v) { return store(s.terms.delegation.renew, period(v)); }},
+    {"metrics.listen", [](auto& s, auto& v) { return store(s.metrics.emplace(), listen_address(v)); }},
 });
 
 // "client" and "cache_size", of "client.cache_size". A name at the top has no section.

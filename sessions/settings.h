@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -34,6 +35,7 @@ struct ClientSettings {
   Duration flush_after = 30s;
   Prefetch prefetch = Prefetch::automatic;
   Offline offline = Offline::wait;
+  std::string access_log;  // May be empty.
 };
 
 // What a session file says, with its defaults filled in. Every path is absolute.
@@ -45,6 +47,7 @@ struct Settings {
   SessionTerms terms{.model = Model::delegation};
   ServerSettings server;
   ClientSettings client;
+  std::optional<Address> metrics;
   std::string arguments = "FILE";  // What gives another command these settings, in shell words.
 };
 

@@ -19,11 +19,11 @@ Session::Session(const SessionOptions& options) : common_{.user = options.user},
   if (options.link) wan_ = std::make_unique<Wan>(server_port, *options.link);
 
   common_.session_file = new_folder("session") + "/lab.yaml";
-  output_of(
-      common_.command("init", {"--export", export_name(), "--server", loopback(wan_ ? wan_->port() : server_port)}));
-  common_.settings = {{"consistency", options.consistency},
-                      {"server.listen", loopback(server_port)},
-                      {"server.state_dir", new_folder("state")}};
+  Command init{"--export", export_name(), "--server", loopback(wan_ ? wan_->port() : server_port)};
+  if (!options.profile.empty()) init.insert(init.end(), {"--profile", options.profile});
+  output_of(common_.command("init", init));
+  common_.settings = {{"server.listen", loopback(server_port)}, {"server.state_dir", new_folder("state")}};
+  if (!options.consistency.empty()) common_.settings["consistency"] = options.consistency;
   common_ = common_.with(options.settings);
   server_ = std::make_unique<ForegroundProxy>(ForegroundProxy::Role::server, common_);
 }

@@ -13,11 +13,12 @@ namespace tailorfs::lab {
 enum class Origin : uint8_t { directory, ganesha };
 
 struct SessionOptions {
-  std::string consistency;
+  std::string consistency;  // May be empty, to leave it to the profile.
   Origin origin = Origin::directory;
   std::optional<netem::LinkShape> link;  // Without it, clients connect straight to the server.
   Settings settings;                     // For every member.
   uid_t user = 0;                        // Who owns the origin's folder and runs the proxies.
+  std::string profile;
 };
 
 // A session made by `tailorfs init`, with its origin and its server running.

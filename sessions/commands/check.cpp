@@ -57,7 +57,7 @@ Result<std::string> check_server(EventLoop& loop, const Settings& settings) {
 Result<void> check(const SessionSource& file) {
   const Result<Settings> settings = load_session(file, Role::either);
   if (!settings) return settings.error();
-  fmt::print("ok: {} describes the session {}\n", file.path, settings->session);
+  fmt::print("ok: {} describes the session {}\n", one_line(file.path), settings->session);
 
   EventLoop loop;
   std::vector<Result<std::string>> findings;
@@ -70,12 +70,12 @@ Result<void> check(const SessionSource& file) {
   std::string failures;
   for (const Result<std::string>& finding : findings) {
     if (!finding && is_lasting(finding.error())) return finding.error();
-    if (finding) fmt::print("ok: {}\n", *finding);
+    if (finding) fmt::print("ok: {}\n", one_line(*finding));
     if (!finding) failures += (failures.empty() ? "" : "; and ") + finding.error().message;
     answered = answered || finding;
   }
   if (!answered) return Error{EHOSTUNREACH, failures};
-  if (!failures.empty()) fmt::print("note: {}\n", failures);
+  if (!failures.empty()) fmt::print("note: {}\n", one_line(failures));
   return {};
 }
 

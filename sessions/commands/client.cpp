@@ -26,13 +26,13 @@ Task<Result<SessionTerms>> first_terms(Runtime& runtime, ProxyClient& proxy) {
 // Tells scripts and the user how to mount. The options depend on the model, and the server's choice of that binds.
 class Announcer {
  public:
-  Announcer(const Settings& settings, const Address& bound, std::string ready_file)
-      : bound_(bound),
-        mount_{reachable(bound), settings.session, settings.terms.model, settings.terms.read_only},
+  Announcer(const Settings& settings, const Presence& presence, std::string ready_file)
+      : presence_(presence),
+        mount_{reachable(presence.listen.value()), settings.session, settings.terms.model, settings.terms.read_only},
         ready_file_(std::move(ready_file)) {}
 
   Result<void> write_ready_file() const {
-    return ready_file_.empty() ? Result<void>() : replace_file(ready_file_, client_ready_report(bound_, mount_));
+    return ready_file_.empty() ? Result<void>() : replace_file(ready_file_, client_ready_report(presence_, mount_));
   }
 
   Result<void> announce(const SessionTerms& terms) {
@@ -50,7 +50,7 @@ class Announcer {
   }
 
  private:
-  Address bound_;
+  Presence presence_;
   NfsMount mount_;
   std::string ready_file_;
 };
@@ -76,7 +76,7 @@ Result<void> client(const SessionSource& file, const std::string& ready_file) {
   if (!bound) return bound.error();
 
   StopRequest stop(loop);
-  Announcer announcer(*settings, *bound, ready_file);
+  Announcer announcer(*settings, running.presence(), ready_file);
   Result<void> outcome = announcer.write_ready_file();
   if (!outcome) return outcome;
   notify_ready();

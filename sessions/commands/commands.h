@@ -16,6 +16,12 @@ struct StatusOptions {
   bool json = false;
 };
 
+struct TopOptions {
+  bool server = false;
+  std::string interval = "1s";
+  uint64_t count = 0;  // Of views. Zero is no limit.
+};
+
 // With neither `drop` nor `move`, the conflicts are listed.
 struct ConflictOptions {
   bool json = false;
@@ -46,6 +52,7 @@ Result<void> run(const SessionSource& file, const std::string& folder, Via via, 
 Result<void> umount(const std::string& folder);
 // A target's path may also be one in a mount.
 Result<void> status(const SessionSource& target, StatusOptions options);
+Result<void> top(const SessionSource& target, const TopOptions& options);
 Result<void> flush(const SessionSource& source);
 Result<void> conflicts(const SessionSource& target, const ConflictOptions& options);
 Result<void> warm(const PathOptions& options, bool metadata_only);

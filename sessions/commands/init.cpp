@@ -56,6 +56,9 @@ polling:
   # interval: 30s
   # max_interval: 30s  # Polls slow down to this while nothing changes.
   # buffer: 65536  # Changed files that the server remembers for each client.
+
+metrics:
+  # listen: 127.0.0.1:9749  # For Prometheus. Without it there is no endpoint.
 )";
 
 // Quotes only what YAML would misread.
@@ -153,7 +156,8 @@ Result<void> init(const std::string& file, const std::string& origin, const std:
       "  tailorfs server {0}\n"
       "On each client, with a copy of both files{2}:\n"
       "  tailorfs mount {0} DIR\n",
-      shell_word(file), shell_word(key_file), server.empty() ? " and this machine's name in client.server" : "");
+      one_line(shell_word(file)), one_line(shell_word(key_file)),
+      server.empty() ? " and this machine's name in client.server" : "");
   return {};
 }
 

@@ -26,6 +26,8 @@ Result<void> check_overlaps(const Settings& settings, const MountTable& mounts, 
   };
   const std::string cache_dir = mounts.resolve(settings.client.cache_dir);
   if (is_within(cache_dir, point)) return covered("client.cache_dir", cache_dir);
+  if (const std::string& log = settings.client.access_log; !log.empty() && is_within(mounts.resolve(log), point))
+    return covered("client.access_log", log);
   if (is_within(point, cache_dir)) {
     return Error{kWrongCall,
                  fmt::format("{} lies inside client.cache_dir ({}); mount somewhere else", point, cache_dir)};

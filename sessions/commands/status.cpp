@@ -1,11 +1,15 @@
 #include <fmt/core.h>
 
 #include <cerrno>
+#include <thread>
 
+#include "sessions/activity.h"
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
 #include "sessions/control.h"
 #include "sessions/reports.h"
+#include "sessions/small_file.h"
+#include "sessions/units.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -26,17 +30,50 @@ Error not_running(const std::string& folder, bool server) {
                       folder)};
 }
 
+Result<std::string> ask_for_report(const std::string& folder, bool server) {
+  const Result<std::string> report = ask_proxy(folder, kStatusRequest);
+  return !report && report.error().code == ESRCH ? not_running(folder, server) : report;
+}
+
+// Each line replaces the one that was there, so nothing flickers.
+std::string over_last_view(std::string_view view) {
+  std::string drawn = "\x1b[H";
+  for (const char letter : view) drawn += letter == '\n' ? "\x1b[K\n" : std::string(1, letter);
+  return drawn + "\x1b[J";
+}
+
 }  // namespace
 
 Result<void> status(const SessionSource& target, StatusOptions options) {
   const Result<std::string> folder = find_proxy(target, options.server);
   if (!folder) return folder.error();
-  const Result<std::string> report = ask_proxy(*folder, kStatusRequest);
-  if (!report) return report.error().code == ESRCH ? not_running(*folder, options.server) : report.error();
+  const Result<std::string> report = ask_for_report(*folder, options.server);
+  if (!report) return report.error();
   const Result<std::string> text = options.json ? report : describe_report(*report);
   if (!text) return text.error();
   fmt::print("{}", *text);
   return {};
+}
+
+Result<void> top(const SessionSource& target, const TopOptions& options) {
+  const Result<Duration> interval = parse_duration(options.interval);
+  if (!interval) return Error{kWrongCall, "--interval: " + interval.error().message};
+  if (*interval < 10ms) return Error{kWrongCall, "--interval: the least is 10ms"};
+  const Result<std::string> folder = find_proxy(target, options.server);
+  if (!folder) return folder.error();
+
+  const bool on_terminal = isatty(STDOUT_FILENO) != 0;
+  std::string before;
+  for (uint64_t shown = 1;; ++shown) {
+    const Result<std::string> report = ask_for_report(*folder, options.server);
+    const Result<std::string> view = report ? describe_activity(before, *report) : report;
+    if (!view) return view.error();
+    const bool is_read =
+        static_cast<bool>(write_all(STDOUT_FILENO, on_terminal ? over_last_view(*view) : *view + "\n"));
+    if (!is_read || shown == options.count) return {};
+    before = *report;
+    std::this_thread::sleep_for(*interval);
+  }
 }
 
 }  // namespace tailorfs::commands
