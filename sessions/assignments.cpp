@@ -5,6 +5,8 @@
 #include <yaml-cpp/yaml.h>
 
 #include <algorithm>
+#include <array>
+#include <cctype>
 #include <optional>
 #include <sstream>
 
@@ -20,11 +22,23 @@ Result<void> add_value(Assignment& assignment, std::string_view text, const std:
   const std::string_view name = assignment.setting->name;
   if (trim(text).empty())
     return refuse(assignment.place, fmt::format("{} has no value; give one or leave it out", name));
-  if (one_line(trim(text)) != trim(text)) {
+  if (std::ranges::any_of(trim(text), [](unsigned char letter) { return std::iscntrl(letter) != 0; })) {
     return refuse(assignment.place, fmt::format("{}: '{}' holds a control character", name, one_line(text)));
   }
   assignment.values.push_back({std::string(trim(text)), folder});
   return {};
+}
+
+// What an editor, a web page or a habit of the shell has left in a value. As a path it would silently name another
+// folder.
+std::optional<std::string_view> find_slip(std::string_view value) {
+  const auto holds = [value](std::string_view part) { return value.find(part) != std::string_view::npos; };
+  if (one_line(value) != value) return "is not printable UTF-8; save the file as UTF-8";
+  if (std::ranges::any_of(std::array{"\u00a0", "\u202f", "\u200b", "\ufeff"}, holds))
+    return "holds a no-break or zero-width space; type the value again";
+  if (value.starts_with("\u201c") || value.starts_with("\u2018")) return "has curly quotes; use straight ones";
+  if (value.starts_with('$') || holds("${")) return "holds a variable, which a file does not expand; use ~/ or --set";
+  return std::nullopt;
 }
 
 struct FirstScalar final : YAML::EventHandler {
@@ -71,6 +85,7 @@ std::string_view syntax_advice(std::string_view text, int line) {
   for (; line > 0; --line) text.remove_prefix(text.find('\n') + 1);
   text = text.substr(0, text.find('\n'));
   if (text.find_first_not_of(' ') < text.find_first_not_of(" \t")) return "indent with spaces, not tabs";
+  if (text.starts_with("```")) return "remove the lines of backticks";
   if (text.find("]:") != std::string_view::npos) return "put an IPv6 address in quotes, as in \"[::1]:7049\"";
   return "check the indentation, colons, quotes and brackets here and on the line above";
 }
@@ -130,6 +145,8 @@ class Reader {
       if (item.IsMap() || item.IsSequence())
         return refuse(place, name + " takes a plain value, not a list or a section");
       if (auto added = add_value(assignment, item.Scalar(), folder_); !added) return added;
+      const std::string& text = assignment.values.back().text;
+      if (const auto slip = find_slip(text)) return refuse(place, fmt::format("{}: '{}' {}", name, text, *slip));
     }
     return {};
   }

@@ -65,7 +65,29 @@ class Warming {
     co_await lookups.join();
     co_await listings_.finish();
     co_await contents_.finish();
+    if (request_.contents) co_await read_symlinks();
     done_.notify_all();
+  }
+
+  // No bulk call brings their targets.
+  Task<void> read_symlinks() {
+    const std::function<void(const Handle&)> note = [this](const Handle& file) {
+      const Node* node = context_.metadata.find(file);
+      if (node != nullptr && node->attributes.type == FileType::symlink && !node->target) symlinks_.push_back(file);
+    };
+    const Handle root = co_await files_.root();
+    for (const std::string& path : request_.paths) co_await for_each_cached(context_, root, path, note);
+    Scope reads;
+    for (size_t i = 0; i < kParallelLookups; ++i) reads.spawn(read_noted_symlinks());
+    co_await reads.join();
+  }
+
+  Task<void> read_noted_symlinks() {
+    while (!symlinks_.empty()) {
+      const ReadlinkArgs args{symlinks_.back()};
+      symlinks_.pop_back();
+      std::ignore = co_await context_.remote.ask(caller_, args);
+    }
   }
 
   Task<void> add_paths() {
@@ -99,6 +121,7 @@ class Warming {
   ListingWalk listings_;
   ContentWalk contents_;
   size_t next_path_ = 0;
+  std::vector<Handle> symlinks_;
   WarmProgress named_;
   Result<void> outcome_;
   Condition done_;
