@@ -2,6 +2,7 @@
 
 #include <string>
 
+#include "proxy-client/open_copy.h"
 #include "rpc/file_system.h"
 
 namespace tailorfs {
@@ -25,7 +26,7 @@ class KernelCache {
 };
 
 // The cache, as the fronts see it. It checks each caller's access as the origin does, except that, as in NFSv3,
-// a front that knows of opens must check those itself, with ACCESS.
+// a front that knows of opens must check those itself, with ACCESS. A WRITE at link::kEndOfFile appends.
 class ClientFileSystem : public FileSystem {
  public:
   virtual Task<FileReply> getattr(Caller caller, Handle file, Use use) = 0;
@@ -37,6 +38,19 @@ class ClientFileSystem : public FileSystem {
   virtual Duration lifetime(const Handle& file) = 0;
   // Null detaches.
   virtual void attach(KernelCache* /*kernel*/) {}
+
+  // Whether a front that knows of opens should read and write regular files through `open_copy`.
+  virtual bool holds_whole_files() const { return false; }
+  // Gives the version that the caller's lookup has just seen, or a later one. It checks no permission.
+  virtual Task<OpenedCopy> open_copy(Caller /*caller*/, Handle /*file*/, bool /*truncates*/) { co_return {}; }
+
+  // Runs `work`, but cancels it where a call would answer Status::timed_out. Says whether it ended by itself.
+  virtual Task<bool> within_limit(Task<void> work) {
+    co_await work;
+    co_return true;
+  }
+  // The same files, for calls that must never give up.
+  virtual FileSystem& without_limit() { return *this; }
 };
 
 }  // namespace tailorfs

@@ -46,6 +46,12 @@ Task<FileReply> Gate::getattr(Caller caller, Handle file, Use use) { return serv
 
 Task<LookupReply> Gate::lookup(Caller caller, LookupArgs args, Use use) { return serve(caller, std::move(args), use); }
 
+Task<OpenedCopy> Gate::open_copy(Caller caller, Handle file, bool truncates) {
+  caller.credential = co_await identity_of(caller.credential);
+  if (truncates && memory_.value().read_only) co_return OpenedCopy{Status::read_only};
+  co_return co_await parts_.files.open_copy(caller, file, truncates);
+}
+
 template <class Args>
 Task<typename Args::Reply> Gate::serve(Caller caller, Args args, Use use) {
   const Instant start = parts_.runtime.now();

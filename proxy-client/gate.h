@@ -36,6 +36,8 @@ class Gate final : public FileSystemOf<Gate, ClientFileSystem> {
   Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
   Duration lifetime(const Handle& file) override { return parts_.files.lifetime(file); }
   void attach(KernelCache* kernel) override { parts_.files.attach(kernel); }
+  bool holds_whole_files() const override { return parts_.files.holds_whole_files(); }
+  Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
 
   template <class Args>
   Task<typename Args::Reply> serve(Caller caller, Args args, Use use = Use::open);

@@ -5,6 +5,8 @@
 
 #include "proxy-client/fetch/warm.h"
 #include "proxy-client/gate.h"
+#include "proxy-client/impatient_files.h"
+#include "proxy-client/whole_file/whole_files.h"
 #include "proxy-client/writeback/delayed_files.h"
 
 namespace tailorfs {
@@ -44,25 +46,36 @@ class Client final : public ProxyClient, Link::Member {
         flusher_(runtime, disk, link_, cache_.remote(), metadata_, blocks_, journal_, dirty_,
                  {journal_share(cache_size_), options.flush_after}),
         files_({runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, flusher_}, may_delay_),
-        gate_({runtime, link_, *store_, metadata_, files_}, options) {
+        whole_({runtime, disk, *store_, link_, metadata_, blocks_, cache_, files_}, options),
+        gate_({runtime, link_, *store_, metadata_, whole_}, options) {
+    const Duration patience = options.retry_limit ? options.retry_gap * *options.retry_limit : kNever;
+    link_.set_retries(options.retry_gap, patience);
+    if (options.retry_limit) impatient_.emplace(link_, gate_, patience);
     cache_.set_model(model_.get());
     cache_.set_offline([this] { return gate_.is_offline(); });
   }
 
   Task<Result<void>> open() {
     if (const Result<void> recovered = co_await dirty_.recover(); !recovered) co_return recovered;
+    co_await whole_.copies().recover();
+    is_open_ = true;
     flusher_.start();
     scope_.spawn(link_.run(this));
     co_return {};
   }
 
-  ClientFileSystem& files() override { return gate_; }
+  ClientFileSystem& files() override { return impatient_ ? static_cast<ClientFileSystem&>(*impatient_) : gate_; }
   ClientId id() const override { return id_; }
   Task<Result<SessionTerms>> connected() override { return link_.connected(); }
   Task<void> disconnected() override {
     if (const std::shared_ptr<Channel> channel = link_.channel()) co_await channel->closed();
   }
-  Task<Result<void>> flush() override { return flusher_.flush_all(); }
+
+  Task<Result<void>> flush() override {
+    const Result<void> stored = co_await whole_.copies().flush();
+    const Result<void> flushed = co_await flusher_.flush_all();
+    co_return stored ? flushed : stored;
+  }
 
   Task<Result<void>> warm(WarmRequest request, WarmProgress* progress) override {
     request.credential = co_await gate_.identity_of(request.credential);
@@ -78,6 +91,7 @@ class Client final : public ProxyClient, Link::Member {
       blocks_.erase(file);
     };
     if (!root) co_return;
+    whole_.copies().forget_clean();
     const std::function<void(const Handle&)> only_look = [](const Handle& /*file*/) {};
     const bool names_are_whole = co_await for_each_cached(cache_.walk_context(), *root, path, only_look);
     const std::string prefix = std::filesystem::path("/" + path + "/").lexically_normal();
@@ -95,6 +109,7 @@ class Client final : public ProxyClient, Link::Member {
 
   Task<void> save() override {
     cache_.stop_prefetching();
+    co_await whole_.copies().save();
     std::ignore = co_await journal_.sync();
     std::ignore = co_await store_->sync();
     const std::shared_ptr<Channel> channel = link_.channel();
@@ -113,14 +128,18 @@ class Client final : public ProxyClient, Link::Member {
     status.recalls = files_.recalls();
     cache_.report(status);
     flusher_.report(status);
+    whole_.copies().report(status);
     gate_.report(status);
     return status;
   }
 
  private:
+  // The block cache is there, and asks, before the copies are.
+  uint64_t copy_bytes() const { return is_open_ ? whole_.copies().bytes() : 0; }
+
   uint64_t data_share() const {
     const uint64_t slack = cache_size_ / 32 + 128 * KiB;  // For folders, and for what the store has yet to write.
-    return cache_size_ - std::min(cache_size_, store_->file_bytes() + journal_.bytes() + slack);
+    return cache_size_ - std::min(cache_size_, store_->file_bytes() + journal_.bytes() + copy_bytes() + slack);
   }
 
   Task<void> join(std::shared_ptr<Channel> channel, link::HelloReply welcome) override {
@@ -133,6 +152,7 @@ class Client final : public ProxyClient, Link::Member {
       cache_.set_model(model_.get());
       co_await files_.revoke_all();
     }
+    if (impatient_ && impatient_->take_doubt()) co_await files_.revoke_all();
     co_await model_->join(channel);
   }
 
@@ -151,6 +171,7 @@ class Client final : public ProxyClient, Link::Member {
   uint64_t cache_size_;
   ClientId id_;
   bool may_delay_;
+  bool is_open_ = false;
   std::optional<SessionTerms> terms_;
   std::unique_ptr<ClientConsistency> model_ = std::make_unique<ClientConsistency>();
   std::unique_ptr<Store> store_;
@@ -162,7 +183,9 @@ class Client final : public ProxyClient, Link::Member {
   DirtyFiles dirty_;
   Flusher flusher_;
   DelayedFiles files_;
+  WholeFiles whole_;
   Gate gate_;
+  std::optional<ImpatientFiles> impatient_;
   Scope scope_;
 };
 

@@ -36,6 +36,8 @@ struct ClientOptions {
   Duration flush_after = 30s;
   Prefetch prefetch = Prefetch::automatic;
   Offline offline = Offline::wait;
+  Duration retry_gap = 1s;
+  std::optional<uint32_t> retry_limit;  // After so many gaps without a link, a call that waits for it fails.
   std::function<void(const AccessRecord&)> on_access;  // May be empty.
 };
 

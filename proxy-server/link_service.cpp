@@ -12,13 +12,25 @@ constexpr Duration kHelloLimit = 30s;
 constexpr ChannelLimits kLimits{link::kServerBytes / link::kLeastCallBytes, link::kServerBytes};
 
 template <class Args>
-concept Alters = Change<Args> || OneOf<Args, link::ReplayArgs>;
+concept Alters = Change<Args> || OneOf<Args, link::ReplayArgs, link::StoreArgs>;
+
+template <class Args>
+Task<typename Args::Reply> carry_out(ServerCore& core, const Caller& caller, const Args& args) {
+  if constexpr (OneOf<Args, WriteArgs>) {
+    if (args.offset == link::kEndOfFile && !args.data.empty()) return core.stores.append(caller, args);
+  }
+  if constexpr (requires { core.stores.serve(caller, args); }) {
+    return core.stores.serve(caller, args);
+  } else {
+    return core.files.serve(caller, args);
+  }
+}
 
 template <class Args>
 std::optional<Touch> touch_of(const Args& args) {
   if constexpr (OneOf<Args, ReadArgs>)
     return Touch{args.file, Touch::Kind::read, ByteRange::at(args.offset, args.count)};
-  if constexpr (OneOf<Args, WriteArgs, SetattrArgs>) return Touch{args.file, Touch::Kind::write};
+  if constexpr (OneOf<Args, WriteArgs, SetattrArgs, link::StoreArgs>) return Touch{args.file, Touch::Kind::write};
   if constexpr (OneOf<Args, link::ReplayArgs>) return Touch{args.file, Touch::Kind::replay};
   return std::nullopt;
 }
@@ -77,6 +89,7 @@ Task<void> LinkService::run() {
 }
 
 size_t LinkService::answer_size(const Call& call) const {
+  if (call.procedure == link::SnapshotArgs::kProcedure) return link::kSnapshotStep;
   const bool is_bulk = call.procedure == link::TreeArgs::kProcedure || call.procedure == link::FetchArgs::kProcedure;
   if (call.procedure != nfs::kReadProcedure && !is_bulk) return 0;
   Decoder in(call.arguments);
@@ -113,6 +126,10 @@ Task<Answer> LinkService::answer(Call call) {
     case link::ReplayArgs::kProcedure: co_return co_await decode_and_relay<link::ReplayArgs>(caller, in);
     case link::TreeArgs::kProcedure: co_return co_await decode_and_relay<link::TreeArgs>(caller, in);
     case link::FetchArgs::kProcedure: co_return co_await decode_and_relay<link::FetchArgs>(caller, in);
+    case link::StageArgs::kProcedure: co_return co_await decode_and_relay<link::StageArgs>(caller, in);
+    case link::StoreArgs::kProcedure: co_return co_await decode_and_relay<link::StoreArgs>(caller, in);
+    case link::DigestArgs::kProcedure: co_return co_await decode_and_relay<link::DigestArgs>(caller, in);
+    case link::SnapshotArgs::kProcedure: co_return co_await decode_and_relay<link::SnapshotArgs>(caller, in);
     default: break;
   }
   auto args = nfs::decode_args(in, call.procedure);
@@ -146,7 +163,7 @@ Task<typename Args::Reply> LinkService::perform(Caller caller, Args args) {
   if (admission.status != Status::ok) co_return failure<typename Args::Reply>(admission.status);
 
   if (Alters<Args>) ++changes_under_way_;
-  typename Args::Reply reply = co_await core_.files.serve(caller, args);
+  typename Args::Reply reply = co_await carry_out(core_, caller, args);
   if (Alters<Args> && --changes_under_way_ == 0) change_ended_.notify_all();
 
   if constexpr (OneOf<Args, ReadArgs>) {

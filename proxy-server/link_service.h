@@ -4,6 +4,7 @@
 
 #include "proxy-server/consistency/consistency.h"
 #include "proxy-server/export/export.h"
+#include "proxy-server/stores/stores.h"
 #include "rpc/compression.h"
 
 namespace tailorfs {
@@ -14,6 +15,7 @@ class LinkService;
 struct ServerCore {
   Runtime& runtime;
   Export& files;
+  Stores& stores;
   Consistency& model;
   const ServerOptions& options;
   std::map<ClientId, std::shared_ptr<LinkService>> latest;  // Each client's newest connection.

@@ -20,15 +20,17 @@ struct CountedOrigin {
 
 class Server final : public ProxyServer {
  public:
-  Server(Runtime& runtime, std::unique_ptr<Store> store, std::unique_ptr<CountedOrigin> origin,
+  Server(Runtime& runtime, Disk& disk, std::unique_ptr<Store> store, std::unique_ptr<CountedOrigin> origin,
          std::unique_ptr<Export> files, ServerOptions options, ChangeSource* changes)
       : options_(std::move(options)),
         store_(std::move(store)),
         origin_(std::move(origin)),
         files_(std::move(files)),
         model_(make_consistency({runtime, *store_, files_->inspector(), files_->clock(), options_})),
-        core_{runtime, *files_, *model_, options_} {
+        stores_(runtime, disk, *store_, *files_),
+        core_{runtime, *files_, stores_, *model_, options_} {
     files_->inspector().set_observer(model_.get());
+    stores_.recover();
     if (changes == nullptr) return;
     const ModelContext context{runtime, *store_, files_->inspector(), files_->clock(), options_};
     scope_.spawn(follow_changes(context, *changes, files_->handles(), *model_));
@@ -77,6 +79,7 @@ class Server final : public ProxyServer {
   std::unique_ptr<CountedOrigin> origin_;
   std::unique_ptr<Export> files_;
   std::unique_ptr<Consistency> model_;
+  Stores stores_;
   ServerCore core_;
   std::set<const LinkService*> services_;
   uint64_t bytes_sent_ = 0;  // By connections that have ended.
@@ -95,7 +98,7 @@ Task<Result<std::unique_ptr<ProxyServer>>> ProxyServer::start(Runtime& runtime, 
   guarded->files = guard_origin(runtime, origin, options.terms, guarded->calls);
   auto files = co_await Export::open(runtime, **store, *guarded->files);
   if (!files) co_return files.error();
-  co_return std::unique_ptr<ProxyServer>(std::make_unique<Server>(runtime, std::move(*store), std::move(guarded),
+  co_return std::unique_ptr<ProxyServer>(std::make_unique<Server>(runtime, disk, std::move(*store), std::move(guarded),
                                                                   std::move(*files), std::move(options),
                                                                   dynamic_cast<ChangeSource*>(&origin)));
 }

@@ -9,7 +9,7 @@
 namespace tailorfs {
 
 // The numbers are part of the link protocol.
-enum class Model : uint8_t { close_to_open = 1, polling = 2, delegation = 3 };
+enum class Model : uint8_t { close_to_open = 1, polling = 2, delegation = 3, whole_file = 4 };
 
 // As the session file spells it.
 constexpr std::string_view model_name(Model model) {
@@ -17,9 +17,13 @@ constexpr std::string_view model_name(Model model) {
     case Model::close_to_open: return "close-to-open";
     case Model::polling: return "polling";
     case Model::delegation: return "delegation";
+    case Model::whole_file: return "whole-file";
   }
   return "unknown";
 }
+
+// Under such a model the server tracks no client, and none may delay a change past a close.
+constexpr bool checks_each_open(Model model) { return model == Model::close_to_open || model == Model::whole_file; }
 
 struct PollingTerms {
   Duration interval = 30s;

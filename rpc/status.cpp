@@ -37,6 +37,7 @@ constexpr auto kErrnos = std::to_array<std::pair<Status, int>>({
     {Status::too_small, EINVAL},
     {Status::bad_type, EINVAL},
     {Status::jukebox, EAGAIN},
+    {Status::timed_out, ETIMEDOUT},
 });
 
 }  // namespace
@@ -49,6 +50,7 @@ int to_errno(Status status) {
 }
 
 Status from_errno(int code) {
+  if (code == ETIMEDOUT) return Status::io;  // A disk's time-out is not ours.
   for (const auto& [status, known] : kErrnos) {
     if (known == code) return status;
   }

@@ -38,6 +38,8 @@ enum class Status : uint32_t {
   jukebox = 10008,
   // Ours, never sent: the origin went away during a change that is unsafe to repeat, which may have happened.
   interrupted = 20000,
+  // Ours, never sent: the proxy server has been out of reach for longer than the client's retry limit.
+  timed_out = 20001,
 };
 
 int to_errno(Status status);

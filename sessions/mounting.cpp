@@ -20,6 +20,8 @@ std::string_view cache_options(Model model) {
   switch (model) {
     // An open always asks us, except about a name that the kernel remembers as missing.
     case Model::close_to_open: return "lookupcache=positive,actimeo=3";
+    // Each open and stat of a path asks us, and an open file is left with its version for as long as may be.
+    case Model::whole_file: return "lookupcache=none,actimeo=600";
     case Model::polling:
     case Model::delegation: break;
   }

@@ -198,7 +198,7 @@ std::string client_report(const Settings& settings, const Presence& presence, co
   report["bytes_written"] = status.bytes_written;
   report["bytes_from_cache"] = status.bytes_from_cache;
   report["bytes_from_server"] = status.bytes_from_server;
-  report["write_back"] = write_back_name(model == Model::close_to_open ? WriteBack::none : settings.client.write_back);
+  report["write_back"] = write_back_name(checks_each_open(model) ? WriteBack::none : settings.client.write_back);
   report["id"] = id_text(status.id);
   report["dirty_bytes"] = status.dirty_bytes;
   report["dirty_files"] = status.dirty_files;

@@ -56,7 +56,9 @@ Task<Result<void>> RunningClient::open() {
                         .write_back = settings_.client.write_back,
                         .flush_after = settings_.client.flush_after,
                         .prefetch = settings_.client.prefetch,
-                        .offline = settings_.client.offline};
+                        .offline = settings_.client.offline,
+                        .retry_gap = settings_.client.retry_gap,
+                        .retry_limit = settings_.client.retry_limit};
   if (!settings_.client.access_log.empty()) {
     auto opened = AccessLog::open(loop_, settings_.client.access_log);
     if (!opened) co_return opened.error();
@@ -95,10 +97,10 @@ Task<void> RunningClient::warn_of_write_through() {
   for (bool warned = false;;) {
     const Result<SessionTerms> terms = co_await proxy_->connected();
     if (terms) {
-      const bool writes_through = terms->model == Model::close_to_open;
+      const bool writes_through = checks_each_open(terms->model);
       if (!std::exchange(warned, writes_through) && writes_through)
-        log::warning(
-            "the server's consistency is close-to-open, so this client writes through, despite client.write_back");
+        log::warning("the server's consistency is {}, so this client writes through, despite client.write_back",
+                     model_name(terms->model));
     }
     co_await proxy_->disconnected();
   }

@@ -121,10 +121,11 @@ class Loader {
   Result<void> check_write_back() {
     const ClientSettings& client = settings_.client;
     if (client.write_back == WriteBack::none) return {};
-    if (settings_.terms.model == Model::close_to_open) {
+    if (checks_each_open(settings_.terms.model)) {
       return refuse("client.write_back",
-                    "close-to-open promises that others see a file once it is closed, so writes cannot be delayed; "
-                    "use none, or set consistency to delegation or polling");
+                    std::string(model_name(settings_.terms.model)) +
+                        " promises that others see a file once it is closed, so writes cannot be delayed; "
+                        "use none, or set consistency to delegation or polling");
     }
     if (client.cache_size >= kLeastCacheForWriteBack) return {};
     return refuse("client.write_back",

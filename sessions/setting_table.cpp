@@ -16,7 +16,7 @@
 namespace tailorfs {
 namespace {
 
-constexpr std::array kModels{Model::close_to_open, Model::polling, Model::delegation};
+constexpr std::array kModels{Model::close_to_open, Model::polling, Model::delegation, Model::whole_file};
 constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data};
 constexpr std::array kPrefetches{Prefetch::none, Prefetch::automatic, Prefetch::tree};
 constexpr std::array kOfflines{Offline::wait, Offline::read};
@@ -141,6 +141,19 @@ Result<uint32_t> count(const SettingValue& value, uint32_t most) {
   return *number;
 }
 
+Result<Duration> retry_gap(const SettingValue& value) {
+  Result<Duration> gap = period(value);
+  if (gap && *gap > 1h) return wrong(value, "is too long; the most is 1h");
+  return gap;
+}
+
+Result<std::optional<uint32_t>> retry_limit(const SettingValue& value) {
+  if (lower_case(value.text) == "never") return std::optional<uint32_t>();
+  const Result<uint32_t> limit = count(value, 1'000'000);
+  if (!limit) return Error{EINVAL, limit.error().message + ", nor 'never'"};
+  return std::optional(*limit);
+}
+
 template <class T>
 Result<void> store(T& into, Result<T> parsed) {
   if (!parsed) return parsed.error();
@@ -176,6 +189,8 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"client.flush_after", [](auto& s, auto& v) { return store(s.client.flush_after, period(v)); }},
     {"client.prefetch",
      [](auto& s, auto& v) { return store(s.client.prefetch, choice(v, kPrefetches, prefetch_name)); }},
+    {"client.retry_gap", [](auto& s, auto& v) { return store(s.client.retry_gap, retry_gap(v)); }},
+    {"client.retry_limit", [](auto& s, auto& v) { return store(s.client.retry_limit, retry_limit(v)); }},
     {"client.offline", [](auto& s, auto& v) { return store(s.client.offline, choice(v, kOfflines, offline_name)); }},
     {"client.access_log", [](auto& s, auto& v) { return store(s.client.access_log, path(v)); }},
     {"polling.interval", [](auto& s, auto& v) { return store(s.terms.polling.interval, period(v)); }},

@@ -2,6 +2,7 @@
 
 #include "rpc/listing.h"
 #include "rpc/walk.h"
+#include "rpc/whole_file.h"
 
 namespace tailorfs {
 namespace {
@@ -77,6 +78,7 @@ void Remote::absorb(const Args& args, typename Args::Reply& reply, const Metadat
 
 #define TAILORFS_INSTANTIATE(Args) template Task<Args::Reply> Remote::ask(Caller, Args);
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
+TAILORFS_WHOLE_FILE_CALLS(TAILORFS_INSTANTIATE)
 TAILORFS_INSTANTIATE(link::ReplayArgs)
 
 Task<link::TreeReply> Remote::ask(Caller caller, link::TreeArgs args) {
@@ -143,7 +145,8 @@ void Remote::patch(const Handle& file, const Wcc& wcc, std::optional<uint64_t> c
 }
 
 void Remote::learn(const WriteArgs& args, const WriteReply& reply) {
-  const link::ReplayArgs::Extent written{args.offset, args.data.slice(0, reply.count)};
+  const uint64_t offset = args.offset == link::kEndOfFile && reply.wcc.before ? reply.wcc.before->size : args.offset;
+  const link::ReplayArgs::Extent written{offset, args.data.slice(0, reply.count)};
   patch(args.file, reply.wcc, std::nullopt, {&written, 1});
 }
 

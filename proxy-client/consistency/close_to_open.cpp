@@ -1,4 +1,5 @@
 // Close-to-open: every open asks the server. Between opens, what it said holds for a moment, as in NFS itself.
+// Whole-file is the same, with whole copies on top.
 #include "proxy-client/consistency/consistency.h"
 
 namespace tailorfs {
@@ -6,7 +7,7 @@ namespace {
 
 constexpr Duration kLifetime = 3s;
 
-class CloseToOpen final : public ClientConsistency {
+class CloseToOpen : public ClientConsistency {
  public:
   explicit CloseToOpen(Runtime& runtime) : runtime_(runtime) {}
 
@@ -17,7 +18,17 @@ class CloseToOpen final : public ClientConsistency {
   Runtime& runtime_;
 };
 
+class WholeFile final : public CloseToOpen {
+ public:
+  using CloseToOpen::CloseToOpen;
+  bool holds_whole_files() const override { return true; }
+};
+
 }  // namespace
+
+std::unique_ptr<ClientConsistency> make_whole_file(const ClientModelContext& context) {
+  return std::make_unique<WholeFile>(context.runtime);
+}
 
 std::unique_ptr<ClientConsistency> make_close_to_open(const ClientModelContext& context) {
   return std::make_unique<CloseToOpen>(context.runtime);

@@ -10,6 +10,7 @@ std::unique_ptr<ClientConsistency> make_client_model(const ClientModelContext& c
   switch (terms.model) {
     case Model::polling: return make_polling(context, terms.polling);
     case Model::delegation: return make_delegation(context, terms.delegation);
+    case Model::whole_file: return make_whole_file(context);
     case Model::close_to_open: break;
   }
   return make_close_to_open(context);

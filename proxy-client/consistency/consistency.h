@@ -32,6 +32,8 @@ class ClientConsistency {
   // For how much longer what is cached of a file may be used without asking. Asking counts as a use.
   virtual Duration lifetime(const Handle& /*file*/, Trust& /*trust*/) { return {}; }
   virtual bool asks_on_open() const { return false; }
+  // Whether files are read and written as whole local copies.
+  virtual bool holds_whole_files() const { return false; }
   // Whether only a late poll keeps the cache from being used.
   virtual bool is_overdue() const { return false; }
   // What the model ever allows, and what it allows for a file whose lifetime has not run out.
@@ -52,6 +54,7 @@ struct ClientModelContext {
 
 std::unique_ptr<ClientConsistency> make_client_model(const ClientModelContext& context, const SessionTerms& terms);
 std::unique_ptr<ClientConsistency> make_close_to_open(const ClientModelContext& context);
+std::unique_ptr<ClientConsistency> make_whole_file(const ClientModelContext& context);
 std::unique_ptr<ClientConsistency> make_polling(const ClientModelContext& context, const PollingTerms& terms);
 std::unique_ptr<ClientConsistency> make_delegation(const ClientModelContext& context, const DelegationTerms& terms);
 

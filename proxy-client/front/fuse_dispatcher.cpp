@@ -64,7 +64,7 @@ class FuseDispatcher::Running {
   bool abandoned_ = false;
 };
 
-Node FuseDispatcher::node(NodeId id) const {
+FuseNode FuseDispatcher::node(NodeId id) const {
   const Inode* inode = operations_.inodes().find(id);
   check(inode != nullptr, "the kernel names only inodes that it has not forgotten");
   return {id, inode->file};
@@ -72,12 +72,12 @@ Node FuseDispatcher::node(NodeId id) const {
 
 template <class... Args>
 Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
-                               Task<Errno> (FuseOperations::*operation)(FuseRequest&, Node, Args...),
+                               Task<Errno> (FuseOperations::*operation)(FuseRequest&, FuseNode, Args...),
                                std::type_identity_t<Args>... args) {
   const Instant now = runtime_.now();
   FuseRequest request(raw, credentials_.of(raw, now), now, kind != Kind::query);
   if (refusing_) co_return;
-  const Node subject = node(id);
+  const FuseNode subject = node(id);
   Running running(*this, request, kind, id);
   if (!kill_timer_) watch_for_kills();
   if (kind != Kind::query) {
@@ -193,12 +193,14 @@ struct FuseDispatcher::Callbacks {
     };
     ops.write = [](fuse_req_t raw, NodeId id, const char* data, size_t size, off_t offset, Info* info) {
       const Kind kind = info->writepage != 0 ? Kind::page_out : Kind::change;
-      start(raw, kind, id, &Ops::write, open_of(info), offset, Bytes::copy_of({data, size}));
+      const bool appends = kind == Kind::change && (info->flags & O_APPEND) != 0;
+      start(raw, kind, id, &Ops::write, open_of(info), appends ? std::nullopt : std::optional(offset),
+            Bytes::copy_of({data, size}));
     };
     ops.flush = [](fuse_req_t raw, NodeId id, Info* info) {
       // Kernels before 5.16 flush on a reader's close too.
       if (open_of(info)->writable) {
-        start(raw, Kind::query, id, &Ops::sync, open_of(info));
+        start(raw, Kind::query, id, &Ops::flush, open_of(info));
       } else {
         fuse_reply_err(raw, 0);
       }
@@ -206,8 +208,8 @@ struct FuseDispatcher::Callbacks {
     ops.fsync = [](fuse_req_t raw, NodeId id, int /*data_only*/, Info* info) {
       start(raw, Kind::query, id, &Ops::sync, open_of(info));
     };
-    ops.release = [](fuse_req_t raw, NodeId /*id*/, Info* info) {
-      self(raw).operations_.release(*open_of(info));
+    ops.release = [](fuse_req_t raw, NodeId id, Info* info) {
+      self(raw).operations_.release(id, *open_of(info));
       fuse_reply_err(raw, 0);
     };
   }

@@ -33,9 +33,9 @@ class FuseDispatcher {
 
   template <class... Args>
   Task<void> run(fuse_req_t raw, Kind kind, NodeId id,
-                 Task<Errno> (FuseOperations::*operation)(FuseRequest&, Node, Args...),
+                 Task<Errno> (FuseOperations::*operation)(FuseRequest&, FuseNode, Args...),
                  std::type_identity_t<Args>... args);
-  Node node(NodeId id) const;
+  FuseNode node(NodeId id) const;
   void watch_for_kills();
 
   Runtime& runtime_;

@@ -8,6 +8,7 @@
 #include <cstdlib>
 
 #include "common/log.h"
+#include "proxy-client/front/descriptors.h"
 #include "proxy-client/front/fuse_dispatcher.h"
 
 namespace tailorfs {
@@ -84,6 +85,7 @@ class Mount final : public FuseFront {
                                     mount_point, last_complaint())};
     }
     operations_.invalidator().attach(session_.get());
+    operations_.set_mount_id(mount_id_at(mount_point));
     const int device = fuse_session_fd(session_.get());
     if (fcntl(device, F_SETFL, fcntl(device, F_GETFL) | O_NONBLOCK) != 0) return system_error("setting up /dev/fuse");
     return {};

@@ -94,7 +94,7 @@ void InodeTable::forget(NodeId node, uint64_t lookups) {
 
   for (const Inode::Name& name : inode->names) inodes_.at(name.directory).children.erase(name.name);
   for (const auto& [name, child] : inode->children) std::erase_if(inodes_.at(child).names, is_name(node, name));
-  nodes_.erase(inode->file);
+  if (node_of(inode->file) == node) nodes_.erase(inode->file);
   inodes_.erase(node);
 }
 

@@ -5,7 +5,7 @@
 #include <unordered_map>
 #include <vector>
 
-#include "rpc/types.h"
+#include "proxy-client/open_copy.h"
 
 namespace tailorfs {
 
@@ -48,6 +48,11 @@ struct Inode {
   PageVersion pages;
   // An open that was told to drop the old pages, until it shows that it has. Other opens cannot count on it till then.
   const void* dropping_pages = nullptr;
+  // Where the session holds whole files: the opens that use the kernel's pages. All have the same copy, and the kernel
+  // sees the file as that is.
+  std::vector<std::shared_ptr<OpenCopy>> copies;
+  pid_t checked_for = 0;  // The thread whose lookup has just asked the server, so that its open need not.
+  Instant checked;
 
   // For a directory: every name that the kernel may hold.
   std::map<std::string, NodeId> children;
@@ -83,6 +88,8 @@ class InodeTable {
   // Counts one lookup.
   NodeId remember(const Handle& file);
   void forget(NodeId node, uint64_t lookups);
+  // Leaves the file's inode to those who have it open. The next lookup makes another.
+  void detach(const Handle& file) { nodes_.erase(file); }
 
   void bind(NodeId node, Inode::Name name);
   void unbind(NodeId directory, const std::string& name);

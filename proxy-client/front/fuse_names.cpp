@@ -6,7 +6,7 @@
 
 namespace tailorfs {
 
-Duration FuseOperations::name_lifetime(const FuseRequest& request, const Node& directory) {
+Duration FuseOperations::name_lifetime(const FuseRequest& request, const FuseNode& directory) {
   // The kernel lets any user through a name that it has cached, so it gets only those that all of them may look up.
   constexpr uint32_t kAllSearch = S_IXUSR | S_IXGRP | S_IXOTH;
   const uint32_t needed = shared_ ? kAllSearch : S_IXUSR;
@@ -15,12 +15,14 @@ Duration FuseOperations::name_lifetime(const FuseRequest& request, const Node& d
   return invalidator_.name_lifetime(request, *inode);
 }
 
-fuse_entry_param FuseOperations::enter(const FuseRequest& request, const Node& directory, const std::string& name,
+fuse_entry_param FuseOperations::enter(const FuseRequest& request, const FuseNode& directory, const std::string& name,
                                        const Handle& file, const Attributes& attributes) {
+  if (const Inode* old = inodes_.find(file); old != nullptr && !old->copies.empty() && !old->copies[0]->is_current())
+    inodes_.detach(file);
   const NodeId node = inodes_.remember(file);
   const Duration lifetime = name_lifetime(request, directory);
   inodes_.bind(node, {directory.id, name, lifetime > Duration::zero() ? runtime_.now() + lifetime : Instant()});
-  const Presented shown = present(request, file, attributes);
+  const Presented shown = present(request, {node, file}, attributes);
   return {.ino = node, .attr = shown.attributes, .attr_timeout = shown.lifetime, .entry_timeout = to_seconds(lifetime)};
 }
 
@@ -29,7 +31,7 @@ Errno FuseOperations::answer_entry(FuseRequest& request, const fuse_entry_param&
   return 0;
 }
 
-Task<Errno> FuseOperations::lookup(FuseRequest& request, Node directory, std::string name) {
+Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std::string name) {
   if (name.size() > kMaxNameLength) co_return ENAMETOOLONG;
   std::optional<SecondWalk> walk;
   if (const SecondWalk* current = second_walk(request.thread())) walk = *current;
@@ -37,7 +39,7 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, Node directory, std::st
   // may well be missing, and asking strictly at once saves asking twice.
   Use use = walk ? walk->use : Use::browse;
   const bool renewal = !inodes_.child(directory.id, name).empty();
-  if (!renewal) use = Use::open;
+  if (!renewal || files_.holds_whole_files()) use = Use::open;
 
   const LookupArgs args{directory.file, name};
   LookupReply reply;
@@ -54,35 +56,41 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, Node directory, std::st
   if (reply.ok()) {
     if (renewal) parent.name_renewed = runtime_.now();
     if (walk) begin_second_walk(request.thread(), walk->use, walk->of_open);
-    co_return answer_entry(request, enter(request, directory, name, reply.file, reply.attributes.value()));
+    const fuse_entry_param entry = enter(request, directory, name, reply.file, reply.attributes.value());
+    if (files_.holds_whole_files() && reply.attributes->type == FileType::regular) {
+      Inode& inode = *inodes_.find(entry.ino);
+      inode.checked_for = request.thread();
+      inode.checked = runtime_.now();
+    }
+    co_return answer_entry(request, entry);
   }
   second_walks_.erase(request.thread());
   if (reply.status == Status::no_entry) inodes_.unbind(directory.id, name);
   co_return to_errno(reply.status);
 }
 
-Task<Errno> FuseOperations::make(FuseRequest& request, Node directory, CreateArgs args) {
+Task<Errno> FuseOperations::make(FuseRequest& request, FuseNode directory, CreateArgs args) {
   args.directory = directory.file;
   const CreateReply reply = co_await files_.call(request.caller(), args);
   if (!reply.ok()) co_return to_errno(reply.status);
   co_return answer_entry(request, enter(request, directory, args.name, reply.file.value(), reply.attributes.value()));
 }
 
-Task<Errno> FuseOperations::link(FuseRequest& request, Node directory, std::string name, Handle file) {
+Task<Errno> FuseOperations::link(FuseRequest& request, FuseNode directory, std::string name, Handle file) {
   const LinkArgs args{file, directory.file, name};
   const LinkReply reply = co_await open_files_.link(request.caller(), args);
   if (!reply.ok()) co_return to_errno(reply.status);
   co_return answer_entry(request, enter(request, directory, name, file, reply.attributes.value()));
 }
 
-Task<Errno> FuseOperations::remove(FuseRequest& request, Node directory, std::string name, bool is_directory) {
+Task<Errno> FuseOperations::remove(FuseRequest& request, FuseNode directory, std::string name, bool is_directory) {
   const RemoveArgs args{directory.file, name, is_directory};
   const Errno error = co_await open_files_.remove(request.caller(), args, inodes_.child(directory.id, name));
   if (error == 0) inodes_.unbind(directory.id, name);
   co_return error;
 }
 
-Task<Errno> FuseOperations::rename(FuseRequest& request, Node from, std::string from_name, Node to,
+Task<Errno> FuseOperations::rename(FuseRequest& request, FuseNode from, std::string from_name, FuseNode to,
                                    std::string to_name) {
   const RenameArgs args{from.file, from_name, to.file, to_name};
   const Handle moved = inodes_.child(from.id, from_name);
@@ -95,7 +103,7 @@ Task<Errno> FuseOperations::rename(FuseRequest& request, Node from, std::string 
   co_return 0;
 }
 
-Task<Errno> FuseOperations::readdir(FuseRequest& request, Node directory, size_t size, off_t cookie) {
+Task<Errno> FuseOperations::readdir(FuseRequest& request, FuseNode directory, size_t size, off_t cookie) {
   co_await open_files_.tidied(directory.file);
   // NFSv3's entries are larger than the kernel's.
   const ReaddirArgs args{.directory = directory.file,

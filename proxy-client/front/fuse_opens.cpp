@@ -45,13 +45,17 @@ Errno FuseOperations::walk_again(FuseRequest& request, Use use) {
 }
 
 // Leaves the inode's newest attributes fit for an open.
-Task<Errno> FuseOperations::revalidate(FuseRequest& request, Node node, bool needs_size) {
+Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool needs_size) {
   if (request.answered()) co_return EINTR;
   // A second ESTALE would reach the application, and a second walk is newer than the open anyway.
   const SecondWalk* walk = second_walk(request.thread());
   const bool first_walk = walk == nullptr || !walk->of_open;
   second_walks_.erase(request.thread());
 
+  if (Inode& found = *inodes_.find(node.id);
+      std::exchange(found.checked_for, 0) == request.thread() && runtime_.now() < found.checked + kWalkPause) {
+    co_return 0;
+  }
   if (const auto& names = inodes_.find(node.id)->names; first_walk && !names.empty()) {
     const bool hold = co_await names_hold(request.caller(), node, names);
     if (!hold) co_return walk_again(request, Use::open);
@@ -73,7 +77,7 @@ Task<Errno> FuseOperations::revalidate(FuseRequest& request, Node node, bool nee
 }
 
 // We are not told by which of its names a file is opened, so all must still lead to it.
-Task<bool> FuseOperations::names_hold(Caller caller, Node node, std::vector<Inode::Name> names) {
+Task<bool> FuseOperations::names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names) {
   const Instant asked = runtime_.now();
   std::vector<LookupReply> replies(names.size());
   Scope lookups;
@@ -105,56 +109,67 @@ Task<Errno> FuseOperations::permit(Caller caller, Handle file, uint32_t wanted) 
   co_return (reply.granted & wanted) == wanted ? 0 : EACCES;
 }
 
-Task<Errno> FuseOperations::permit_and_truncate(FuseRequest& request, Handle file, int flags) {
-  if (const Errno error = co_await permit(request.caller(), file, access_for(flags))) co_return error;
+Task<Errno> FuseOperations::permit_and_start(FuseRequest& request, OpenFile* open, int flags) {
+  if (const Errno error = co_await permit(request.caller(), open->file, access_for(flags))) co_return error;
   if (request.answered()) co_return EINTR;
-  if (!truncates(flags)) co_return 0;
-  SetattrArgs args{.file = file};
-  args.changes.size = 0;
-  args.changes.mtime.how = NewTime::How::server_time;
-  const SetattrReply reply = co_await change_attributes(request.caller(), args);
-  if (Inode* inode = inodes_.find(file); inode != nullptr && reply.ok()) inode->kernel_size = 0;
-  co_return to_errno(reply.status);
-}
-
-fuse_file_info FuseOperations::describe_open(OpenFile& open) {
-  Inode& inode = *inodes_.find(open.file);
-  if (!inode.pages.is(inode.newest.version)) {
-    inode.pages.reset(inode.newest.version);
-    inode.dropping_pages = &open;
-  }
-  fuse_file_info info{};
-  info.fh = reinterpret_cast<uint64_t>(&open);
-  info.keep_cache = inode.dropping_pages == nullptr ? 1 : 0;
-  info.noflush = open.writable ? 0 : 1;
-  return info;
-}
-
-void FuseOperations::note_used(const OpenFile& open) {
-  Inode* inode = inodes_.find(open.file);
-  if (inode != nullptr && inode->dropping_pages == &open) inode->dropping_pages = nullptr;
-}
-
-void FuseOperations::release(OpenFile& open) {
-  note_used(open);
-  open_files_.release(open);
-}
-
-Task<Errno> FuseOperations::open(FuseRequest& request, Node node, int flags) {
-  // First, so that a removal from now on leaves the file usable.
-  OpenFile* open = co_await open_files_.open(request.caller(), node.file, is_writable(flags));
-  Errno error = co_await revalidate(request, node, !truncates(flags));
-  if (error == 0) error = co_await permit_and_truncate(request, node.file, flags);
-  if (error == 0 && !request.answered()) {
-    const fuse_file_info info = describe_open(*open);
-    if (request.answer(fuse_reply_open, &info)) co_return 0;
-    inodes_.find(node.id)->pages.reset(Version::none);
-  }
-  release(*open);
+  const Errno error = co_await open_files_.start(*open, flags);
+  if (Inode* inode = inodes_.find(open->file); inode != nullptr && error == 0 && truncates(flags))
+    inode->kernel_size = 0;
   co_return error;
 }
 
-Task<Errno> FuseOperations::create(FuseRequest& request, Node directory, CreateArgs args, int flags) {
+fuse_file_info FuseOperations::describe_open(const FuseRequest& request, NodeId node, OpenFile& open, int flags) {
+  Inode& inode = *inodes_.find(node);
+  fuse_file_info info{};
+  info.fh = reinterpret_cast<uint64_t>(&open);
+  info.noflush = open.writable ? 0 : 1;
+  if (open.copy && open.writable) openers_[&open] = request.thread();
+
+  // Through its pages, the kernel would cut an append at their edges, and put it where it believes the end to be.
+  const bool appends = open.writable && (flags & O_APPEND) != 0;
+  const bool has_other_copy =
+      !inode.copies.empty() && (!open.copy || inode.copies[0]->identity() != open.copy->identity());
+  if (appends || has_other_copy) {
+    info.direct_io = info.keep_cache = 1;
+    return info;
+  }
+  if (open.copy) inode.copies.push_back(open.copy);
+  const Version version = open.copy ? open.copy->attributes().version : inode.newest.version;
+  if (!inode.pages.is(version)) {
+    inode.pages.reset(version);
+    inode.dropping_pages = &open;
+  }
+  info.keep_cache = inode.dropping_pages == nullptr ? 1 : 0;
+  return info;
+}
+
+void FuseOperations::note_used(NodeId node, const OpenFile& open) {
+  Inode* inode = inodes_.find(node);
+  if (inode != nullptr && inode->dropping_pages == &open) inode->dropping_pages = nullptr;
+}
+
+void FuseOperations::release(NodeId node, OpenFile& open) {
+  note_used(node, open);
+  if (Inode* inode = inodes_.find(node)) std::erase(inode->copies, open.copy);
+  openers_.erase(&open);
+  open_files_.release(open);
+}
+
+Task<Errno> FuseOperations::open(FuseRequest& request, FuseNode node, int flags) {
+  // First, so that a removal from now on leaves the file usable.
+  OpenFile* open = co_await open_files_.open(request.caller(), node.file, is_writable(flags));
+  Errno error = co_await revalidate(request, node, (flags & (O_TRUNC | O_APPEND)) == 0);
+  if (error == 0) error = co_await permit_and_start(request, open, flags);
+  if (error == 0 && !request.answered()) {
+    const fuse_file_info info = describe_open(request, node.id, *open, flags);
+    if (request.answer(fuse_reply_open, &info)) co_return 0;
+    inodes_.find(node.id)->pages.reset(Version::none);
+  }
+  release(node.id, *open);
+  co_return error;
+}
+
+Task<Errno> FuseOperations::create(FuseRequest& request, FuseNode directory, CreateArgs args, int flags) {
   second_walks_.erase(request.thread());
   args.directory = directory.file;
   // Always guarded, because only a file that we made ourselves may be opened without a check.
@@ -162,8 +177,12 @@ Task<Errno> FuseOperations::create(FuseRequest& request, Node directory, CreateA
     const CreateReply reply = co_await files_.call(request.caller(), args);
     if (reply.ok()) {
       OpenFile* open = co_await open_files_.open(request.caller(), reply.file.value(), is_writable(flags));
+      if (const Errno error = co_await open_files_.start(*open, flags & ~O_TRUNC)) {
+        release(kNoNode, *open);
+        co_return error;
+      }
       co_return answer_create(request, enter(request, directory, args.name, open->file, reply.attributes.value()),
-                              *open);
+                              *open, flags);
     }
     if (reply.status != Status::exists || (flags & O_EXCL) != 0) co_return to_errno(reply.status);
     const Errno error = co_await open_existing(request, directory, args.name, flags);
@@ -173,35 +192,36 @@ Task<Errno> FuseOperations::create(FuseRequest& request, Node directory, CreateA
 }
 
 // For a name that another client made after the kernel had found it missing.
-Task<Errno> FuseOperations::open_existing(FuseRequest& request, Node directory, std::string name, int flags) {
+Task<Errno> FuseOperations::open_existing(FuseRequest& request, FuseNode directory, std::string name, int flags) {
   const LookupArgs args{directory.file, name};
   const LookupReply found = co_await files_.lookup(request.caller(), args, Use::open);
   if (!found.ok()) co_return to_errno(found.status);
   if (found.attributes.value().type != FileType::regular) co_return walk_again(request, Use::open);
 
   OpenFile* open = co_await open_files_.open(request.caller(), found.file, is_writable(flags));
-  Errno error = co_await permit_and_truncate(request, found.file, flags);
+  Errno error = co_await permit_and_start(request, open, flags);
   if (error == 0) {
     const FileReply current = co_await files_.getattr(request.caller(), found.file, Use::browse);
     if (current.ok()) {
-      co_return answer_create(request, enter(request, directory, name, found.file, current.attributes.value()), *open);
+      co_return answer_create(request, enter(request, directory, name, found.file, current.attributes.value()), *open,
+                              flags);
     }
     error = to_errno(current.status);
   }
-  release(*open);
+  release(kNoNode, *open);
   co_return error;
 }
 
-Errno FuseOperations::answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open) {
-  const fuse_file_info info = describe_open(open);
+Errno FuseOperations::answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open, int flags) {
+  const fuse_file_info info = describe_open(request, entry.ino, open, flags);
   if (request.answer(fuse_reply_create, &entry, &info)) return 0;
   inodes_.find(entry.ino)->pages.reset(Version::none);
+  release(entry.ino, open);
   inodes_.forget(entry.ino, 1);
-  release(open);
   return 0;
 }
 
-Task<Errno> FuseOperations::opendir(FuseRequest& request, Node node) {
+Task<Errno> FuseOperations::opendir(FuseRequest& request, FuseNode node) {
   if (const Errno error = co_await revalidate(request, node, false)) co_return error;
   if (const Errno error = co_await permit(request.caller(), node.file, may::read)) co_return error;
   const fuse_file_info info{};
@@ -209,7 +229,7 @@ Task<Errno> FuseOperations::opendir(FuseRequest& request, Node node) {
   co_return 0;
 }
 
-Task<Errno> FuseOperations::access(FuseRequest& request, Node node, int mask) {
+Task<Errno> FuseOperations::access(FuseRequest& request, FuseNode node, int mask) {
   const FileType type = node.id == kRootNode ? FileType::directory : inodes_.find(node.id)->newest.type;
   co_return co_await permit(request.caller(), node.file, to_access(mask, type));
 }

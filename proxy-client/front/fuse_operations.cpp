@@ -1,8 +1,15 @@
 #include "proxy-client/front/fuse_operations.h"
 
+#include "proxy-client/front/descriptors.h"
 #include "proxy-client/front/fuse_attributes.h"
 
 namespace tailorfs {
+namespace {
+
+// Of a copy's attributes. A lookup replaces them, and it is mostly this kernel that changes them.
+constexpr Duration kCopyLifetime = 1s;
+
+}  // namespace
 
 FuseOperations::FuseOperations(EventLoop& loop, ClientFileSystem& files, bool shared)
     : runtime_(loop),
@@ -11,13 +18,15 @@ FuseOperations::FuseOperations(EventLoop& loop, ClientFileSystem& files, bool sh
       open_files_(loop, files, [this](const Handle& file, const Wcc& change) { on_change(file, change); }),
       invalidator_(loop, files, inodes_, open_files_) {}
 
-FuseOperations::Presented FuseOperations::present(const FuseRequest& request, const Handle& file,
+FuseOperations::Presented FuseOperations::present(const FuseRequest& request, const FuseNode& node,
                                                   Attributes attributes) {
-  Inode* inode = inodes_.find(file);
+  const Handle& file = node.file;
+  Inode* inode = inodes_.find(node.id);
+  const bool has_copy = inode != nullptr && !inode->copies.empty();
   if (inode != nullptr) {
     // The answer to a write may have overtaken these.
     inode->learn(attributes);
-    attributes = inode->newest;
+    attributes = has_copy ? inode->copies[0]->attributes() : inode->newest;
   }
   bool steady = open_files_.overlay(file, attributes);
   if (inode != nullptr) {
@@ -27,11 +36,12 @@ FuseOperations::Presented FuseOperations::present(const FuseRequest& request, co
     inode->kernel_ctime = attributes.ctime;
     if (has_old_pages(*inode)) steady = false;  // So that the next read comes to `getattr`.
   }
-  return {to_stat(attributes), steady ? to_seconds(invalidator_.attribute_lifetime(request, file)) : 0};
+  if (!steady) return {to_stat(attributes), 0};
+  return {to_stat(attributes), to_seconds(has_copy ? kCopyLifetime : invalidator_.attribute_lifetime(request, file))};
 }
 
 bool FuseOperations::has_old_pages(const Inode& inode) const {
-  return open_files_.is_open(inode.file) && !inode.pages.is(inode.newest.version);
+  return open_files_.is_open(inode.file) && inode.copies.empty() && !inode.pages.is(inode.newest.version);
 }
 
 void FuseOperations::on_change(const Handle& file, const Wcc& change) {
@@ -41,10 +51,15 @@ void FuseOperations::on_change(const Handle& file, const Wcc& change) {
   if (change.after) inode->learn(*change.after);
 }
 
-Task<Errno> FuseOperations::getattr(FuseRequest& request, Node node) {
+Task<Errno> FuseOperations::getattr(FuseRequest& request, FuseNode node) {
   // Programs such as git note the mtime before they close, so it must be the final one.
-  co_await open_files_.written(node.file);
-  const FileReply reply = co_await files_.getattr(request.caller(), node.file, Use::browse);
+  if (const Errno error = co_await open_files_.written(node.file)) co_return error;
+  FileReply reply;
+  if (const Inode* open = inodes_.find(node.id); open != nullptr && !open->copies.empty()) {
+    reply.attributes = open->copies[0]->attributes();
+  } else {
+    reply = co_await files_.getattr(request.caller(), node.file, Use::browse);
+  }
   if (!reply.ok() || request.answered()) co_return to_errno(reply.status);
 
   // The kernel drops the pages by itself for a new size or mtime, but a new version need have neither. Our notification
@@ -57,13 +72,19 @@ Task<Errno> FuseOperations::getattr(FuseRequest& request, Node node) {
     if (request.answered()) co_return EINTR;
     if (dropped) inode.pages.reset(version);
   }
-  const Presented shown = present(request, node.file, reply.attributes.value());
+  const Presented shown = present(request, node, reply.attributes.value());
   request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
 
-Task<Errno> FuseOperations::setattr(FuseRequest& request, Node node, NewAttributes changes, OpenFile* open) {
+Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttributes changes, OpenFile* open) {
   const Caller caller = open != nullptr && changes.size ? open->opener : request.caller();
+  if (open != nullptr && open->copy && changes.size) {
+    inodes_.find(node.id)->pages.reset(Version::none);
+    const Status resized = open->copy->resize(*std::exchange(changes.size, std::nullopt));
+    if (resized != Status::ok) co_return to_errno(resized);
+    if (!changes.mode) co_return co_await getattr(request, node);
+  }
   SetattrArgs args{.file = node.file, .changes = changes};
   SetattrReply reply = co_await change_attributes(caller, args);
   if (changes.mode && (reply.status == Status::not_owner || reply.status == Status::access)) {
@@ -73,7 +94,9 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, Node node, NewAttribut
     }
   }
   if (!reply.ok() || request.answered()) co_return to_errno(reply.status);
-  const Presented shown = present(request, node.file, reply.wcc.after.value());
+  if (const auto& copies = inodes_.find(node.id)->copies; !copies.empty() && !copies[0]->is_current())
+    copies[0]->follow(args.changes, reply.wcc.after.value());
+  const Presented shown = present(request, node, reply.wcc.after.value());
   request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
@@ -95,14 +118,14 @@ Task<bool> FuseOperations::is_kernel_clearing_set_id(Caller caller, SetattrArgs 
   co_return changed != 0 && (changed & ~(old_mode & (S_ISUID | S_ISGID))) == 0;
 }
 
-Task<Errno> FuseOperations::readlink(FuseRequest& request, Node node) {
+Task<Errno> FuseOperations::readlink(FuseRequest& request, FuseNode node) {
   const ReadlinkArgs args{node.file};
   const ReadlinkReply reply = co_await files_.call(request.caller(), args);
   if (reply.ok()) request.answer(fuse_reply_readlink, reply.target.c_str());
   co_return to_errno(reply.status);
 }
 
-Task<Errno> FuseOperations::statfs(FuseRequest& request, Node node) {
+Task<Errno> FuseOperations::statfs(FuseRequest& request, FuseNode node) {
   const FsstatArgs args{node.file};
   const FsstatReply reply = co_await files_.call(request.caller(), args);
   if (!reply.ok()) co_return to_errno(reply.status);
@@ -113,28 +136,47 @@ Task<Errno> FuseOperations::statfs(FuseRequest& request, Node node) {
 
 // `open` may be released as soon as the request is answered, which happens early if the caller is killed.
 
-Task<Errno> FuseOperations::read(FuseRequest& request, Node node, OpenFile* open, off_t offset, size_t size) {
-  note_used(*open);
-  const ReadArgs args{node.file, static_cast<uint64_t>(offset), static_cast<uint32_t>(size)};
-  const ReadReply reply = co_await open_files_.read(open->opener, args);
+Task<Errno> FuseOperations::read(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, size_t size) {
+  note_used(node.id, *open);
+  const ReadReply reply = co_await open_files_.read(*open, offset, size);
   if (reply.ok()) request.answer(fuse_reply_buf, reply.data.data(), reply.data.size());
   co_return to_errno(reply.status);
 }
 
-// The kernel follows each write to an O_SYNC or O_DSYNC file with an fsync.
-Task<Errno> FuseOperations::write(FuseRequest& request, Node node, OpenFile* open, off_t offset, Bytes data) {
-  co_await open_files_.room();
+// The kernel follows each write to an O_SYNC or O_DSYNC file with an fsync. No offset means an append.
+Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset,
+                                  Bytes data) {
+  if (const Errno error = co_await open_files_.room()) co_return error;
   if (request.answered()) co_return EINTR;
-  note_used(*open);
-  if (const Errno error = open_files_.write(*open, offset, data.view())) co_return error;
-  if (Inode* inode = inodes_.find(node.id)) inode->kernel_size = std::max(inode->kernel_size, offset + data.size());
+  note_used(node.id, *open);
+  Inode& inode = *inodes_.find(node.id);
+  if (open->copy) inode.pages.reset(Version::none);
+  const Errno error = offset ? open_files_.write(*open, *offset, data.view()) : open_files_.append(*open, data.view());
+  if (error != 0) co_return error;
+  inode.kernel_size = offset ? std::max(inode.kernel_size, *offset + data.size()) : Inode::kUnknownSize;
   request.answer(fuse_reply_write, data.size());
   co_return 0;
 }
 
-Task<Errno> FuseOperations::sync(FuseRequest& request, Node node, OpenFile* open) {
-  co_await open_files_.committed(node.file);
-  co_return request.answered() ? EINTR : open_files_.report(*open);
+Task<Errno> FuseOperations::sync(FuseRequest& request, FuseNode /*node*/, OpenFile* open) {
+  if (request.answered()) co_return EINTR;
+  co_return co_await open_files_.sync(*open);
+}
+
+Task<Errno> FuseOperations::flush(FuseRequest& request, FuseNode /*node*/, OpenFile* open) {
+  if (request.answered()) co_return EINTR;
+  if (open->copy && open->copy->is_dirty() && has_other_descriptors(request, *open)) co_return 0;
+  co_return co_await open_files_.close(*open);
+}
+
+// The kernel flushes for every descriptor that is closed, as after a shell's `>` or at the end of a child process, and
+// does not wait for the release that follows the last. In doubt, this close is the last.
+bool FuseOperations::has_other_descriptors(const FuseRequest& request, const OpenFile& open) const {
+  const auto opener = openers_.find(&open);
+  if (!mount_id_ || opener == openers_.end() || open_files_.writers_of(open.file) > 1) return false;
+  const uint64_t file_id = open.copy->attributes().file_id;
+  return has_writable_descriptor(request.thread(), *mount_id_, file_id) ||
+         (opener->second != request.thread() && has_writable_descriptor(opener->second, *mount_id_, file_id));
 }
 
 }  // namespace tailorfs

@@ -11,7 +11,7 @@
 namespace tailorfs {
 
 // The inode that a request is about.
-struct Node {
+struct FuseNode {
   NodeId id = kNoNode;
   Handle file;
 };
@@ -29,32 +29,34 @@ class FuseOperations {
   InodeTable& inodes() { return inodes_; }
   OpenFiles& open_files() { return open_files_; }
   uint64_t uncommitted_bytes() const { return open_files_.uncommitted_bytes(); }
+  void set_mount_id(std::optional<uint64_t> id) { mount_id_ = id; }
   // The thread has been told ESTALE, so its next lookups must not trust the cache.
   void expect_second_walk(pid_t thread);
 
   // Names, in fuse_names.cpp.
-  Task<Errno> lookup(FuseRequest& request, Node directory, std::string name);
-  Task<Errno> make(FuseRequest& request, Node directory, CreateArgs args);
-  Task<Errno> link(FuseRequest& request, Node directory, std::string name, Handle file);
-  Task<Errno> remove(FuseRequest& request, Node directory, std::string name, bool is_directory);
-  Task<Errno> rename(FuseRequest& request, Node from, std::string from_name, Node to, std::string to_name);
-  Task<Errno> readdir(FuseRequest& request, Node directory, size_t size, off_t cookie);
+  Task<Errno> lookup(FuseRequest& request, FuseNode directory, std::string name);
+  Task<Errno> make(FuseRequest& request, FuseNode directory, CreateArgs args);
+  Task<Errno> link(FuseRequest& request, FuseNode directory, std::string name, Handle file);
+  Task<Errno> remove(FuseRequest& request, FuseNode directory, std::string name, bool is_directory);
+  Task<Errno> rename(FuseRequest& request, FuseNode from, std::string from_name, FuseNode to, std::string to_name);
+  Task<Errno> readdir(FuseRequest& request, FuseNode directory, size_t size, off_t cookie);
 
   // Opens, in fuse_opens.cpp.
-  Task<Errno> open(FuseRequest& request, Node node, int flags);
-  Task<Errno> create(FuseRequest& request, Node directory, CreateArgs args, int flags);
-  Task<Errno> opendir(FuseRequest& request, Node node);
-  Task<Errno> access(FuseRequest& request, Node node, int mask);
-  void release(OpenFile& open);
+  Task<Errno> open(FuseRequest& request, FuseNode node, int flags);
+  Task<Errno> create(FuseRequest& request, FuseNode directory, CreateArgs args, int flags);
+  Task<Errno> opendir(FuseRequest& request, FuseNode node);
+  Task<Errno> access(FuseRequest& request, FuseNode node, int mask);
+  void release(NodeId node, OpenFile& open);
 
   // Attributes and content, in fuse_operations.cpp.
-  Task<Errno> getattr(FuseRequest& request, Node node);
-  Task<Errno> setattr(FuseRequest& request, Node node, NewAttributes changes, OpenFile* open);
-  Task<Errno> readlink(FuseRequest& request, Node node);
-  Task<Errno> statfs(FuseRequest& request, Node node);
-  Task<Errno> read(FuseRequest& request, Node node, OpenFile* open, off_t offset, size_t size);
-  Task<Errno> write(FuseRequest& request, Node node, OpenFile* open, off_t offset, Bytes data);
-  Task<Errno> sync(FuseRequest& request, Node node, OpenFile* open);
+  Task<Errno> getattr(FuseRequest& request, FuseNode node);
+  Task<Errno> setattr(FuseRequest& request, FuseNode node, NewAttributes changes, OpenFile* open);
+  Task<Errno> readlink(FuseRequest& request, FuseNode node);
+  Task<Errno> statfs(FuseRequest& request, FuseNode node);
+  Task<Errno> read(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, size_t size);
+  Task<Errno> write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset, Bytes data);
+  Task<Errno> sync(FuseRequest& request, FuseNode node, OpenFile* open);
+  Task<Errno> flush(FuseRequest& request, FuseNode node, OpenFile* open);
 
  private:
   struct SecondWalk {
@@ -68,34 +70,37 @@ class FuseOperations {
   };
 
   // Attributes as the kernel is about to get them.
-  Presented present(const FuseRequest& request, const Handle& file, Attributes attributes);
+  Presented present(const FuseRequest& request, const FuseNode& node, Attributes attributes);
   bool has_old_pages(const Inode& inode) const;
   void on_change(const Handle& file, const Wcc& change);
-  void note_used(const OpenFile& open);
+  void note_used(NodeId node, const OpenFile& open);
+  bool has_other_descriptors(const FuseRequest& request, const OpenFile& open) const;
   Task<SetattrReply> change_attributes(Caller caller, SetattrArgs args);
   Task<bool> is_kernel_clearing_set_id(Caller caller, SetattrArgs args);
 
-  Duration name_lifetime(const FuseRequest& request, const Node& directory);
+  Duration name_lifetime(const FuseRequest& request, const FuseNode& directory);
   // Counts a lookup, which must be forgotten if the entry does not reach the kernel.
-  fuse_entry_param enter(const FuseRequest& request, const Node& directory, const std::string& name, const Handle& file,
-                         const Attributes& attributes);
+  fuse_entry_param enter(const FuseRequest& request, const FuseNode& directory, const std::string& name,
+                         const Handle& file, const Attributes& attributes);
   Errno answer_entry(FuseRequest& request, const fuse_entry_param& entry);
 
   void begin_second_walk(pid_t thread, Use use, bool of_open);
   SecondWalk* second_walk(pid_t thread);
   Errno walk_again(FuseRequest& request, Use use);
-  Task<Errno> revalidate(FuseRequest& request, Node node, bool needs_size);
-  Task<bool> names_hold(Caller caller, Node node, std::vector<Inode::Name> names);
+  Task<Errno> revalidate(FuseRequest& request, FuseNode node, bool needs_size);
+  Task<bool> names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names);
   Task<Errno> permit(Caller caller, Handle file, uint32_t wanted);
-  Task<Errno> permit_and_truncate(FuseRequest& request, Handle file, int flags);
-  Task<Errno> open_existing(FuseRequest& request, Node directory, std::string name, int flags);
-  Errno answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open);
-  fuse_file_info describe_open(OpenFile& open);
+  Task<Errno> permit_and_start(FuseRequest& request, OpenFile* open, int flags);
+  Task<Errno> open_existing(FuseRequest& request, FuseNode directory, std::string name, int flags);
+  Errno answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open, int flags);
+  fuse_file_info describe_open(const FuseRequest& request, NodeId node, OpenFile& open, int flags);
 
   Runtime& runtime_;
   ClientFileSystem& files_;
   const bool shared_;
+  std::optional<uint64_t> mount_id_;
   InodeTable inodes_;
+  std::unordered_map<const OpenFile*, pid_t> openers_;  // Of writable copies.
   Lru<pid_t, SecondWalk> second_walks_{4096};
   OpenFiles open_files_;
   FuseInvalidator invalidator_;

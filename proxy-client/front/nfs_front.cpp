@@ -7,6 +7,7 @@
 #include "rpc/mount_protocol.h"
 #include "rpc/nfs_codec.h"
 #include "rpc/walk.h"
+#include "rpc/whole_file.h"
 
 namespace tailorfs {
 namespace {
@@ -55,7 +56,10 @@ class NfsService final : public Service {
 
   template <class Args>
   Task<Answer> serve(Caller caller, Args args) {
+    // NFSv3 has no append, and no time-out.
+    if constexpr (OneOf<Args, WriteArgs>) args.offset = std::min(args.offset, link::kEndOfFile - 1);
     typename Args::Reply reply = co_await files_.call(caller, args);
+    if (reply.status == Status::timed_out) reply.status = Status::io;
     if constexpr (OneOf<Args, FsinfoArgs>) {
       reply.max_read = reply.preferred_read = reply.max_write = kMaxTransfer;
       reply.preferred_write = kPreferredWrite;

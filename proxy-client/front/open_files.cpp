@@ -1,12 +1,27 @@
 #include "proxy-client/front/open_files.h"
 
+#include <fcntl.h>
+
 #include <algorithm>
+#include <cerrno>
 
 #include "common/log.h"
+#include "rpc/whole_file.h"
 
 namespace tailorfs {
+namespace {
 
-OpenFiles::OpenFiles(Runtime& runtime, FileSystem& files, Observer observer)
+Task<void> wait_for_room(WriteBudget* budget) {
+  while (budget->used() >= WriteBudget::kLimit) co_await budget->freed.wait();
+}
+
+SetattrArgs resizing(const Handle& file, uint64_t size) {
+  return {file, {.size = size, .mtime = {NewTime::How::server_time}}};
+}
+
+}  // namespace
+
+OpenFiles::OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer)
     : runtime_(runtime), files_(files), observer_(std::move(observer)) {}
 
 std::shared_ptr<OpenFiles::File> OpenFiles::find(const Handle& file) const {
@@ -21,19 +36,44 @@ Task<OpenFile*> OpenFiles::open(Caller opener, Handle file, bool writable) {
   co_return &state->opens.emplace_back(file, opener, writable, state->untold);
 }
 
-void OpenFiles::release(OpenFile& open) {
-  const Handle handle = open.file;
-  std::list<OpenFile>& opens = open_.at(handle)->opens;
-  opens.remove_if([&](const OpenFile& other) { return &other == &open; });
-  if (opens.empty()) retiring_.spawn(retire(handle));
+Task<Errno> OpenFiles::start(OpenFile& open, int flags) {
+  // Appends go to the server, so an appender needs no copy.
+  const bool wants_copy = files_.holds_whole_files() && !(open.writable && (flags & O_APPEND) != 0);
+  const bool truncates = (flags & O_TRUNC) != 0;
+  if (truncates && !(wants_copy && open.writable)) {
+    if (const Errno error = co_await resize(open, 0)) co_return error;
+  }
+  if (!wants_copy) co_return 0;
+  if (const Errno error = co_await committed(open.file)) co_return error;
+  const OpenedCopy opened = co_await files_.open_copy(open.opener, open.file, truncates && open.writable);
+  open.copy = opened.copy;
+  co_return to_errno(opened.status);
 }
 
-Task<void> OpenFiles::retire(Handle handle) {
-  co_await committed(handle);
+void OpenFiles::release(OpenFile& open) {
+  const Handle handle = open.file;
+  // A mapping is written after the close.
+  const bool stores = open.copy && open.writable && open.copy->is_dirty() && is_only_writer(open);
+  const std::shared_ptr<OpenCopy> unstored = stores ? open.copy : nullptr;
+  std::list<OpenFile>& opens = open_.at(handle)->opens;
+  opens.remove_if([&](const OpenFile& other) { return &other == &open; });
+  if (opens.empty() || stores) retiring_.spawn(retire(handle, unstored));
+}
+
+Task<void> OpenFiles::retire(Handle handle, std::shared_ptr<OpenCopy> unstored) {
+  const auto state = find(handle);
+  if (unstored != nullptr) {
+    ++state->storing;
+    const Status stored = co_await unstored->store();
+    if (stored != Status::ok) state->untold = stored;
+    --state->storing;
+    unstored.reset();
+  }
+  if (state->writes) co_await state->writes->committed();
   const auto guard = co_await locks_.exclusive(handle);
   const auto file = find(handle);
   // If it has been opened again meanwhile, a later release retires it.
-  if (!file || !file->opens.empty() || (file->writes && !file->writes->empty())) co_return;
+  if (!file || !file->opens.empty() || file->storing > 0 || (file->writes && !file->writes->empty())) co_return;
 
   if (const auto hidden = hidden_.find(handle); hidden != hidden_.end()) {
     co_await remove_hidden(hidden->second);
@@ -56,20 +96,103 @@ Task<Result<void>> OpenFiles::close_all() {
   co_return system_error("data written through the mount was lost after its file was closed", to_errno(untold_));
 }
 
-Task<void> OpenFiles::room() {
-  while (budget_.used() >= WriteBudget::kLimit) co_await budget_.freed.wait();
+Task<Errno> OpenFiles::room() {
+  if (budget_.used() < WriteBudget::kLimit) co_return 0;
+  const bool in_time = co_await files_.within_limit(wait_for_room(&budget_));
+  co_return in_time ? 0 : ETIMEDOUT;
+}
+
+WriteQueue& OpenFiles::queue_of(const Handle& handle) {
+  File& file = *open_.at(handle);
+  if (!file.writes) {
+    file.writes.emplace(runtime_, files_.without_limit(), budget_, handle,
+                        [this, &file, handle](Status status, const Wcc& wcc) { on_reply(handle, file, status, wcc); });
+  }
+  return *file.writes;
 }
 
 Errno OpenFiles::write(OpenFile& open, uint64_t offset, std::string_view data) {
   if (open.failure != Status::ok) return report(open);
-  File& file = *open_.at(open.file);
-  if (!file.writes) {
-    file.writes.emplace(
-        runtime_, files_, budget_, open.file,
-        [this, &file, handle = open.file](Status status, const Wcc& wcc) { on_reply(handle, file, status, wcc); });
-  }
-  file.writes->add(open.opener.credential, offset, data);
+  if (open.copy) return to_errno(open.copy->write(offset, data));
+  queue_of(open.file).add(open.opener.credential, offset, data);
   return 0;
+}
+
+Errno OpenFiles::append(OpenFile& open, std::string_view data) {
+  if (open.failure != Status::ok) return report(open);
+  if (open.copy) return to_errno(open.copy->write(link::kEndOfFile, data));
+  queue_of(open.file).append(open.opener.credential, data);
+  return 0;
+}
+
+Task<ReadReply> OpenFiles::read(OpenFile& open, uint64_t offset, uint32_t count) {
+  const OpenFile held = open;
+  if (const Errno late = co_await written(held.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
+  if (held.copy) co_return co_await held.copy->read(offset, count);
+  const ReadArgs args{held.file, offset, count};
+  co_return co_await files_.call(held.opener, args);
+}
+
+Task<FileReply> OpenFiles::stat(OpenFile& open) {
+  const OpenFile held = open;
+  if (const Errno late = co_await written(held.file); late != 0) co_return failure<FileReply>(Status::timed_out);
+  FileReply reply;
+  if (held.copy) {
+    reply.attributes = held.copy->attributes();
+  } else {
+    reply = co_await files_.getattr(held.opener, held.file, Use::browse);
+  }
+  if (reply.attributes) overlay(held.file, *reply.attributes);
+  co_return reply;
+}
+
+Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
+  if (open.copy) co_return to_errno(open.copy->resize(size));
+  const SetattrArgs args = resizing(open.file, size);
+  const SetattrReply reply = co_await setattr(open.opener, args);
+  if (reply.ok()) observer_(args.file, reply.wcc);
+  co_return to_errno(reply.status);
+}
+
+Task<Errno> OpenFiles::sync(OpenFile& open) { return settle(&open, &OpenCopy::sync); }
+
+Task<Errno> OpenFiles::close(OpenFile& open) { return settle(&open, &OpenCopy::store); }
+
+Task<Errno> OpenFiles::settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)()) {
+  const OpenFile held = *open;
+  const auto state = find(held.file);
+  if (held.copy && held.writable) {
+    const Status status = co_await within_limit((*held.copy.*settle_copy)());
+    if (status != Status::ok) co_return to_errno(status);
+  }
+  if (const Errno error = co_await committed(held.file)) co_return error;
+  const bool is_open = std::ranges::any_of(state->opens, [&](const OpenFile& each) { return &each == open; });
+  co_return is_open ? report(*open) : EINTR;
+}
+
+Task<Status> OpenFiles::within_limit(Task<Status> work) {
+  Status status = Status::timed_out;
+  co_await files_.within_limit(assign(&status, std::move(work)));
+  co_return status;
+}
+
+Task<Errno> OpenFiles::store_copies(Handle file) {
+  std::vector<std::shared_ptr<OpenCopy>> copies;
+  if (const auto state = find(file)) {
+    for (const OpenFile& open : state->opens) {
+      if (open.copy && open.writable) copies.push_back(open.copy);
+    }
+  }
+  for (const std::shared_ptr<OpenCopy>& copy : copies) {
+    if (const Status status = co_await within_limit(copy->store()); status != Status::ok) co_return to_errno(status);
+  }
+  co_return 0;
+}
+
+bool OpenFiles::is_only_writer(const OpenFile& open) const {
+  return std::ranges::none_of(open_.at(open.file)->opens, [&](const OpenFile& other) {
+    return &other != &open && other.writable && other.copy && other.copy->identity() == open.copy->identity();
+  });
 }
 
 void OpenFiles::on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc) {
@@ -92,24 +215,28 @@ Errno OpenFiles::report(const OpenFile& open) {
   return to_errno(open.failure);
 }
 
-Task<void> OpenFiles::written(Handle file) {
+Task<Errno> OpenFiles::written(Handle file) {
   const auto state = find(file);
-  if (state && state->writes) co_await state->writes->written();
+  if (!state || !state->writes) co_return 0;
+  const bool in_time = co_await files_.within_limit(state->writes->written());
+  co_return in_time ? 0 : ETIMEDOUT;
 }
 
-Task<void> OpenFiles::committed(Handle file) {
+Task<Errno> OpenFiles::committed(Handle file) {
   const auto state = find(file);
-  if (state && state->writes) co_await state->writes->committed();
+  if (!state || !state->writes) co_return 0;
+  const bool in_time = co_await files_.within_limit(state->writes->committed());
+  co_return in_time ? 0 : ETIMEDOUT;
 }
 
 Task<ReadReply> OpenFiles::read(Caller caller, ReadArgs args) {
-  co_await written(args.file);
+  if (const Errno late = co_await written(args.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
   co_return co_await files_.call(caller, args);
 }
 
 Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
   // Written is not enough: a write that had to be sent again would undo a truncation, or move the times.
-  co_await committed(args.file);
+  if (const Errno late = co_await committed(args.file); late != 0) co_return failure<SetattrReply>(Status::timed_out);
   const SetattrReply reply = co_await files_.call(caller, args);
   // It may be the only news that the file's earlier writes have become a conflict, and their writer must stop too.
   if (const auto file = find(args.file); file && reply.status == Status::io) {
@@ -119,7 +246,7 @@ Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
 }
 
 Task<LinkReply> OpenFiles::link(Caller caller, LinkArgs args) {
-  co_await committed(args.file);
+  if (const Errno late = co_await committed(args.file); late != 0) co_return failure<LinkReply>(Status::timed_out);
   co_return co_await files_.call(caller, args);
 }
 
@@ -130,6 +257,11 @@ bool OpenFiles::overlay(const Handle& file, Attributes& attributes) const {
   const uint64_t pending = state->writes ? state->writes->pending_size() : 0;
   attributes.size = std::max(attributes.size, pending);
   return pending == 0;
+}
+
+size_t OpenFiles::writers_of(const Handle& file) const {
+  const auto state = find(file);
+  return state ? std::ranges::count(state->opens, true, &OpenFile::writable) : 0;
 }
 
 bool OpenFiles::is_writing(const Handle& file, uint32_t uid) const {

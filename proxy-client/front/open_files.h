@@ -6,6 +6,7 @@
 
 #include "common/keyed_locks.h"
 #include "common/result.h"
+#include "proxy-client/client_file_system.h"
 #include "proxy-client/front/write_queue.h"
 
 namespace tailorfs {
@@ -21,32 +22,45 @@ struct OpenFile {
   // The first failure of a delayed write to the file. It stays, because the close that hears of it first may be one
   // that nobody checks, such as a child process's.
   Status failure = Status::ok;
+  std::shared_ptr<OpenCopy> copy;  // Where the session holds whole files: the one that it reads and writes.
 };
 
 // What NFSv3 leaves to a client that knows of opens: delayed writes, their errors, and files that outlive their names.
-// Calls that must come after a file's delayed writes go through here.
+// Calls that must come after a file's delayed writes go through here. Whatever waits for those may end with ETIMEDOUT,
+// and the writes then stay.
 class OpenFiles {
  public:
   // Hears what each delayed write did to a file. After a failure, the Wcc is empty.
   using Observer = std::function<void(const Handle&, const Wcc&)>;
 
-  OpenFiles(Runtime& runtime, FileSystem& files, Observer observer);
+  OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer);
 
   // Checks no permission. The result is valid until `release`.
   Task<OpenFile*> open(Caller opener, Handle file, bool writable);
+  // The rest of an open, once it is permitted. Of open(2)'s flags, it follows O_TRUNC and O_APPEND.
+  Task<Errno> start(OpenFile& open, int flags);
   // Writes that are left get committed in the background.
   void release(OpenFile& open);
   // Releases everything, and waits for that. Fails if a write ever failed and no application was told.
   Task<Result<void>> close_all();
 
   // Writers wait here first, which is what bounds memory.
-  Task<void> room();
-  // Takes the data, unless an earlier write has failed. For O_SYNC, follow it with `committed`.
+  Task<Errno> room();
+  // Takes the data, unless an earlier write has failed. For O_SYNC, follow it with `sync`.
   Errno write(OpenFile& open, uint64_t offset, std::string_view data);
+  // The same at the end of the file, which the proxy server decides. Up to kMaxTransfer stays in one piece.
+  Errno append(OpenFile& open, std::string_view data);
+  // An open may be released while any of these waits.
+  Task<ReadReply> read(OpenFile& open, uint64_t offset, uint32_t count);
+  Task<FileReply> stat(OpenFile& open);
+  Task<Errno> resize(OpenFile& open, uint64_t size);
+  Task<Errno> sync(OpenFile& open);
+  Task<Errno> close(OpenFile& open);
+
   // Waits until the file system shows the writes taken so far.
-  Task<void> written(Handle file);
-  // Waits until they are stable. Then `report` is the answer to a close or an fsync.
-  Task<void> committed(Handle file);
+  Task<Errno> written(Handle file);
+  // Waits until they are stable. Then `report` says whether any has failed.
+  Task<Errno> committed(Handle file);
   Errno report(const OpenFile& open);
 
   Task<ReadReply> read(Caller caller, ReadArgs args);
@@ -65,6 +79,7 @@ class OpenFiles {
   bool overlay(const Handle& file, Attributes& attributes) const;
   bool is_open(const Handle& file) const { return open_.contains(file); }
   bool is_writing(const Handle& file, uint32_t uid) const;
+  size_t writers_of(const Handle& file) const;
   uint64_t uncommitted_bytes() const { return budget_.bytes; }
 
  private:
@@ -76,21 +91,28 @@ class OpenFiles {
     std::list<OpenFile> opens;
     std::optional<WriteQueue> writes;  // From the first write on.
     Status untold = Status::ok;        // A failure that no application has heard of.
+    size_t storing = 0;                // Releases whose copy is being stored.
   };
 
   std::shared_ptr<File> find(const Handle& file) const;
   void on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc);
-  Task<void> retire(Handle handle);
+  WriteQueue& queue_of(const Handle& handle);
+  Task<Status> within_limit(Task<Status> work);
+  Task<Errno> settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)());
+  bool is_only_writer(const OpenFile& open) const;
+  Task<Errno> store_copies(Handle file);
+  Task<void> retire(Handle handle, std::shared_ptr<OpenCopy> unstored);
 
   bool needs_hiding(const Handle& file) const;
   bool is_hidden_name(const Handle& file, const Handle& directory, const std::string& name) const;
   HiddenName new_hidden_name(const Caller& caller, const Handle& directory);
   Task<Status> replace_open_file(Caller caller, RenameArgs args, Handle victim);
   Task<void> remove_hidden(HiddenName hidden);
+  Task<void> outwait_leaving(Handle directory);
   Task<void> await_late_releases(Handle directory);
 
   Runtime& runtime_;
-  FileSystem& files_;
+  ClientFileSystem& files_;
   const Observer observer_;
   WriteBudget budget_;
   std::unordered_map<Handle, std::shared_ptr<File>> open_;

@@ -32,7 +32,9 @@ Task<Errno> OpenFiles::remove(Caller caller, RemoveArgs args, Handle victim) {
 }
 
 Task<Errno> OpenFiles::rename(Caller caller, RenameArgs args, Handle moved, Handle victim) {
-  co_await committed(moved);
+  if (const Errno error = co_await committed(moved)) co_return error;
+  // The origin must never hold an empty file where a whole one was.
+  if (const Errno error = co_await store_copies(victim.empty() ? Handle() : moved)) co_return error;
   co_await await_late_releases(victim);
   KeyedLocks<Handle>::Guard guard;
   if (!victim.empty()) guard = co_await locks_.exclusive(victim);
@@ -100,6 +102,10 @@ Task<bool> OpenFiles::outwait_removal(Handle file) {
 }
 
 Task<void> OpenFiles::tidied(Handle directory) {
+  if (!hidden_.empty()) co_await files_.within_limit(outwait_leaving(directory));
+}
+
+Task<void> OpenFiles::outwait_leaving(Handle directory) {
   const auto is_leaving = [&](const auto& entry) {
     return entry.second.name.directory == directory && open_.at(entry.first)->opens.empty();
   };

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/check.h"
+#include "rpc/whole_file.h"
 
 namespace tailorfs {
 namespace {
@@ -19,15 +20,7 @@ void WriteQueue::add(const Credential& writer, uint64_t offset, std::string_view
   if (data.empty()) return;
   pending_size_ = std::max(pending_size(), offset + data.size());
   while (!data.empty()) {
-    if (!can_join(writer, offset)) {
-      due_ = end();
-      chunks_.push_back({.writer = writer, .offset = offset});
-      ++budget_.chunks;
-      linger_timer_ = runtime_.after(kLinger, [this] {
-        due_ = end();
-        advance();
-      });
-    }
+    if (!can_join(writer, offset)) add_chunk({.writer = writer, .offset = offset});
     std::string& filling = chunks_.back().filling;
     const size_t start = offset - chunks_.back().offset;
     const std::string_view part = data.substr(0, kChunkSize - start);
@@ -39,6 +32,32 @@ void WriteQueue::add(const Credential& writer, uint64_t offset, std::string_view
     data.remove_prefix(part.size());
   }
   advance();
+}
+
+void WriteQueue::append(const Credential& writer, std::string_view data) {
+  if (data.empty()) return;
+  pending_size_ = std::max<uint64_t>(pending_size(), data.size());
+  for (; !data.empty(); data.remove_prefix(std::min<size_t>(data.size(), kMaxTransfer))) {
+    const std::string_view part = data.substr(0, kMaxTransfer);
+    const Chunk* last = chunks_.empty() ? nullptr : &chunks_.back();
+    if (last == nullptr || !last->appends || !last->data.empty() || last->writer != writer ||
+        last->size() + part.size() > kMaxTransfer) {
+      add_chunk({.writer = writer, .appends = true});
+    }
+    chunks_.back().filling += part;
+    budget_.bytes += part.size();
+  }
+  advance();
+}
+
+void WriteQueue::add_chunk(Chunk fresh) {
+  due_ = end();
+  chunks_.push_back(std::move(fresh));
+  ++budget_.chunks;
+  linger_timer_ = runtime_.after(kLinger, [this] {
+    due_ = end();
+    advance();
+  });
 }
 
 Task<void> WriteQueue::written() {
@@ -61,21 +80,22 @@ WriteQueue::Number WriteQueue::first_unwritten() const {
 bool WriteQueue::can_join(const Credential& writer, uint64_t offset) const {
   if (chunks_.empty()) return false;
   const Chunk& last = chunks_.back();
-  return last.data.empty() && last.writer == writer && offset >= last.offset && offset <= last.end() &&
+  return !last.appends && last.data.empty() && last.writer == writer && offset >= last.offset && offset <= last.end() &&
          offset - last.offset < kChunkSize;
 }
 
 bool WriteQueue::may_send(Number number) {
   if (lost_ || number >= due_ || in_flight_.size() >= kMaxInFlight) return false;
   const Chunk& candidate = chunk(number);
+  if (candidate.appends) return number == first_;
   return std::ranges::none_of(in_flight_, [&](Number other) {
-    return chunk(other).offset < candidate.end() && candidate.offset < chunk(other).end();
+    return chunk(other).appends || (chunk(other).offset < candidate.end() && candidate.offset < chunk(other).end());
   });
 }
 
 Stability WriteQueue::stability_for(Number number) {
   // An origin that keeps restarting must not keep us resending.
-  if (number < resent_) return Stability::file_sync;
+  if (number < resent_ || chunk(number).appends) return Stability::file_sync;
   // A lone write saves its COMMIT, if that is wanted already or if this looks like the whole of a small file.
   const bool whole_file = number == 0 && chunk(number).size() < kChunkSize;
   return chunks_.size() == 1 && (number < awaited_stable_ || whole_file) ? Stability::file_sync : Stability::unstable;
@@ -91,6 +111,7 @@ void WriteQueue::advance() {
       lost_ = false;
       resent_ = std::exchange(next_, first_);
     }
+    drop_stable();
     while (may_send(next_)) {
       const Number number = next_++;
       in_flight_.push_back(number);
@@ -117,7 +138,8 @@ void WriteQueue::consider_commit() {
   const Number until = first_unwritten();
   if (committing_ || until == first_) return;
   const bool awaited = first_ < awaited_stable_ && until >= awaited_stable_;
-  const bool in_the_way = in_flight_.empty() && budget_.used() > WriteBudget::kLimit / 2;
+  const bool in_the_way =
+      in_flight_.empty() && (budget_.used() > WriteBudget::kLimit / 2 || (next_ < end() && chunk(next_).appends));
   if (awaited || in_the_way || commit_overdue_ || unstable_bytes_ >= kCommitBytes) {
     calls_.spawn(commit(until));
   } else if (!commit_timer_) {
@@ -136,8 +158,9 @@ Task<void> WriteQueue::send(Number number, Stability stability) {
   const Caller caller{.credential = sent.writer, .priority = urgent ? Priority::foreground : Priority::background};
 
   for (size_t done = 0; done < sent.size();) {
-    const WriteArgs args{file_, sent.offset + done, stability, sent.data.slice(done)};
-    const WriteReply reply = co_await files_.call(caller, args);
+    const WriteArgs args{file_, sent.appends ? link::kEndOfFile : sent.offset + done, stability, sent.data.slice(done)};
+    WriteReply reply = co_await files_.call(caller, args);
+    if (sent.appends) reply.wcc.before.reset();  // The writer could not know where it would go.
     on_reply_(reply.status, reply.wcc);
     if (!reply.ok()) break;
     check(reply.count > 0, "a WRITE that succeeds writes something");

@@ -25,6 +25,8 @@ struct WriteBudget {
 // One file's writes, from the moment that an application is answered until they are committed. Neighbours are joined,
 // and sent side by side as unstable WRITEs; those that overlap go one after the other. All are kept until a COMMIT
 // answers with their verifier, and are otherwise sent again, in their first order.
+//
+// Appends are joined too, but never split. Each goes alone, once all before it is stable, and is never sent again.
 class WriteQueue {
  public:
   static constexpr size_t kChunkSize = 256 * KiB;
@@ -39,6 +41,7 @@ class WriteQueue {
              std::function<void(Status, const Wcc&)> on_reply);
 
   void add(const Credential& writer, uint64_t offset, std::string_view data);
+  void append(const Credential& writer, std::string_view data);
   // Waits until the file system shows everything that has been added so far.
   Task<void> written();
   // Waits until all that is stable, too.
@@ -55,6 +58,7 @@ class WriteQueue {
   struct Chunk {
     Credential writer;
     uint64_t offset = 0;
+    bool appends = false;
     std::string filling;  // Becomes `data` when first sent.
     Bytes data;
     std::optional<Verifier> unstable;  // Set if it has been written and needs a COMMIT.
@@ -66,6 +70,7 @@ class WriteQueue {
   Chunk& chunk(Number number) { return chunks_[number - first_]; }
   Number end() const { return first_ + chunks_.size(); }
   Number first_unwritten() const;
+  void add_chunk(Chunk fresh);
   bool can_join(const Credential& writer, uint64_t offset) const;
   bool may_send(Number number);
   Stability stability_for(Number number);

@@ -1,13 +1,15 @@
 #include "proxy-client/link/link.h"
 
 #include "rpc/walk.h"
+#include "rpc/whole_file.h"
 
 namespace tailorfs {
 namespace {
 
 constexpr Duration kSilenceLimit = 16s;
 constexpr Duration kFirstRetry = 20ms;
-constexpr Duration kLongestRetry = 1s;
+constexpr Duration kLeastSilenceLimit = 4s;
+constexpr Duration kSteadyConnection = 1s;
 constexpr Duration kLateReply = 1s;
 constexpr size_t kSmallWrite = 32 * KiB;
 constexpr size_t kHeaderRoom = 16 * KiB;
@@ -20,7 +22,7 @@ size_t data_size(const Args& args) {
   size_t size = 0;
   if constexpr (OneOf<Args, ReadArgs>) size = std::min(args.count, kMaxTransfer);
   if constexpr (OneOf<Args, WriteArgs>) size = args.data.size();
-  if constexpr (OneOf<Args, link::TreeArgs, link::FetchArgs>) size = args.bytes();
+  if constexpr (requires { args.bytes(); }) size = args.bytes();
   if constexpr (OneOf<Args, link::ReplayArgs>) {
     for (const auto& extent : args.extents) size += extent.data.size();
   }
@@ -34,16 +36,22 @@ Link::Link(Runtime& runtime, Network& network, Address server, link::HelloArgs h
       network_(network),
       server_(std::move(server)),
       hello_(hello),
+      silence_limit_(kSilenceLimit),
       downstream_(runtime),
       upstream_(runtime) {}
 
+void Link::set_retries(Duration gap, Duration patience) {
+  retry_gap_ = gap;
+  silence_limit_ = std::clamp(patience, kLeastSilenceLimit, kSilenceLimit);
+}
+
 Task<void> Link::run(Member* member) {
   Scope running;  // An answer to the server may outlast its connection.
-  for (Duration pause = kFirstRetry;; pause = std::min(2 * pause, kLongestRetry)) {
+  for (Duration pause = kFirstRetry;; pause = std::min(2 * pause, retry_gap_)) {
     const Instant start = runtime_.now();
     failure_ = co_await use_connection(member, &running);
     const bool was_joined = std::exchange(joined_, false);
-    if (was_joined && runtime_.now() - start > kLongestRetry) pause = kFirstRetry;
+    if (was_joined && runtime_.now() - start > kSteadyConnection) pause = kFirstRetry;
     channel_.reset();
     if (welcome_ && failure_.code != ESHUTDOWN)
       trouble_.report(fmt::format("no link to {}: {}; calls wait", server_.to_string(), failure_.message));
@@ -67,7 +75,7 @@ Task<Error> Link::use_connection(Member* member, Scope* running) {
   channel_ = channel;
   running->spawn(run_channel(channel, member));
   Scope beside;
-  beside.spawn(channel->watch(link::kPing, kSilenceLimit));
+  beside.spawn(channel->watch(link::kPing, silence_limit_));
 
   const Instant start = runtime_.now();
   const Result<link::HelloReply> welcome = co_await call_once(channel, hello_);
@@ -88,7 +96,9 @@ Task<Error> Link::use_connection(Member* member, Scope* running) {
 
 template <link::Operation Args>
 Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending) {
-  if (NotIdempotent<Args> && caller.request.empty()) caller.request = {{runtime_.random(), runtime_.random()}};
+  bool happens_once = NotIdempotent<Args>;
+  if constexpr (OneOf<Args, WriteArgs>) happens_once = args.offset == link::kEndOfFile;
+  if (happens_once && caller.request.empty()) caller.request = {{runtime_.random(), runtime_.random()}};
   const size_t size = data_size(args);
   std::optional<Window::Slot> slot;
   Semaphore::Permit writing;
@@ -118,6 +128,7 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
 
 #define TAILORFS_INSTANTIATE(Args) template Task<Args::Reply> Link::call(Caller, Args, Sending*);
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
+TAILORFS_WHOLE_FILE_CALLS(TAILORFS_INSTANTIATE)
 TAILORFS_INSTANTIATE(link::ReplayArgs)
 TAILORFS_INSTANTIATE(link::TreeArgs)
 TAILORFS_INSTANTIATE(link::FetchArgs)
@@ -132,6 +143,15 @@ Task<void> Link::release_once_arrived(Window::Slot* slot) {
     arrived = static_cast<bool>(answer);
   }
   slot->permit = {};
+}
+
+Task<void> Link::outage_of(Duration length) {
+  while (true) {
+    while (channel() != nullptr) co_await changed_.wait();
+    const uint64_t connections = connections_;
+    co_await runtime_.sleep(length);
+    if (connections_ == connections) co_return;
+  }
 }
 
 Task<Handle> Link::root() {

@@ -26,6 +26,8 @@ class Link {
   };
 
   Link(Runtime& runtime, Network& network, Address server, link::HelloArgs hello);
+  // `gap` is the longest pause between two attempts to connect. `patience` is how long a caller will wait, or kNever.
+  void set_retries(Duration gap, Duration patience);
   // Until it is cancelled.
   Task<void> run(Member* member);
 
@@ -47,6 +49,8 @@ class Link {
   uint64_t bytes_received() const { return wire_->received; }
   // Holds operations, as if the connection were gone already, and connects again only for one of them.
   void leave();
+  // Returns once there has been no link for so long, counted from now at the earliest.
+  Task<void> outage_of(Duration length);
   Task<Handle> root();
   Task<Result<SessionTerms>> connected();
   Window& downstream() { return downstream_; }
@@ -64,6 +68,8 @@ class Link {
   Network& network_;
   Address server_;
   link::HelloArgs hello_;
+  Duration retry_gap_ = 1s;
+  Duration silence_limit_;
   std::shared_ptr<Channel> channel_;
   bool joined_ = false;
   bool has_left_ = false;

@@ -2,6 +2,7 @@
 #include <sys/stat.h>
 
 #include "proxy-client/writeback/delayed_files.h"
+#include "rpc/whole_file.h"
 
 namespace tailorfs {
 namespace {
@@ -43,7 +44,8 @@ std::optional<Wcc> DelayedFiles::record(const Caller& caller, const Handle& file
                                         uint64_t offset, const Bytes& data) {
   const Delay delay = delay_for(caller, file);
   // Replayed again after a crash, a resize would cut off what others have written since.
-  if (delay == Delay::never || (new_size && delay != Delay::exclusive)) return std::nullopt;
+  if (delay == Delay::never || ((new_size || offset == link::kEndOfFile) && delay != Delay::exclusive))
+    return std::nullopt;
   Attributes attributes = parts_.metadata.find(file)->attributes;
   JournalRecord change{.file = file,
                        .credential = caller.credential,
@@ -55,6 +57,7 @@ std::optional<Wcc> DelayedFiles::record(const Caller& caller, const Handle& file
   } else {
     change.path = parts_.metadata.path_of(file).substr(0, kMaxPathLength);
   }
+  if (offset == link::kEndOfFile) offset = attributes.size;
   Wcc wcc{Wcc::Before::of(attributes)};
   const WallTime now = parts_.runtime.wall_time();
   change.kind = new_size ? JournalRecord::Kind::resize : JournalRecord::Kind::write;
@@ -87,7 +90,10 @@ Task<std::optional<Wcc>> DelayedFiles::try_to_delay(Caller caller, Handle file, 
     const Instant* until = refused_until_.find(file);
     return until != nullptr && parts_.runtime.now() < *until && delay_for(caller, file) == Delay::never;
   };
-  if (!delays() || std::max(offset, new_size.value_or(0)) > kLargestDelayedFile || parts_.journal.is_broken() ||
+  // An append must fit one record, so that it is delayed whole or not at all.
+  const bool may_append = data.size() <= Journal::kMaxData && parts_.cache.model().best_delay() == Delay::exclusive;
+  const uint64_t reach = offset == link::kEndOfFile && may_append ? 0 : std::max(offset, new_size.value_or(0));
+  if (!delays() || reach > kLargestDelayedFile || parts_.journal.is_broken() ||
       parts_.runtime.now() < journal_paused_until_ || is_refused()) {
     co_return std::nullopt;
   }

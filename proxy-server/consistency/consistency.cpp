@@ -19,7 +19,8 @@ std::unique_ptr<Consistency> make_consistency(const ModelContext& context) {
   switch (context.options.terms.model) {
     case Model::polling: return make_polling(context);
     case Model::delegation: return make_delegation(context);
-    case Model::close_to_open: break;
+    case Model::close_to_open:
+    case Model::whole_file: break;
   }
   return std::make_unique<Consistency>();
 }

@@ -44,7 +44,7 @@ Task<void> rescan_forever(ModelContext context, const DelegationTable& table) {
 }
 
 Task<void> follow_changes(ModelContext context, ChangeSource& source, Handles& handles, FileObserver& model) {
-  if (context.options.rescan == kNever || context.options.terms.model == Model::close_to_open) co_return;
+  if (context.options.rescan == kNever || checks_each_open(context.options.terms.model)) co_return;
   Instant pace = context.runtime.now();
   while (true) {
     ChangeSource::Changes changes = co_await source.next_changes();

@@ -19,6 +19,8 @@ class Export {
   LogicalClock& clock() { return clock_; }
   Handles& handles() { return origin_; }
   Inspector& inspector() { return inspector_; }
+  Intents& intents() { return intents_; }
+  Replays& replays() { return replays_; }
   Task<void> save() { return versions_.settle(); }
 
   Task<FileReply> serve(Caller caller, GetattrArgs args);

@@ -3,6 +3,7 @@
 #include <link1.h>
 
 #include "rpc/walk.h"
+#include "rpc/whole_file.h"
 #include "rpc/wire/nfs_values.h"
 
 namespace tailorfs::link {
@@ -74,6 +75,8 @@ void describe(Coder& coder, ReadArgs& args) {
   coder.number(args.count);
 }
 
+void describe(Coder& coder, uint64_t& number) { coder.number(number); }
+
 template <class T>
 void describe(Coder& coder, std::optional<T>& value) {
   bool present = value.has_value();
@@ -109,7 +112,7 @@ void describe(Coder& coder, HelloArgs& hello) {
 void describe(Coder& coder, HelloReply& reply) {
   describe(coder, reply.root);
   coder.code(&xdr_link_terms, [&, &terms = reply.terms](auto& wire) {
-    coder.copy_enum(terms.model, wire.model, Model::delegation);
+    coder.copy_enum(terms.model, wire.model, Model::whole_file);
     copy(coder, terms.polling.interval, wire.poll_interval);
     copy(coder, terms.polling.max_interval, wire.poll_max_interval);
     coder.copy(terms.polling.buffer, wire.poll_buffer);
@@ -183,6 +186,58 @@ void describe(Coder& coder, FlushReply& reply) {
   describe(coder, reply.unflushed, kMaxRanges);
 }
 
+void describe_blocks(Coder& coder, Blocks& message) {
+  describe(coder, message.blocks, kBlocksPerCall);
+  for (const auto& [offset, data] : message.blocks)
+    coder.require(offset % kStoreBlock == 0 && offset <= INT64_MAX && data.size() <= kStoreBlock);
+}
+
+void describe(Coder& coder, StageArgs& args) {
+  coder.number(args.staging);
+  describe_blocks(coder, args);
+}
+
+void describe(Coder& coder, OneOf<Reply> auto& reply) { coder.number(reply.status); }
+
+void describe(Coder& coder, StoreArgs& args) {
+  describe(coder, args.file);
+  coder.number(args.staging);
+  coder.number(args.staged_blocks);
+  Wcc::Before state{args.size, args.mtime, {}, args.base};
+  describe(coder, state);
+  if (!coder.encoding()) std::tie(args.size, args.mtime, args.base) = std::tie(state.size, state.mtime, state.version);
+  describe(coder, args.guard);
+  describe_blocks(coder, args);
+  coder.require(args.size <= INT64_MAX && (args.staged_blocks == 0 || args.blocks.empty()));
+}
+
+void describe(Coder& coder, SetattrReply& reply) {
+  coder.number(reply.status);
+  nfs::code(coder, reply.wcc);
+}
+
+void describe(Coder& coder, DigestArgs& args) {
+  describe(coder, args.file);
+  describe(coder, args.offsets, kDigestsPerCall);
+}
+
+void describe(Coder& coder, SnapshotArgs& args) {
+  describe(coder, args.file);
+  coder.number(args.staging);
+  coder.number(args.offset);
+  coder.number(args.count);
+  coder.require(args.count <= kSnapshotStep);
+}
+
+void describe(Coder& coder, DataReply& reply) {
+  coder.number(reply.status);
+  nfs::code(coder, reply.attributes);
+  auto length = static_cast<uint32_t>(reply.data.size());
+  coder.number(length);
+  coder.require(length <= kMaxTransfer);
+  coder.data(reply.data, length);
+}
+
 void describe_note(Coder& coder, Attributes& file) {
   coder.code(&xdr_link_note, [&](auto& wire) {
     coder.copy(file.version, wire.content);
@@ -217,6 +272,10 @@ std::string_view procedure_name(uint32_t procedure) {
     case ReplayArgs::kProcedure: return "REPLAY";
     case TreeArgs::kProcedure: return "TREE";
     case FetchArgs::kProcedure: return "FETCH";
+    case StageArgs::kProcedure: return "STAGE";
+    case StoreArgs::kProcedure: return "STORE";
+    case DigestArgs::kProcedure: return "DIGEST";
+    case SnapshotArgs::kProcedure: return "SNAPSHOT";
     case RecallArgs::kProcedure: return "RECALL";
     case FlushArgs::kProcedure: return "FLUSH";
     default: return nfs::procedure_name(procedure);
@@ -316,6 +375,7 @@ FetchReply decode_reply(Decoder& in, const FetchArgs& args) {
 #define TAILORFS_INSTANTIATE_OWN(Args) TAILORFS_INSTANTIATE(Args) template Args decode_args(Decoder&);
 
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE)
+TAILORFS_WHOLE_FILE_CALLS(TAILORFS_INSTANTIATE_OWN)
 TAILORFS_INSTANTIATE_OWN(HelloArgs)
 TAILORFS_INSTANTIATE_OWN(GetinvArgs)
 TAILORFS_INSTANTIATE_OWN(ReclaimArgs)

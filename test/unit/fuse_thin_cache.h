@@ -10,6 +10,7 @@
 #include "proxy-client/client_file_system.h"
 #include "proxy-server/origin/directory_origin.h"
 #include "rpc/walk.h"
+#include "rpc/whole_file.h"
 #include "test/support/temp_dir.h"
 
 namespace tailorfs::test {
@@ -61,6 +62,10 @@ class ThinCache final : public FileSystemOf<ThinCache, ClientFileSystem> {
     ++calls[typeid(Args)];
     while (held_ == typeid(Args)) co_await resumed_.wait();
     if constexpr (OneOf<Args, WriteArgs>) {
+      if (args.offset == link::kEndOfFile) {
+        const std::optional<Attributes> now = co_await attributes_of(args.file);
+        args.offset = now.value().size;
+      }
       writes.push_back({args.data.size(), args.stability, caller.priority});
       if (write_status != Status::ok) co_return failure<WriteReply>(write_status);
       if (loses_unstable_writes && args.stability == Stability::unstable) {

@@ -80,15 +80,17 @@ TEST_CASE_METHOD(OpenedFile, "Overlapping writes land in order, also when the or
 TEST_CASE_METHOD(OpenedFile, "A writer waits once the budget is spent, until its data is committed") {
   cache.hold<WriteArgs>();
   const std::string data(kChunk, 'x');
+  Errno error = 0;
   Scope writer;
   uint64_t size = 0;
   for (; writer.empty(); size += kChunk) {
     REQUIRE(size < WriteBudget::kLimit);
     write(size, data);
-    writer.spawn(files.room());
+    writer.spawn(assign(&error, files.room()));
   }
   cache.resume();
   loop.run(writer.join());
+  CHECK(error == 0);
   CHECK(files.uncommitted_bytes() < size);
   CHECK(sync() == 0);
 }

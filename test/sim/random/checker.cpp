@@ -16,7 +16,8 @@ Instant landed(const SessionTerms& terms, const Update& update) {
 // The promise of each model: whether `look` must reflect an update that another client has had acknowledged.
 bool promised(const SessionTerms& terms, const Update& update, const Look& look) {
   switch (terms.model) {
-    case Model::close_to_open: return update.stable_at < look.opened;
+    case Model::close_to_open:
+    case Model::whole_file: return update.stable_at < look.opened;
     case Model::polling: return landed(terms, update) < look.began - terms.polling.max_interval;
     case Model::delegation: break;
   }

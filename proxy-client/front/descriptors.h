@@ -1,0 +1,18 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include <cstdint>
+#include <optional>
+#include <string>
+
+// What /proc tells of file descriptors. None of it makes a request of the file system that they are in.
+namespace tailorfs {
+
+// The id of the mount at `path`, as descriptors show it.
+std::optional<uint64_t> mount_id_at(const std::string& path);
+
+// Whether the thread surely has a descriptor that is open for writing to this file. It needs Linux 5.14.
+bool has_writable_descriptor(pid_t thread, uint64_t mount_id, uint64_t file_id);
+
+}  // namespace tailorfs

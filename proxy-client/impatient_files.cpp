@@ -1,0 +1,55 @@
+#include "proxy-client/impatient_files.h"
+
+#include "rpc/walk.h"
+
+namespace tailorfs {
+namespace {
+
+Task<void> run_and_tell(Task<void> work, bool* has_ended, Condition* news) {
+  co_await work;
+  *has_ended = true;
+  news->notify_all();
+}
+
+}  // namespace
+
+Task<bool> ImpatientFiles::within_limit(Task<void> work) {
+  bool is_done = false;
+  bool is_late = false;
+  Condition news;
+  Scope race;
+  race.spawn(run_and_tell(std::move(work), &is_done, &news));
+  if (!is_done) race.spawn(run_and_tell(link_.outage_of(limit_), &is_late, &news));
+  while (!is_done && !is_late) co_await news.wait();
+  co_return is_done;
+}
+
+template <class R>
+Task<R> ImpatientFiles::limited(Task<R> call, bool changes) {
+  R reply = failure<R>(Status::timed_out);
+  const bool is_done = co_await within_limit(assign(&reply, std::move(call)));
+  has_doubt_ = has_doubt_ || (changes && !is_done);
+  co_return reply;
+}
+
+Task<FileReply> ImpatientFiles::getattr(Caller caller, Handle file, Use use) {
+  return limited(below_.getattr(caller, file, use));
+}
+
+Task<LookupReply> ImpatientFiles::lookup(Caller caller, LookupArgs args, Use use) {
+  return limited(below_.lookup(caller, std::move(args), use));
+}
+
+Task<OpenedCopy> ImpatientFiles::open_copy(Caller caller, Handle file, bool truncates) {
+  return limited(below_.open_copy(caller, file, truncates));
+}
+
+template <class Args>
+Task<typename Args::Reply> ImpatientFiles::serve(Caller caller, Args args) {
+  return limited(below_.call(caller, std::move(args)), Change<Args>);
+}
+
+#define TAILORFS_INSTANTIATE_IMPATIENT(Args) template Task<Args::Reply> ImpatientFiles::serve(Caller, Args);
+TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE_IMPATIENT)
+
+}  // namespace tailorfs

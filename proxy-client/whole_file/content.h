@@ -1,0 +1,86 @@
+#pragma once
+
+#include <map>
+#include <set>
+
+#include "common/disk.h"
+#include "rpc/whole_file.h"
+
+namespace tailorfs {
+
+class Slots;
+
+// The room for one block, which is free again with its last pointer. Nobody changes a slot that is shared.
+class Slot {
+ public:
+  Slot(std::shared_ptr<Slots> owner, uint64_t index) : owner_(std::move(owner)), index_(index) {}
+  Slot(const Slot&) = delete;
+  ~Slot();
+
+  const Slots& owner() const { return *owner_; }
+  uint64_t index() const { return index_; }
+  uint64_t length() const { return length_; }  // Zeros follow.
+
+  Result<void> write(uint64_t start, std::string_view data);
+  // These two leave alone the part of `into` that is past the length. Only the second may wait for the device.
+  bool read_from_memory(uint64_t start, std::span<char> into) const;
+  Result<void> read(uint64_t start, std::span<char> into) const;
+
+  std::optional<uint64_t> checksum;  // Known once it has been sealed.
+  bool is_lost = false;              // In a crash.
+
+ private:
+  friend Slots;
+  std::span<char> stored_part(uint64_t start, std::span<char> into) const;
+  void grow_to(uint64_t length);
+
+  std::shared_ptr<Slots> owner_;
+  uint64_t index_;
+  uint64_t length_ = 0;
+};
+
+// One sparse local file, cut into slots.
+class Slots : public std::enable_shared_from_this<Slots> {
+ public:
+  Slots(Disk& disk, std::string name) : disk_(disk), name_(std::move(name)) {}
+
+  // Takes over a slot of the last run. Then `sweep` frees the rest, and only then may slots be made.
+  std::shared_ptr<Slot> recover(uint64_t index, uint64_t length);
+  void sweep();
+  Result<std::shared_ptr<Slot>> make();
+  // For a worker. Null if no slot was ever made.
+  const std::shared_ptr<File>& file() const { return file_; }
+  // From now on, freed slots keep their data: the process is ending, and the next one may want it.
+  void freeze() { is_frozen_ = true; }
+  uint64_t bytes() const { return bytes_; }
+
+ private:
+  friend Slot;
+
+  Disk& disk_;
+  std::string name_;
+  std::shared_ptr<File> file_;
+  std::map<uint64_t, std::weak_ptr<Slot>> recovered_;
+  std::set<uint64_t> free_;
+  uint64_t end_ = 0;
+  uint64_t bytes_ = 0;
+  bool is_frozen_ = false;
+};
+
+// A whole file on the local disk. Copying it shares the blocks, and either side may then be written.
+struct Content {
+  using Blocks = std::map<uint64_t, std::shared_ptr<Slot>>;  // By offset. One that is missing is zeros.
+
+  Result<void> write(Slots& slots, uint64_t offset, std::string_view data);
+  Result<void> resize(Slots& slots, uint64_t new_size);
+  // Cut to the size. It reads what the content is at the call.
+  Task<Result<Bytes>> read(Runtime& runtime, ByteRange range) const;
+  // The offsets, below the size, of the blocks that it does not share with `base`.
+  std::vector<uint64_t> changes_from(const Content& base) const;
+
+  Blocks blocks;
+  uint64_t size = 0;
+  WallTime mtime;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,249 @@
+// Getting, reading and writing copies, and dropping those that are idle.
+#include "proxy-client/whole_file/copies.h"
+
+#include "common/fault_point.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr size_t kMostIdleCopies = 4096;
+constexpr uint64_t kLargestCopy = uint64_t{1} << 44;
+// An NFS reader that has not had the whole file counts as having it open for this long after each READ.
+constexpr Duration kReaderPatience = 30s;
+constexpr Duration kTendingPause = 1s;
+
+}  // namespace
+
+Copies::Copies(Parts parts, const ClientOptions& options)
+    : parts_(parts),
+      idle_bytes_(options.cache_size / 4),
+      flush_after_(options.flush_after),
+      seals_(parts.runtime, parts.disk, parts.store),
+      transfers_(parts.runtime, parts.below, parts.cache.remote(), parts.link.upstream()),
+      lost_writes_(parts.runtime, parts.disk),
+      verifier_(Verifier{parts.runtime.random()}) {}
+
+Copies::~Copies() {
+  seals_.fetched().freeze();
+  seals_.written().freeze();
+}
+
+Task<void> Copies::recover() {
+  const std::vector<CopyPointer> copies = co_await seals_.recover();
+  for (const CopyPointer& copy : copies) {
+    current_[copy->file] = dirty_[copy->id] = copy;
+    scope_.spawn(settle_in_background(copy));
+  }
+  scope_.spawn(tend_forever());
+}
+
+CopyPointer Copies::current(const Handle& file) {
+  const auto found = current_.find(file);
+  if (found == current_.end()) return nullptr;
+  if (found->second->is_dirty() || parts_.cache.model().holds_whole_files()) return found->second;
+  current_.erase(found);
+  return nullptr;
+}
+
+CopyPointer Copies::make_copy(const Handle& file, const Attributes& attributes) {
+  auto copy = std::make_shared<Copy>();
+  copy->id = parts_.runtime.random();
+  copy->file = file;
+  copy->known = attributes;
+  copy->origin = Wcc::Before::of(attributes);
+  return copy;
+}
+
+bool Copies::is_superseded(const Copy& copy) {
+  const Node* node = parts_.metadata.find(copy.file);
+  return node != nullptr && node->attributes.seen > copy.known.seen && node->attributes.version != copy.known.version;
+}
+
+Task<Copies::Got> Copies::get(Caller caller, Handle file, Purpose purpose) {
+  const auto alone = co_await getting_.exclusive(file);
+  // A new writer must not inherit, and so store unguarded, what may have lost to another client.
+  co_await settle(current(file));
+  fault_point("fetch-begun");
+  FileReply now = co_await parts_.below.getattr(caller, file, Use::browse);
+  if (!now.ok() || now.attributes.value().type != FileType::regular) co_return Got{now.status};
+  const Attributes latest = *now.attributes;
+  overlay(file, *now.attributes);
+
+  CopyPointer copy = current(file);
+  if (copy == nullptr) {
+    copy = make_copy(file, latest);
+    if (purpose != Purpose::overwrite || latest.size == 0) {
+      const Status fetched = co_await transfers_.fetch(caller, copy.get(), &seals_.fetched());
+      if (fetched != Status::ok) co_return Got{fetched};
+      copy->origin = Wcc::Before::of(copy->known);
+      copy->base = copy->content;
+    }
+    if (purpose != Purpose::read || !is_superseded(*copy)) current_[file] = copy;
+    trim();
+  }
+  fault_point("fetch-done");
+  note_use(*copy);
+  co_return Got{Status::ok, copy};
+}
+
+void Copies::note_use(Copy& copy) {
+  copy.used = parts_.runtime.now();
+  if (std::exchange(last_use_, copy.used) + kReaderPatience < copy.used) has_work_.notify_all();
+}
+
+void Copies::overlay(const Handle& file, Attributes& attributes) {
+  const CopyPointer copy = current(file);
+  if (copy == nullptr) return;
+  if (copy->learn(attributes)) {
+    attributes = copy->attributes();
+  } else {
+    current_.erase(file);
+  }
+}
+
+void Copies::follow_append(const Handle& file, const Wcc& change, std::string_view data) {
+  const CopyPointer copy = current(file);
+  if (copy == nullptr || copy->local || copy->opens == 0 || !change.before || !change.after) return;
+  if (change.before->version != copy->known.version || change.after->size != copy->content.size + data.size()) return;
+  Content longer = copy->content;
+  if (!longer.write(seals_.fetched(), longer.size, data)) return;
+  longer.mtime = change.after->mtime;
+  copy->base = copy->content = std::move(longer);
+  copy->known = *change.after;
+  copy->origin = Wcc::Before::of(copy->known);
+}
+
+void Copies::discard(const Handle& file) {
+  const CopyPointer copy = current(file);
+  if (copy != nullptr && copy->opens == 0) give_up(copy, Status::stale);
+}
+
+void Copies::forget_clean() {
+  std::erase_if(current_, [](const auto& entry) { return !entry.second->is_dirty() && entry.second->opens == 0; });
+}
+
+Task<ReadReply> Copies::read(CopyPointer copy, uint64_t offset, uint32_t count) {
+  fault_point("copy-reading");
+  const Attributes attributes = copy->attributes();
+  const ByteRange range = ByteRange::at(offset, std::min(count, kMaxTransfer));
+  const Result<Bytes> data = co_await copy->content.read(parts_.runtime, range);
+  fault_point("copy-read");
+  if (!data) co_return failure<ReadReply>(Status::io);
+  co_return ReadReply{{{}, attributes}, *data, range.end >= attributes.size};
+}
+
+Status Copies::write(const CopyPointer& copy, const Credential& writer, uint64_t offset, std::string_view data) {
+  if (copy->failure != Status::ok || data.empty()) return copy->failure;
+  if (offset == link::kEndOfFile) offset = copy->content.size;
+  if (offset > kLargestCopy - data.size()) return Status::file_too_big;
+  fault_point("copy-writing");
+  const Status status = note_change(copy, writer, copy->content.write(seals_.written(), offset, data));
+  fault_point("copy-written");
+  return status;
+}
+
+Status Copies::resize(const CopyPointer& copy, const Credential& writer, uint64_t size) {
+  if (copy->failure != Status::ok) return copy->failure;
+  if (size > kLargestCopy) return Status::file_too_big;
+  if (size == 0) lost_writes_.forget(copy->file);
+  return note_change(copy, writer, copy->content.resize(seals_.written(), size));
+}
+
+// Even a change that failed may have been made in part.
+Status Copies::note_change(const CopyPointer& copy, const Credential& writer, const Result<void>& outcome) {
+  const WallTime now = parts_.runtime.wall_time();
+  if (!copy->local) {
+    copy->local = {.ctime = copy->known.ctime, .version = Version{parts_.runtime.random()}};
+    copy->path = parts_.metadata.path_of(copy->file).substr(0, kMaxPathLength);
+    copy->dirty_since = parts_.runtime.now();
+    dirty_[copy->id] = copy;
+  }
+  copy->content.mtime = now;
+  copy->local = {copy->content.size, now, std::max(now, copy->local->ctime + 1ns),
+                 Version{static_cast<uint64_t>(copy->local->version) + 1}};
+  copy->writer = writer;
+  ++copy->changes;
+  note_use(*copy);
+  if (outcome) return Status::ok;
+  trouble_.report("cannot write to a local copy: " + outcome.error().message);
+  return from_errno(outcome.error().code);
+}
+
+void Copies::follow(const CopyPointer& copy, const NewAttributes& changes, Attributes after) {
+  std::tie(copy->known.mode, copy->known.uid, copy->known.gid) = std::tie(after.mode, after.uid, after.gid);
+  if (changes.mtime.how == NewTime::How::keep || !copy->is_dirty()) return;
+  const WallTime mtime = changes.mtime.how == NewTime::How::given ? changes.mtime.time : parts_.runtime.wall_time();
+  copy->content.mtime = copy->local->mtime = mtime;
+  ++copy->changes;
+}
+
+Task<void> Copies::tend_forever() {
+  while (true) {
+    while (dirty_.empty() && last_use_ + kReaderPatience + 2 * kTendingPause < parts_.runtime.now())
+      co_await has_work_.wait();
+    co_await parts_.runtime.wait_for(has_work_, kTendingPause);
+    for (const auto& [id, copy] : std::map(dirty_)) {
+      // Its NFS client has gone without a COMMIT.
+      if (copy->has_unstable_writes && copy->used + flush_after_ < parts_.runtime.now()) close(*copy);
+      if (!copy->closed.empty() && copy->closers == 0 && !copy->is_settling) scope_.spawn(settle_in_background(copy));
+    }
+    co_await save();
+    trim();
+  }
+}
+
+Task<void> Copies::save() {
+  std::vector<CopyPointer> stored;
+  for (const auto& [file, copy] : current_) {
+    if (!copy->is_in_block_cache && !copy->local && copy->opens == 0) stored.push_back(copy);
+  }
+  for (const CopyPointer& copy : stored) co_await hand_to_block_cache(copy);
+}
+
+Task<void> Copies::hand_to_block_cache(CopyPointer copy) {
+  copy->is_in_block_cache = true;
+  const Version version = copy->known.version;
+  const Content content = copy->content;
+  if (content.size > parts_.blocks.capacity()) co_return;
+  for (uint64_t at = 0; at < content.size; at += kBlockSize) {
+    const Result<Bytes> block = co_await content.read(parts_.runtime, ByteRange::at(at, kBlockSize));
+    if (!block || copy->local || copy->known.version != version || is_superseded(*copy)) co_return;
+    if (!parts_.blocks.store(copy->file, version, at / kBlockSize, block->view())) co_return;
+    co_await parts_.runtime.sleep(0s);
+  }
+}
+
+void Copies::trim() {
+  const auto is_within = [this](double share) {
+    return static_cast<double>(bytes()) <= share * static_cast<double>(idle_bytes_) &&
+           static_cast<double>(current_.size()) <= share * kMostIdleCopies;
+  };
+  if (!is_within(1)) {
+    std::vector<std::pair<Instant, Handle>> idle;
+    for (const auto& [file, copy] : current_) {
+      const bool is_being_read = copy->has_nfs_reader && copy->bytes_served < copy->content.size &&
+                                 parts_.runtime.now() < copy->used + kReaderPatience;
+      if (copy.use_count() == 1 && !is_being_read) idle.emplace_back(copy->used, file);
+    }
+    std::ranges::sort(idle);
+    for (const auto& [used, file] : idle) {
+      if (!is_within(0.75)) current_.erase(file);
+    }
+  }
+  parts_.blocks.trim();
+}
+
+void Copies::report(ClientStatus& status) const {
+  status.cache_bytes += bytes();
+  for (const auto& [id, copy] : dirty_) {
+    ++status.dirty_files;
+    uint64_t changed = 0;
+    for (const uint64_t offset : copy->content.changes_from(copy->base ? *copy->base : Content()))
+      changed += std::min(link::kStoreBlock, copy->content.size - offset);
+    status.dirty_bytes += std::max<uint64_t>(changed, 1);
+    status.dirty_age = std::max(status.dirty_age, parts_.runtime.now() - copy->dirty_since);
+  }
+  if (status.flush_trouble.empty() && !dirty_.empty()) status.flush_trouble = trouble_.current();
+}
+
+}  // namespace tailorfs

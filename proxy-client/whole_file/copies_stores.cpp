@@ -1,0 +1,176 @@
+// Syncing and storing copies, and what follows from the server's answer.
+#include <cerrno>
+
+#include "common/fault_point.h"
+#include "proxy-client/whole_file/copies.h"
+
+namespace tailorfs {
+
+// Somebody who waits for a store. When the last one gives up, the store is left to the background.
+class Copies::Closer {
+ public:
+  Closer(Copy& copy, Condition& has_work) : copy_(copy), has_work_(has_work) { ++copy.closers; }
+  Closer(const Closer&) = delete;
+  ~Closer() {
+    if (--copy_.closers == 0 && !copy_.closed.empty()) has_work_.notify_all();
+  }
+
+ private:
+  Copy& copy_;
+  Condition& has_work_;
+};
+
+// One content has one request, however often it is synced and closed.
+std::shared_ptr<Edition> Copies::edition_of(const Copy& copy) {
+  if (!copy.closed.empty() && copy.closed.back()->number == copy.changes) return copy.closed.back();
+  if (copy.sealed != nullptr && copy.sealed->number == copy.changes) return copy.sealed;
+  const RequestId request{{parts_.runtime.random(), parts_.runtime.random()}};
+  return std::make_shared<Edition>(copy.changes, request, copy.writer, copy.content,
+                                   lost_writes_.are_missing(copy.file));
+}
+
+std::shared_ptr<Edition> Copies::close(Copy& copy) {
+  std::shared_ptr<Edition> edition = edition_of(copy);
+  edition->is_partial = false;
+  if (copy.closed.size() > 1) copy.closed.pop_back();
+  if (copy.closed.empty() || copy.closed.back() != edition) copy.closed.push_back(edition);
+  copy.has_unstable_writes = false;
+  lost_writes_.forget(copy.file);
+  return edition;
+}
+
+Task<Status> Copies::sync(CopyPointer copy) {
+  if (!copy->is_dirty()) co_return copy->failure;
+  const Result<void> sealed = co_await seals_.seal(copy, edition_of(*copy));
+  co_return sealed ? copy->failure : from_errno(sealed.error().code);
+}
+
+Task<Status> Copies::store(CopyPointer copy) {
+  if (!copy->is_dirty()) co_return copy->failure;
+  const std::shared_ptr<Edition> edition = close(*copy);
+  const Closer waiting(*copy, has_work_);
+  // Without a seal the store is as good, but for a crash before it is acknowledged.
+  std::ignore = co_await seals_.seal(copy, edition);
+  fault_point("store-sealed");
+  co_return co_await send_closed(copy, edition->number);
+}
+
+Task<void> Copies::settle(CopyPointer copy) {
+  if (copy == nullptr || copy->closed.empty() || copy->closers > 0) co_return;
+  const std::shared_ptr<Edition> edition = copy->closed.back();
+  std::ignore = co_await seals_.seal(copy, edition);
+  co_await send_closed(copy, edition->number);
+}
+
+Task<void> Copies::settle_in_background(CopyPointer copy) {
+  copy->is_settling = true;
+  co_await settle(copy);
+  copy->is_settling = false;
+}
+
+// Until the edition with this number, or a later one, is stored.
+Task<Status> Copies::send_closed(CopyPointer copy, uint64_t number) {
+  const Semaphore::Permit alone = co_await copy->storing.acquire();
+  while (!copy->closed.empty()) {
+    const std::shared_ptr<Edition> edition = copy->closed.front();
+    if (edition->number > number && copy->stored_changes >= number) break;
+    auto reply = failure<SetattrReply>(Status::interrupted);
+    if (!edition->is_partial) reply = co_await transfers_.store(copy.get(), edition.get());
+    fault_point("store-answered");
+    if (copy->failure != Status::ok) break;
+    if (reply.ok()) {
+      note_stored(copy, *edition, reply.wcc);
+      continue;
+    }
+    const bool is_kept = co_await set_aside(copy, reply.status);
+    if (!is_kept) co_return reply.status == link::StoreArgs::kOvertaken ? Status::io : reply.status;
+  }
+  co_return copy->failure;
+}
+
+void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const Wcc& change) {
+  const Content& content = edition.content;
+  // The answer to a resend has the present attributes, and so has one that a direct writer has crossed.
+  const bool is_exact = change.before && change.after && change.after->size == content.size;
+  Attributes stored = change.after.value_or(copy->known);
+  if (!is_exact)
+    link::DirtyAttributes{content.size, content.mtime, stored.ctime, copy->local->version}.apply_to(stored);
+  copy->origin = Wcc::Before::of(stored);
+  copy->base = is_exact ? std::optional(content) : std::nullopt;
+  copy->stored_changes = edition.number;
+  copy->closed.pop_front();
+  trouble_.clear("stores work again");
+  if (copy->sealed != nullptr && copy->sealed->number <= edition.number) seals_.erase(*copy);
+  seals_.update(*copy);
+  if (copy->changes != edition.number) return;
+
+  copy->known = stored;
+  copy->local.reset();
+  copy->is_in_block_cache = false;
+  dirty_.erase(copy->id);
+  const CopyPointer rival = current(copy->file);
+  const bool is_whole = std::ranges::none_of(content.blocks, [](const auto& block) { return block.second->is_lost; });
+  if (!is_exact || !is_whole || is_superseded(*copy)) {
+    if (rival == copy) current_.erase(copy->file);
+  } else if (rival != copy && (rival == nullptr || !rival->is_dirty())) {
+    // A copy that has once stopped being current never is again, so that a kernel can keep its pages apart.
+    const CopyPointer twin = current_[copy->file] = make_copy(copy->file, stored);
+    twin->base = twin->content = content;
+    twin->is_in_block_cache = false;
+    note_use(*twin);
+  }
+  note_use(*copy);
+}
+
+// If even this fails, the copy stays as it is, and is tried again.
+Task<bool> Copies::set_aside(CopyPointer copy, Status why) {
+  std::string reason = "the store was refused: " + describe(why);
+  if (why == link::StoreArgs::kOvertaken) reason = "another client changed the file before an interrupted store ended";
+  if (why == Status::interrupted) reason = "this client crashed before an NFS client had repeated its lost writes";
+  if (why == Status::stale) reason = "the file was removed or replaced while it was open";
+  if (const std::string path = parts_.metadata.path_of(copy->file); !path.empty()) copy->path = path;
+
+  // No write may slip in behind the one copy that is kept.
+  copy->failure = why == link::StoreArgs::kOvertaken ? Status::io : why;
+  const Status failure = copy->failure;
+  const auto restore = [&](void* /*nothing*/) { copy->failure = Status::ok; };
+  std::unique_ptr<void, decltype(restore)> unless_kept(copy.get(), restore);
+  const Result<std::string> kept = co_await seals_.keep_as_conflict(copy->content, copy->path, reason);
+  if (!kept) {
+    trouble_.report(
+        fmt::format("cannot store {} ({}), or keep it as a conflict: {}", copy->path, reason, kept.error().message));
+    co_return false;
+  }
+  std::ignore = unless_kept.release();
+  log::error("{} was not stored: {}; it is kept as {}", copy->path, reason, *kept);
+  give_up(copy, failure);
+  co_return true;
+}
+
+void Copies::give_up(const CopyPointer& copy, Status why) {
+  if (copy->local && copy->opens == 0 && why != Status::stale) verifier_ = Verifier{parts_.runtime.random()};
+  copy->failure = why;
+  copy->closed.clear();
+  seals_.erase(*copy);
+  lost_writes_.forget(copy->file);
+  dirty_.erase(copy->id);
+  if (const auto found = current_.find(copy->file); found != current_.end() && found->second == copy)
+    current_.erase(found);
+}
+
+Task<Result<void>> Copies::flush() {
+  const std::map<uint64_t, CopyPointer> copies = dirty_;
+  Result<void> outcome;
+  for (const auto& [id, copy] : copies) {
+    if (copy->has_unstable_writes && copy->is_dirty()) close(*copy);
+    const uint64_t changes = copy->changes;
+    if (!copy->closed.empty()) co_await send_closed(copy, copy->closed.back()->number);
+    if (!copy->is_dirty() || copy->stored_changes >= changes) continue;
+    outcome = copy->closed.empty()
+                  ? Error{EBUSY, fmt::format("{} is open for writing, and is stored when it is closed", copy->path)}
+                  : Error{EIO, trouble_.current()};
+  }
+  co_return outcome;
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,177 @@
+#include "proxy-client/whole_file/seals.h"
+
+#include <cerrno>
+
+#include "proxy-client/writeback/conflict_file.h"
+
+namespace tailorfs {
+namespace {
+
+const std::string kCopiesFolder = "copies";
+constexpr std::string_view kSealPrefix = "w";
+
+std::string seal_key(uint64_t copy) { return std::string(kSealPrefix) + pack(copy); }
+
+}  // namespace
+
+struct Seals::Record {
+  struct Block {
+    uint64_t offset = 0;
+    bool was_written = false;
+    uint64_t index = 0;
+    uint32_t length = 0;
+    uint64_t checksum = 0;
+
+    static auto fields(auto& self) {
+      return std::tie(self.offset, self.was_written, self.index, self.length, self.checksum);
+    }
+  };
+
+  uint64_t copy = 0;
+  Handle file;
+  std::string path;
+  Attributes known;
+  Wcc::Before origin;
+  std::optional<std::vector<uint64_t>> changed;  // Against `origin`.
+  RequestId request;
+  Credential writer;
+  bool is_partial = false;
+  uint64_t size = 0;
+  WallTime mtime;
+  std::vector<Block> blocks;
+
+  static auto fields(auto& self) {
+    return std::tie(self.copy, self.file, self.path, self.known, self.origin, self.changed, self.request, self.writer,
+                    self.is_partial, self.size, self.mtime, self.blocks);
+  }
+};
+
+Seals::Seals(Runtime& runtime, Disk& disk, Store& store)
+    : runtime_(runtime),
+      disk_(disk),
+      store_(store),
+      fetched_(std::make_shared<Slots>(disk, kCopiesFolder + "/fetched")),
+      written_(std::make_shared<Slots>(disk, kCopiesFolder + "/written")) {}
+
+Seals::~Seals() {
+  fetched_->freeze();
+  written_->freeze();
+}
+
+Task<std::vector<CopyPointer>> Seals::recover() {
+  std::vector<CopyPointer> copies;
+  std::vector<std::shared_ptr<Slot>> slots;
+  for (const Store::Entry& entry : store_.scan(kSealPrefix, "", SIZE_MAX)) {
+    const std::optional<Record> record = unpack<Record>(entry.value);
+    if (!record) continue;
+    const CopyPointer copy = copies.emplace_back(std::make_shared<Copy>());
+    copy->content = {.size = record->size, .mtime = record->mtime};
+    for (const Record::Block& block : record->blocks) {
+      slots.push_back((block.was_written ? written_ : fetched_)->recover(block.index, block.length));
+      slots.back()->checksum = block.checksum;
+      copy->content.blocks.emplace(block.offset, slots.back());
+    }
+    if (record->changed) {
+      copy->base = copy->content;
+      for (const uint64_t offset : *record->changed) copy->base->blocks[offset] = nullptr;
+    }
+    std::tie(copy->id, copy->file, copy->path, copy->known, copy->origin, copy->writer) =
+        std::tie(record->copy, record->file, record->path, record->known, record->origin, record->writer);
+    copy->local = {record->size, record->mtime, runtime_.wall_time(), Version{runtime_.random()}};
+    copy->dirty_since = runtime_.now();
+    copy->sealed =
+        std::make_shared<Edition>(++copy->changes, record->request, record->writer, copy->content, record->is_partial);
+    copy->closed.push_back(copy->sealed);
+  }
+  fetched_->sweep();
+  written_->sweep();
+  const std::vector<std::optional<uint64_t>> found = co_await checksums_of(slots);
+  for (size_t i = 0; i < slots.size(); ++i) slots[i]->is_lost = found[i] != slots[i]->checksum;
+  co_return copies;
+}
+
+Task<std::vector<std::optional<uint64_t>>> Seals::checksums_of(std::vector<std::shared_ptr<Slot>> slots) {
+  std::vector<std::optional<uint64_t>> checksums;
+  const auto compute = [&] {
+    for (const std::shared_ptr<Slot>& slot : slots) {
+      std::string data(slot->length(), 0);
+      checksums.push_back(slot->read(0, data) ? std::optional(hash64(data)) : std::nullopt);
+    }
+  };
+  if (!slots.empty()) co_await runtime_.offload(compute);
+  co_return checksums;
+}
+
+Seals::Record Seals::record_of(const Copy& copy, const Edition& edition) const {
+  const Content& content = edition.content;
+  Record record{copy.id,         copy.file,      copy.path,          copy.known,   copy.origin,  std::nullopt,
+                edition.request, edition.writer, edition.is_partial, content.size, content.mtime};
+  if (copy.base) record.changed = content.changes_from(*copy.base);
+  for (const auto& [offset, slot] : content.blocks) {
+    record.blocks.push_back({offset, &slot->owner() == written_.get(), slot->index(),
+                             static_cast<uint32_t>(slot->length()), slot->checksum.value_or(0)});
+  }
+  return record;
+}
+
+Task<Result<void>> Seals::seal(CopyPointer copy, std::shared_ptr<Edition> edition) {
+  const Semaphore::Permit alone = co_await copy->sealing.acquire();
+  const auto is_needed = [&] { return copy->is_dirty() && (!copy->sealed || copy->sealed->number < edition->number); };
+  if (is_needed()) {
+    std::vector<std::shared_ptr<Slot>> unchecked;
+    for (const auto& [offset, slot] : edition->content.blocks) {
+      if (!slot->checksum) unchecked.push_back(slot);
+    }
+    const std::vector<std::optional<uint64_t>> checksums = co_await checksums_of(unchecked);
+    for (size_t i = 0; i < unchecked.size(); ++i) unchecked[i]->checksum = checksums[i];
+    if (std::ranges::count(checksums, std::optional<uint64_t>()) > 0) co_return Error{EIO, "cannot read a local copy"};
+
+    if (const std::shared_ptr<File> file = written_->file()) {
+      const auto sync = [&, with_folder = !is_folder_synced_] {
+        const Result<void> synced = file->sync();
+        return synced && with_folder ? disk_.sync_folder(kCopiesFolder) : synced;
+      };
+      if (const Result<void> synced = co_await runtime_.offload(sync); !synced) co_return synced;
+      is_folder_synced_ = true;
+    }
+  }
+  if (is_needed()) {
+    std::shared_ptr<Edition> earlier = std::exchange(copy->sealed, edition);
+    update(*copy);
+    if (earlier != nullptr) scope_.spawn(hold_until_synced(std::move(earlier)));
+  }
+  co_return co_await store_.sync();
+}
+
+void Seals::update(const Copy& copy) {
+  if (copy.sealed != nullptr) store_.put(seal_key(copy.id), pack(record_of(copy, *copy.sealed)));
+}
+
+void Seals::erase(Copy& copy) {
+  if (copy.sealed == nullptr) return;
+  store_.erase(seal_key(copy.id));
+  scope_.spawn(hold_until_synced(std::exchange(copy.sealed, nullptr)));
+}
+
+// Its slots must not be used again while a crash can bring back its seal.
+Task<void> Seals::hold_until_synced([[maybe_unused]] std::shared_ptr<Edition> edition) {
+  std::ignore = co_await store_.sync();
+}
+
+Task<Result<std::string>> Seals::keep_as_conflict(Content content, std::string path, std::string reason) {
+  ConflictFile conflict(runtime_, disk_, path, reason);
+  const auto write = [&]() -> Result<std::string> {
+    for (const auto& [offset, slot] : content.blocks) {
+      std::string data(slot->length(), 0);
+      if (!slot->read(0, data)) {
+        conflict.add_missing(ByteRange::at(offset, data.size()));
+      } else if (const Result<void> written = conflict.write(offset, data); !written) {
+        return written.error();
+      }
+    }
+    return conflict.finish(content.size);
+  };
+  co_return co_await runtime_.offload(write);
+}
+
+}  // namespace tailorfs

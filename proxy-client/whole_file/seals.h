@@ -1,0 +1,48 @@
+#pragma once
+
+#include "common/store.h"
+#include "proxy-client/whole_file/copy.h"
+
+namespace tailorfs {
+
+// The local disk's side of copies: their slots, and what must outlast a crash.
+//
+// A seal lists the slots of one edition. Those that were written here are synced first. Those that were fetched are
+// not, since the server has them too; a checksum tells whether they have survived.
+class Seals {
+ public:
+  Seals(Runtime& runtime, Disk& disk, Store& store);
+  ~Seals();
+
+  Slots& fetched() { return *fetched_; }
+  Slots& written() { return *written_; }
+  uint64_t bytes() const { return fetched_->bytes() + written_->bytes(); }
+
+  // Call it first. Each copy is dirty, and has its sealed edition as closed.
+  Task<std::vector<CopyPointer>> recover();
+  // Does nothing if a later edition is sealed.
+  Task<Result<void>> seal(CopyPointer copy, std::shared_ptr<Edition> edition);
+  // Call it when the copy's base has moved on.
+  void update(const Copy& copy);
+  void erase(Copy& copy);
+
+  // Writes the content to the folder of conflicts, and syncs it. Gives its path.
+  Task<Result<std::string>> keep_as_conflict(Content content, std::string path, std::string reason);
+
+ private:
+  struct Record;
+
+  Record record_of(const Copy& copy, const Edition& edition) const;
+  Task<std::vector<std::optional<uint64_t>>> checksums_of(std::vector<std::shared_ptr<Slot>> slots);
+  Task<void> hold_until_synced(std::shared_ptr<Edition> edition);
+
+  Runtime& runtime_;
+  Disk& disk_;
+  Store& store_;
+  std::shared_ptr<Slots> fetched_;
+  std::shared_ptr<Slots> written_;
+  bool is_folder_synced_ = false;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

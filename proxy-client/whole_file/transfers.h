@@ -1,0 +1,45 @@
+#pragma once
+
+#include "proxy-client/cache/remote.h"
+#include "proxy-client/client_file_system.h"
+#include "proxy-client/whole_file/copy.h"
+
+namespace tailorfs {
+
+// Moves whole files across the link.
+class Transfers {
+ public:
+  Transfers(Runtime& runtime, FileSystem& cache, Remote& remote, Window& upstream)
+      : runtime_(runtime), cache_(cache), remote_(remote), upstream_(upstream) {}
+
+  // Fills `copy` with one version: the one that it knows of, or a later one.
+  Task<Status> fetch(Caller caller, Copy* copy, Slots* slots);
+  // Sends the blocks in which `edition` differs from what the server has, and stores it. If nobody waits for that, it
+  // gives way to whoever has changed the file since the copy was made.
+  Task<SetattrReply> store(const Copy* copy, const Edition* edition);
+
+ private:
+  struct Delta {
+    Version base = Version::none;
+    std::vector<uint64_t> offsets;
+  };
+
+  // Both give Status::not_sync if the version changes under them.
+  Task<Status> fetch_through_cache(Caller caller, Copy* copy, Slots* slots);
+  Task<Status> fetch_snapshot(Caller caller, Copy* copy, Slots* slots);
+
+  Task<Delta> delta_from_base(const Copy* copy, const Edition* edition);
+  Task<Delta> delta_from_server(const Copy* copy, const Edition* edition);
+  Task<std::optional<Attributes>> drop_equal(const Copy* copy, const Edition* edition, std::vector<uint64_t>* offsets);
+  Task<Status> read_blocks(const Edition* edition, std::span<const uint64_t> offsets, link::Blocks* into);
+  Task<Status> stage(const Edition* edition, link::StagingId staging, std::vector<uint64_t> offsets);
+  Task<void> stage_some(Caller caller, link::StageArgs args, Window::Slot slot, Status* outcome);
+
+  Runtime& runtime_;
+  FileSystem& cache_;
+  Remote& remote_;
+  Window& upstream_;
+  Semaphore stagings_{8};  // The server keeps only so many.
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,223 @@
+#include "proxy-client/whole_file/whole_files.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr size_t kMostAllowed = 16;
+
+}  // namespace
+
+class WholeFiles::Opened final : public OpenCopy {
+ public:
+  Opened(Copies& copies, CopyPointer copy, const Credential& opener)
+      : copies_(copies), copy_(std::move(copy)), opener_(opener) {
+    ++copy_->opens;
+  }
+  Opened(const Opened&) = delete;
+  ~Opened() override {
+    --copy_->opens;
+    copies_.note_use(*copy_);
+  }
+
+  const void* identity() const override { return copy_.get(); }
+  bool is_current() const override { return copies_.current(copy_->file) == copy_; }
+  bool is_dirty() const override { return copy_->is_dirty(); }
+  Attributes attributes() const override { return copy_->attributes(); }
+  void follow(const NewAttributes& changes, const Attributes& after) override { copies_.follow(copy_, changes, after); }
+  Task<ReadReply> read(uint64_t offset, uint32_t count) override { return copies_.read(copy_, offset, count); }
+  Status write(uint64_t offset, std::string_view data) override { return copies_.write(copy_, opener_, offset, data); }
+  Status resize(uint64_t size) override { return copies_.resize(copy_, opener_, size); }
+  Task<Status> sync() override { return copies_.sync(copy_); }
+  Task<Status> store() override { return copies_.store(copy_); }
+
+ private:
+  Copies& copies_;
+  CopyPointer copy_;
+  Credential opener_;
+};
+
+Task<OpenedCopy> WholeFiles::open_copy(Caller caller, Handle file, bool truncates) {
+  const Copies::Purpose purpose = truncates ? Copies::Purpose::overwrite : Copies::Purpose::read;
+  const Copies::Got got = co_await copies_.get(caller, file, purpose);
+  if (got.copy == nullptr) co_return OpenedCopy{got.status};
+  const Status status = truncates ? copies_.resize(got.copy, caller.credential, 0) : Status::ok;
+  if (status != Status::ok) co_return OpenedCopy{status};
+  co_return OpenedCopy{status, std::make_shared<Opened>(copies_, got.copy, caller.credential)};
+}
+
+template <class Args>
+Task<typename Args::Reply> WholeFiles::overlaid(Args args, Task<typename Args::Reply> answering) {
+  typename Args::Reply reply = co_await answering;
+  for (const SideEffect& effect : reply.side_effects) {
+    if (effect.gone) copies_.discard(effect.file);
+  }
+  for_each_wcc(args, reply, [&](const Handle& file, Wcc& wcc) {
+    const CopyPointer copy = copies_.current(file);
+    if (copy != nullptr && copy->is_dirty() && wcc.before) wcc.before = Wcc::Before::of(copy->attributes());
+  });
+  for_each_attributes(args, reply, [&](const Handle& file, Attributes& shown) { copies_.overlay(file, shown); });
+  co_return reply;
+}
+
+Task<FileReply> WholeFiles::getattr(Caller caller, Handle file, Use use) {
+  if (!copies_.are_in_use()) return below_.getattr(caller, file, use);
+  return overlaid(GetattrArgs{file}, below_.getattr(caller, file, use));
+}
+
+Task<LookupReply> WholeFiles::lookup(Caller caller, LookupArgs args, Use use) {
+  if (!copies_.are_in_use()) return below_.lookup(caller, std::move(args), use);
+  return overlaid(args, below_.lookup(caller, args, holds_whole_files() ? Use::open : use));
+}
+
+template <class Args>
+Task<typename Args::Reply> WholeFiles::through_copies(Caller caller, Args args) {
+  return overlaid(args, below_.call(caller, args));
+}
+
+#define TAILORFS_INSTANTIATE_WHOLE(Args) template Task<Args::Reply> WholeFiles::through_copies<Args>(Caller, Args);
+TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE_WHOLE)
+
+// Where ACCESS does not clearly allow it, the origin decides.
+Task<Status> WholeFiles::permit(Caller caller, Handle file, uint32_t right) {
+  const AccessArgs may_i{file, right};
+  const AccessReply access = co_await below_.call(caller, may_i);
+  if (!access.ok() || access.granted == right) co_return access.status;
+  if (right == may::read) {
+    const ReadArgs one_byte{file, 0, 1};
+    const ReadReply read = co_await below_.call(caller, one_byte);
+    co_return read.status;
+  }
+  const WriteArgs nothing{file};
+  const WriteReply written = co_await below_.call(caller, nothing);
+  co_return written.status;
+}
+
+Task<Copies::Got> WholeFiles::copy_for(Caller caller, Handle file, uint32_t right) {
+  const std::pair asked(caller.credential, right);
+  Copies::Got got{.copy = copies_.current(file)};
+  if (got.copy == nullptr && !holds_whole_files()) co_return got;
+  if (got.copy == nullptr || std::ranges::count(got.copy->allowed, asked) == 0) {
+    if (const Status status = co_await permit(caller, file, right); status != Status::ok) co_return Copies::Got{status};
+    got.copy = copies_.current(file);
+  }
+  if (got.copy == nullptr || (!got.copy->closed.empty() && got.copy->closers == 0)) {
+    const Copies::Purpose purpose = right == may::read ? Copies::Purpose::read : Copies::Purpose::write;
+    got = co_await copies_.get(caller, file, purpose);
+    if (got.copy == nullptr) co_return got;
+  }
+  auto& allowed = got.copy->allowed;
+  if (allowed.size() < kMostAllowed && std::ranges::count(allowed, asked) == 0) allowed.push_back(asked);
+  copies_.note_use(*got.copy);
+  co_return got;
+}
+
+Task<ReadReply> WholeFiles::through_copies(Caller caller, ReadArgs args) {
+  const Copies::Got got = co_await copy_for(caller, args.file, may::read);
+  if (got.status != Status::ok) co_return failure<ReadReply>(got.status);
+  if (got.copy == nullptr) co_return co_await below_.call(caller, args);
+  if (args.offset == 0 && got.copy->bytes_served >= got.copy->content.size) got.copy->bytes_served = 0;
+  got.copy->has_nfs_reader = true;
+  got.copy->bytes_served += args.count;
+  co_return co_await copies_.read(got.copy, args.offset, args.count);
+}
+
+Task<WriteReply> WholeFiles::through_copies(Caller caller, WriteArgs args) {
+  const CopyPointer current = copies_.current(args.file);
+  const bool appends = args.offset == link::kEndOfFile;
+  Copies::Got got;
+  // The store of a dirty copy would undo an append that had gone past it.
+  if (!args.data.empty() && (!appends || (current != nullptr && current->is_dirty())))
+    got = co_await copy_for(caller, args.file, may::modify);
+  if (got.status != Status::ok) co_return failure<WriteReply>(got.status);
+  if (got.copy == nullptr || (appends && !got.copy->is_dirty())) {
+    WriteReply passed = co_await below_.call(caller, args);
+    if (appends && passed.ok()) copies_.follow_append(args.file, passed.wcc, args.data.view());
+    if (passed.wcc.after) copies_.overlay(args.file, *passed.wcc.after);
+    if (holds_whole_files()) passed.verifier = copies_.verifier();
+    co_return passed;
+  }
+
+  WriteReply reply{.count = static_cast<uint32_t>(args.data.size()), .verifier = copies_.verifier()};
+  const Wcc::Before before = Wcc::Before::of(got.copy->attributes());
+  reply.status = copies_.write(got.copy, caller.credential, args.offset, args.data.view());
+  if (!reply.ok()) co_return reply;
+  const uint64_t changes = got.copy->changes;
+  got.copy->has_unstable_writes = true;
+  if (!appends) copies_.lost_writes().note_write(args.file, ByteRange::at(args.offset, reply.count), args.stability);
+  if (appends || args.stability != Stability::unstable) {
+    reply.stability = Stability::file_sync;
+    reply.status = co_await close(got.copy);
+  }
+  if (reply.ok()) reply.wcc.after = got.copy->attributes();
+  if (reply.ok() && got.copy->changes == changes) reply.wcc.before = before;
+  co_return reply;
+}
+
+Task<Status> WholeFiles::close(CopyPointer copy) {
+  return copies_.lost_writes().are_missing(copy->file) ? copies_.sync(copy) : copies_.store(copy);
+}
+
+Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
+  const CopyPointer copy = copies_.current(args.file);
+  if (copy == nullptr && !holds_whole_files()) co_return co_await below_.call(caller, args);
+  CommitReply reply;
+  if (copy != nullptr && copy->has_unstable_writes) {
+    const Wcc::Before before = Wcc::Before::of(copy->attributes());
+    const uint64_t changes = copy->changes;
+    reply.status = co_await close(copy);
+    if (reply.ok()) reply.wcc.after = copy->attributes();
+    if (reply.ok() && copy->changes == changes) reply.wcc.before = before;
+  } else if (copy != nullptr && copy->closers > 0) {
+    reply.status = co_await copies_.store(copy);
+  } else {
+    // If this fails, the verifier says so.
+    co_await copies_.settle(copy);
+    const FileReply now = co_await getattr(caller, args.file, Use::browse);
+    reply = {{now.status}, {.after = now.attributes}};
+    if (copy != nullptr && !copy->closed.empty() && copy->sealed != copy->closed.back()) reply.status = Status::io;
+  }
+  reply.verifier = copies_.verifier();
+  co_return reply;
+}
+
+Task<Status> WholeFiles::resize_and_close(Caller caller, CopyPointer copy, uint64_t size) {
+  Status status = co_await permit(caller, copy->file, may::modify);
+  if (status == Status::ok) status = copies_.resize(copy, caller.credential, size);
+  if (status == Status::ok) status = co_await copies_.store(copy);
+  co_return status;
+}
+
+Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
+  co_await copies_.settle(copies_.current(args.file));
+  const CopyPointer copy = copies_.current(args.file);
+  if (copy != nullptr && args.guard && (copy->is_dirty() || copy->opens > 0)) {
+    if (*std::exchange(args.guard, std::nullopt) != copy->attributes().ctime)
+      co_return failure<SetattrReply>(Status::not_sync);
+  }
+  if (args.changes.size == 0) copies_.lost_writes().forget(args.file);
+  if (copy != nullptr && args.changes.size && (copy->is_dirty() || copy->opens > 0)) {
+    const Status resized = co_await resize_and_close(caller, copy, *std::exchange(args.changes.size, std::nullopt));
+    if (resized != Status::ok) co_return failure<SetattrReply>(resized);
+  }
+  SetattrReply reply = co_await overlaid(args, below_.call(caller, args));
+  if (reply.ok() && reply.wcc.after && copy != nullptr && copy->is_dirty()) {
+    copies_.follow(copy, args.changes, *reply.wcc.after);
+    reply.wcc.after = copy->attributes();
+    // A store that is under way has the earlier time.
+    if (args.changes.mtime.how != NewTime::How::keep && copy->opens == 0) reply.status = co_await close(copy);
+  }
+  co_return reply;
+}
+
+Task<CreateReply> WholeFiles::through_copies(Caller caller, CreateArgs args) {
+  CreateReply reply = co_await overlaid(args, below_.call(caller, args));
+  if (!reply.ok() || !reply.existed || !args.attributes.size) co_return reply;
+  copies_.lost_writes().forget(*reply.file);
+  if (const CopyPointer copy = copies_.current(*reply.file); copy != nullptr && copy->is_dirty()) {
+    reply.status = co_await resize_and_close(caller, copy, *args.attributes.size);
+    reply.attributes = copy->attributes();
+  }
+  co_return reply;
+}
+
+}  // namespace tailorfs
