@@ -27,7 +27,8 @@ NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Run, scenario, link, machine, load, measureme
 
 void Figures::add(Run run) {
   const auto place = [](const Run& of) {
-    return std::pair(named(kScenarios, of.scenario), named(kLinks, of.link.name));
+    const Scenario* scenario = named(kScenarios, of.scenario);
+    return std::tuple(scenario, of.link.name != scenario->link.name, named(kLinks, of.link.name));
   };
   std::erase_if(runs_, [&](const Run& earlier) { return place(earlier) == place(run); });
   runs_.push_back(std::move(run));

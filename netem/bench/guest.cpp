@@ -67,9 +67,10 @@ GuestMount::GuestMount(const Guest& guest, std::string name, const std::string& 
       wan_(link ? std::make_unique<lab::Wan>(guest.knfsd_port(), *link) : nullptr),
       contender_{.name = std::move(name)} {
   const bool is_version_3 = options.find("vers=3") != std::string::npos;
-  mount_nfs(fmt::format("{}:{}", wan_ ? kHost : lab::kLoopback, is_version_3 ? Guest::kExport : "/"),
-            fmt::format("{},port={}{}", options, wan_ ? wan_->port() : kGuestNfsPort,
-                        is_version_3 ? ",nolock,mountproto=tcp,mounthost=127.0.0.1,mountport=20048" : ""));
+  mount_nfs(
+      fmt::format("{}:{}", wan_ ? kHost : lab::kLoopback, is_version_3 ? Guest::kExport : "/"),
+      fmt::format("{}port={},{}", is_version_3 ? "nolock,mountproto=tcp,mounthost=127.0.0.1,mountport=20048," : "",
+                  wan_ ? wan_->port() : kGuestNfsPort, options));
 }
 
 GuestMount::GuestMount(const Guest& guest, const lab::Ganesha& server, netem::LinkShape link)

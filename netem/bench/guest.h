@@ -40,7 +40,7 @@ class GuestMount {
  public:
   // Made by `tailorfs mount`, for a new client of `session`, which must have a relay.
   GuestMount(const Guest& guest, lab::Session& session, const lab::Settings& settings = {});
-  // Of knfsd, across a relay if there is a `link`. `options` name the version.
+  // Of knfsd, across a relay if there is a `link`. `options` name the version, and may name other ports.
   GuestMount(const Guest& guest, std::string name, const std::string& options, std::optional<netem::LinkShape> link);
   // Of nfs-ganesha, with the default options.
   GuestMount(const Guest& guest, const lab::Ganesha& server, netem::LinkShape link);

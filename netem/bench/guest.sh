@@ -31,6 +31,25 @@ start_fscache() {
   cachefilesd -f /run/cachefilesd.conf
 }
 
+# The same folder from a user-level server, on ports 3049 and 3050.
+start_ganesha() {
+  cat >/run/ganesha.conf <<TEXT
+NFS_CORE_PARAM {
+  Protocols = 3; NFS_Port = 3049; MNT_Port = 3050; Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false;
+}
+NFSV4 { Graceless = true; RecoveryRoot = /run/disk; }
+EXPORT {
+  Export_Id = 1; Path = /run/disk/export; Access_Type = RW; Squash = No_Root_Squash; SecType = sys;
+  Protocols = 3; Transports = TCP; FSAL { Name = VFS; }
+}
+TEXT
+  ganesha.nfsd -F -f /run/ganesha.conf -L /run/ganesha.log -p /run/ganesha.pid &>/dev/null &
+  until grep -qs 'NFS SERVER INITIALIZED' /run/ganesha.log; do
+    kill -0 $!
+    sleep 0.5
+  done
+}
+
 # kernel_calls POINT and link_calls POINT print: [PROCEDURE CALLS]...
 kernel_calls() {
   awk -v point="$1" '$1 == "device" { ours = $5 == point; listed = 0 }

@@ -73,7 +73,8 @@ void guest_tree(Run& run) {
   behind.contender += ", NFS origin";
   run.add(behind);
 
-  guest.shell("start_fscache");
+  guest.shell("start_ganesha; start_fscache");
+  run.add(read(GuestMount(guest, "floor with nfs-ganesha", our_options + ",port=3049,mountport=3050", std::nullopt)));
   const GuestMount old_version(guest, "knfsd, NFSv3", "vers=3", run.link.shape);
   const GuestMount new_version(guest, "knfsd, NFSv4.2 and FS-Cache", "vers=4.2,fsc", run.link.shape);
   // Across a WAN they mostly wait, so they can run side by side.

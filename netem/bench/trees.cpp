@@ -99,7 +99,7 @@ void warm_tree(Run& run) {
 }
 
 void cold_tree(Run& run) {
-  const std::vector<Tree> trees = small_trees();
+  const std::vector<Tree> trees = run.has_targets ? small_trees() : std::vector{header_tree()};
   const std::vector<Measurement> rivals = read_by_plain_nfs(run, trees);
   for (auto rival = rivals.begin(); const Tree& tree : trees) {
     const double their_time = run.add(*rival++).seconds;

@@ -67,7 +67,7 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
   }
   const auto under_way = fetches_.find(key);
   const std::shared_ptr<Fetch> state =
-      under_way != fetches_.end() ? under_way->second : start(subject, block, window_.overtake());
+      under_way != fetches_.end() ? under_way->second : start(subject, block, window_.overtake(into.size()));
   outcome->waited = true;
   while (!state->done) co_await state->ended.wait();
   if (state->data) {

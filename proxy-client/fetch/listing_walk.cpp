@@ -5,8 +5,9 @@
 namespace tailorfs {
 namespace {
 
-constexpr size_t kCallsAtOnce = 4;
-constexpr size_t kDirectoriesPerCall = 128;
+constexpr size_t kCallsAtOnce = 2;
+constexpr size_t kDirectoriesPerCall = 512;
+constexpr int64_t kEntriesWorthACall = 2000;
 constexpr int64_t kBytesPerEntry = 200;
 constexpr size_t kStepsPerTurn = 32;
 
@@ -28,6 +29,8 @@ void ListingWalk::add(const Handle& directory) {
 
 bool ListingWalk::needs_listing(const Handle& directory) {
   if (listed_.contains(key_of(directory))) return false;
+  // The first page of an old listing makes it look usable, though the files of the other pages are not.
+  if (resume_at_.contains(directory)) return true;
   const Node* node = context_.usable(directory);
   if (node == nullptr || node->listed_to != Node::kWhole || !node->access_of(caller_.credential)) return true;
   NameCursor cursor(directory);
@@ -93,7 +96,7 @@ Task<void> ListingWalk::run() {
     } else if (const Handle top = stack_.back(); !needs_listing(top)) {
       stack_.pop_back();
       expand(top);
-    } else if (calls_ >= kCallsAtOnce || allowance_.left() <= 0) {
+    } else if (calls_ >= kCallsAtOnce || allowance_.left() <= (calls_ > 0 ? kEntriesWorthACall : 0)) {
       co_await allowance_.grown.wait();
     } else {
       Window::Slot slot = co_await context_.window.acquire(kBlockSize);
@@ -105,7 +108,9 @@ Task<void> ListingWalk::run() {
 
 Task<void> ListingWalk::ask(std::vector<Handle> directories, Priority priority, bool descends, Window::Slot slot) {
   const int64_t room = std::min<int64_t>(std::max<int64_t>(allowance_.left(), 0), kMaxTransfer) * kBytesPerEntry;
-  const auto size = std::min<uint64_t>(descends ? room : kMaxTransfer, context_.window.capacity() / 2);
+  // Somebody waits for the whole of an urgent reply.
+  const uint64_t share = context_.window.capacity() / (priority == Priority::foreground ? 2 : 1);
+  const auto size = std::min<uint64_t>(descends ? room : kMaxTransfer, share);
   link::TreeArgs tree{.max_bytes = static_cast<uint32_t>(std::clamp<uint64_t>(size, kBlockSize, kMaxTransfer)),
                       .descends = descends};
   for (const Handle& directory : directories) {
@@ -141,7 +146,7 @@ Task<void> ListingWalk::ask(std::vector<Handle> directories, Priority priority, 
   allowance_.grown.notify_all();
 }
 
-Task<void> ListingWalk::fetch_page(Handle directory) {
+Task<void> ListingWalk::fetch_page(Handle directory, bool descends) {
   const bool had_pages = resume_at_.contains(directory);
   const bool was_coming = coming_.contains(directory);
   if (was_coming) co_await wait_for(directory);
@@ -149,7 +154,7 @@ Task<void> ListingWalk::fetch_page(Handle directory) {
   if (listed_.contains(key_of(directory)) || got_page) co_return;
   if (coming_.try_emplace(directory, std::make_shared<bool>()).second) {
     const std::vector<Handle> one{directory};
-    scope_.spawn(ask(one, Priority::foreground, false, context_.window.overtake()));
+    scope_.spawn(ask(one, Priority::foreground, descends, context_.window.overtake()));
   }
   co_await wait_for(directory);
 }
@@ -161,7 +166,7 @@ Task<void> ListingWalk::wait_for(Handle directory) {
 }
 
 Task<void> ListingWalk::ensure(Handle directory) {
-  while (needs_listing(directory)) co_await fetch_page(directory);
+  while (needs_listing(directory)) co_await fetch_page(directory, false);
 }
 
 void ListingWalk::forget(const Handle& directory) { listed_.erase(key_of(directory)); }

@@ -23,8 +23,9 @@ class ListingWalk {
   Task<void> ensure(Handle directory);
   bool needs_listing(const Handle& directory);
   bool is_coming(const Handle& directory) const { return coming_.contains(directory); }
-  // Waits for the call that is on its way with the directory, and asks for one page if that brings none.
-  Task<void> fetch_page(Handle directory);
+  // Waits for the call that is on its way with the directory, and asks for one page if that brings none. If it
+  // `descends`, the same call goes on into the tree below.
+  Task<void> fetch_page(Handle directory, bool descends);
   // The directory may be listed again.
   void forget(const Handle& directory);
   Task<void> finish();

@@ -118,6 +118,10 @@ void Prefetcher::note_listing_sign(Scan& scan, const Handle& directory) {
   scan.contents.add(directory, ContentWalk::Depth::tree);
 }
 
+bool Prefetcher::lists_trees(const Scan& scan) const {
+  return scan.of_listing.weight >= kEnoughEvidence && entries_.left() > 0;
+}
+
 bool Prefetcher::note_name_miss(const Caller& caller, const Handle& directory) {
   Scan* scan = scan_for(caller);
   const Node* node = scan == nullptr ? nullptr : context_.metadata.find(directory);
@@ -129,8 +133,7 @@ bool Prefetcher::note_name_miss(const Caller& caller, const Handle& directory) {
   // If its files are contended, a listing will not end the misses.
   const uint64_t enough = std::max<uint64_t>(2, size / kDirectoryBytesPerMiss)
                           << std::min(2 * signs.listings_fetched, 20U);
-  const bool in_scan = signs.listings_fetched == 0 && size <= kDirectoryBytesPerMiss &&
-                       scan->of_listing.weight >= kEnoughEvidence && entries_.left() > 0;
+  const bool in_scan = signs.listings_fetched == 0 && size <= kDirectoryBytesPerMiss && lists_trees(*scan);
   if (++signs.name_misses < enough && !in_scan && (mode_ != Prefetch::tree || signs.listings_fetched > 0)) return false;
   signs.name_misses = 0;
   if (signs.listings_fetched++ > 0) scan->listings.forget(directory);
@@ -141,14 +144,16 @@ bool Prefetcher::note_name_miss(const Caller& caller, const Handle& directory) {
 bool Prefetcher::note_listing_miss(const Caller& caller, const Handle& directory, bool from_start) {
   Scan* scan = scan_for(caller);
   if (scan == nullptr) return false;
-  if (from_start && folder(directory).listings_fetched++ == 0) note_listing_sign(*scan, directory);
-  return scan->listings.is_coming(directory);
+  const bool is_news = from_start && folder(directory).listings_fetched++ == 0;
+  if (is_news) note_listing_sign(*scan, directory);
+  return scan->listings.is_coming(directory) || (is_news && lists_trees(*scan));
 }
 
 Task<void> Prefetcher::list(Handle directory) {
   const std::shared_ptr<Scan> scan = scan_;
   if (scan == nullptr) co_return;
-  co_await scan->listings.fetch_page(directory);
+  // A scan that has outrun the walk would otherwise miss again at each level.
+  co_await scan->listings.fetch_page(directory, lists_trees(*scan));
   last_sign_ = context_.runtime.now();
 }
 

@@ -46,6 +46,7 @@ class Prefetcher {
   // The directories from the scope down to this one, once the evidence is enough.
   std::vector<Handle> add_sign(Evidence& evidence, const Handle& directory, uint32_t weight);
   void note_listing_sign(Scan& scan, const Handle& directory);
+  bool lists_trees(const Scan& scan) const;
   Task<void> end_idle_scans();
 
   WalkContext context_;

@@ -23,6 +23,19 @@ Task<Window::Slot> Window::acquire(uint64_t bytes) {
   co_return Slot{std::move(permit), delivered_, runtime_.now()};
 }
 
+Window::Slot Window::overtake(uint64_t bytes) {
+  overtaking_ += bytes;
+  fit_room();
+  return {{}, delivered_, runtime_.now(), {this, EndOvertaking{bytes}}};
+}
+
+void Window::EndOvertaking::operator()(Window* window) const {
+  window->overtaking_ -= bytes;
+  window->fit_room();
+}
+
+void Window::fit_room() { room_.set_capacity(capacity_ - std::min(capacity_, overtaking_)); }
+
 void Window::complete(Slot slot, uint64_t bytes) {
   const Instant now = runtime_.now();
   const Duration took = std::max<Duration>(now - slot.start, 1us);
@@ -47,9 +60,11 @@ void Window::complete(Slot slot, uint64_t bytes) {
   }
   const bool has_queued = took > latency_ + latency_ / 8 + kSlack;
   const double product = std::max(rate_, earlier_rate_) * to_seconds(latency_ + kSlack);
-  double capacity = std::clamp((probe_start_ ? 1 : has_queued ? kGain : kGainWithoutQueue) * product, kLeast, kMost);
-  if (!full_rate_) capacity = std::max(capacity, static_cast<double>(room_.capacity()));
-  room_.set_capacity(static_cast<uint64_t>(capacity));
+  const double gain = probe_start_ ? 1 : has_queued ? kGain : kGainWithoutQueue;
+  const auto wanted = static_cast<uint64_t>(std::clamp(gain * product, kLeast, kMost));
+  // It grows with what arrives, since a leap would be in the queue before any transfer could show that it was too far.
+  capacity_ = std::clamp(wanted, full_rate_ ? 0 : capacity_, capacity_ + bytes);
+  fit_room();
 }
 
 }  // namespace tailorfs

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <memory>
+
 #include "common/runtime.h"
 #include "common/semaphore.h"
 
@@ -9,26 +11,35 @@ namespace tailorfs {
 // link, and so little that an urgent call queues for one round trip at most.
 class Window {
  public:
+  struct EndOvertaking {
+    uint64_t bytes;
+    void operator()(Window* window) const;
+  };
   struct Slot {
     Semaphore::Permit permit;
     uint64_t delivered = 0;  // When the slot was given.
     Instant start;
+    std::unique_ptr<Window, EndOvertaking> overtaking;
   };
 
   explicit Window(Runtime& runtime) : runtime_(runtime) {}
 
   Task<Slot> acquire(uint64_t bytes);
-  // For a transfer that must not wait, and is measured all the same.
-  Slot overtake() const { return {{}, delivered_, runtime_.now()}; }
+  // For a transfer that must not wait, and is measured all the same. Its `bytes` leave less room for the others.
+  Slot overtake(uint64_t bytes = 0);
   void complete(Slot slot, uint64_t bytes);
 
-  uint64_t capacity() const { return room_.capacity(); }
+  uint64_t capacity() const { return capacity_; }
   // In bytes a second. Known once the link has been full.
   std::optional<double> rate() const { return full_rate_; }
 
  private:
+  void fit_room();
+
   Runtime& runtime_;
-  Semaphore room_{1 << 20};
+  uint64_t capacity_ = 1 << 20;
+  uint64_t overtaking_ = 0;
+  Semaphore room_{capacity_};
   uint64_t delivered_ = 0;
   // The best rates of this period and of the last. Periods in which the window was not used up do not count.
   double rate_ = 0;

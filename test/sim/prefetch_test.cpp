@@ -182,6 +182,33 @@ TEST_CASE("a cache that has lost its grants is revalidated in bulk, and no conte
   CHECK(cost.origin_reads == 0);
 }
 
+TEST_CASE("revalidation covers every page of a large folder before the reader comes to it") {
+  Trees test(session(Model::delegation));
+  constexpr TreeShape kShape{1, 40, 400, 0};
+  test.plant("top", kShape);
+  WarmProgress progress;
+  REQUIRE(test.world.run(test.client.proxy().warm({kOwner, {"/"}}, &progress)));
+  test.client.save_and_restart();
+  wait_out_promise(test.world);
+  const Cost cost = test.scan("top", Wants::metadata);
+  CHECK(cost.calls < kShape.all_files() / 1000);
+}
+
+TEST_CASE("a miss overtakes the first reads of a stream") {
+  WorldOptions options = session(Model::delegation);
+  options.path.bits_per_second = 100'000'000;
+  Trees test(options);
+  for (const char* name : {"stream", "aside"}) test.world.tree().put(name, noise(8 * MiB, name));
+  test.world.run_for(3s);
+  const Handle stream = test.user.open("stream");
+  const Handle aside = test.user.open("aside");
+  const ReadArgs first{stream, 0, MiB};
+  test.world.begin(test.client.proxy().files().call(Caller{kOwner}, first));
+  test.world.run_for(GENERATE(1ms, 60ms, 120ms));
+  const Cost cost = test.cost_of([&] { REQUIRE(test.user.call(ReadArgs{aside, 4 * MiB, 100}).ok()); });
+  CHECK(cost.round_trips < 3.5);
+}
+
 TEST_CASE("a miss or a recall overtakes prefetch and flush") {
   WorldOptions options = prefetching(Prefetch::tree);
   options.path.bits_per_second = GENERATE(50'000'000, 100'000'000);
