@@ -83,7 +83,7 @@ Result<Conflict> ConflictFolder::find(const std::string& name) const {
   const Result<std::vector<Conflict>> conflicts = list();
   if (!conflicts) return conflicts.error();
   for (const Conflict& conflict : *conflicts) {
-    if (conflict.name == name || conflict.copy == name) return conflict;
+    if (conflict.name == name || one_line(conflict.name) == name || conflict.copy == name) return conflict;
   }
   return Error{ENOENT,
                fmt::format("there is no conflict named '{}' in {}; leave out the options to list them", name, path_)};

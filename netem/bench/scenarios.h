@@ -34,6 +34,8 @@ void stream_write(Run& run);
 // cached_calls.cpp
 void cached_getattr(Run& run);
 void cached_read(Run& run);
+// lifetime.cpp
+void start_and_idle(Run& run);
 // programs.cpp
 void native_make(Run& run);
 void guest_tree(Run& run);
@@ -56,6 +58,7 @@ inline constexpr std::array kScenarios = {
     Scenario{"stream-write", "Write a 100 MB file and commit it", kFar, stream_write},
     Scenario{"cached-getattr", "GETATTR from the cache, against nfs-ganesha on a local disk", kLan, cached_getattr},
     Scenario{"cached-read", "1 MiB READs from the cache, against nfs-ganesha on a local disk", kLan, cached_read},
+    Scenario{"start", "Start a client, and leave it idle", kWan, start_and_idle},
     Scenario{"make", "Build libiberty through FUSE, against the local disk", kLan, native_make, Scenario::Kind::slow},
     Scenario{"guest-make", "Build libiberty with the Linux client, in the guest", kLan, guest_make,
              Scenario::Kind::in_guest},

@@ -31,14 +31,15 @@ std::string describe_holes(const Conflict& conflict) {
 }
 
 Result<void> list(const ConflictFolder& folder, bool json) {
-  const Result<std::vector<Conflict>> all = folder.list();
+  Result<std::vector<Conflict>> all = folder.list();
   if (!all) return all.error();
+  for (Conflict& conflict : *all) conflict.name = one_line(conflict.name);  // JSON cannot carry every byte.
   if (json || all->empty()) {
     fmt::print("{}", json ? conflicts_report(*all) : "There are no conflicts.\n");
     return {};
   }
   for (const Conflict& conflict : *all) {
-    fmt::print("{}\n  file     {}\n  cause    {}\n  copy     {} ({})\n", one_line(conflict.name),
+    fmt::print("{}\n  file     {}\n  cause    {}\n  copy     {} ({})\n", conflict.name,
                conflict.path.empty() ? "unknown" : one_line(conflict.path), one_line(conflict.reason),
                one_line(conflict.copy), conflict.size ? format_size(*conflict.size) : "gone");
     if (!conflict.missing.empty()) fmt::print("  missing  {}\n", describe_holes(conflict));

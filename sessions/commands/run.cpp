@@ -56,13 +56,6 @@ Result<JobMount> mount_for_job(const SessionSource& given, const std::string& po
   }
 }
 
-Result<void> ask_client_to(const char* request, const JobMount& job) {
-  const std::string& cache_dir = job.settings.client.cache_dir;
-  Result<ControlConnection> client = ControlConnection::open(cache_dir);
-  const Result<std::string> answer = client ? ask_to_drain(*client, cache_dir, request) : client.error();
-  return answer ? Result<void>() : answer.error();
-}
-
 Result<void> unmount_when_idle(const Mount& mount) {
   constexpr Duration kPause = 20ms;
   for (Duration waited{};; waited += kPause) {
@@ -95,7 +88,9 @@ Result<void> recover_from_dead_client(const JobMount& job) {
 Result<void> drain_and_unmount(const JobMount& job) {
   const std::string& cache_dir = job.settings.client.cache_dir;
   const std::optional<Mount> mount = job.find();
-  if (mount && mount->nfs_address()) std::ignore = await_client(*mount);
+  // Once our client has died, the one in its cache may be another job's.
+  if (waitpid(job.client.pid, nullptr, WNOHANG) != 0 || (mount && await_client(*mount).error().code == ESRCH))
+    return recover_from_dead_client(job);
   // Connect first: a client that loses its FUSE mount exits, and we need its last word.
   Result<ControlConnection> client = ControlConnection::open(cache_dir);
   if (!client) return client.error().code == ESRCH ? recover_from_dead_client(job) : client.error();
@@ -105,6 +100,15 @@ Result<void> drain_and_unmount(const JobMount& job) {
   const Result<std::string> drained = ask_to_drain(*client, cache_dir, kReleaseRequest);
   waitpid(job.client.pid, nullptr, 0);
   return drained ? Result<void>() : drained.error();
+}
+
+void clean_up_after(const JobMount& job) {
+  const std::optional<Mount> mount = job.find();
+  if (!mount) return;
+  const Result<std::string> cache_dir = await_client(*mount);
+  Result<ControlConnection> client = cache_dir ? ControlConnection::open(*cache_dir) : cache_dir.error();
+  if (unmount(*mount, Unmount::detach)) forget_cache_dir(*mount);
+  if (client) std::ignore = client->ask(kReleaseRequest, Duration::zero());
 }
 
 // A process that removes the mount and has the client drain, if this one is killed.
@@ -119,8 +123,8 @@ class Janitor {
     if (pid_ != 0) return;
     const UniqueFd nowhere(open("/dev/null", O_WRONLY | O_CLOEXEC));
     std::ignore = read_to_end(detach_process(nowhere.get(), watched.get()).get(), 1);
-    if (const auto mount = job.find()) std::ignore = unmount(*mount, Unmount::detach);
-    _exit(ask_client_to(kReleaseRequest, job) ? 0 : 1);
+    clean_up_after(job);
+    _exit(0);
   }
   Janitor(const Janitor&) = delete;
   ~Janitor() {
@@ -142,6 +146,7 @@ class Interruptible {
       std::ignore = write(STDERR_FILENO, last_words().data(), last_words().size());
       _exit(kStatusAfterSignal + SIGINT);
     });
+    if (before_ == SIG_IGN) std::ignore = std::signal(SIGINT, SIG_IGN);
     sigset_t interrupt;
     sigemptyset(&interrupt);
     sigaddset(&interrupt, SIGINT);

@@ -140,6 +140,35 @@ TEST_CASE("when a job's client dies, run sends its journal, and fails") {
   CHECK(jobs.is_tidy());
 }
 
+TEST_CASE("run leaves alone a client that has taken the cache of its dead one") {
+  const Jobs jobs;
+  Process running("run.log", jobs.script("touch $1/up; until [ -e $1/go ]; do sleep 0.02; done"));
+  jobs.await_sign("up");
+  REQUIRE(kill(jobs.client_pid(), SIGKILL) == 0);
+  REQUIRE(eventually([&] { return run(jobs.client.command("flush")).status == 0; }));
+  Mount successor(jobs.client, jobs.session.new_folder("successor"));
+  write_file(jobs.signs + "/go", "");
+  CHECK(running.wait() == 1);
+  write_file(successor / "file", "works");
+  CHECK(successor.unmount().errors == "");
+}
+
+TEST_CASE("while run drains, only Ctrl-C ends it, and the client goes on") {
+  Jobs jobs;
+  Process running("run.log", jobs.script("echo result >file; touch $1/up; until [ -e $1/go ]; do sleep 0.02; done"));
+  jobs.await_sign("up");
+  jobs.session.wan().cut(netem::Relay::Cut::reset);
+  write_file(jobs.signs + "/go", "");
+  REQUIRE(eventually([&] { return running.errors().find("left to send") != std::string::npos; }));
+  REQUIRE(kill(running.pid(), SIGTERM) == 0);
+  CHECK(running.end(SIGINT) == 128 + SIGINT);
+  CHECK(holds(running.errors(), "tailorfs flush"));
+
+  jobs.session.wan().restore();
+  CHECK(eventually([&] { return jobs.is_tidy(); }));
+  CHECK(read_file(jobs.session.at_origin("file")) == "result\n");
+}
+
 TEST_CASE("a program that a job leaves behind keeps its files, and the client ends with it") {
   const Jobs jobs;
   const Outcome ran =

@@ -37,6 +37,12 @@ TEST_CASE("a conflict is listed whatever its path holds, and also when its note 
   CHECK(cache.folder.find("../conflicts/odd").error().code == ENOENT);
 }
 
+TEST_CASE("a conflict is found by its name as the list shows it") {
+  const Cache cache;
+  cache.add("caf\xe9\n", "reason: why\nmissing: none\npath: file\n");
+  CHECK(cache.folder.find(R"(caf\xe9\x0a)")->name == "caf\xe9\n");
+}
+
 TEST_CASE("a conflict that cannot be moved is kept, and one whose copy was taken away can be dropped") {
   const Cache cache;
   const Conflict conflict = cache.add("name", "reason: why\nmissing: none\npath: file\n");
