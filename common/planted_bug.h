@@ -5,7 +5,7 @@
 namespace tailorfs {
 
 // The simulation plants these to show that its checker catches them. Nothing else can set one.
-enum class Bug : uint8_t { none, skipped_recall, cached_crossing_reply };
+enum class Bug : uint8_t { none, skipped_recall, cached_crossing_reply, unchecked_peer_block };
 inline Bug planted_bug = Bug::none;
 
 }  // namespace tailorfs

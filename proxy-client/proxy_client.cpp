@@ -6,6 +6,7 @@
 #include "proxy-client/fetch/warm.h"
 #include "proxy-client/gate.h"
 #include "proxy-client/impatient_files.h"
+#include "proxy-client/peers/peers.h"
 #include "proxy-client/whole_file/whole_files.h"
 #include "proxy-client/writeback/delayed_files.h"
 
@@ -53,6 +54,13 @@ class Client final : public ProxyClient, Link::Member {
     if (options.retry_limit) impatient_.emplace(link_, gate_, patience);
     cache_.set_model(model_.get());
     cache_.set_offline([this] { return gate_.is_offline(); });
+  }
+
+  Result<void> start_peers(Network& network, const PeerOptions& options) {
+    Result<std::unique_ptr<Peers>> started = Peers::start(cache_.walk_context(), network, link_, options);
+    if (!started) return started.error();
+    peers_ = std::move(*started);
+    return {};
   }
 
   Task<Result<void>> open() {
@@ -128,6 +136,7 @@ class Client final : public ProxyClient, Link::Member {
     status.recalls = files_.recalls();
     cache_.report(status);
     flusher_.report(status);
+    if (peers_) status.peers = peers_->status();
     whole_.copies().report(status);
     gate_.report(status);
     return status;
@@ -186,6 +195,7 @@ class Client final : public ProxyClient, Link::Member {
   WholeFiles whole_;
   Gate gate_;
   std::optional<ImpatientFiles> impatient_;
+  std::unique_ptr<Peers> peers_;
   Scope scope_;
 };
 
@@ -202,6 +212,9 @@ Task<Result<std::unique_ptr<ProxyClient>>> ProxyClient::start(Runtime& runtime, 
     if (const Result<void> synced = co_await (*store)->sync(); !synced) co_return synced.error();
   }
   auto client = std::make_unique<Client>(runtime, disk, network, std::move(*store), *id, options);
+  if (options.peers) {
+    if (const Result<void> started = client->start_peers(network, *options.peers); !started) co_return started.error();
+  }
   if (const Result<void> opened = co_await client->open(); !opened) co_return opened.error();
   co_return std::unique_ptr<ProxyClient>(std::move(client));
 }

@@ -28,6 +28,11 @@ struct AccessRecord {
   Duration time{};
 };
 
+struct PeerOptions {
+  Address listen{"0.0.0.0", 7050};
+  std::optional<Address> advertise;  // Where the others reach `listen`. Port 0 stands for the one that was bound.
+};
+
 struct ClientOptions {
   std::string session;
   Address server;
@@ -35,6 +40,7 @@ struct ClientOptions {
   WriteBack write_back = WriteBack::none;  // It has no effect under close-to-open.
   Duration flush_after = 30s;
   Prefetch prefetch = Prefetch::automatic;
+  std::optional<PeerOptions> peers;  // Without them it neither serves nor asks other clients.
   Offline offline = Offline::wait;
   Duration retry_gap = 1s;
   std::optional<uint32_t> retry_limit;  // After so many gaps without a link, a call that waits for it fails.
@@ -74,6 +80,13 @@ struct WarmRequest {
   bool contents = true;
 };
 
+struct PeerStatus {
+  Address listen;
+  uint64_t bytes_served = 0;
+  uint64_t rejected_blocks = 0;  // They did not have the server's digest.
+  std::vector<Address> avoided;  // Peers that have lately failed, or been slower than the server.
+};
+
 struct ClientStatus {
   ClientId id = ClientId::none;
   LinkStatus link;
@@ -93,7 +106,10 @@ struct ClientStatus {
   uint64_t bytes_written = 0;
   uint64_t bytes_from_cache = 0;   // Of the reads that were hits.
   uint64_t bytes_from_server = 0;  // File contents, whoever wanted them, before compression.
-  bool is_offline = false;         // It serves what is cached, since the server is away.
+  uint64_t bytes_from_peers = 0;
+  uint64_t bytes_unchanged = 0;  // Kept from older copies of files that changed.
+  std::optional<PeerStatus> peers;
+  bool is_offline = false;  // It serves what is cached, since the server is away.
   // The model, identity and read_only that the server last gave, perhaps to an earlier run.
   std::optional<SessionTerms> last_terms;
 };

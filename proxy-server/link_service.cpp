@@ -84,11 +84,17 @@ Task<void> LinkService::run() {
     log::warning("refused {}: {}", peer, why.message);
   }
   if (const auto found = core_.latest.find(client_); found != core_.latest.end() && found->second.get() == this) {
+    core_.referrer.set_address(client_, std::nullopt);
     core_.latest.erase(found);
   }
 }
 
 size_t LinkService::answer_size(const Call& call) const {
+  if (call.procedure == link::SeekArgs::kProcedure) {
+    Decoder in(call.arguments);
+    link::decode_caller(in);
+    return link::decode_args<link::SeekArgs>(in).bytes();
+  }
   if (call.procedure == link::SnapshotArgs::kProcedure) return link::kSnapshotStep;
   const bool is_bulk = call.procedure == link::TreeArgs::kProcedure || call.procedure == link::FetchArgs::kProcedure;
   if (call.procedure != nfs::kReadProcedure && !is_bulk) return 0;
@@ -125,6 +131,7 @@ Task<Answer> LinkService::answer(Call call) {
   switch (call.procedure) {
     case link::ReplayArgs::kProcedure: co_return co_await decode_and_relay<link::ReplayArgs>(caller, in);
     case link::TreeArgs::kProcedure: co_return co_await decode_and_relay<link::TreeArgs>(caller, in);
+    case link::SeekArgs::kProcedure: co_return co_await decode_and_relay<link::SeekArgs>(caller, in);
     case link::FetchArgs::kProcedure: co_return co_await decode_and_relay<link::FetchArgs>(caller, in);
     case link::StageArgs::kProcedure: co_return co_await decode_and_relay<link::StageArgs>(caller, in);
     case link::StoreArgs::kProcedure: co_return co_await decode_and_relay<link::StoreArgs>(caller, in);
@@ -150,6 +157,7 @@ Task<Answer> LinkService::relay(Caller caller, Args args) {
   if (NotIdempotent<Args> && caller.request.empty())
     caller.request = {{core_.runtime.random(), core_.runtime.random()}};
   const typename Args::Reply reply = co_await perform(caller, args);
+  if constexpr (OneOf<Args, ReadArgs>) core_.referrer.note_read(client_, args, reply);
   // The replies to changes keep their order, so that the client can follow a file from version to version.
   co_return link::answer_with(args, reply, Alters<Args> ? Priority::foreground : caller.priority);
 }
@@ -164,6 +172,7 @@ Task<typename Args::Reply> LinkService::perform(Caller caller, Args args) {
 
   if (Alters<Args>) ++changes_under_way_;
   typename Args::Reply reply = co_await carry_out(core_, caller, args);
+  if constexpr (Alters<Args>) core_.referrer.note_change(client_, args, reply);
   if (Alters<Args> && --changes_under_way_ == 0) change_ended_.notify_all();
 
   if constexpr (OneOf<Args, ReadArgs>) {
@@ -185,6 +194,11 @@ Task<link::FetchReply> LinkService::perform(Caller caller, link::FetchArgs args)
   return read_many(std::move(args), [this, caller](const ReadArgs& read) { return perform(caller, read); });
 }
 
+Task<link::SeekReply> LinkService::perform(Caller caller, link::SeekArgs args) {
+  return core_.referrer.seek(client_, std::move(args),
+                             [this, caller](const ReadArgs& read) { return perform(caller, read); });
+}
+
 Task<void> LinkService::retire() {
   channel_->close({ECONNRESET, "it has connected again"});
   if (const std::shared_ptr<LinkService> earlier = predecessor_) co_await earlier->retire();
@@ -200,6 +214,8 @@ Task<link::HelloReply> LinkService::serve(link::HelloArgs args) {
     if (channel_->is_open()) {
       joined_ = true;
       core_.model.join(args, channel_);
+      const Result<Address> as_peer = Address::parse(args.peer_address);
+      core_.referrer.set_address(client_, as_peer ? std::optional(*as_peer) : std::nullopt);
       log::info("client {:016x} is at {}", static_cast<uint64_t>(client_),
                 channel_->stream().remote_address().to_string());
     }

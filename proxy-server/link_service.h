@@ -4,6 +4,7 @@
 
 #include "proxy-server/consistency/consistency.h"
 #include "proxy-server/export/export.h"
+#include "proxy-server/sharing/referrer.h"
 #include "proxy-server/stores/stores.h"
 #include "rpc/compression.h"
 
@@ -20,6 +21,7 @@ struct ServerCore {
   const ServerOptions& options;
   std::map<ClientId, std::shared_ptr<LinkService>> latest;  // Each client's newest connection.
   std::map<uint32_t, uint64_t> calls;                       // By procedure.
+  Referrer referrer{runtime};
 };
 
 // Answers the calls of one connection.
@@ -49,6 +51,7 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   Task<typename Args::Reply> perform(Caller caller, Args args);
   Task<link::TreeReply> perform(Caller caller, link::TreeArgs args);
   Task<link::FetchReply> perform(Caller caller, link::FetchArgs args);
+  Task<link::SeekReply> perform(Caller caller, link::SeekArgs args);
   Task<void> retire();
 
   ServerCore& core_;

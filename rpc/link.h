@@ -6,6 +6,11 @@
 #include "rpc/operations.h"
 #include "rpc/session_terms.h"
 
+namespace tailorfs {
+// The unit in which clients cache and share content.
+constexpr uint64_t kBlockSize = 64 * KiB;
+}  // namespace tailorfs
+
 // The messages between the proxies, beside NFSv3's operations. wire/link1.x has their encoding.
 namespace tailorfs::link {
 
@@ -38,6 +43,7 @@ struct HelloArgs {
   static constexpr uint32_t kProcedure = 32;
   ClientId client = ClientId::none;  // None asks for the terms without joining.
   bool writes_back = false;
+  std::string peer_address;  // Where it serves other clients, if it does.
 };
 
 struct GetinvReply {

@@ -36,6 +36,7 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"/bytes_from_cache", "source_bytes_total", R"(source="cache")", "File contents, by where they came from."},
     {"/bytes_from_server", "source_bytes_total", R"(source="server")"},
     {"/bytes_from_peers", "source_bytes_total", R"(source="peers")"},
+    {"/bytes_unchanged", "source_bytes_total", R"(source="older_copies")"},
     {"/prefetched_bytes", "prefetched_bytes_total", "", "File contents fetched in bulk."},
     {"/dirty_bytes", "dirty_bytes", "", "Taken from programs, and not yet committed at the origin."},
     {"/dirty_files", "dirty_files", "", "Files with delayed changes."},

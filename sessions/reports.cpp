@@ -64,6 +64,15 @@ Json common_report(const Settings& settings, const Presence& presence, const Ses
   return report;
 }
 
+Json peer_report(const PeerStatus& status) {
+  Json avoided = Json::array();
+  for (const Address& peer : status.avoided) avoided.push_back(peer.to_string());
+  return {{"listen", status.listen.to_string()},
+          {"bytes_served", status.bytes_served},
+          {"rejected_blocks", status.rejected_blocks},
+          {"avoided", avoided}};
+}
+
 std::string text_at(const Json& json, const char* name) { return json.at(name).get<std::string>(); }
 uint64_t number_at(const Json& json, const char* name) { return json.at(name).get<uint64_t>(); }
 std::string size_at(const Json& json, const char* name) { return format_size(number_at(json, name)); }
@@ -139,6 +148,20 @@ std::string describe_metrics(const Json& report) {
   return row("metrics", fmt::format("http://{}/metrics", text_at(metrics, "listen")));
 }
 
+std::string describe_sources(const Json& report) {
+  const std::string sources = fmt::format("{} from the cache, {} from the server", size_at(report, "bytes_from_cache"),
+                                          size_at(report, "bytes_from_server"));
+  if (!report.contains("peers")) return row("sources", sources);
+  const Json& peers = report.at("peers");
+  std::string serving = fmt::format("{} served at {}", size_at(peers, "bytes_served"), text_at(peers, "listen"));
+  if (const uint64_t rejected = number_at(peers, "rejected_blocks"); rejected > 0)
+    serving += fmt::format("; {} rejected", counted(rejected, "wrong block"));
+  for (const Json& peer : peers.at("avoided")) serving += "; avoiding " + peer.get<std::string>();
+  return row("sources", fmt::format("{}, {} from peers, {} from older copies", sources,
+                                    size_at(report, "bytes_from_peers"), size_at(report, "bytes_unchanged"))) +
+         row("peers", serving);
+}
+
 std::string describe_client(const Json& report) {
   const Json& cache = report.at("cache");
   return (report.contains("listen") ? row("NFS port", text_at(report, "listen")) : "") +
@@ -151,7 +174,7 @@ std::string describe_client(const Json& report) {
          row("metadata", describe_hits(cache.at("metadata"))) + row("data", describe_hits(cache.at("data"))) +
          row("programs",
              fmt::format("{} read, {} written", size_at(report, "bytes_read"), size_at(report, "bytes_written"))) +
-         row("prefetch", size_at(report, "prefetched_bytes") + " fetched in bulk") +
+         describe_sources(report) + row("prefetch", size_at(report, "prefetched_bytes") + " fetched in bulk") +
          row("recalls", fmt::format("{} received", number_at(report, "recalls"))) +
          row("writes", describe_writes(report)) + describe_troubles(report);
 }
@@ -198,6 +221,9 @@ std::string client_report(const Settings& settings, const Presence& presence, co
   report["bytes_written"] = status.bytes_written;
   report["bytes_from_cache"] = status.bytes_from_cache;
   report["bytes_from_server"] = status.bytes_from_server;
+  report["bytes_from_peers"] = status.bytes_from_peers;
+  report["bytes_unchanged"] = status.bytes_unchanged;
+  if (status.peers) report["peers"] = peer_report(*status.peers);
   report["write_back"] = write_back_name(checks_each_open(model) ? WriteBack::none : settings.client.write_back);
   report["id"] = id_text(status.id);
   report["dirty_bytes"] = status.dirty_bytes;

@@ -71,6 +71,16 @@ Result<Address> remote_address(const SettingValue& value) {
   return address;
 }
 
+Result<Address> peer_address(const SettingValue& value) {
+  constexpr size_t kLongestHost = 253;
+  Result<Address> address = Address::parse(value.text);
+  if (address && address->host.size() > kLongestHost) return wrong(value, "is longer than any host name");
+  return address;
+}
+
+// Either of its settings turns the section on.
+PeerOptions& peers_of(Settings& settings) { return settings.peers ? *settings.peers : settings.peers.emplace(); }
+
 // Ignores case, and takes a space or an underscore for a hyphen.
 template <class T>
 Result<T> choice(const SettingValue& value, const auto& choices, std::string_view (*name_of)(T)) {
@@ -199,6 +209,8 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"delegation.lease", [](auto& s, auto& v) { return store(s.terms.delegation.lease, period(v)); }},
     {"delegation.expiry", [](auto& s, auto& v) { return store(s.terms.delegation.expiry, period_or_never(v)); }},
     {"delegation.renew", [](auto& s, auto& v) { return store(s.terms.delegation.renew, period(v)); }},
+    {"peers.listen", [](auto& s, auto& v) { return store(peers_of(s).listen, listen_address(v)); }},
+    {"peers.advertise", [](auto& s, auto& v) { return store(peers_of(s).advertise.emplace(), peer_address(v)); }},
     {"metrics.listen", [](auto& s, auto& v) { return store(s.metrics.emplace(), listen_address(v)); }},
 });
 

@@ -49,6 +49,7 @@ struct Settings {
   SessionTerms terms{.model = Model::delegation};
   ServerSettings server;
   ClientSettings client;
+  std::optional<PeerOptions> peers;
   std::optional<Address> metrics;
   std::string arguments = "FILE";  // What gives another command these settings, in shell words.
 };

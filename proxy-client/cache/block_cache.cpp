@@ -27,13 +27,52 @@ BlockCache::BlockCache(Runtime& runtime, Disk& disk, Store& store, std::function
   scope_.spawn(sweep());
 }
 
-bool BlockCache::holds(const Handle& file, Version version) {
+std::optional<BlockCache::Content> BlockCache::content_of(const Handle& file, Version version) {
   const auto content = store_.load<Content>(content_key(id_of(file)));
-  return content && content->file == file && content->version == version;
+  return content && content->file == file && content->version == version ? content : std::nullopt;
+}
+
+std::optional<BlockCache::Block> BlockCache::current_block(const Content& content, uint64_t block) {
+  const auto record = store_.load<Block>(block_key(id_of(content.file), block));
+  return record && record->generation == content.generation ? record : std::nullopt;
 }
 
 bool BlockCache::has(const Handle& file, Version version, uint64_t block) {
-  return store_.get(block_key(id_of(file), block)) && holds(file, version);
+  const auto content = content_of(file, version);
+  return content && current_block(*content, block);
+}
+
+// Afterwards the file has no block that is not of `version`, except for older ones.
+void BlockCache::move_on(const Handle& file, Version version) {
+  const Id id = id_of(file);
+  const auto old = store_.load<Content>(content_key(id));
+  if (old && old->file == file && old->version == version) return;
+  if (!old || !keeps_older_ || old->file != file || old->blocks < kWorthKeeping) return erase_from(id, 0);
+  store_.put(content_key(id), pack(Content{file, version, old->blocks, old->generation + 1}));
+}
+
+bool BlockCache::has_older(const Handle& file, uint64_t block) {
+  const Id id = id_of(file);
+  return store_.get(block_key(id, block)) &&
+         store_.load<Content>(content_key(id)).value_or(Content()).blocks >= kWorthKeeping;
+}
+
+Task<void> BlockCache::read_older(Handle file, uint64_t block, std::span<char> into) {
+  const std::shared_ptr<File> data = open(id_of(file), Disk::Open::existing);
+  if (data == nullptr || data->read_from_memory(block * kBlockSize, into)) co_return;
+  const auto read_from_disk = [&] { std::ignore = data->read(block * kBlockSize, into); };
+  co_await runtime_.offload(read_from_disk);
+}
+
+bool BlockCache::renew(const Handle& file, Version version, uint64_t block, std::string_view data) {
+  move_on(file, version);
+  const std::string key = block_key(id_of(file), block);
+  const auto content = content_of(file, version);
+  const auto old = store_.load<Block>(key);
+  if (!content || !old || old->checksum != hash64(data)) return false;
+  order_.remove(old->stamp);
+  store_.put(key, pack(Block{old->length, old->checksum, order_.add(key), content->generation}));
+  return true;
 }
 
 std::shared_ptr<File> BlockCache::open(Id id, Disk::Open how) {
@@ -43,11 +82,12 @@ std::shared_ptr<File> BlockCache::open(Id id, Disk::Open how) {
 }
 
 Task<bool> BlockCache::read(Handle file, Version version, uint64_t first_block, std::span<char> into) {
-  if (!holds(file, version)) co_return false;
+  const auto content = content_of(file, version);
+  if (!content) co_return false;
   const Id id = id_of(file);
   std::vector<Block> blocks;
   for (uint64_t at = 0; at < into.size(); at += kBlockSize) {
-    const auto block = store_.load<Block>(block_key(id, first_block + blocks.size()));
+    const auto block = current_block(*content, first_block + blocks.size());
     if (!block || block->length > std::min(kBlockSize, into.size() - at)) co_return false;
     blocks.push_back(*block);
   }
@@ -84,7 +124,7 @@ Task<bool> BlockCache::read(Handle file, Version version, uint64_t first_block, 
 
 bool BlockCache::store(const Handle& file, Version version, uint64_t block, std::string_view data) {
   const Id id = id_of(file);
-  if (!holds(file, version)) erase_from(id, 0);
+  move_on(file, version);
   const std::string key = block_key(id, block);
   const auto old = store_.load<Block>(key);
   if (old && old->length > data.size()) erase_block(id, block);
@@ -116,7 +156,7 @@ bool BlockCache::store(const Handle& file, Version version, uint64_t block, std:
     ++content.blocks;
     store_.put(content_key(id), pack(content));
   }
-  store_.put(key, pack(Block{static_cast<uint32_t>(data.size()), hash64(data), order_.add(key)}));
+  store_.put(key, pack(Block{static_cast<uint32_t>(data.size()), hash64(data), order_.add(key), content.generation}));
   order_.add_weight(weight_of(data.size()));
   trim();
   return true;
@@ -124,7 +164,8 @@ bool BlockCache::store(const Handle& file, Version version, uint64_t block, std:
 
 // A block that would need the device is left out: the loop must not wait.
 std::optional<std::string> BlockCache::read_now(Id id, uint64_t block) {
-  const auto record = store_.load<Block>(block_key(id, block));
+  const auto content = store_.load<Content>(content_key(id));
+  const auto record = content ? current_block(*content, block) : std::nullopt;
   const std::shared_ptr<File> local = record ? open(id, Disk::Open::existing) : nullptr;
   if (local == nullptr || record->length > kBlockSize) return std::nullopt;
   std::string data(record->length, 0);
@@ -155,7 +196,7 @@ void BlockCache::apply(const Handle& file, const Patch& patch) {
     content.version = patch.after;
     store_.put(content_key(id), pack(content));
   } else if (patch.is_latest && !holds(file, patch.after)) {
-    erase_from(id, 0);
+    move_on(file, patch.after);
   } else {
     return;
   }

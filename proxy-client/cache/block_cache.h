@@ -6,8 +6,6 @@
 
 namespace tailorfs {
 
-constexpr uint64_t kBlockSize = 64 * KiB;
-
 // File content, in one sparse local file for each file and for one version of it. Nothing is synced: each block has a
 // checksum in the store, and one that does not match counts as absent. Bytes past the stored end of a block are zeros.
 class BlockCache {
@@ -34,6 +32,14 @@ class BlockCache {
   // `visit` may erase.
   Task<void> for_each_file(std::function<void(const Handle&)> visit);
 
+  // From now on a large file's blocks outlive their version. They count as absent until they are renewed.
+  void keep_older_blocks() { keeps_older_ = true; }
+  // These three take a block of any version, so only a digest can tell whether it is the wanted one.
+  bool has_older(const Handle& file, uint64_t block);
+  Task<void> read_older(Handle file, uint64_t block, std::span<char> into);
+  // Says whether the stored block is `data`, and so belongs to `version` now.
+  bool renew(const Handle& file, Version version, uint64_t block, std::string_view data);
+
   // Evicts down to the capacity.
   void trim();
   uint64_t bytes() const { return order_.weight(); }
@@ -45,19 +51,25 @@ class BlockCache {
     Handle file;
     Version version = Version::none;
     uint64_t blocks = 0;
+    uint32_t generation = 0;  // Only blocks of this generation are of the version.
 
-    static auto fields(auto& self) { return std::tie(self.file, self.version, self.blocks); }
+    static auto fields(auto& self) { return std::tie(self.file, self.version, self.blocks, self.generation); }
   };
   struct Block {
     uint32_t length = 0;
     uint64_t checksum = 0;
     uint64_t stamp = 0;
+    uint32_t generation = 0;
 
-    static auto fields(auto& self) { return std::tie(self.length, self.checksum, self.stamp); }
+    static auto fields(auto& self) { return std::tie(self.length, self.checksum, self.stamp, self.generation); }
   };
   static constexpr size_t kOpenFiles = 128;
+  static constexpr uint64_t kWorthKeeping = 8;  // Blocks. Finding that one has changed costs a round trip.
 
-  bool holds(const Handle& file, Version version);
+  std::optional<Content> content_of(const Handle& file, Version version);
+  bool holds(const Handle& file, Version version) { return content_of(file, version).has_value(); }
+  std::optional<Block> current_block(const Content& content, uint64_t block);
+  void move_on(const Handle& file, Version version);
   std::shared_ptr<File> open(Id id, Disk::Open how);
   std::optional<std::string> read_now(Id id, uint64_t block);
   void patch_block(const Handle& file, Version version, uint64_t at, std::string_view data, uint64_t zeros_from);
@@ -72,6 +84,7 @@ class BlockCache {
   std::function<uint64_t()> capacity_;
   UseOrder order_;
   Lru<Id, std::shared_ptr<File>> open_files_{kOpenFiles};
+  bool keeps_older_ = false;
   Instant paused_until_;
   log::Trouble trouble_;
   Scope scope_;

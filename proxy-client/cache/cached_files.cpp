@@ -234,7 +234,7 @@ Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
   if (const Node* node = readable_by(caller, args.file, may::read | may::execute)) {
     attributes = node->attributes;
   } else if (const Node* old = metadata_.find(args.file);
-             old != nullptr && blocks_.has(args.file, old->attributes.version, args.offset / kBlockSize)) {
+             old != nullptr && fetcher_.is_worth_revalidating(args, old->attributes)) {
     const AccessArgs revalidate{args.file};
     const AccessReply access = co_await remote_.ask(caller, revalidate);
     if ((access.granted & (may::read | may::execute)) != 0) attributes = access.attributes;
@@ -281,7 +281,9 @@ void CachedFiles::report(ClientStatus& status) const {
   status.metadata = metadata_hits_;
   status.data = data_hits_;
   status.bytes_from_cache = hit_bytes_;
-  status.bytes_from_server = remote_.fetched_bytes();
+  status.bytes_from_server = remote_.fetched_bytes(DataSource::server);
+  status.bytes_from_peers = remote_.fetched_bytes(DataSource::peer);
+  status.bytes_unchanged = remote_.fetched_bytes(DataSource::older_copy);
   status.prefetched_bytes = fetcher_.prefetched_bytes();
 }
 

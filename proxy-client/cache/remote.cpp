@@ -30,7 +30,7 @@ template <link::Operation Args>
 Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
   MetadataCache::Source source{caller.credential};
   typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
-  if constexpr (OneOf<Args, ReadArgs>) fetched_bytes_ += reply.data.size();
+  if constexpr (OneOf<Args, ReadArgs>) count(DataSource::server, reply.data.size());
   absorb(args, reply, source);
   metadata_.trim();
   co_return reply;
@@ -38,7 +38,7 @@ Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
 
 template <class Args>
 void Remote::absorb(const Args& args, typename Args::Reply& reply, const MetadataCache::Source& source) {
-  const auto keep = [&](const Handle& file, Attributes& attributes, const MetadataCache::Source& from) {
+  const auto keep_attributes = [&](const Handle& file, Attributes& attributes, const MetadataCache::Source& from) {
     metadata_.absorb(file, attributes, from);
     // Replies overtake each other, and a kernel believes whatever it hears last.
     const Node* node = metadata_.find(file);
@@ -55,14 +55,15 @@ void Remote::absorb(const Args& args, typename Args::Reply& reply, const Metadat
   if constexpr (OneOf<Args, ReaddirArgs>) {
     for (DirectoryEntry& entry : reply.entries) {
       if (entry.file && entry.attributes)
-        keep(*entry.file, *entry.attributes, {source.credential, source.sending, &args.directory, entry.name});
+        keep_attributes(*entry.file, *entry.attributes,
+                        {source.credential, source.sending, &args.directory, entry.name});
     }
-    if (reply.attributes) keep(args.directory, *reply.attributes, source);
+    if (reply.attributes) keep_attributes(args.directory, *reply.attributes, source);
   } else {
     for_each_plain_attributes(args, reply, [&](const Handle& file, Attributes& attributes) {
       MetadataCache::Source placed = source;
       place(args, reply, file, placed);
-      keep(file, attributes, placed);
+      keep_attributes(file, attributes, placed);
     });
   }
 
@@ -92,10 +93,26 @@ Task<link::TreeReply> Remote::ask(Caller caller, link::TreeArgs args) {
 Task<link::FetchReply> Remote::ask(Caller caller, link::FetchArgs args) {
   MetadataCache::Source source{caller.credential};
   link::FetchReply reply = co_await link_.call(caller, args, &source.sending);
-  for (const ReadReply& read : reply.reads) fetched_bytes_ += read.data.size();
+  for (const ReadReply& read : reply.reads) count(DataSource::server, read.data.size());
   for (size_t i = 0; i < reply.reads.size(); ++i) absorb(args.reads[i], reply.reads[i], source);
   metadata_.trim();
   co_return reply;
+}
+
+Task<link::SeekReply> Remote::ask(Caller caller, link::SeekArgs args) {
+  MetadataCache::Source source{caller.credential};
+  link::SeekReply reply = co_await link_.call(caller, args, &source.sending);
+  for (size_t i = 0; i < reply.runs.size(); ++i)
+    absorb(GetattrArgs{args.runs[i].read.file}, reply.runs[i].file, source);
+  metadata_.trim();
+  co_return reply;
+}
+
+void Remote::keep(const Handle& file, Version version, uint64_t block, std::string_view data, DataSource source) {
+  count(source, data.size());
+  if (!is_latest(file, version)) return;
+  if (source != DataSource::older_copy || !blocks_.renew(file, version, block, data))
+    blocks_.store(file, version, block, data);
 }
 
 bool Remote::is_latest(const Handle& file, Version version) {

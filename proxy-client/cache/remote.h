@@ -5,6 +5,8 @@
 
 namespace tailorfs {
 
+enum class DataSource : uint8_t { server, peer, older_copy };
+
 // Asks the server, and keeps in the cache whatever the reply tells.
 class Remote {
  public:
@@ -14,13 +16,18 @@ class Remote {
   Task<typename Args::Reply> ask(Caller caller, Args args);
   Task<link::TreeReply> ask(Caller caller, link::TreeArgs args);
   Task<link::FetchReply> ask(Caller caller, link::FetchArgs args);
-  uint64_t fetched_bytes() const { return fetched_bytes_; }
+  // It leaves the blocks to `keep`.
+  Task<link::SeekReply> ask(Caller caller, link::SeekArgs args);
+  // For a block that the server has sent or vouched for.
+  void keep(const Handle& file, Version version, uint64_t block, std::string_view data, DataSource source);
+  uint64_t fetched_bytes(DataSource source) const { return fetched_bytes_.at(static_cast<size_t>(source)); }
 
  private:
   using Name = MetadataCache::Name;
 
   template <class Args>
   void absorb(const Args& args, typename Args::Reply& reply, const MetadataCache::Source& source);
+  void count(DataSource source, uint64_t bytes) { fetched_bytes_.at(static_cast<size_t>(source)) += bytes; }
   bool is_latest(const Handle& file, Version version);
   void patch(const Handle& file, const Wcc& wcc, std::optional<uint64_t> cut,
              std::span<const link::ReplayArgs::Extent> extents);
@@ -43,7 +50,7 @@ class Remote {
   Link& link_;
   MetadataCache& metadata_;
   BlockCache& blocks_;
-  uint64_t fetched_bytes_ = 0;
+  std::array<uint64_t, 3> fetched_bytes_{};
 };
 
 }  // namespace tailorfs

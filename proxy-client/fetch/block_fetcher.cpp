@@ -5,14 +5,11 @@ namespace {
 
 constexpr uint64_t kGrowth = 4;  // Bytes ahead for each byte read in sequence.
 constexpr uint64_t kWorthPreparing = 256 * KiB;
+constexpr uint64_t kWorthSeeking = 128 * KiB;
 constexpr uint64_t kLeastLimit = 4 * MiB;
 constexpr uint64_t kMostDisorder = 2 * MiB;  // Among the parallel reads of one sequential reader.
 
 uint64_t blocks_in(uint64_t bytes) { return (bytes + kBlockSize - 1) / kBlockSize; }
-
-ReadArgs read_of(const BlockFetcher::Subject& subject, uint64_t block) {
-  return {subject.file, block * kBlockSize, static_cast<uint32_t>(subject.length_of(block))};
-}
 
 }  // namespace
 
@@ -46,6 +43,11 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
   co_return outcome;
 }
 
+bool BlockFetcher::is_worth_revalidating(const ReadArgs& args, const Attributes& old) {
+  const bool is_large = std::min<uint64_t>(args.count, old.size - std::min(old.size, args.offset)) >= kWorthSeeking;
+  return (supplier_ != nullptr && is_large) || blocks_.has(args.file, old.version, args.offset / kBlockSize);
+}
+
 // The disk and the checksums take their time while the reader is busy with the last reply.
 Task<void> BlockFetcher::prepare(std::shared_ptr<Reader> reader, uint64_t size) {
   const Subject subject = reader->subject;
@@ -65,9 +67,8 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
     std::ranges::copy(unread->view(), into.begin());
     co_return;
   }
-  const auto under_way = fetches_.find(key);
-  const std::shared_ptr<Fetch> state =
-      under_way != fetches_.end() ? under_way->second : start(subject, block, window_.overtake(into.size()));
+  if (!fetches_.contains(key)) start({{subject, block}}, window_.overtake(into.size()));
+  const std::shared_ptr<Fetch> state = fetches_.at(key);
   outcome->waited = true;
   while (!state->done) co_await state->ended.wait();
   if (state->data) {
@@ -77,52 +78,76 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
   }
 }
 
-std::shared_ptr<BlockFetcher::Fetch> BlockFetcher::start(const Subject& subject, uint64_t block, Window::Slot slot) {
+std::shared_ptr<BlockFetcher::Fetch> BlockFetcher::expect(const Wanted& wanted, bool has_reader) {
   auto state = std::make_shared<Fetch>();
-  fetches_.emplace(subject.key(block), state);
-  scope_.spawn(fetch(subject, block, std::move(slot)));
+  state->has_reader = has_reader;
+  check(fetches_.emplace(wanted.subject.key(wanted.block), state).second, "a block is fetched once at a time");
   return state;
 }
 
-Task<void> BlockFetcher::fetch(Subject subject, uint64_t block, Window::Slot slot) {
-  const ReadArgs args = read_of(subject, block);
-  const ReadReply reply = co_await remote_.ask(subject.caller, args);
-  if (reply.data.size() == kBlockSize) window_.complete(std::move(slot), kBlockSize);
-  settle(subject, block, reply, true);
+// Only a supplier takes more than one block.
+void BlockFetcher::start(std::vector<Wanted> blocks, Window::Slot slot) {
+  for (const Wanted& wanted : blocks) expect(wanted, true);
+  if (supplier_ != nullptr) return supplier_->supply(std::move(blocks), std::move(slot), kBlockSize);
+  scope_.spawn(fetch(blocks.front(), std::move(slot)));
 }
 
-Task<void> BlockFetcher::fetch_many(std::vector<Wanted> blocks, Window::Slot slot) {
-  std::shared_ptr<Fetch> last;
-  for (const auto& [subject, block] : blocks) {
-    last = std::make_shared<Fetch>();
-    check(fetches_.emplace(subject.key(block), last).second, "a block is fetched once at a time");
+Task<void> BlockFetcher::fetch(Wanted wanted, Window::Slot slot) {
+  const ReadArgs args = wanted.subject.read_of(wanted.block);
+  const ReadReply reply = co_await remote_.ask(wanted.subject.caller, args);
+  if (reply.data.size() == kBlockSize) window_.complete(std::move(slot), kBlockSize);
+  settle(wanted, reply);
+}
+
+Task<bool> BlockFetcher::fetch_many(std::vector<Wanted> blocks, Window::Slot slot) {
+  std::vector<std::shared_ptr<Fetch>> states;
+  states.reserve(blocks.size());
+  for (const Wanted& wanted : blocks) {
+    states.push_back(expect(wanted, false));
+    prefetched_bytes_ += wanted.subject.length_of(wanted.block);
   }
-  scope_.spawn(fetch_batch(std::move(blocks), std::move(slot)));
-  while (!last->done) co_await last->ended.wait();
+  if (supplier_ != nullptr) {
+    supplier_->supply(std::move(blocks), std::move(slot), batch_size(window_) + kBlockSize);
+  } else {
+    scope_.spawn(fetch_batch(std::move(blocks), std::move(slot)));
+  }
+  size_t nearby = 0;
+  for (std::shared_ptr<Fetch>& state : states) {
+    while (!state->done) co_await state->ended.wait();
+    if (state->source != DataSource::server) ++nearby;
+    state.reset();
+  }
+  co_return 2 * nearby > states.size();
 }
 
 Task<void> BlockFetcher::fetch_batch(std::vector<Wanted> blocks, Window::Slot slot) {
   link::FetchArgs args;
-  for (const auto& [subject, block] : blocks) args.reads.push_back(read_of(subject, block));
+  for (const auto& [subject, block] : blocks) args.reads.push_back(subject.read_of(block));
   const link::FetchReply reply = co_await remote_.ask(blocks.front().subject.caller, args);
-  prefetched_bytes_ += args.bytes();
   if (args.bytes() >= kBlockSize / 2) window_.complete(std::move(slot), args.bytes());
-  for (size_t i = 0; i < blocks.size(); ++i) settle(blocks[i].subject, blocks[i].block, reply.reads.at(i), false);
+  for (size_t i = 0; i < blocks.size(); ++i) settle(blocks[i], reply.reads.at(i));
 }
 
-void BlockFetcher::settle(const Subject& subject, uint64_t block, const ReadReply& reply, bool has_reader) {
+void BlockFetcher::settle(const Wanted& wanted, const ReadReply& reply) {
+  const bool is_it = reply.ok() && reply.attributes && reply.attributes->version == wanted.subject.version &&
+                     reply.data.size() == wanted.subject.length_of(wanted.block);
+  settle(wanted, is_it ? std::optional(reply.data) : std::nullopt, DataSource::server);
+}
+
+void BlockFetcher::settle(const Wanted& wanted, std::optional<Bytes> data, DataSource source) {
+  const auto& [subject, block] = wanted;
   const std::string key = subject.key(block);
   const std::shared_ptr<Fetch> state = std::move(fetches_.extract(key).mapped());
-  if (reply.ok() && reply.attributes && reply.attributes->version == subject.version &&
-      reply.data.size() == subject.length_of(block)) {
-    state->data = reply.data;
-    if (has_reader && (blocks_.capacity() < 4 * kMostAhead || !blocks_.has(subject.file, subject.version, block))) {
-      unread_.put(key, reply.data, kBlockSize);
-    }
-  } else if (auto* reader = readers_.find(subject.file);
-             reader != nullptr && (*reader)->subject.version == subject.version) {
-    (*reader)->end_block = 0;
+  if (data && state->has_reader &&
+      (blocks_.capacity() < 4 * kMostAhead || !blocks_.has(subject.file, subject.version, block))) {
+    unread_.put(key, *data, kBlockSize);
   }
+  if (auto* reader = readers_.find(subject.file); reader != nullptr && (*reader)->subject.version == subject.version) {
+    (*reader)->is_nearby = source != DataSource::server;
+    if (!data) (*reader)->end_block = 0;
+  }
+  state->data = std::move(data);
+  state->source = source;
   state->done = true;
   state->ended.notify_all();
 }
@@ -139,7 +164,8 @@ std::shared_ptr<BlockFetcher::Reader> BlockFetcher::note_read(const Subject& sub
   reader->subject.caller.priority = Priority::background;
   reader->position = std::max(reader->position, range.end);
 
-  const uint64_t limit = std::clamp<uint64_t>(2 * window_.capacity(), kLeastLimit, kMostAhead);
+  const uint64_t limit =
+      reader->is_nearby ? kMostAhead : std::clamp<uint64_t>(2 * window_.capacity(), kLeastLimit, kMostAhead);
   reader->next_block = std::max(reader->next_block, blocks_in(range.end));
   reader->end_block = blocks_in(std::min(subject.size, reader->position + std::min(kGrowth * reader->run, limit)));
   return reader;
@@ -165,7 +191,15 @@ Task<void> BlockFetcher::read_ahead(std::shared_ptr<Reader> reader) {
   while (find_gap()) {
     // The block is chosen once there is room, so that a reader never waits for a fetch that is still queued here.
     Window::Slot slot = co_await window_.acquire(kBlockSize);
-    if (find_gap()) start(reader->subject, reader->next_block++, std::move(slot));
+    if (!find_gap()) break;
+    // A digest is small, so one call can ask for many blocks that are likely to be nearby.
+    const uint64_t count = reader->is_nearby ? kNearbyBatch / kBlockSize : 1;
+    const uint64_t end = std::min(reader->next_block + count, blocks_in(reader->subject.size));
+    std::vector<Wanted> blocks{{reader->subject, reader->next_block++}};
+    for (; reader->next_block < end; ++reader->next_block) {
+      if (!is_coming(reader->subject, reader->next_block)) blocks.push_back({reader->subject, reader->next_block});
+    }
+    start(std::move(blocks), std::move(slot));
   }
   reader->reading_ahead = false;
 }

@@ -4,8 +4,8 @@
 
 namespace tailorfs {
 
-// Reads file content from the cache or the server, and ahead of sequential readers. Callers that want the same block
-// share one fetch.
+// Reads file content from the cache, the server or a supplier, and ahead of sequential readers. Callers that want the
+// same block share one fetch.
 class BlockFetcher {
  public:
   struct Fetched {
@@ -20,6 +20,9 @@ class BlockFetcher {
   Task<Fetched> read(Caller caller, Handle file, Attributes attributes, ByteRange range,
                      std::function<void(bool missed)> begun);
 
+  // For a file whose attributes have lapsed: whether fresh ones may save more than their round trip.
+  bool is_worth_revalidating(const ReadArgs& args, const Attributes& old);
+
   // One version of a file, and who reads it.
   struct Subject {
     Caller caller;
@@ -29,6 +32,9 @@ class BlockFetcher {
 
     std::string key(uint64_t block) const { return pack(file, version, block); }
     uint64_t length_of(uint64_t block) const { return std::min(kBlockSize, size - block * kBlockSize); }
+    ReadArgs read_of(uint64_t block) const {
+      return {file, block * kBlockSize, static_cast<uint32_t>(length_of(block))};
+    }
   };
   struct Wanted {
     Subject subject;
@@ -36,15 +42,36 @@ class BlockFetcher {
   };
   // Whether the block is cached or on its way.
   bool is_coming(const Subject& subject, uint64_t block);
-  // Fetches blocks that are not coming, for one caller, in one call. The fetch outlives a cancelled wait.
-  Task<void> fetch_many(std::vector<Wanted> blocks, Window::Slot slot);
+  // Fetches blocks that are not coming, for one caller, in one call. The fetch outlives a cancelled wait. Says whether
+  // most of it was found nearby, so that the next call may ask for kNearbyBatch.
+  Task<bool> fetch_many(std::vector<Wanted> blocks, Window::Slot slot);
+  // An urgent reply waits for the batch before it, so a batch is a small part of the window.
+  static uint64_t batch_size(const Window& window) {
+    return std::clamp(window.capacity() / 8, kBlockSize, kLargestBatch);
+  }
+  static constexpr uint64_t kLargestBatch = 512 * KiB;
+  static constexpr uint64_t kNearbyBatch = 4 * MiB;
+
+  // Takes the place of READ and FETCH.
+  class Supplier {
+   public:
+    virtual ~Supplier() = default;
+    // Settles each block, later. No more than `room` bytes may cross the link under `slot`.
+    virtual void supply(std::vector<Wanted> blocks, Window::Slot slot, uint64_t room) = 0;
+  };
+  void set_supplier(Supplier* supplier) { supplier_ = supplier; }
+  // Without data if the file has left that version, or the server refused.
+  void settle(const Wanted& wanted, std::optional<Bytes> data, DataSource source);
+
   // Frees what was read ahead into memory.
   void drop_unread();
   uint64_t prefetched_bytes() const { return prefetched_bytes_; }
 
  private:
   struct Fetch {
+    bool has_reader = false;
     bool done = false;
+    DataSource source = DataSource::server;
     std::optional<Bytes> data;
     Condition ended;
   };
@@ -56,6 +83,7 @@ class BlockFetcher {
     uint64_t end_block = 0;
     bool has_missed = false;
     bool reading_ahead = false;
+    bool is_nearby = false;  // Its last block did not cross the link.
   };
   // What a sequential reader of cached data is expected to want next.
   struct Prepared {
@@ -66,21 +94,23 @@ class BlockFetcher {
   };
   static constexpr size_t kReaders = 64;
   static constexpr size_t kMostAhead = 32 * MiB;
-  static constexpr size_t kMostUnread = kMostAhead + 4 * MiB;
+  static constexpr size_t kMostUnread = kMostAhead + 4 * MiB + kNearbyBatch;
 
   std::shared_ptr<Reader> note_read(const Subject& subject, ByteRange range);
   Task<void> prepare(std::shared_ptr<Reader> reader, uint64_t size);
   Task<void> read_ahead(std::shared_ptr<Reader> reader);
-  std::shared_ptr<Fetch> start(const Subject& subject, uint64_t block, Window::Slot slot);
-  Task<void> fetch(Subject subject, uint64_t block, Window::Slot slot);
+  std::shared_ptr<Fetch> expect(const Wanted& wanted, bool has_reader);
+  void start(std::vector<Wanted> blocks, Window::Slot slot);
+  Task<void> fetch(Wanted wanted, Window::Slot slot);
   Task<void> fetch_batch(std::vector<Wanted> blocks, Window::Slot slot);
-  void settle(const Subject& subject, uint64_t block, const ReadReply& reply, bool has_reader);
+  void settle(const Wanted& wanted, const ReadReply& reply);
   Task<void> fill(Subject subject, uint64_t block, std::span<char> into, Fetched* outcome);
 
   Runtime& runtime_;
   Remote& remote_;
   BlockCache& blocks_;
   Window& window_;
+  Supplier* supplier_ = nullptr;
   std::unordered_map<std::string, std::shared_ptr<Fetch>> fetches_;
   Lru<std::string, Bytes> unread_{kMostUnread};  // Fetched blocks that the disk may not keep until they are read.
   Lru<Handle, std::shared_ptr<Reader>> readers_{kReaders};

@@ -3,9 +3,9 @@
 namespace tailorfs {
 namespace {
 
-constexpr uint64_t kLargestBatch = 512 * KiB;
 constexpr size_t kStepsPerBatch = 512;
-constexpr int64_t kCostOfFile = 2 * KiB;  // Beside its bytes.
+constexpr uint64_t kMostUnderWay = 32 * MiB;  // The window does not hold back what peers supply.
+constexpr int64_t kCostOfFile = 2 * KiB;      // Beside its bytes.
 
 }  // namespace
 
@@ -45,7 +45,7 @@ void ContentWalk::visit(const Handle& file, Depth depth) {
   } else if (attributes.size == 0) {
     ++progress_.files_done;
   } else if (!is_guess() ||
-             attributes.size <= std::min(largest_file_, std::max<uint64_t>(kLargestBatch / 2,
+             attributes.size <= std::min(largest_file_, std::max<uint64_t>(BlockFetcher::kLargestBatch / 2,
                                                                            std::max<int64_t>(allowance_.left(), 0)))) {
     current_ = {{caller_, file, attributes.version, attributes.size}, 0};
   }
@@ -106,9 +106,10 @@ Task<void> ContentWalk::run() {
       const Handle directory = stack_.back().names.directory();
       co_await listings_.ensure(directory);
     }
-    // An urgent reply waits for the batch before it, so a batch is a small part of the window.
-    const uint64_t most = std::clamp(context_.window.capacity() / 8, kBlockSize, kLargestBatch);
-    Window::Slot slot = co_await context_.window.acquire(most);
+    const uint64_t on_link = BlockFetcher::batch_size(context_.window);
+    while (bytes_under_way_ > kMostUnderWay) co_await fetch_ended_.wait();
+    Window::Slot slot = co_await context_.window.acquire(on_link);
+    const uint64_t most = is_nearby_ ? BlockFetcher::kNearbyBatch : on_link;
     Batch batch;
     for (size_t steps = 0; steps < kStepsPerBatch && has_work() && batch.bytes < most && allowance_.left() > 0;
          ++steps) {
@@ -128,7 +129,10 @@ Task<void> ContentWalk::run() {
 }
 
 Task<void> ContentWalk::fetch(Batch batch, Window::Slot slot) {
-  co_await context_.fetcher.fetch_many(batch.blocks, std::move(slot));
+  bytes_under_way_ += batch.bytes;
+  is_nearby_ = co_await context_.fetcher.fetch_many(batch.blocks, std::move(slot));
+  bytes_under_way_ -= batch.bytes;
+  fetch_ended_.notify_all();
   // The file may have changed, or the origin or the disk may have failed.
   for (const BlockFetcher::Wanted& wanted : batch.blocks) {
     if (context_.fetcher.is_coming(wanted.subject, wanted.block)) note_done(wanted);

@@ -55,6 +55,9 @@ class ContentWalk {
   std::optional<BlockFetcher::Wanted> current_;  // The next block of the file that is being gathered.
   std::unordered_map<size_t, Depth> visited_;
   WarmProgress progress_;
+  bool is_nearby_ = false;  // Most of the last batch did not cross the link.
+  uint64_t bytes_under_way_ = 0;
+  Condition fetch_ended_;
   bool idle_ = true;
   Condition became_idle_;
   Scope fetches_;

@@ -77,6 +77,10 @@ Task<Error> Link::use_connection(Member* member, Scope* running) {
   Scope beside;
   beside.spawn(channel->watch(link::kPing, silence_limit_));
 
+  if (std::optional<Address> address = advertised_) {
+    if (address->host == "0.0.0.0" || address->host == "::") address->host = channel->stream().local_address().host;
+    hello_.peer_address = address->to_string();
+  }
   const Instant start = runtime_.now();
   const Result<link::HelloReply> welcome = co_await call_once(channel, hello_);
   if (!welcome) co_return co_await channel->closed();
@@ -112,7 +116,7 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
     }
   }
   Semaphore& room = OneOf<Args, link::ReplayArgs> ? replays_ : operations_;
-  const size_t header = OneOf<Args, link::TreeArgs, link::FetchArgs> ? 8 * kHeaderRoom : kHeaderRoom;
+  const size_t header = OneOf<Args, link::TreeArgs, link::FetchArgs, link::SeekArgs> ? 8 * kHeaderRoom : kHeaderRoom;
   const Semaphore::Permit permit = co_await room.acquire(std::max(size + header, link::kLeastCallBytes));
 
   while (true) {
@@ -132,6 +136,7 @@ TAILORFS_WHOLE_FILE_CALLS(TAILORFS_INSTANTIATE)
 TAILORFS_INSTANTIATE(link::ReplayArgs)
 TAILORFS_INSTANTIATE(link::TreeArgs)
 TAILORFS_INSTANTIATE(link::FetchArgs)
+TAILORFS_INSTANTIATE(link::SeekArgs)
 
 // A WRITE may wait at the server for a whole lease. A ping that was queued behind it shows that it has left the link.
 Task<void> Link::release_once_arrived(Window::Slot* slot) {

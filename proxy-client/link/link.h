@@ -5,6 +5,7 @@
 #include "proxy-client/proxy_client.h"
 #include "rpc/compression.h"
 #include "rpc/link_calls.h"
+#include "rpc/sharing.h"
 
 namespace tailorfs {
 
@@ -28,6 +29,8 @@ class Link {
   Link(Runtime& runtime, Network& network, Address server, link::HelloArgs hello);
   // `gap` is the longest pause between two attempts to connect. `patience` is how long a caller will wait, or kNever.
   void set_retries(Duration gap, Duration patience);
+  // Tells the server where this client serves its peers. A wildcard stands for the address that reaches the server.
+  void advertise(Address address) { advertised_ = std::move(address); }
   // Until it is cancelled.
   Task<void> run(Member* member);
 
@@ -68,6 +71,7 @@ class Link {
   Network& network_;
   Address server_;
   link::HelloArgs hello_;
+  std::optional<Address> advertised_;
   Duration retry_gap_ = 1s;
   Duration silence_limit_;
   std::shared_ptr<Channel> channel_;

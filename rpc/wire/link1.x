@@ -19,6 +19,7 @@ struct link_note {
 struct link_hello {
   unsigned hyper client;
   bool writes_back;
+  opaque peer_address<1024>;
 };
 
 struct link_terms {

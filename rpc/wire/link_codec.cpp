@@ -2,6 +2,7 @@
 
 #include <link1.h>
 
+#include "rpc/sharing.h"
 #include "rpc/walk.h"
 #include "rpc/whole_file.h"
 #include "rpc/wire/nfs_values.h"
@@ -106,6 +107,7 @@ void describe(Coder& coder, HelloArgs& hello) {
   coder.code(&xdr_link_hello, [&](auto& wire) {
     coder.copy(hello.client, wire.client);
     coder.copy(hello.writes_back, wire.writes_back);
+    coder.copy(hello.peer_address, wire.peer_address.peer_address_len, wire.peer_address.peer_address_val);
   });
 }
 
@@ -276,6 +278,7 @@ std::string_view procedure_name(uint32_t procedure) {
     case StoreArgs::kProcedure: return "STORE";
     case DigestArgs::kProcedure: return "DIGEST";
     case SnapshotArgs::kProcedure: return "SNAPSHOT";
+    case SeekArgs::kProcedure: return "SEEK";
     case RecallArgs::kProcedure: return "RECALL";
     case FlushArgs::kProcedure: return "FLUSH";
     default: return nfs::procedure_name(procedure);

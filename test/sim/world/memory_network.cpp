@@ -85,7 +85,9 @@ class MemoryStream final : public Stream {
     while (pipe.unread > kWindow && !pipe.severed && !pipe.ended) co_await pipe.writable.wait();
     if (in_.pipe->severed || pipe.ended) co_return connection_reset();
     const Duration delay = shape_.round_trip / 2 + runtime_.up_to(shape_.jitter);
-    for (const Bytes& piece : pieces) {
+    const auto largest = std::ranges::max_element(pieces, {}, &Bytes::size);
+    for (const Bytes& original : pieces) {
+      const Bytes piece = out_.lane.garbles && &original == &*largest ? garbled(original) : original;
       for (size_t at = 0; at < piece.size(); at += kSegmentSize) send(piece.slice(at, kSegmentSize), delay);
     }
     const Duration backlog = out_.lane.free_at - runtime_.now() - kSendBuffer;
@@ -104,6 +106,12 @@ class MemoryStream final : public Stream {
   Address remote_address() const override { return remote_; }
 
  private:
+  Bytes garbled(const Bytes& data) {
+    std::string text(data.view());
+    if (!text.empty()) text[runtime_.below(text.size())] ^= 0x10;
+    return Bytes(std::move(text));
+  }
+
   void send(Bytes data, Duration delay) {
     Path::Lane& lane = out_.lane;
     lane.free_at = std::max(lane.free_at, runtime_.now());

@@ -35,6 +35,8 @@ class Path {
 
   void cut(Cut how);
   void restore();
+  // While set, a byte changes in each write towards the host that connected, as if the other end were faulty.
+  void garble_replies(bool garbles) { lanes_[kDown].garbles = garbles; }
   uint64_t bytes_up() const { return lanes_[kUp].bytes; }
   uint64_t bytes_down() const { return lanes_[kDown].bytes; }
   uint64_t connections() const { return connections_; }
@@ -48,6 +50,7 @@ class Path {
 
   struct Lane {
     bool held = false;
+    bool garbles = false;
     Instant free_at;
     uint64_t bytes = 0;
     std::vector<std::weak_ptr<Pipe>> pipes;

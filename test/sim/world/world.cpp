@@ -158,7 +158,8 @@ World::World(WorldOptions options)
   server_.start();
   run_until([this] { return server_.running(); });
   for (size_t index = 0; index < options.clients; ++index) {
-    clients_.emplace_back(*this, "client" + std::to_string(index), options.client).start();
+    clients_.emplace_back(*this, client_name(index), options.client).start();
+    for (size_t other = 0; other < options.clients; ++other) path(index, other).shape = options.site;
   }
   for (ClientMachine& machine : clients_) {
     run_until([&] { return machine.running() && machine.proxy().status().link.connected; });

@@ -20,6 +20,7 @@ struct WorldOptions {
   ServerOptions server;  // World fills in the session's name and the server's address.
   ClientOptions client;
   PathShape path;
+  PathShape site{.round_trip = 200us, .bits_per_second = 10'000'000'000};  // Between clients.
   OriginOptions origin;
 };
 
@@ -133,6 +134,8 @@ class World {
   OriginTree& tree() { return origin_.tree(); }
   ServerMachine& server() { return server_; }
   ClientMachine& client(size_t index) { return clients_.at(index); }
+  // What one client's connections to another cross.
+  Path& path(size_t from, size_t to) { return network_.path(client_name(from), client_name(to)); }
   size_t client_count() const { return clients_.size(); }
 
   void run_for(Duration duration) { runtime_.run_for(duration); }
@@ -157,6 +160,7 @@ class World {
   void run(Task<void> task);
 
  private:
+  static std::string client_name(size_t index) { return "client" + std::to_string(index); }
   template <class T>
   static Task<void> keep(Pending<T> result, Task<T> task) {
     result->emplace(co_await task);

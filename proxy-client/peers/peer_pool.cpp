@@ -1,0 +1,159 @@
+#include "proxy-client/peers/peer_pool.h"
+
+#include "common/planted_bug.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr Duration kPeerSilence = 1s;   // To connect, or to show a sign of life.
+constexpr Duration kPeerPatience = 3s;  // To deliver a block.
+constexpr Duration kPeerIdle = 30s;
+constexpr Duration kFirstAvoidance = 5s;
+constexpr uint32_t kMostStrikes = 6;
+constexpr Duration kHarmlessDelay =
+    250ms;  // Beyond two round trips to the server. It is worth the bytes that it saves.
+constexpr uint64_t kTellingSamples = 4;
+constexpr double kAssumedRate = 10e6;
+constexpr uint64_t kLeastInFlight = 8 * KiB;
+constexpr size_t kMostPeers = 256;
+
+Task<void> run_peer_channel(std::shared_ptr<Channel> channel) { co_await channel->run(nullptr); }
+
+}  // namespace
+
+PeerPool::Pointer PeerPool::peer_at(const Address& address) {
+  const std::string name = address.to_string();
+  if (const auto known = peers_.find(name); known != peers_.end()) return known->second;
+  if (peers_.size() >= kMostPeers)
+    peers_.erase(std::ranges::min_element(peers_, {}, [](const auto& each) { return each.second->last_used; }));
+  const Pointer peer = std::make_shared<Peer>();
+  peer->address = address;
+  return peers_[name] = peer;
+}
+
+PeerPool::Pointer PeerPool::choose(std::vector<Address>& holders, uint64_t length) {
+  std::erase_if(holders, [this](const Address& holder) { return is_avoided(*peer_at(holder)); });
+  if (holders.empty()) return nullptr;
+  const auto best = std::ranges::min_element(holders, {}, [&](const Address& holder) {
+    const Pointer peer = peer_at(holder);
+    // One block goes to a peer of unknown speed, to measure it.
+    if (peer->samples == 0) return static_cast<double>(peer->in_flight) / kAssumedRate;
+    return static_cast<double>(peer->in_flight + length) / peer->rate;
+  });
+  const Pointer chosen = peer_at(*best);
+  holders.erase(best);
+  return chosen;
+}
+
+Task<std::optional<Bytes>> PeerPool::fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders) {
+  while (!holders.empty()) {
+    Semaphore::Permit room = co_await room_.acquire(std::max<uint64_t>(wanted.length, kLeastInFlight));
+    const Pointer peer = choose(holders, wanted.length);
+    if (peer == nullptr) break;
+    link::BlockReply reply = co_await ask(peer, wanted);
+    room = {};
+    // This wait is the WAN's, so it takes no room and says nothing of the peer's speed.
+    if (reply.is_coming) {
+      link::BlockArgs patiently = wanted;
+      patiently.waits = true;
+      reply = co_await ask(peer, patiently);
+    }
+    if (reply.data.empty()) continue;
+
+    const auto matches = [&] { return link::block_digest(reply.data.view()) == digest; };
+    const bool is_right = co_await runtime_.offload(matches);
+    if (is_right || planted_bug == Bug::unchecked_peer_block) co_return reply.data;
+    ++rejected_blocks_;
+    avoid(*peer, "it sent a block that is not the server's");
+  }
+  co_return std::nullopt;
+}
+
+Task<link::BlockReply> PeerPool::ask(Pointer peer, link::BlockArgs args) {
+  const uint64_t weight = args.waits ? 0 : args.length;
+  peer->in_flight += weight;
+  peer->last_used = runtime_.now();
+  const uint64_t queued = peer->in_flight;
+  const auto is_connected = [&] { return peer->channel != nullptr && peer->channel->is_open(); };
+  if (!is_connected() && !peer->connecting_since) connections_.spawn(keep_connection(peer));
+  while (peer->connecting_since && !is_avoided(*peer)) {
+    const Duration left = *peer->connecting_since + kPeerSilence - runtime_.now();
+    if (left > 0s) {
+      co_await runtime_.wait_for(peer->connection_changed, left);
+    } else {
+      avoid(*peer, "it does not answer");
+    }
+  }
+
+  link::BlockReply answer;
+  if (is_connected()) {
+    const std::shared_ptr<Channel> channel = peer->channel;
+    const Instant start = runtime_.now();
+    const auto impatience = runtime_.after(kPeerPatience + (args.waits ? link::BlockArgs::kLongestWait : 0s),
+                                           [&] { channel->close({ETIMEDOUT, "it is too slow"}); });
+    const Result<link::BlockReply> reply = co_await link::call(channel, args);
+    if (reply) answer = *reply;
+    if (!reply) avoid(*peer, reply.error().message);
+    if (!answer.data.empty() && !args.waits) measure(*peer, queued, runtime_.now() - start);
+  }
+  peer->in_flight -= weight;
+  co_return answer;
+}
+
+Task<void> PeerPool::keep_connection(Pointer peer) {
+  peer->connecting_since = runtime_.now();
+  Result<std::unique_ptr<Stream>> stream = co_await network_.connect(peer->address, SourcePort::any);
+  peer->connecting_since.reset();
+  peer->connection_changed.notify_all();
+  if (!stream) co_return avoid(*peer, stream.error().message);
+
+  const auto channel = std::make_shared<Channel>(runtime_, std::move(*stream));
+  peer->channel = channel;
+  Scope beside;
+  beside.spawn(run_peer_channel(channel));
+  beside.spawn(channel->watch(link::kPing, kPeerSilence));
+  while (channel->is_open() && runtime_.now() - peer->last_used < kPeerIdle) co_await runtime_.sleep(kPeerSilence);
+  channel->close({ESHUTDOWN, "it is not needed"});
+  if (peer->channel == channel) peer->channel.reset();
+}
+
+// `bytes` were in flight when the call began, so by its end they have all arrived.
+void PeerPool::measure(Peer& peer, uint64_t bytes, Duration took) {
+  if (is_avoided(peer)) return;
+  const auto share = static_cast<int>(std::min(++peer.samples, kTellingSamples));
+  peer.rate += (static_cast<double>(bytes) / to_seconds(std::max<Duration>(took, 1us)) - peer.rate) / share;
+  peer.delay += (took - peer.delay) / share;
+  if (peer.samples < kTellingSamples) return;
+
+  // A link that has never been full has no known rate. Avoiding the peer for a while measures it.
+  const bool is_slower = peer.delay > kHarmlessDelay &&
+                         peer.delay > kHarmlessDelay + 2 * link_.status().round_trip.value_or(0s) &&
+                         peer.rate < link_.downstream().rate().value_or(2 * peer.rate);
+  if (is_slower) avoid(peer, "it is slower than the server");
+  if (peer.samples > kMostInFlight / kBlockSize) peer.strikes = 0;
+}
+
+void PeerPool::avoid(Peer& peer, std::string_view why) {
+  if (is_avoided(peer)) return;
+  const Duration pause = kFirstAvoidance * (1 << peer.strikes);
+  peer.strikes = std::min(peer.strikes + 1, kMostStrikes);
+  peer.avoided_until = runtime_.now() + pause;
+  peer.samples = 0;
+  peer.connection_changed.notify_all();
+  log::info("leaving peer {} alone for {:g} s: {}", peer.address.to_string(), to_seconds(pause), why);
+}
+
+std::vector<Address> PeerPool::avoided() const {
+  std::vector<Address> addresses;
+  for (const auto& [name, peer] : peers_) {
+    if (is_avoided(*peer) && addresses.size() < link::kMostAvoided) addresses.push_back(peer->address);
+  }
+  return addresses;
+}
+
+void PeerPool::report(PeerStatus& status) const {
+  status.avoided = avoided();
+  status.rejected_blocks = rejected_blocks_;
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,71 @@
+#include "proxy-client/peers/peers.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr Duration kFirstCallLimit = 10s;
+// A reader may wait here for all that it reads ahead.
+constexpr ChannelLimits kPeerLimits{1024, 1024 * (kBlockSize + KiB)};
+
+}  // namespace
+
+Result<std::unique_ptr<Peers>> Peers::start(const WalkContext& cache, Network& network, Link& link,
+                                            const PeerOptions& options) {
+  Result<std::unique_ptr<Listener>> listener = network.listen(options.listen);
+  if (!listener) return Error{listener.error().code, listener.error().message + "; change peers.listen"};
+  Address address = options.advertise.value_or((*listener)->address());
+  if (address.port == 0) address.port = (*listener)->address().port;
+  if (cache.blocks.capacity() > 0) link.advertise(address);
+  return std::unique_ptr<Peers>(new Peers(cache, network, link, std::move(*listener)));
+}
+
+Peers::Peers(const WalkContext& cache, Network& network, Link& link, std::unique_ptr<Listener> listener)
+    : runtime_(cache.runtime),
+      blocks_(cache.blocks),
+      listener_(std::move(listener)),
+      pool_(cache.runtime, network, link),
+      seeker_(cache.runtime, cache.remote, cache.blocks, cache.fetcher, cache.window, pool_) {
+  cache.fetcher.set_supplier(&seeker_);
+  blocks_.keep_older_blocks();
+  scope_.spawn(accept_forever());
+}
+
+Task<void> Peers::accept_forever() {
+  while (true) {
+    Semaphore::Permit room = co_await room_.acquire();
+    std::unique_ptr<Stream> stream = co_await listener_->accept();
+    scope_.spawn(serve_connection(std::move(stream), std::move(room)));
+  }
+}
+
+Task<void> Peers::serve_connection(std::unique_ptr<Stream> stream, Semaphore::Permit /*room*/) {
+  Channel channel(runtime_, std::move(stream), kPeerLimits);
+  const auto impatience = runtime_.after(kFirstCallLimit, [&channel] {
+    if (channel.bytes_received() == 0) channel.close({ETIMEDOUT, "it never called"});
+  });
+  co_await channel.run(this);
+}
+
+Task<Answer> Peers::answer(Call call) {
+  if (auto settled = link::answer_by_header(call)) co_return std::move(*settled);
+  if (call.procedure != link::BlockArgs::kProcedure) co_return Answer::refuse(Refusal::no_such_procedure);
+  co_return co_await link::answer_by<link::BlockArgs>(this, call.arguments);
+}
+
+Task<link::BlockReply> Peers::serve(link::BlockArgs args) {
+  if (args.waits) co_await seeker_.wait_while_expected(args);
+  if (!blocks_.has(args.file, args.version, args.block)) co_return link::BlockReply{.is_coming = seeker_.expects(args)};
+  link::BlockReply reply{Bytes::uninitialized(args.length)};
+  const bool is_intact = co_await blocks_.read(args.file, args.version, args.block, reply.data.writable());
+  if (!is_intact) co_return link::BlockReply();
+  bytes_served_ += args.length;
+  co_return reply;
+}
+
+PeerStatus Peers::status() const {
+  PeerStatus status{.listen = listener_->address(), .bytes_served = bytes_served_};
+  pool_.report(status);
+  return status;
+}
+
+}  // namespace tailorfs

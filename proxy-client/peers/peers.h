@@ -1,0 +1,38 @@
+#pragma once
+
+#include "proxy-client/fetch/walk_context.h"
+#include "proxy-client/peers/seeker.h"
+
+namespace tailorfs {
+
+// A client's part in client-to-client caching. It supplies the block fetcher, and serves the block cache to the
+// session's other clients. Delayed changes are in the journal, which it does not know.
+class Peers final : public Service {
+ public:
+  // `network` must do the authentication. Call it before the link runs.
+  static Result<std::unique_ptr<Peers>> start(const WalkContext& cache, Network& network, Link& link,
+                                              const PeerOptions& options);
+
+  Task<Answer> answer(Call call) override;
+  size_t answer_size(const Call& /*call*/) const override { return kBlockSize; }
+  Task<link::BlockReply> serve(link::BlockArgs args);
+  PeerStatus status() const;
+
+ private:
+  static constexpr size_t kMostConnections = 512;
+
+  Peers(const WalkContext& cache, Network& network, Link& link, std::unique_ptr<Listener> listener);
+  Task<void> accept_forever();
+  Task<void> serve_connection(std::unique_ptr<Stream> stream, Semaphore::Permit room);
+
+  Runtime& runtime_;
+  BlockCache& blocks_;
+  std::unique_ptr<Listener> listener_;
+  PeerPool pool_;
+  Seeker seeker_;
+  uint64_t bytes_served_ = 0;
+  Semaphore room_{kMostConnections};
+  Scope scope_;
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,146 @@
+#include "proxy-client/peers/seeker.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr Duration kStalledLink = 2s;
+constexpr Duration kGathering = 2ms;  // Blocks that fail together go back to the server together.
+
+std::string key_of_block(const link::BlockArgs& block) {
+  return BlockFetcher::Subject{.file = block.file, .version = block.version}.key(block.block);
+}
+
+}  // namespace
+
+void Seeker::supply(std::vector<BlockFetcher::Wanted> blocks, Window::Slot slot, uint64_t room) {
+  std::vector<Item> items;
+  items.reserve(blocks.size());
+  for (const BlockFetcher::Wanted& wanted : blocks)
+    items.push_back({wanted, blocks_.has_older(wanted.subject.file, wanted.block) ? Want::digest : Want::nearest});
+  scope_.spawn(seek(std::move(items), std::move(slot), room));
+}
+
+link::SeekArgs Seeker::runs_of(const std::vector<Item>& items) {
+  link::SeekArgs args;
+  for (const Item& item : items) {
+    const ReadArgs read = item.subject.read_of(item.block);
+    link::SeekArgs::Run* last = args.runs.empty() ? nullptr : &args.runs.back();
+    if (last != nullptr && last->read.file == read.file && last->version == item.subject.version &&
+        last->want == item.want && last->read.offset + last->read.count == read.offset &&
+        last->read.count < kMaxTransfer) {
+      last->read.count += read.count;
+    } else {
+      args.runs.push_back({read, item.subject.version, item.want});
+    }
+  }
+  return args;
+}
+
+Task<void> Seeker::seek(std::vector<Item> items, Window::Slot slot, uint64_t room) {
+  link::SeekArgs args = runs_of(items);
+  args.room = static_cast<uint32_t>(room);
+  args.avoided = peers_.avoided();
+  const auto flight = std::make_shared<Flight>();
+  flight->start = runtime_.now();
+  for (const Item& item : items) flights_.emplace(item.subject.key(item.block), flight);
+  const link::SeekReply reply = co_await remote_.ask(items.front().subject.caller, args);
+  last_answer_ = runtime_.now();
+  for (const Item& item : items) flights_.erase(item.subject.key(item.block));
+  flight->landed.notify_all();
+
+  uint64_t received = 0;
+  auto item = items.begin();
+  for (size_t run = 0; run < args.runs.size(); ++run) {
+    const std::vector<link::SeekReply::Block>& found = reply.runs.at(run).blocks;
+    for (size_t i = 0; i * kBlockSize < args.runs[run].read.count; ++i, ++item) {
+      if (i < found.size()) {
+        received += found[i].data.size();
+        follow(*item, found[i], reply.peers);
+      } else {
+        fetcher_.settle(*item, std::nullopt, DataSource::server);
+      }
+    }
+  }
+  if (received >= kBlockSize / 2) window_.complete(std::move(slot), received);
+}
+
+void Seeker::follow(Item item, const link::SeekReply::Block& found, const std::vector<Address>& peers) {
+  if (found.data.size() == item.subject.length_of(item.block)) return deliver(item, found.data, DataSource::server);
+  if (item.want == Want::data) return fetcher_.settle(item, std::nullopt, DataSource::server);
+  if (found.digest) {
+    std::vector<Address> holders;
+    holders.reserve(found.holders.size());
+    for (const uint32_t holder : found.holders) holders.push_back(peers.at(holder));
+    return scope_.spawn(find_nearby(item, *found.digest, std::move(holders)));
+  }
+  if (std::exchange(item.was_left_out, true)) item.want = Want::data;
+  ask_again(item);
+}
+
+Task<void> Seeker::find_nearby(Item item, link::Digest digest, std::vector<Address> holders) {
+  if (item.want == Want::digest) {
+    const std::optional<Bytes> kept = co_await unchanged_copy(item, digest);
+    if (kept) co_return deliver(item, *kept, DataSource::older_copy);
+  }
+  const link::BlockArgs wanted{item.subject.file, item.subject.version, item.block,
+                               item.subject.read_of(item.block).count};
+  const std::optional<Bytes> data = co_await peers_.fetch(wanted, digest, std::move(holders));
+  if (data) co_return deliver(item, *data, DataSource::peer);
+  item.want = Want::data;
+  ask_again(item);
+}
+
+Task<std::optional<Bytes>> Seeker::unchanged_copy(Item item, link::Digest digest) {
+  const Semaphore::Permit turn = co_await comparisons_.acquire();
+  Bytes data = Bytes::zeros(item.subject.length_of(item.block));
+  const auto matches = [&] { return link::block_digest(data.view()) == digest; };
+  co_await blocks_.read_older(item.subject.file, item.block, data.writable());
+  const bool is_unchanged = co_await runtime_.offload(matches);
+  co_return is_unchanged ? std::optional(data) : std::nullopt;
+}
+
+void Seeker::deliver(const Item& item, const Bytes& data, DataSource source) {
+  remote_.keep(item.subject.file, item.subject.version, item.block, data.view(), source);
+  fetcher_.settle(item, data, source);
+}
+
+void Seeker::ask_again(Item item) {
+  if (item.subject.caller.priority == Priority::foreground)
+    return scope_.spawn(seek({item}, window_.overtake(), kBlockSize));
+  queued_.push_back(item);
+  if (sending_.empty()) sending_.spawn(send_queued());
+}
+
+Task<void> Seeker::send_queued() {
+  co_await runtime_.sleep(kGathering);
+  while (!queued_.empty()) {
+    const uint64_t most = BlockFetcher::batch_size(window_);
+    Window::Slot slot = co_await window_.acquire(most);
+    const Credential credential = queued_.front().subject.caller.credential;
+    std::vector<Item> items;
+    uint64_t bytes = 0;
+    for (; !queued_.empty() && bytes < most && items.size() < link::kMostInBulk; queued_.pop_front()) {
+      const Item& next = queued_.front();
+      if (next.subject.caller.credential != credential) break;
+      bytes += next.subject.length_of(next.block);
+      items.push_back(next);
+    }
+    scope_.spawn(seek(std::move(items), std::move(slot), bytes));
+  }
+}
+
+bool Seeker::expects(const link::BlockArgs& block) const {
+  const auto flight = flights_.find(key_of_block(block));
+  return flight != flights_.end() && runtime_.now() - std::max(flight->second->start, last_answer_) < kStalledLink;
+}
+
+Task<void> Seeker::wait_while_expected(link::BlockArgs block) {
+  const Instant deadline = runtime_.now() + link::BlockArgs::kLongestWait;
+  while (expects(block) && runtime_.now() < deadline) {
+    const std::shared_ptr<Flight> flight = flights_.at(key_of_block(block));
+    const Instant stalled = std::max(flight->start, last_answer_) + kStalledLink;
+    co_await runtime_.wait_for(flight->landed, std::min(stalled, deadline) - runtime_.now());
+  }
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <deque>
+
+#include "proxy-client/fetch/block_fetcher.h"
+#include "proxy-client/peers/peer_pool.h"
+
+namespace tailorfs {
+
+// Gets each block from the nearest place that has it: an older copy in the cache, a peer, or the server. The server is
+// always asked first, as it would be without peers. It checks the caller's access, and gives the data or its digest.
+class Seeker final : public BlockFetcher::Supplier {
+ public:
+  Seeker(Runtime& runtime, Remote& remote, BlockCache& blocks, BlockFetcher& fetcher, Window& window, PeerPool& peers)
+      : runtime_(runtime), remote_(remote), blocks_(blocks), fetcher_(fetcher), window_(window), peers_(peers) {}
+
+  void supply(std::vector<BlockFetcher::Wanted> blocks, Window::Slot slot, uint64_t room) override;
+
+  // Whether the server has been asked for the block, over a link that is delivering. A block that this client expects
+  // from a peer does not count, so that peers never wait for each other in a circle.
+  bool expects(const link::BlockArgs& block) const;
+  Task<void> wait_while_expected(link::BlockArgs block);
+
+ private:
+  using Want = link::SeekArgs::Want;
+  struct Item : BlockFetcher::Wanted {
+    Want want = Want::nearest;
+    bool was_left_out = false;
+  };
+  struct Flight {
+    Instant start;
+    Condition landed;
+  };
+  static constexpr size_t kParallelComparisons = 16;
+
+  static link::SeekArgs runs_of(const std::vector<Item>& items);
+  Task<void> seek(std::vector<Item> items, Window::Slot slot, uint64_t room);
+  void follow(Item item, const link::SeekReply::Block& found, const std::vector<Address>& peers);
+  Task<void> find_nearby(Item item, link::Digest digest, std::vector<Address> holders);
+  Task<std::optional<Bytes>> unchanged_copy(Item item, link::Digest digest);
+  void deliver(const Item& item, const Bytes& data, DataSource source);
+  void ask_again(Item item);
+  Task<void> send_queued();
+
+  Runtime& runtime_;
+  Remote& remote_;
+  BlockCache& blocks_;
+  BlockFetcher& fetcher_;
+  Window& window_;
+  PeerPool& peers_;
+  std::unordered_map<std::string, std::shared_ptr<Flight>> flights_;  // By block.
+  Instant last_answer_;
+  std::deque<Item> queued_;  // They wait for room on the link.
+  Semaphore comparisons_{kParallelComparisons};
+  Scope sending_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

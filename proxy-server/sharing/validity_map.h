@@ -1,0 +1,58 @@
+#pragma once
+
+#include <map>
+
+#include "common/lru.h"
+#include "rpc/sharing.h"
+
+namespace tailorfs {
+
+// Which clients hold which blocks of the latest version of each file: C2Cfs's cache validity map, by block. It is soft
+// state. A holder is only a hint, so an entry that is lost or too hopeful costs time, and never a wrong byte.
+class ValidityMap {
+ public:
+  struct Block {
+    std::optional<link::Digest> digest;
+    std::array<ClientId, link::kMostHolders> holders{};  // Unused places are none.
+  };
+  enum class Source : uint8_t { server, elsewhere };
+  // A change of content, with the exact states before and after it.
+  struct Commit {
+    ClientId writer = ClientId::none;
+    Wcc::Before before;
+    Attributes after;
+    std::optional<uint64_t> cut;
+    std::vector<ByteRange> written;
+  };
+
+  // In blocks. The files that were used longest ago go first.
+  explicit ValidityMap(size_t capacity) : capacity_(capacity), files_(capacity) {}
+
+  // The pointer holds until the next change of the map.
+  const Block* find(const Handle& file, Version version, uint64_t block);
+
+  // A later `state` than the known one empties the file's map, and an earlier one is ignored.
+  void set_digest(const Handle& file, const Attributes& state, uint64_t block, const link::Digest& digest);
+  // The last client to be served by the server stays a holder. The other places go to the newest.
+  void join(const Handle& file, const Attributes& state, uint64_t block, ClientId client, Source source);
+  // The writer becomes the sole holder of what it held, if nobody else has committed since it got that. Otherwise the
+  // map empties. Either way it holds the blocks that it has written in full.
+  void commit(const Handle& file, const Commit& change);
+  void erase(const Handle& file) { files_.erase(file); }
+
+ private:
+  struct Entry {
+    Version version = Version::none;
+    Timestamp committed = Timestamp::none;  // When that version was first seen.
+    ClientId writer = ClientId::none;       // While set, it holds every block, nobody else does, and none has a digest.
+    std::map<uint64_t, Block> blocks;
+  };
+
+  Block* block_for(const Handle& file, const Attributes& state, uint64_t block);
+  Entry& keep(const Handle& file, Entry entry);
+
+  size_t capacity_;
+  Lru<Handle, Entry> files_;
+};
+
+}  // namespace tailorfs

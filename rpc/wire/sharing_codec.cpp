@@ -1,0 +1,150 @@
+#include <sharing1.h>
+
+#include "rpc/sharing.h"
+#include "rpc/wire/nfs_values.h"
+
+namespace tailorfs::link {
+namespace {
+
+void code_peers(Coder& coder, std::vector<Address>& peers, size_t most) {
+  coder.list(peers, [&](Address& peer) {
+    std::string text = peer.to_string();
+    coder.code(&xdr_sharing_peer,
+               [&](auto& wire) { coder.copy(text, wire.address.address_len, wire.address.address_val); });
+    if (coder.encoding()) return;
+    const Result<Address> parsed = Address::parse(text);
+    coder.require(parsed && peers.size() <= most);
+    if (parsed) peer = *parsed;
+  });
+}
+
+void code_block(Coder& coder, Bytes& data) {
+  auto length = static_cast<uint32_t>(data.size());
+  coder.number(length);
+  coder.require(length <= kBlockSize);
+  if (coder.ok() && length > 0) coder.data(data, length);
+}
+
+void code_message(Coder& coder, SeekArgs& args) {
+  size_t sought = 0;
+  coder.list(args.runs, [&](SeekArgs::Run& run) {
+    nfs::code(coder, run.read.file);
+    coder.code(&xdr_sharing_run, [&](auto& wire) {
+      coder.copy(run.version, wire.content);
+      coder.copy(run.read.offset, wire.offset);
+      coder.copy(run.read.count, wire.count);
+      coder.copy_enum(run.want, wire.want, SeekArgs::Want::data);
+    });
+    sought += run.read.count;
+    coder.require(run.read.offset % kBlockSize == 0 && run.read.count > 0 && run.read.count <= kMaxTransfer &&
+                  sought <= kMostSought && args.runs.size() <= kMostInBulk);
+  });
+  coder.number(args.room);
+  code_peers(coder, args.avoided, kMostAvoided);
+}
+
+void code_blocks(Coder& coder, std::vector<SeekReply::Block>& blocks, size_t peers) {
+  coder.list(blocks, [&](SeekReply::Block& block) {
+    code_block(coder, block.data);
+    bool has_digest = block.digest.has_value();
+    coder.number(has_digest);
+    coder.require(blocks.size() <= kMaxTransfer / kBlockSize);
+    if (!has_digest) return;
+    for (uint64_t& word : coder.encoding() ? *block.digest : block.digest.emplace()) coder.number(word);
+    coder.list(block.holders, [&](uint32_t& holder) {
+      coder.number(holder);
+      coder.require(holder < peers && block.holders.size() <= kMostHolders);
+    });
+  });
+}
+
+void code_message(Coder& coder, BlockArgs& args) {
+  nfs::code(coder, args.file);
+  coder.code(&xdr_sharing_block, [&](auto& wire) {
+    coder.copy(args.version, wire.content);
+    coder.copy(args.block, wire.block);
+    coder.copy(args.length, wire.length);
+    coder.copy(args.waits, wire.waits);
+    coder.require(wire.length > 0 && wire.length <= kBlockSize);
+  });
+}
+
+void code_message(Coder& coder, BlockReply& reply) {
+  coder.number(reply.is_coming);
+  code_block(coder, reply.data);
+}
+
+void encode_message(Encoder& out, const auto& message) {
+  Coder coder(out);
+  code_message(coder, for_encoding(message));
+}
+
+template <class Message>
+Message decode_whole(Decoder& in) {
+  Coder coder(in);
+  Message message;
+  code_message(coder, message);
+  return message;
+}
+
+}  // namespace
+
+template <>
+void encode_args(Encoder& out, const SeekArgs& args) {
+  encode_message(out, args);
+}
+
+template <>
+SeekArgs decode_args(Decoder& in) {
+  return decode_whole<SeekArgs>(in);
+}
+
+template <>
+void encode_reply(Encoder& out, const SeekArgs& args, const SeekReply& reply) {
+  {
+    Coder coder(out);
+    code_peers(coder, for_encoding(reply.peers), SIZE_MAX);
+  }
+  for (size_t i = 0; i < args.runs.size(); ++i) {
+    link::encode_reply(out, GetattrArgs{args.runs[i].read.file}, reply.runs.at(i).file);
+    Coder coder(out);
+    code_blocks(coder, for_encoding(reply.runs[i].blocks), reply.peers.size());
+  }
+}
+
+template <>
+SeekReply decode_reply(Decoder& in, const SeekArgs& args) {
+  SeekReply reply;
+  {
+    Coder coder(in);
+    code_peers(coder, reply.peers, kMostHolders * (kMostInBulk + kMostSought / kBlockSize));
+  }
+  for (const SeekArgs::Run& run : args.runs) {
+    reply.runs.push_back({link::decode_reply(in, GetattrArgs{run.read.file})});
+    Coder coder(in);
+    code_blocks(coder, reply.runs.back().blocks, reply.peers.size());
+  }
+  return reply;
+}
+
+template <>
+void encode_args(Encoder& out, const BlockArgs& args) {
+  encode_message(out, args);
+}
+
+template <>
+BlockArgs decode_args(Decoder& in) {
+  return decode_whole<BlockArgs>(in);
+}
+
+template <>
+void encode_reply(Encoder& out, const BlockArgs& /*args*/, const BlockReply& reply) {
+  encode_message(out, reply);
+}
+
+template <>
+BlockReply decode_reply(Decoder& in, const BlockArgs& /*args*/) {
+  return decode_whole<BlockReply>(in);
+}
+
+}  // namespace tailorfs::link

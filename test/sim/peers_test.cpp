@@ -1,0 +1,329 @@
+// Clients that supply each other with blocks.
+#include "rpc/link.h"
+#include "test/sim/tree_scenario.h"
+
+namespace tailorfs::sim {
+namespace {
+
+constexpr size_t kFileSize = 4 * MiB;
+
+WorldOptions with_peers(WorldOptions options) {
+  options.client.peers.emplace();
+  options.path.bits_per_second = 100'000'000;
+  return options;
+}
+
+// Clients at one site, and a file that none of them has read yet.
+struct Site {
+  explicit Site(const WorldOptions& options, size_t size = kFileSize) : world(options), content(noise(size, "file")) {
+    put_old(world, "file", content);
+  }
+  explicit Site(size_t clients) : Site(with_peers(session(Model::close_to_open, clients))) {}
+
+  ClientStatus status(size_t client) { return world.client(client).proxy().status(); }
+  uint64_t wan_bytes(size_t client) {
+    return world.client(client).path().bytes_down() + world.client(client).path().bytes_up();
+  }
+
+  // Gives the time that it took. What it reads must be right.
+  Duration read(size_t client) {
+    User user(world, client);
+    const Instant start = world.runtime().now();
+    REQUIRE(same(user.read("file"), content));
+    return world.runtime().now() - start;
+  }
+
+  void write(size_t client, uint64_t offset, const std::string& data) {
+    User user(world, client);
+    user.write(user.open("file"), offset, data);
+    content.resize(std::max(content.size(), offset + data.size()));
+    content.replace(offset, data.size(), data);
+  }
+
+  static Task<std::string> read_whole(FileSystem* files, Handle file) {
+    const Caller caller{kOwner};
+    std::string data;
+    for (bool eof = false; !eof;) {
+      const ReadArgs args{file, data.size(), kMaxTransfer};
+      const ReadReply reply = co_await files->call(caller, args);
+      data += reply.data.view();
+      eof = reply.eof || !reply.ok();
+    }
+    co_return data;
+  }
+  Pending<std::string> begin_read(size_t client, const Handle& file) {
+    return world.begin(read_whole(&world.client(client).mount(), file));
+  }
+
+  World world;
+  std::string content;
+};
+
+TEST_CASE("a second client reads a file from the first") {
+  Site site(with_peers(session(any_model())), 16 * MiB);
+  const Duration first = site.read(0);
+  const Duration second = site.read(1);
+  CHECK(site.status(0).bytes_from_server == 16 * MiB);
+  CHECK(site.status(0).peers->bytes_served == 16 * MiB);
+  CHECK(site.status(1).bytes_from_peers == 16 * MiB);
+  CHECK(site.status(1).bytes_from_server == 0);
+  CHECK(site.wan_bytes(1) < 16 * MiB / 100);
+  CHECK(second < first / 4);
+}
+
+TEST_CASE("peers cost the first reader no round trip, and the second none beyond the first's") {
+  const size_t size = GENERATE(100, 64 * KiB + 1, kFileSize);
+  WorldOptions options = with_peers(session(Model::close_to_open));
+  Site site(options, size);
+  options.client.peers.reset();
+  const Duration alone = Site(options, size).read(0);
+  CHECK(site.read(0) < alone + kRoundTrip / 2);
+  CHECK(site.read(1) < alone + kRoundTrip / 2);
+  CHECK(site.status(1).bytes_from_peers == size);
+}
+
+TEST_CASE("a client without peers neither serves nor asks the others") {
+  Site site(3);
+  site.world.client(0).options.peers.reset();
+  site.world.client(0).crash_and_restart();
+  site.read(0);
+  site.read(1);
+  CHECK(site.status(1).bytes_from_server == kFileSize);
+  site.world.run(site.world.client(0).proxy().invalidate(""));
+  site.read(0);
+  CHECK(site.status(0).bytes_from_server == 2 * kFileSize);
+}
+
+TEST_CASE("clients that start together bring each block across the WAN once") {
+  WorldOptions options = with_peers(session(any_model(), 8));
+  options.path.bits_per_second = GENERATE(1'000'000, 100'000'000);
+  options.path.jitter = 5ms;
+  Site site(options);
+  std::vector<Pending<std::string>> reads;
+  Handle file;
+  for (size_t client = 0; client < 8; ++client) file = User(site.world, client).open("file");
+  for (size_t client = 0; client < 8; ++client) reads.push_back(site.begin_read(client, file));
+  uint64_t from_server = 0;
+  for (size_t client = 0; client < 8; ++client) {
+    CHECK(same(site.world.finish(reads[client]), site.content));
+    from_server += site.status(client).bytes_from_server;
+  }
+  CHECK(from_server == kFileSize);
+}
+
+TEST_CASE("parts of a file come from the peers that hold them, and the rest from the server") {
+  Site site(3);
+  for (const size_t client : {0, 1}) {
+    User user(site.world, client);
+    REQUIRE(user.call(ReadArgs{user.open("file"), (1 + 2 * client) * MiB, MiB}).ok());
+  }
+  site.read(2);
+  CHECK(site.status(0).peers->bytes_served == MiB);
+  CHECK(site.status(1).peers->bytes_served == MiB);
+  CHECK(site.status(2).bytes_from_server == 2 * MiB);
+}
+
+TEST_CASE("several peers supply a file side by side, and the faster one more of it") {
+  WorldOptions options = with_peers(session(Model::close_to_open, 3));
+  Site site(options, 16 * MiB);
+  site.read(0);
+  site.read(1);
+  site.world.path(2, 0).shape.bits_per_second = 200'000'000;
+  site.world.path(2, 1).shape.bits_per_second = 600'000'000;
+  site.read(2);
+  CHECK(site.world.path(2, 0).bytes_down() > 2 * MiB);
+  CHECK(site.world.path(2, 1).bytes_down() > 2 * site.world.path(2, 0).bytes_down());
+  CHECK(site.status(2).bytes_from_server == 0);
+}
+
+TEST_CASE("a slow peer gives way to a faster server, and not to a slower one") {
+  Site site(with_peers(session(Model::close_to_open, 3)), 16 * MiB);
+  site.world.client(2).path().shape.bits_per_second = 4'000'000;
+  const Duration from_server = site.read(0);
+  for (const size_t client : {1, 2}) {
+    for (const size_t holder : {0, 1}) site.world.path(client, holder).shape.bits_per_second = 16'000'000;
+  }
+  CHECK(site.read(1) < from_server + 2s);
+  CHECK(site.status(1).bytes_from_server > 12 * MiB);
+  site.read(2);
+  CHECK(site.status(2).bytes_from_peers > 10 * MiB);
+}
+
+TEST_CASE("a peer that fails costs a bounded delay, and never a wrong byte") {
+  Site site(2);
+  const Duration from_server = site.read(0);
+  ClientMachine& holder = site.world.client(0);
+  Path& between = site.world.path(1, 0);
+  Duration most = 3 * kRoundTrip;
+  SECTION("it has stopped") { holder.crash(Crash::process); }
+  SECTION("it refuses connections") { between.cut(Cut::reset); }
+  SECTION("it is silent") {
+    between.cut(Cut::silent);
+    most += 1s;
+  }
+  SECTION("it trickles") {
+    between.shape.bits_per_second = 100'000;
+    most += 3s;
+  }
+  SECTION("it has evicted the file") { site.world.run(holder.proxy().invalidate("")); }
+  SECTION("its disk is corrupt") { holder.disk().corrupt_files(); }
+  SECTION("its copy is outdated") {
+    site.content = noise(kFileSize, "another");
+    put_old(site.world, "file", site.content);
+  }
+  CHECK(site.read(1) < from_server + most);
+  CHECK(site.status(1).bytes_from_peers == 0);
+  CHECK(site.status(1).bytes_from_server == kFileSize);
+}
+
+TEST_CASE("a peer that sends wrong blocks is caught, avoided, and tried again later") {
+  Site site(2);
+  put_old(site.world, "other", noise(100, "other"));
+  site.read(0);
+  User(site.world, 0).read("other");
+  site.world.path(1, 0).garble_replies(true);
+  site.read(1);
+  CHECK(site.status(1).peers->rejected_blocks > 0);
+  CHECK(site.status(1).peers->avoided == std::vector<Address>{{"client0", 7050}});
+
+  site.world.path(1, 0).garble_replies(false);
+  site.world.run_for(6s);
+  const uint64_t before = site.status(1).bytes_from_peers;
+  CHECK(User(site.world, 1).read("other") == noise(100, "other"));
+  CHECK(site.status(1).bytes_from_peers == before + 100);
+}
+
+TEST_CASE("a peer that falls silent in the middle of a file leaves the rest to another") {
+  Site site(3);
+  site.read(0);
+  site.read(1);
+  const auto read = site.begin_read(2, User(site.world, 2).open("file"));
+  site.world.run_until([&] { return site.world.path(2, 0).bytes_down() > 128 * KiB; });
+  const Instant cut = site.world.runtime().now();
+  site.world.path(2, 0).cut(Cut::silent);
+  CHECK(same(site.world.finish(read), site.content));
+  CHECK(site.world.runtime().now() - cut < 1500ms);
+  CHECK(site.status(2).bytes_from_server == 0);
+}
+
+TEST_CASE("nobody waits long for a peer whose own link has stalled") {
+  Site site(2);
+  const Handle file = User(site.world, 0).open("file");
+  site.world.client(0).path().cut(Cut::replies);
+  site.begin_read(0, file);
+  site.world.run_for(kRoundTrip);
+  CHECK(site.read(1) < 3s);
+}
+
+TEST_CASE("a user who may not read a file gets none of it from a peer") {
+  Site site(with_peers(session(any_model())));
+  put_old(site.world, "secret", noise(MiB, "secret"), 0600);
+  User(site.world, 0).read("secret");
+  User stranger(site.world, 1, kStranger);
+  CHECK(stranger.call(ReadArgs{stranger.open("secret"), 0, MiB}).status == Status::access);
+  CHECK(site.status(0).peers->bytes_served == 0);
+}
+
+TEST_CASE("the server gives no digest to a user whose right to read has just ended") {
+  Site site(2);
+  site.read(0);
+  User user(site.world, 1, kStranger);
+  const Handle file = user.open("file");
+  User(site.world, 0).set(file, {.mode = 0600});
+  CHECK(user.call(ReadArgs{file, 0, MiB}).status == Status::access);
+  CHECK(site.world.client(1).calls("SEEK") > 0);
+  CHECK(site.status(0).peers->bytes_served == 0);
+}
+
+TEST_CASE("a peer serves what the origin has, and never its delayed changes") {
+  WorldOptions options = with_peers(session(Model::polling));
+  options.client.write_back = WriteBack::data;
+  options.client.flush_after = 10min;
+  Site site(options);
+  site.read(0);
+  User writer(site.world, 0);
+  writer.write(writer.open("file"), 0, noise(100 * KiB, "delayed"));
+  REQUIRE(site.status(0).dirty_bytes > 0);
+  site.read(1);
+  CHECK(site.status(1).bytes_from_peers == kFileSize);
+
+  REQUIRE(site.world.run(site.world.client(0).proxy().flush()));
+  site.content.replace(0, 100 * KiB, noise(100 * KiB, "delayed"));
+  wait_out_promise(site.world);
+  site.read(1);
+  CHECK(site.status(1).bytes_from_server == 0);
+}
+
+TEST_CASE("of clients that read and then rewrite a file in turn, only the first reads from the server") {
+  WorldOptions options = with_peers(session(any_model(), 3));
+  options.client.write_back = GENERATE(WriteBack::none, WriteBack::data);
+  Site site(options, 2 * MiB);
+  for (size_t client = 0; client < 3; ++client) {
+    site.read(client);
+    site.write(client, 0, noise(2 * MiB, std::to_string(client)));
+    REQUIRE(site.world.run(site.world.client(client).proxy().flush()));
+    CHECK(site.status(client).bytes_from_server == (client == 0 ? 2 * MiB : 0));
+  }
+}
+
+TEST_CASE("when a large file changes, the other clients keep the blocks that did not") {
+  Site site(with_peers(session(any_model())));
+  site.read(0);
+  site.read(1);
+  const ClientStatus before = site.status(1);
+  uint64_t from_peers = 0;
+  uint64_t from_server = 0;
+  SECTION("through a peer") {
+    site.write(0, MiB + 100, noise(4 * KiB, "change"));
+    from_peers = kBlockSize;
+  }
+  SECTION("at the origin, where it grows too") {
+    site.content.replace(MiB + 100, 4 * KiB, noise(4 * KiB, "change")).append("more");
+    put_old(site.world, "file", site.content);
+    site.world.run_for(1min);
+    from_server = kBlockSize + 4;
+  }
+  wait_out_promise(site.world);
+  site.read(1);
+  CHECK(site.status(1).bytes_unchanged == kFileSize - kBlockSize);
+  CHECK(site.status(1).bytes_from_peers - before.bytes_from_peers == from_peers);
+  CHECK(site.status(1).bytes_from_server == from_server);
+
+  site.read(1);
+  CHECK(site.status(1).bytes_unchanged == kFileSize - kBlockSize);
+}
+
+TEST_CASE("a client that writes into an outdated copy of a large file does not take the rest for current") {
+  Site site(2);
+  site.read(0);
+  site.read(1);
+  site.write(0, 0, "X");
+  site.write(0, MiB, "X");
+  site.write(1, 1, "Y");
+  site.write(1, MiB + 1, "Y");
+  site.read(1);
+  site.read(0);
+}
+
+TEST_CASE("a tree of small files comes from peers in no more calls than from the server") {
+  const auto third_reader = [](const WorldOptions& options) {
+    Trees trees(options);
+    const TreeShape shape{.levels = 1, .folders = 4};
+    for (const size_t client : {1, 2}) {
+      const std::string half = "top/" + std::to_string(client);
+      trees.plant(half, shape);
+      WarmProgress progress;
+      REQUIRE(trees.world.run(trees.world.client(client).proxy().warm({kOwner, {half}}, &progress)));
+    }
+    return trees.scan("top");
+  };
+  WorldOptions options = with_peers(session(any_model(), 3));
+  const Cost shared = third_reader(options);
+  options.client.peers.reset();
+  const Cost alone = third_reader(options);
+  CHECK(shared.calls <= alone.calls + alone.calls / 10);
+  CHECK(shared.bytes < alone.bytes / 4);
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
