@@ -34,11 +34,11 @@ add_subdirectory(proxy-server)
 add_subdirectory(proxy-client)
 add_subdirectory(netem)
 add_subdirectory(sessions)
+add_subdirectory(sessions/library)
 
 add_executable(tailorfs main.cpp)
 target_link_libraries(tailorfs PRIVATE tailorfs_sessions tailorfs_demo)
-install(TARGETS tailorfs)
-install(DIRECTORY docs/ TYPE DOC)
+add_subdirectory(sessions/packaging)
 
 if(TAILORFS_TESTS)
   enable_testing()

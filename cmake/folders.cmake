@@ -34,10 +34,11 @@ function(tailorfs_group name)
   endforeach()
 endfunction()
 
-# Makes the static library NAME from every source under the current folder.
+# Makes the static library NAME from every source under the current folder, but for those of programs and of
+# libtailorfs.
 function(tailorfs_library name)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
-  list(FILTER sources EXCLUDE REGEX "main\\.cpp$")
+  list(FILTER sources EXCLUDE REGEX "(main|/sessions/library/[^/]*)\\.cpp$")
   add_library(${name} STATIC ${sources})
   target_link_libraries(${name} PUBLIC tailorfs_settings)
   tailorfs_precompile(${name})

@@ -22,7 +22,6 @@ namespace tailorfs {
 namespace {
 
 constexpr off_t kLargestKeptLog = 1 * MiB;
-constexpr Duration kOfflinePatience = 3s;
 constexpr Duration kFirstRestart = 20ms;
 constexpr Duration kSlowestRestart = 5s;
 
@@ -106,14 +105,10 @@ class Daemon {
   }
 
   Task<Result<Launch>> learn_terms() {
-    const std::optional<SessionTerms> last =
-        settings_.client.offline == Offline::read ? client_->proxy().status().last_terms : std::nullopt;
-    const std::string server = "the server at " + settings_.client.server.to_string();
-    const Duration patience = last ? kOfflinePatience : kCommandPatience;
-    const Result<SessionTerms> terms = co_await with_deadline(loop_, client_->proxy().connected(), server, patience);
-    if (terms) co_return Launch{.model = terms->model, .read_only = terms->read_only};
-    if (!last || is_lasting(terms.error())) co_return advise_on_link(terms.error());
-    co_return Launch{.model = last->model, .read_only = last->read_only, .is_offline = true};
+    const Result<SessionTerms> terms = co_await client_->starting_terms();
+    if (!terms) co_return terms.error();
+    const bool is_offline = !client_->proxy().status().link.connected;
+    co_return Launch{.model = terms->model, .read_only = terms->read_only, .is_offline = is_offline};
   }
 
   Task<Result<std::string>> release() {

@@ -19,6 +19,7 @@ namespace tailorfs {
 namespace {
 
 constexpr Duration kStopPatience = 5s;
+constexpr Duration kOfflinePatience = 3s;
 constexpr Duration kOutagePatience = 30s;
 // A FUSE mount ends at once when it is unmounted, unless another mount namespace holds a copy of it.
 constexpr Duration kUnmountPatience = 1s;
@@ -104,6 +105,17 @@ Task<void> RunningClient::warn_of_write_through() {
     }
     co_await proxy_->disconnected();
   }
+}
+
+Task<Result<SessionTerms>> RunningClient::starting_terms() {
+  const std::optional<SessionTerms> last =
+      settings_.client.offline == Offline::read ? proxy_->status().last_terms : std::nullopt;
+  const std::string server = "the server at " + settings_.client.server.to_string();
+  const Duration patience = last ? kOfflinePatience : kCommandPatience;
+  const Result<SessionTerms> terms = co_await with_deadline(loop_, proxy_->connected(), server, patience);
+  if (terms) co_return terms;
+  if (!last || is_lasting(terms.error())) co_return advise_on_link(terms.error());
+  co_return *last;
 }
 
 Result<std::unique_ptr<Listener>> RunningClient::listen_for_nfs() {

@@ -33,6 +33,8 @@ class RunningClient {
   Presence presence() const;
   ControlServer& control() { return *control_; }
 
+  // Waits a while for the server. With `offline: read`, the terms of the last run will do.
+  Task<Result<SessionTerms>> starting_terms();
   // Opens the NFS port, and gives the address that was bound. For port 0 it prefers the port of the last run, which
   // a mount may still be waiting on.
   Result<Address> serve_nfs();

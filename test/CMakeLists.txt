@@ -33,3 +33,8 @@ tailorfs_tests(kernel tailorfs_sessions)
 add_dependencies(kernel_tests tailorfs)
 target_compile_definitions(kernel_tests PRIVATE
   TAILORFS_SOURCE_DIR="${PROJECT_SOURCE_DIR}" TAILORFS_PROGRAM="$<TARGET_FILE:tailorfs>")
+
+add_test(NAME "package: every part of the Debian package works"
+  COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/package/deb.sh ${PROJECT_BINARY_DIR})
+add_test(NAME "package: the guide's commands work as written, between two hosts"
+  COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/package/guide.sh ${PROJECT_BINARY_DIR})

@@ -36,6 +36,10 @@ void cached_getattr(Run& run);
 void cached_read(Run& run);
 // lifetime.cpp
 void start_and_idle(Run& run);
+// library_loads.cpp
+void postmark_mixes(Run& run);
+void postmark_reads(Run& run);
+void random_reads(Run& run);
 // programs.cpp
 void native_make(Run& run);
 void guest_tree(Run& run);
@@ -59,6 +63,10 @@ inline constexpr std::array kScenarios = {
     Scenario{"cached-getattr", "GETATTR from the cache, against nfs-ganesha on a local disk", kLan, cached_getattr},
     Scenario{"cached-read", "1 MiB READs from the cache, against nfs-ganesha on a local disk", kLan, cached_read},
     Scenario{"start", "Start a client, and leave it idle", kWan, start_and_idle},
+    Scenario{"postmark-mixes", "PostMark through the library, from only reads to only writes", kLan, postmark_mixes},
+    Scenario{"postmark-reads", "PostMark's reads through the library, as the files outgrow a cache of 32 MiB", kLan,
+             postmark_reads},
+    Scenario{"random-reads", "Random reads through the library, as they outgrow a cache of 32 MiB", kLan, random_reads},
     Scenario{"make", "Build libiberty through FUSE, against the local disk", kLan, native_make, Scenario::Kind::slow},
     Scenario{"guest-make", "Build libiberty with the Linux client, in the guest", kLan, guest_make,
              Scenario::Kind::in_guest},

@@ -2,6 +2,6 @@ find_package(nlohmann_json REQUIRED)
 pkg_check_modules(LIBNFS REQUIRED IMPORTED_TARGET libnfs)
 
 tailorfs_library(tailorfs_lab)
-target_link_libraries(tailorfs_lab PUBLIC tailorfs_netem PkgConfig::LIBNFS PRIVATE nlohmann_json::nlohmann_json)
+target_link_libraries(tailorfs_lab PUBLIC tailorfs_netem libtailorfs PkgConfig::LIBNFS PRIVATE nlohmann_json::nlohmann_json)
 set_source_files_properties(sandbox.cpp PROPERTIES
   COMPILE_DEFINITIONS TAILORFS_PROGRAM="${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/tailorfs")
