@@ -40,13 +40,20 @@ class Client final : public ProxyClient, Link::Member {
         store_(std::move(store)),
         journal_(runtime, disk, segment_size(cache_size_)),
         link_(runtime, network, options.server, {id, may_delay_}),
-        metadata_(runtime, *store_, link_, metadata_share(cache_size_)),
+        dirty_(runtime, journal_),
+        name_log_(runtime, journal_, dirty_),
+        metadata_(runtime, *store_, link_, name_log_, metadata_share(cache_size_)),
         blocks_(runtime, disk, *store_, [this] { return data_share(); }),
         cache_(runtime, link_, metadata_, blocks_, options.prefetch),
-        dirty_(runtime, journal_),
-        flusher_(runtime, disk, link_, cache_.remote(), metadata_, blocks_, journal_, dirty_,
+        flusher_(runtime, disk, link_, cache_.remote(), metadata_, blocks_, journal_, dirty_, name_log_,
                  {journal_share(cache_size_), options.flush_after}),
-        files_({runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, flusher_}, may_delay_),
+        name_flusher_({runtime, link_, metadata_, journal_, dirty_, name_log_, flusher_},
+                      {journal_share(cache_size_), options.flush_after}),
+        names_({runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, flusher_, name_log_, name_flusher_},
+               may_delay_ && options.write_back == WriteBack::all),
+        files_(
+            {runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, flusher_, name_log_, name_flusher_, names_},
+            may_delay_),
         whole_({runtime, disk, *store_, link_, metadata_, blocks_, cache_, files_}, options),
         gate_({runtime, link_, *store_, metadata_, whole_}, options) {
     const Duration patience = options.retry_limit ? options.retry_gap * *options.retry_limit : kNever;
@@ -64,10 +71,12 @@ class Client final : public ProxyClient, Link::Member {
   }
 
   Task<Result<void>> open() {
-    if (const Result<void> recovered = co_await dirty_.recover(); !recovered) co_return recovered;
+    const Journal::Visitor names = std::bind_front(&NameLog::recover, &name_log_);
+    if (const Result<void> recovered = co_await dirty_.recover(names); !recovered) co_return recovered;
     co_await whole_.copies().recover();
     is_open_ = true;
     flusher_.start();
+    name_flusher_.start(&files_);
     scope_.spawn(link_.run(this));
     co_return {};
   }
@@ -81,7 +90,7 @@ class Client final : public ProxyClient, Link::Member {
 
   Task<Result<void>> flush() override {
     const Result<void> stored = co_await whole_.copies().flush();
-    const Result<void> flushed = co_await flusher_.flush_all();
+    const Result<void> flushed = co_await files_.flush_all();
     co_return stored ? flushed : stored;
   }
 
@@ -94,7 +103,7 @@ class Client final : public ProxyClient, Link::Member {
     cache_.stop_prefetching();
     const std::optional<Handle> root = gate_.last_root();
     const std::function<void(const Handle&)> forget = [this](const Handle& file) {
-      if (dirty_.find(file) != nullptr) return;  // Its delayed changes rest on what is cached.
+      if (dirty_.find(file) != nullptr || name_log_.has(file)) return;  // Its delayed changes rest on what is cached.
       metadata_.erase(file);
       blocks_.erase(file);
     };
@@ -121,7 +130,8 @@ class Client final : public ProxyClient, Link::Member {
     std::ignore = co_await journal_.sync();
     std::ignore = co_await store_->sync();
     const std::shared_ptr<Channel> channel = link_.channel();
-    if (channel == nullptr || !dirty_.all().empty() || terms_->model != Model::delegation) co_return;
+    if (channel == nullptr || !dirty_.all().empty() || !name_log_.empty() || terms_->model != Model::delegation)
+      co_return;
     const auto impatience = runtime_.after(kGoodbyePatience, [&] { channel->close({ETIMEDOUT, "no answer"}); });
     link_.leave();
     co_await files_.revoke_all();
@@ -136,6 +146,7 @@ class Client final : public ProxyClient, Link::Member {
     status.recalls = files_.recalls();
     cache_.report(status);
     flusher_.report(status);
+    name_flusher_.report(status);
     if (peers_) status.peers = peers_->status();
     whole_.copies().report(status);
     gate_.report(status);
@@ -186,11 +197,14 @@ class Client final : public ProxyClient, Link::Member {
   std::unique_ptr<Store> store_;
   Journal journal_;
   Link link_;
+  DirtyFiles dirty_;
+  NameLog name_log_;
   MetadataCache metadata_;
   BlockCache blocks_;
   CachedFiles cache_;
-  DirtyFiles dirty_;
   Flusher flusher_;
+  NameFlusher name_flusher_;
+  DelayedNames names_;
   DelayedFiles files_;
   WholeFiles whole_;
   Gate gate_;

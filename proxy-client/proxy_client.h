@@ -14,7 +14,7 @@
 
 namespace tailorfs {
 
-enum class WriteBack : uint8_t { none, data };
+enum class WriteBack : uint8_t { none, data, all };
 enum class Prefetch : uint8_t { none, automatic, tree };
 enum class Offline : uint8_t { wait, read };
 
@@ -94,6 +94,7 @@ struct ClientStatus {
   uint64_t cache_size = 0;
   uint64_t dirty_bytes = 0;  // Never zero while a change is delayed.
   uint64_t dirty_files = 0;
+  uint64_t dirty_names = 0;   // Delayed creates, removes, renames, links and changes of attributes.
   Duration dirty_age{};       // Of the oldest delayed change.
   std::string flush_trouble;  // Why the origin refuses delayed changes that are still kept.
   uint64_t conflicts = 0;

@@ -1,6 +1,7 @@
 #include "proxy-server/link_service.h"
 
 #include "proxy-server/bulk.h"
+#include "proxy-server/name_replay.h"
 #include "rpc/link_calls.h"
 
 namespace tailorfs {
@@ -26,6 +27,10 @@ Task<typename Args::Reply> carry_out(ServerCore& core, const Caller& caller, con
   }
 }
 
+// Operations whose answer depends on changes of names and attributes that `admit` and `conclude` do not ask for.
+template <class Args>
+concept NeedsNames = NamespaceChange<Args> || OneOf<Args, LookupArgs, ReaddirArgs, AccessArgs, ReadlinkArgs>;
+
 template <class Args>
 std::optional<Touch> touch_of(const Args& args) {
   if constexpr (OneOf<Args, ReadArgs>)
@@ -38,8 +43,12 @@ std::optional<Touch> touch_of(const Args& args) {
 template <class Args>
 Consistency::Conclusion conclusion_of(const Args& args, typename Args::Reply& reply) {
   Consistency::Conclusion conclusion;
-  const bool bound = touch_of(args).has_value();
   for_each_attributes(args, reply, [&](const Handle& file, Attributes& attributes) {
+    bool bound = touch_of(args).has_value();
+    // The client keeps names under the version of their directory, and takes a new directory to be empty.
+    if (attributes.type == FileType::directory && !OneOf<Args, GetattrArgs>) {
+      for_each_handle(args, [&](const Handle& named) { bound = bound || named == file || OneOf<Args, CreateArgs>; });
+    }
     conclusion.mentions.push_back({file, &attributes, bound});
   });
   if constexpr (Alters<Args>) {
@@ -130,6 +139,8 @@ Task<Answer> LinkService::answer(Call call) {
   caller.client = client_;
   switch (call.procedure) {
     case link::ReplayArgs::kProcedure: co_return co_await decode_and_relay<link::ReplayArgs>(caller, in);
+    case link::NamesArgs::kProcedure: co_return co_await decode_and_relay<link::NamesArgs>(caller, in);
+    case link::DelegateArgs::kProcedure: co_return co_await decode_and_relay<link::DelegateArgs>(caller, in);
     case link::TreeArgs::kProcedure: co_return co_await decode_and_relay<link::TreeArgs>(caller, in);
     case link::SeekArgs::kProcedure: co_return co_await decode_and_relay<link::SeekArgs>(caller, in);
     case link::FetchArgs::kProcedure: co_return co_await decode_and_relay<link::FetchArgs>(caller, in);
@@ -166,6 +177,16 @@ template <class Args>
 Task<typename Args::Reply> LinkService::perform(Caller caller, Args args) {
   if constexpr (OneOf<Args, ReadArgs>) args.count = std::min(args.count, kMaxTransfer);
   const Consistency::Admission admission = co_await core_.model.admit(caller, touch_of(args));
+  std::vector<std::shared_ptr<void>> reservations;
+  std::vector<Handle> held;
+  for_each_handle(args, [&](const Handle& file) {
+    if (NamespaceChange<Args>) reservations.push_back(core_.model.reserve(file));
+    if (NeedsNames<Args> && core_.model.is_held(file, client_)) held.push_back(file);
+  });
+  // A guess at what a program will want must neither wait for a holder nor make it flush.
+  if (!held.empty() && !Alters<Args> && caller.priority == Priority::background)
+    co_return failure<typename Args::Reply>(Status::jukebox);
+  if (!held.empty()) co_await release(held);
   // Nobody hears this answer, and the client will send the call again.
   if (!channel_->is_open()) co_return failure<typename Args::Reply>(Status::server_fault);
   if (admission.status != Status::ok) co_return failure<typename Args::Reply>(admission.status);
@@ -174,6 +195,15 @@ Task<typename Args::Reply> LinkService::perform(Caller caller, Args args) {
   typename Args::Reply reply = co_await carry_out(core_, caller, args);
   if constexpr (Alters<Args>) core_.referrer.note_change(client_, args, reply);
   if (Alters<Args> && --changes_under_way_ == 0) change_ended_.notify_all();
+  if (reply.status == Status::jukebox && !reply.side_effects.empty()) {
+    held.clear();
+    for (const SideEffect& victim : reply.side_effects) {
+      held.push_back(victim.file);
+      reservations.push_back(core_.model.reserve(victim.file));
+    }
+    co_await release(held);
+    co_return co_await perform(caller, args);
+  }
 
   if constexpr (OneOf<Args, ReadArgs>) {
     if (admission.dirty && reply.ok()) complete(args, *admission.dirty, reply);
@@ -197,6 +227,34 @@ Task<link::FetchReply> LinkService::perform(Caller caller, link::FetchArgs args)
 Task<link::SeekReply> LinkService::perform(Caller caller, link::SeekArgs args) {
   return core_.referrer.seek(client_, std::move(args),
                              [this, caller](const ReadArgs& read) { return perform(caller, read); });
+}
+
+Task<link::NamesReply> LinkService::perform(Caller caller, link::NamesArgs args) {
+  const Consistency::Admission admission = co_await core_.model.admit(caller, std::nullopt);
+  if (!channel_->is_open()) co_return failure<link::NamesReply>(Status::server_fault);
+  ++changes_under_way_;
+  link::NamesReply reply = co_await replay_names(&core_.files, &core_.model, caller, std::move(args));
+  if (--changes_under_way_ == 0) change_ended_.notify_all();
+
+  Consistency::Conclusion conclusion;
+  for (SideEffect& effect : reply.side_effects) {
+    conclusion.changed.push_back(effect.file);
+    if (effect.attributes) conclusion.mentions.push_back({effect.file, &*effect.attributes, true});
+  }
+  co_await core_.model.conclude(caller, conclusion);
+  co_return reply;
+}
+
+Task<link::DelegateReply> LinkService::perform(Caller /*caller*/, link::DelegateArgs args) {
+  link::DelegateReply reply;
+  for (const Handle& file : args.files) reply.grants.push_back(core_.model.delegate(file, client_));
+  co_return reply;
+}
+
+Task<void> LinkService::release(std::vector<Handle> files) {
+  Scope releases;
+  for (const Handle& file : files) releases.spawn(core_.model.release(file));
+  co_await releases.join();
 }
 
 Task<void> LinkService::retire() {
@@ -226,7 +284,7 @@ Task<link::HelloReply> LinkService::serve(link::HelloArgs args) {
 Task<link::GetinvReply> LinkService::serve(link::GetinvArgs args) { return core_.model.poll(client_, std::move(args)); }
 
 Task<link::Empty> LinkService::serve(link::ReclaimArgs args) {
-  core_.model.reclaim(client_, args.dirty_files);
+  core_.model.reclaim(client_, args);
   co_return link::Empty();
 }
 

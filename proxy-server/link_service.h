@@ -52,6 +52,9 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   Task<link::TreeReply> perform(Caller caller, link::TreeArgs args);
   Task<link::FetchReply> perform(Caller caller, link::FetchArgs args);
   Task<link::SeekReply> perform(Caller caller, link::SeekArgs args);
+  Task<link::NamesReply> perform(Caller caller, link::NamesArgs args);
+  Task<link::DelegateReply> perform(Caller caller, link::DelegateArgs args);
+  Task<void> release(std::vector<Handle> files);
   Task<void> retire();
 
   ServerCore& core_;

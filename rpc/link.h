@@ -65,6 +65,7 @@ struct ReclaimArgs {
   using Reply = Empty;
   static constexpr uint32_t kProcedure = 34;
   std::vector<Handle> dirty_files;
+  std::vector<Handle> held_files;  // Those that delayed changes of names or attributes touch.
 };
 
 // The client trusts nothing and has nothing delayed, so nobody need wait for its lease.
@@ -171,6 +172,7 @@ struct FlushArgs {
   static constexpr uint32_t kProcedure = 65;
   Handle file;
   // Recalls the delegation, and asks for at least this much at once. Without it, only the attributes are wanted.
+  // Either way, the changes to the file's names and attributes are flushed first.
   std::optional<ByteRange> wanted;
 };
 

@@ -2,7 +2,7 @@
 
 #include "common/event_loop.h"
 #include "common/local_disk.h"
-#include "proxy-client/writeback/dirty_files.h"
+#include "proxy-client/names/name_log.h"
 
 namespace tailorfs {
 
@@ -12,8 +12,10 @@ Result<uint64_t> count_delayed_files(const std::string& cache_dir) {
   EventLoop loop;
   Journal journal(loop, **disk, /*segment_size=*/MiB);
   DirtyFiles dirty(loop, journal);
-  if (const Result<void> recovered = loop.run(dirty.recover()); !recovered) return recovered.error();
-  return dirty.all().size();
+  NameLog names(loop, journal, dirty);
+  const Result<void> recovered = loop.run(dirty.recover(std::bind_front(&NameLog::recover, &names)));
+  if (!recovered) return recovered.error();
+  return dirty.all().size() + names.files_with_clean_content();
 }
 
 }  // namespace tailorfs

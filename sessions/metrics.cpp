@@ -40,6 +40,7 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"/prefetched_bytes", "prefetched_bytes_total", "", "File contents fetched in bulk."},
     {"/dirty_bytes", "dirty_bytes", "", "Taken from programs, and not yet committed at the origin."},
     {"/dirty_files", "dirty_files", "", "Files with delayed changes."},
+    {"/dirty_names", "dirty_names", "", "Delayed creates, removes, renames, links and changes of attributes."},
     {"/dirty_age_ms", "dirty_age_seconds", "", "The age of the oldest delayed change."},
     {"/conflicts", "conflicts", "", "Conflicts that are yet to be settled."},
     {"/recalls", "recalls_total", "", "Files that were recalled."},

@@ -118,6 +118,8 @@ std::string describe_writes(const Json& report) {
   if (number_at(report, "dirty_bytes") == 0)
     return number_at(report, "conflicts") == 0 ? "all committed at the origin" : "none waiting";
   std::string text = size_at(report, "dirty_bytes") + " not yet committed at the origin";
+  if (const uint64_t names = number_at(report, "dirty_names"); names > 0)
+    text += fmt::format(", with {} of names or attributes", counted(names, "change"));
   if (number_at(report, "dirty_files") == 0) return text;
   return fmt::format("{}, in {}; the oldest has waited {}", text, counted(number_at(report, "dirty_files"), "file"),
                      format_duration(duration_at(report, "dirty_age_ms")));
@@ -224,10 +226,14 @@ std::string client_report(const Settings& settings, const Presence& presence, co
   report["bytes_from_peers"] = status.bytes_from_peers;
   report["bytes_unchanged"] = status.bytes_unchanged;
   if (status.peers) report["peers"] = peer_report(*status.peers);
-  report["write_back"] = write_back_name(checks_each_open(model) ? WriteBack::none : settings.client.write_back);
+  const WriteBack allowed = model == Model::delegation ? WriteBack::all
+                            : model == Model::polling  ? WriteBack::data
+                                                       : WriteBack::none;
+  report["write_back"] = write_back_name(std::min(allowed, settings.client.write_back));
   report["id"] = id_text(status.id);
   report["dirty_bytes"] = status.dirty_bytes;
   report["dirty_files"] = status.dirty_files;
+  report["dirty_names"] = status.dirty_names;
   report["dirty_age_ms"] = status.dirty_age / 1ms;
   report["flush_trouble"] = status.flush_trouble;
   report["conflicts"] = status.conflicts;

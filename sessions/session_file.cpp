@@ -127,6 +127,11 @@ class Loader {
                         " promises that others see a file once it is closed, so writes cannot be delayed; "
                         "use none, or set consistency to delegation or polling");
     }
+    if (client.write_back == WriteBack::all && settings_.terms.model != Model::delegation) {
+      return refuse("client.write_back",
+                    "only a delegation lets a client answer creates, renames and removes itself; use data, or set "
+                    "consistency to delegation");
+    }
     if (client.cache_size >= kLeastCacheForWriteBack) return {};
     return refuse("client.write_back",
                   fmt::format("delayed writes need a client.cache_size of at least {}, not {}; raise that, or use none",

@@ -17,7 +17,7 @@ namespace tailorfs {
 namespace {
 
 constexpr std::array kModels{Model::close_to_open, Model::polling, Model::delegation, Model::whole_file};
-constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data};
+constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data, WriteBack::all};
 constexpr std::array kPrefetches{Prefetch::none, Prefetch::automatic, Prefetch::tree};
 constexpr std::array kOfflines{Offline::wait, Offline::read};
 constexpr uint32_t kLargestBuffer = 1 << 24;

@@ -14,7 +14,9 @@ namespace tailorfs {
 constexpr uint16_t kDefaultLinkPort = 7049;
 
 // As the session file spells it.
-constexpr std::string_view write_back_name(WriteBack mode) { return mode == WriteBack::none ? "none" : "data"; }
+constexpr std::string_view write_back_name(WriteBack mode) {
+  return mode == WriteBack::none ? "none" : mode == WriteBack::data ? "data" : "all";
+}
 
 struct ServerSettings {
   Address listen{"0.0.0.0", kDefaultLinkPort};

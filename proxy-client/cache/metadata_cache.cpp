@@ -32,10 +32,18 @@ std::optional<uint32_t> Node::access_of(const Credential& credential) const {
   return found == access.end() ? std::nullopt : std::optional(found->granted);
 }
 
-MetadataCache::MetadataCache(Runtime& runtime, Store& store, const Link& link, uint64_t capacity)
+void Node::set_access(const Credential& credential, uint32_t granted) {
+  const uint64_t who = hash_of(credential);
+  std::erase_if(access, [&](const Access& answer) { return answer.credential == who; });
+  if (access.size() == kAccessAnswers) access.erase(access.begin());
+  access.push_back({who, granted});
+}
+
+MetadataCache::MetadataCache(Runtime& runtime, Store& store, const Link& link, Backlog& backlog, uint64_t capacity)
     : runtime_(runtime),
       store_(store),
       link_(link),
+      backlog_(backlog),
       capacity_(capacity),
       order_(store, 'm'),
       generation_(runtime.random()),
@@ -45,6 +53,12 @@ Node* MetadataCache::load(const Handle& file) {
   if (Node* node = nodes_.find(file)) return node;
   auto node = store_.load<Node>(node_key(file));
   return node && node->file == file ? &nodes_.put(file, std::move(*node)) : nullptr;
+}
+
+Node& MetadataCache::add(const Handle& file) {
+  if (auto namesake = store_.load<Node>(node_key(file))) evict(std::move(*namesake));
+  order_.add_weight(kNodeWeight);
+  return nodes_.put(file, {.file = file, .stamp = order_.add(node_key(file))});
 }
 
 void MetadataCache::save(const Node& node) { store_.put(node_key(node.file), pack(node)); }
@@ -62,13 +76,13 @@ const Node* MetadataCache::find(const Handle& file) {
 void MetadataCache::absorb(const Handle& file, const Attributes& attributes, const Source& source,
                            std::optional<Version> own_change_from) {
   if (attributes.seen == Timestamp::none) return distrust(file);
-  Node* node = load(file);
-  if (node == nullptr) {
-    if (store_.backlogged()) return distrust(file);
-    if (auto namesake = store_.load<Node>(node_key(file))) evict(std::move(*namesake));
-    node = &nodes_.put(file, {.file = file, .stamp = order_.add(node_key(file))});
-    order_.add_weight(kNodeWeight);
+  if (backlog_.has(file)) {
+    if (own_change_from) absorb_content(file, attributes);
+    return;
   }
+  Node* node = load(file);
+  if (node == nullptr && !has_room()) return distrust(file);
+  if (node == nullptr) node = &add(file);
 
   const Attributes& known = node->attributes;
   const bool same = known.version == attributes.version && known.ctime == attributes.ctime;
@@ -83,22 +97,42 @@ void MetadataCache::absorb(const Handle& file, const Attributes& attributes, con
     node->attributes.access.reset();
     node->attributes.grant = Grant::none;
   }
-  const bool crossed = source.sending.number <= std::max(revoked_at(file), all_revoked_at_);
+  const bool crossed = has_crossed(file, source.sending);
   if (attributes.grant != Grant::none && (!crossed || planted_bug == Bug::cached_crossing_reply)) {
     if (!is_granted(*node) || attributes.seen == known.seen)
       node->trust = {attributes.grant, generation_, source.sending.time};
   }
-  if (attributes.access) {
-    const uint64_t who = hash_of(source.credential);
-    std::erase_if(node->access, [&](const Node::Access& answer) { return answer.credential == who; });
-    if (node->access.size() == kAccessAnswers) node->access.erase(node->access.begin());
-    node->access.push_back({who, *attributes.access});
-  }
+  if (attributes.access) node->set_access(source.credential, *attributes.access);
   if (source.parent != nullptr && !is_dot_or_dot_dot(source.name)) {
     node->parent = *source.parent;
     node->name = source.name;
   }
   save(*node);
+}
+
+// Content may be flushed before the changes to its file's names and attributes.
+void MetadataCache::absorb_content(const Handle& file, const Attributes& attributes) {
+  Node* node = load(file);
+  if (node == nullptr || attributes.seen < node->attributes.seen) return;
+  const auto content = [](auto& all) { return std::tie(all.size, all.used, all.mtime, all.version, all.seen); };
+  content(node->attributes) = content(attributes);
+  node->attributes.ctime = std::max(node->attributes.ctime, attributes.ctime);
+  save(*node);
+}
+
+void MetadataCache::amend(const Handle& file, const std::function<void(Node&)>& change) {
+  Node* node = load(file);
+  if (node == nullptr) node = &add(file);
+  order_.add_weight(-std::ssize(node->target.value_or("")));
+  change(*node);
+  order_.add_weight(std::ssize(node->target.value_or("")));
+  save(*node);
+}
+
+void MetadataCache::raise_trust(const Handle& file, Grant grant, const Link::Sending& sending) {
+  const Node* node = load(file);
+  if (node != nullptr && is_granted(*node) && !has_crossed(file, sending))
+    set_trust(file, {grant, generation_, sending.time});
 }
 
 void MetadataCache::set_trust(const Handle& file, const Trust& trust) {

@@ -3,6 +3,7 @@
 #include <span>
 
 #include "common/lru.h"
+#include "proxy-client/cache/backlog.h"
 #include "proxy-client/cache/trust.h"
 #include "proxy-client/cache/use_order.h"
 #include "proxy-client/link/link.h"
@@ -20,6 +21,7 @@ struct Node {
   static constexpr uint64_t kWhole = UINT64_MAX;
 
   std::optional<uint32_t> access_of(const Credential& credential) const;
+  void set_access(const Credential& credential, uint32_t granted);
 
   Handle file;
   Attributes attributes;
@@ -58,7 +60,8 @@ class MetadataCache {
     std::string_view name;
   };
 
-  MetadataCache(Runtime& runtime, Store& store, const Link& link, uint64_t capacity);
+  MetadataCache(Runtime& runtime, Store& store, const Link& link, Backlog& backlog, uint64_t capacity);
+  Backlog& backlog() { return backlog_; }
 
   // The pointer holds until the next call.
   const Node* find(const Handle& file);
@@ -76,6 +79,12 @@ class MetadataCache {
   void absorb(const Handle& file, const Attributes& attributes, const Source& source,
               std::optional<Version> own_change_from = std::nullopt);
   void set_trust(const Handle& file, const Trust& trust);
+  // Turns a grant that still holds into a greater one, unless its reply has crossed a recall.
+  void raise_trust(const Handle& file, Grant grant, const Link::Sending& sending);
+  Trust trust_from_now(Grant grant) const { return {grant, generation_, runtime_.now()}; }
+  // For a change that is in the backlog. It makes the node if need be, and leaves a directory's names alone.
+  void amend(const Handle& file, const std::function<void(Node&)>& change);
+  bool has_room() const { return !store_.backlogged(); }
   void set_target(const Handle& file, std::string target);
   // Also for replies that are on their way.
   void distrust(const Handle& file);
@@ -100,6 +109,11 @@ class MetadataCache {
   static constexpr size_t kSlots = 1 << 16;
 
   Node* load(const Handle& file);
+  Node& add(const Handle& file);
+  void absorb_content(const Handle& file, const Attributes& attributes);
+  bool has_crossed(const Handle& file, const Link::Sending& sending) {
+    return sending.number <= std::max(revoked_at(file), all_revoked_at_);
+  }
   void save(const Node& node);
   void drop_names(Node& node);
   void evict(Node node);
@@ -108,6 +122,7 @@ class MetadataCache {
   Runtime& runtime_;
   Store& store_;
   const Link& link_;
+  Backlog& backlog_;
   uint64_t capacity_;
   UseOrder order_;
   Lru<Handle, Node> nodes_{kNodesInMemory};

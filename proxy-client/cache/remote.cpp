@@ -1,5 +1,6 @@
 #include "proxy-client/cache/remote.h"
 
+#include "rpc/delayed_names.h"
 #include "rpc/listing.h"
 #include "rpc/walk.h"
 #include "rpc/whole_file.h"
@@ -28,12 +29,56 @@ void place(const Args& args, const typename Args::Reply& reply, const Handle& fi
 
 template <link::Operation Args>
 Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
-  MetadataCache::Source source{caller.credential};
-  typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
-  if constexpr (OneOf<Args, ReadArgs>) count(DataSource::server, reply.data.size());
-  absorb(args, reply, source);
-  metadata_.trim();
-  co_return reply;
+  // Whoever replays content knows which of the file's changes must come first.
+  constexpr bool kIsReplay = OneOf<Args, link::ReplayArgs>;
+  std::vector<Handle> files;
+  for_each_handle(args, [&](const Handle& file) {
+    const bool is_about_file = !OneOf<Args, FsstatArgs, FsinfoArgs, PathconfArgs> || link::is_minted(file);
+    if (!kIsReplay && is_about_file) files.push_back(file);
+  });
+  std::vector<std::shared_ptr<void>> stillness;
+  for (bool keeps_still = Change<Args>;; keeps_still = true) {
+    for (size_t i = 0; keeps_still && i < files.size(); ++i)
+      stillness.push_back(metadata_.backlog().keep_still(files[i]));
+    for (const Handle& file : files) co_await metadata_.backlog().catch_up(file);
+    MetadataCache::Source source{caller.credential};
+    typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
+    if constexpr (OneOf<Args, ReadArgs>) count(DataSource::server, reply.data.size());
+    absorb(args, reply, source);
+    metadata_.trim();
+    if (kIsReplay || metadata_.backlog().empty()) co_return reply;
+    const std::vector<Handle> outdated = show_backlog(args, reply);
+    // The only file that a change has not kept still is one that a create finds.
+    if (outdated.empty() || (Change<Args> && !OneOf<Args, CreateArgs>)) co_return reply;
+    if constexpr (OneOf<Args, CreateArgs>) {
+      const GetattrArgs getattr{outdated.front()};
+      const FileReply now = co_await ask(caller, getattr);
+      reply.attributes = now.attributes;
+      co_return reply;
+    }
+    files.insert(files.end(), outdated.begin(), outdated.end());
+  }
+}
+
+// Adds to the reply what the origin has yet to hear. Gives the files for which the cache cannot tell.
+template <class Args>
+std::vector<Handle> Remote::show_backlog(const Args& args, typename Args::Reply& reply) {
+  std::vector<Handle> unknown;
+  for_each_attributes(args, reply, [&](const Handle& file, Attributes& attributes) {
+    if (!metadata_.backlog().has(file)) return;
+    bool is_answer = OneOf<Args, AccessArgs>;
+    if constexpr (OneOf<Args, LookupArgs, ReaddirArgs>) is_answer = file == args.directory;
+    const Node* node = metadata_.find(file);
+    if (is_answer || node == nullptr || !metadata_.is_granted(*node)) return unknown.push_back(file);
+    const auto delayed = [](auto& all) {
+      return std::tie(all.mode, all.uid, all.gid, all.links, all.atime, all.ctime);
+    };
+    delayed(attributes) = delayed(node->attributes);
+    if (attributes.type == FileType::directory) attributes.version = node->attributes.version;
+    if (attributes.version == node->attributes.version) attributes.mtime = node->attributes.mtime;
+    attributes.access.reset();
+  });
+  return unknown;
 }
 
 template <class Args>
@@ -83,6 +128,7 @@ TAILORFS_WHOLE_FILE_CALLS(TAILORFS_INSTANTIATE)
 TAILORFS_INSTANTIATE(link::ReplayArgs)
 
 Task<link::TreeReply> Remote::ask(Caller caller, link::TreeArgs args) {
+  for (const ReaddirArgs& page : args.directories) co_await metadata_.backlog().catch_up(page.directory);
   MetadataCache::Source source{caller.credential};
   link::TreeReply reply = co_await link_.call(caller, args, &source.sending);
   for (link::TreeReply::Page& page : reply.pages) absorb(page.args, page.reply, source);
@@ -91,6 +137,7 @@ Task<link::TreeReply> Remote::ask(Caller caller, link::TreeArgs args) {
 }
 
 Task<link::FetchReply> Remote::ask(Caller caller, link::FetchArgs args) {
+  for (const ReadArgs& read : args.reads) co_await metadata_.backlog().catch_up(read.file);
   MetadataCache::Source source{caller.credential};
   link::FetchReply reply = co_await link_.call(caller, args, &source.sending);
   for (const ReadReply& read : reply.reads) count(DataSource::server, read.data.size());
@@ -100,6 +147,7 @@ Task<link::FetchReply> Remote::ask(Caller caller, link::FetchArgs args) {
 }
 
 Task<link::SeekReply> Remote::ask(Caller caller, link::SeekArgs args) {
+  for (const link::SeekArgs::Run& run : args.runs) co_await metadata_.backlog().catch_up(run.read.file);
   MetadataCache::Source source{caller.credential};
   link::SeekReply reply = co_await link_.call(caller, args, &source.sending);
   for (size_t i = 0; i < reply.runs.size(); ++i)

@@ -7,7 +7,7 @@ namespace tailorfs {
 
 enum class DataSource : uint8_t { server, peer, older_copy };
 
-// Asks the server, and keeps in the cache whatever the reply tells.
+// Asks the server, once it has the backlog of the files in question, and keeps in the cache whatever the reply tells.
 class Remote {
  public:
   Remote(Link& link, MetadataCache& metadata, BlockCache& blocks) : link_(link), metadata_(metadata), blocks_(blocks) {}
@@ -25,6 +25,8 @@ class Remote {
  private:
   using Name = MetadataCache::Name;
 
+  template <class Args>
+  std::vector<Handle> show_backlog(const Args& args, typename Args::Reply& reply);
   template <class Args>
   void absorb(const Args& args, typename Args::Reply& reply, const MetadataCache::Source& source);
   void count(DataSource source, uint64_t bytes) { fetched_bytes_.at(static_cast<size_t>(source)) += bytes; }

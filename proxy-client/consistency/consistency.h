@@ -14,7 +14,7 @@ class Revocable {
   // Both take effect before their first wait, and return once the kernel has forgotten too.
   virtual Task<void> revoke(link::RecallArgs files) = 0;
   virtual Task<void> revoke_all() = 0;
-  virtual std::vector<Handle> dirty_files() const = 0;
+  virtual link::ReclaimArgs claims() const = 0;
 };
 
 // The client's half of a consistency model. The defaults allow nothing.

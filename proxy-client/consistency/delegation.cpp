@@ -25,7 +25,7 @@ class ClientDelegation final : public ClientConsistency {
 
   Delay best_delay() const override { return Delay::exclusive; }
   Delay delay(const Trust& trust) const override {
-    return trust.grant == Grant::write ? Delay::exclusive : Delay::never;
+    return trust.grant >= Grant::write ? Delay::exclusive : Delay::never;
   }
 
   Task<void> join(std::shared_ptr<Channel> channel) override { co_await poller_.poll(channel); }
@@ -33,7 +33,7 @@ class ClientDelegation final : public ClientConsistency {
   Task<void> stay(std::shared_ptr<Channel> channel) override {
     Runtime& runtime = context_.runtime;
     // If the server has restarted, the poll in `join` has revoked everything.
-    const link::ReclaimArgs reclaim{context_.cache.dirty_files()};
+    const link::ReclaimArgs reclaim = context_.cache.claims();
     std::ignore = co_await context_.link.call_once(channel, reclaim);
     while (channel->is_open()) {
       while (runtime.now() < next_heartbeat())

@@ -1,5 +1,6 @@
 #include "proxy-client/link/link.h"
 
+#include "rpc/delayed_names.h"
 #include "rpc/walk.h"
 #include "rpc/whole_file.h"
 
@@ -115,7 +116,7 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
       beside.spawn(release_once_arrived(&*slot));
     }
   }
-  Semaphore& room = OneOf<Args, link::ReplayArgs> ? replays_ : operations_;
+  Semaphore& room = OneOf<Args, link::ReplayArgs, link::NamesArgs> ? replays_ : operations_;
   const size_t header = OneOf<Args, link::TreeArgs, link::FetchArgs, link::SeekArgs> ? 8 * kHeaderRoom : kHeaderRoom;
   const Semaphore::Permit permit = co_await room.acquire(std::max(size + header, link::kLeastCallBytes));
 
@@ -137,6 +138,8 @@ TAILORFS_INSTANTIATE(link::ReplayArgs)
 TAILORFS_INSTANTIATE(link::TreeArgs)
 TAILORFS_INSTANTIATE(link::FetchArgs)
 TAILORFS_INSTANTIATE(link::SeekArgs)
+TAILORFS_INSTANTIATE(link::NamesArgs)
+TAILORFS_INSTANTIATE(link::DelegateArgs)
 
 // A WRITE may wait at the server for a whole lease. A ping that was queued behind it shows that it has left the link.
 Task<void> Link::release_once_arrived(Window::Slot* slot) {

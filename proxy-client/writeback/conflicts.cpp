@@ -1,33 +1,8 @@
 #include "proxy-client/writeback/conflicts.h"
 
-#include <fmt/chrono.h>
-
 namespace tailorfs {
-namespace {
 
-const std::string kConflicts = "conflicts";
-constexpr std::string_view kNoteSuffix = ".note";
-constexpr size_t kLongestName = 160;
-
-void add_range(std::vector<ByteRange>& ranges, ByteRange range) {
-  if (!ranges.empty() && ranges.back().end == range.begin) {
-    ranges.back().end = range.end;
-  } else if (range.size() > 0) {
-    ranges.push_back(range);
-  }
-}
-
-std::string note_for(const std::string& path, const std::string& reason, std::vector<ByteRange> missing) {
-  std::ranges::sort(missing, {}, &ByteRange::begin);
-  std::string note = fmt::format("reason: {}\nmissing:", reason);
-  for (const ByteRange& range : missing) note += fmt::format(" {}-{}", range.begin, range.end - 1);
-  // The path comes last, because it may hold anything.
-  return note + (missing.empty() ? " none" : "") + "\npath: " + path + "\n";
-}
-
-}  // namespace
-
-Task<Result<void>> Conflicts::copy_base(const DirtyFile* file, File* copy, std::vector<ByteRange>* missing) {
+Task<Result<void>> Conflicts::copy_base(const DirtyFile* file, ConflictFile* copy) {
   const uint64_t end = std::min({file->recovered ? UINT64_MAX : file->known.size, file->record.attributes.size,
                                  file->resize ? file->resize->cut : UINT64_MAX});
   for (uint64_t at = 0; at < end; at += kBlockSize) {
@@ -42,54 +17,44 @@ Task<Result<void>> Conflicts::copy_base(const DirtyFile* file, File* copy, std::
     }
     uint64_t covered = range.begin;
     for (const Piece& piece : file->pieces(range)) {
-      add_range(*missing, {covered, piece.offset});
+      copy->add_missing({covered, piece.offset});
       covered = piece.range().end;
     }
-    add_range(*missing, {covered, range.end});
+    copy->add_missing({covered, range.end});
   }
   co_return {};
 }
 
 Task<Result<std::string>> Conflicts::keep(std::shared_ptr<const DirtyFile> file, std::string path, std::string reason) {
-  const std::string base_name = path.empty() ? "unnamed" : path.substr(path.rfind('/') + 1, kLongestName);
-  const std::tm time =
-      fmt::gmtime(std::chrono::duration_cast<std::chrono::seconds>(runtime_.wall_time().time_since_epoch()).count());
-  // No copy's own name ends like a note's.
-  const std::string name = fmt::format("{}/{:%Y%m%dT%H%M%SZ}-{:08x}-{}{}", kConflicts, time, runtime_.random() >> 32,
-                                       base_name, base_name.ends_with(kNoteSuffix) ? "_" : "");
-  const std::string note_name = name + std::string(kNoteSuffix);
-  const auto copy = disk_.open_file(name, Disk::Open::or_create);
-  if (!copy) co_return copy.error();
-
-  std::vector<ByteRange> missing;
-  Result<void> outcome = co_await copy_base(file.get(), copy->get(), &missing);
+  ConflictFile copy(runtime_, disk_, std::move(path), std::move(reason));
+  if (const Result<void> copied = co_await copy_base(file.get(), &copy); !copied) co_return copied.error();
   const std::vector<Piece> pieces = file->pieces(ByteRange::everything());
   const uint64_t size = file->record.attributes.size;
-  const auto write_rest = [&]() -> Result<void> {
+  const auto write_rest = [&]() -> Result<std::string> {
     for (const Piece& piece : pieces) {
       const Result<Bytes> data = piece.place.read();
-      if (!data) add_range(missing, piece.range());
+      if (!data) copy.add_missing(piece.range());
       const std::string_view part = data ? data->view().substr(piece.skip, piece.length) : "";
-      if (auto written = (*copy)->write(piece.offset, part); !written) return written;
+      if (const Result<void> written = copy.write(piece.offset, part); !written) return written.error();
     }
-    if (auto resized = (*copy)->truncate(size); !resized) return resized;
-    if (auto synced = (*copy)->sync(); !synced) return synced;
-    const auto note = disk_.open_file(note_name, Disk::Open::or_create);
-    if (!note) return note.error();
-    if (auto written = (*note)->write(0, note_for(path, reason, missing)); !written) return written;
-    if (auto synced = (*note)->sync(); !synced) return synced;
-    return disk_.sync_folder(kConflicts);
+    return copy.finish(size);
   };
-  if (outcome) outcome = co_await runtime_.offload(write_rest);
-  if (outcome) co_return disk_.path_of(name);
-  std::ignore = disk_.remove(note_name);
-  std::ignore = disk_.remove(name);
-  co_return outcome.error();
+  co_return co_await runtime_.offload(write_rest);
+}
+
+Task<Result<std::string>> Conflicts::keep_note(std::string path, std::string reason, std::string text) {
+  ConflictFile copy(runtime_, disk_, std::move(path), std::move(reason));
+  const auto write = [&]() -> Result<std::string> {
+    const Result<void> written = copy.write(0, text);
+    return written ? copy.finish(text.size()) : written.error();
+  };
+  co_return co_await runtime_.offload(write);
 }
 
 uint64_t Conflicts::count() const {
-  const Result<std::vector<std::string>> names = disk_.list(kConflicts);
-  return names ? std::ranges::count_if(*names, [](const std::string& name) { return name.ends_with(kNoteSuffix); }) : 0;
+  const Result<std::vector<std::string>> names = disk_.list(std::string(ConflictFile::kFolder));
+  const auto is_note = [](const std::string& name) { return name.ends_with(ConflictFile::kNoteSuffix); };
+  return names ? std::ranges::count_if(*names, is_note) : 0;
 }
 
 }  // namespace tailorfs

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "proxy-client/cache/block_cache.h"
+#include "proxy-client/writeback/conflict_file.h"
 #include "proxy-client/writeback/dirty_file.h"
 
 namespace tailorfs {
@@ -13,11 +14,13 @@ class Conflicts {
 
   // Writes the file as this client saw it, and syncs it. `file` must not change meanwhile. Gives the copy's path.
   Task<Result<std::string>> keep(std::shared_ptr<const DirtyFile> file, std::string path, std::string reason);
+  // The same for a change that has no content but `text`.
+  Task<Result<std::string>> keep_note(std::string path, std::string reason, std::string text);
   // As the folder is now, since users settle a conflict by moving its files away.
   uint64_t count() const;
 
  private:
-  Task<Result<void>> copy_base(const DirtyFile* file, File* copy, std::vector<ByteRange>* missing);
+  Task<Result<void>> copy_base(const DirtyFile* file, ConflictFile* copy);
 
   Runtime& runtime_;
   Disk& disk_;

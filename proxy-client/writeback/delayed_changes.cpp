@@ -47,38 +47,38 @@ std::optional<Wcc> DelayedFiles::record(const Caller& caller, const Handle& file
   if (delay == Delay::never || ((new_size || offset == link::kEndOfFile) && delay != Delay::exclusive))
     return std::nullopt;
   Attributes attributes = parts_.metadata.find(file)->attributes;
-  JournalRecord change{.file = file,
-                       .credential = caller.credential,
-                       .exclusive = delay == Delay::exclusive,
-                       .base = Wcc::Before::of(attributes)};
+  JournalRecord entry{.file = file,
+                      .credential = caller.credential,
+                      .exclusive = delay == Delay::exclusive,
+                      .base = Wcc::Before::of(attributes)};
   overlay(file, attributes);
   if (const DirtyFiles::Pointer dirty = parts_.dirty.find(file)) {
-    change = dirty->record;
+    entry = dirty->record;
   } else {
-    change.path = parts_.metadata.path_of(file).substr(0, kMaxPathLength);
+    entry.path = parts_.metadata.path_of(file).substr(0, kMaxPathLength);
   }
   if (offset == link::kEndOfFile) offset = attributes.size;
   Wcc wcc{Wcc::Before::of(attributes)};
   const WallTime now = parts_.runtime.wall_time();
-  change.kind = new_size ? JournalRecord::Kind::resize : JournalRecord::Kind::write;
-  change.request = caller.request;
-  change.attributes = {new_size.value_or(attributes.size), now, std::max(now, attributes.ctime + 1ns),
-                       Version{parts_.runtime.random()}};
+  entry.kind = new_size ? JournalRecord::Kind::resize : JournalRecord::Kind::write;
+  entry.request = caller.request;
+  entry.attributes = {new_size.value_or(attributes.size), now, std::max(now, attributes.ctime + 1ns),
+                      Version{parts_.runtime.random()}};
 
   size_t done = 0;
   do {
     const std::string_view part = data.view().substr(done, Journal::kMaxData);
-    change.offset = offset + done;
+    entry.offset = offset + done;
     done += part.size();
-    if (!new_size) change.attributes.size = std::max(change.attributes.size, offset + done);
-    if (!parts_.dirty.add(change, part)) {
+    if (!new_size) entry.attributes.size = std::max(entry.attributes.size, offset + done);
+    if (!parts_.dirty.add(entry, part)) {
       journal_paused_until_ = parts_.runtime.now() + 5 * kPause;
       return std::nullopt;
     }
   } while (done < data.size());
   parts_.flusher.note_growth();
   parts_.blocks.trim();
-  change.attributes.apply_to(attributes);
+  entry.attributes.apply_to(attributes);
   wcc.after = attributes;
   return wcc;
 }
@@ -186,6 +186,11 @@ Task<SetattrReply> DelayedFiles::serve(Caller caller, SetattrArgs args) {
       co_return SetattrReply{{stable}, *delayed};
     }
   }
+  co_return co_await change(caller, args);
+}
+
+Task<SetattrReply> DelayedFiles::go_through(Caller caller, SetattrArgs args) {
+  const Instant began = parts_.runtime.now();
   const auto going_through = co_await changing_.shared(args.file);
   Status flushed = Status::ok;
   if (args.changes.size || args.changes.mtime.how != NewTime::How::keep) {
@@ -198,7 +203,7 @@ Task<SetattrReply> DelayedFiles::serve(Caller caller, SetattrArgs args) {
   if (const Node* node = parts_.metadata.find(args.file); node != nullptr &&
                                                           node->attributes.type == FileType::directory &&
                                                           (args.changes.mode.value_or(S_IXUSR) & S_IXUSR) == 0) {
-    std::ignore = co_await parts_.flusher.flush_all();
+    std::ignore = co_await flush_all();
   }
   co_return co_await pass(caller, args);
 }

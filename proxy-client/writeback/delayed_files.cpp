@@ -63,6 +63,20 @@ template Task<FsinfoReply> DelayedFiles::pass(Caller, FsinfoArgs);
 template Task<PathconfReply> DelayedFiles::pass(Caller, PathconfArgs);
 template Task<LinkReply> DelayedFiles::pass(Caller, LinkArgs);
 template Task<SetattrReply> DelayedFiles::pass(Caller, SetattrArgs);
+template Task<CreateReply> DelayedFiles::pass(Caller, CreateArgs);
+
+template <class Args>
+Task<typename Args::Reply> DelayedFiles::change(Caller caller, Args args) {
+  if (auto delayed = co_await parts_.names.try_to_delay(caller, args); delayed) co_return std::move(*delayed);
+  typename Args::Reply reply = co_await go_through(caller, args);
+  parts_.names.went_through(caller, args, reply);
+  co_return reply;
+}
+
+template Task<RemoveReply> DelayedFiles::change(Caller, RemoveArgs);
+template Task<RenameReply> DelayedFiles::change(Caller, RenameArgs);
+template Task<LinkReply> DelayedFiles::change(Caller, LinkArgs);
+template Task<SetattrReply> DelayedFiles::change(Caller, SetattrArgs);
 
 Task<FileReply> DelayedFiles::getattr(Caller caller, Handle file, Use use) {
   return pass(caller, GetattrArgs{file}, use);
@@ -124,7 +138,7 @@ Task<ReadReply> DelayedFiles::read_dirty(Caller caller, ReadArgs args, Attribute
 }
 
 Task<CreateReply> DelayedFiles::serve(Caller caller, CreateArgs args) {
-  CreateReply reply = co_await pass(caller, args);
+  CreateReply reply = co_await change(caller, args);
   if (!reply.ok() || !reply.existed || !args.attributes.size) co_return reply;
   if (!caller.request.empty()) ++caller.request.words[1];
   const SetattrArgs resize{*reply.file, {.size = args.attributes.size}};
@@ -153,14 +167,14 @@ Task<Status> DelayedFiles::flush_named(Caller caller, LookupArgs name, bool only
 }
 
 // The file's other names may be where the server cannot reach them.
-Task<RemoveReply> DelayedFiles::serve(Caller caller, RemoveArgs args) {
+Task<RemoveReply> DelayedFiles::go_through(Caller caller, RemoveArgs args) {
   const LookupArgs victim{args.directory, args.name};
   const Status flushed = co_await flush_named(caller, victim, true);
   if (flushed != Status::ok) co_return failure<RemoveReply>(flushed);
   co_return co_await remove_name(caller, args);
 }
 
-Task<RenameReply> DelayedFiles::serve(Caller caller, RenameArgs args) {
+Task<RenameReply> DelayedFiles::go_through(Caller caller, RenameArgs args) {
   if (!parts_.dirty.all().empty() || !parts_.flusher.losses().empty()) {
     const LookupArgs from{args.from_directory, args.from_name};
     const LookupArgs to{args.to_directory, args.to_name};
@@ -181,6 +195,7 @@ Task<void> DelayedFiles::revoke(link::RecallArgs files) {
       parts_.metadata.distrust(file);
       if (list == &files.removed) waits.spawn(parts_.flusher.discard(file));
       parts_.flusher.hurry(file);
+      parts_.name_log.hurry(file);
       if (kernel_ != nullptr) waits.spawn(kernel_->forget(file));
     }
   }
@@ -190,6 +205,7 @@ Task<void> DelayedFiles::revoke(link::RecallArgs files) {
 Task<void> DelayedFiles::revoke_all() {
   parts_.metadata.distrust_all();
   parts_.flusher.hurry_all();
+  parts_.name_flusher.hurry_all();
   co_await forget_in_kernel();
 }
 
@@ -197,12 +213,22 @@ Task<void> DelayedFiles::forget_in_kernel() {
   if (kernel_ != nullptr) co_await kernel_->forget_all();
 }
 
-std::vector<Handle> DelayedFiles::dirty_files() const {
-  std::vector<Handle> files;
-  for (const auto& [handle, file] : parts_.dirty.all()) files.push_back(handle);
-  std::ranges::sort(files);
-  files.resize(std::min(files.size(), link::kMaxDirtyFiles));
-  return files;
+link::ReclaimArgs DelayedFiles::claims() const {
+  const auto handles_in = [](const auto& table, size_t most) {
+    std::vector<Handle> files;
+    for (const auto& [handle, state] : table) files.push_back(handle);
+    std::ranges::sort(files);
+    files.resize(std::min(files.size(), most));
+    return files;
+  };
+  return {handles_in(parts_.dirty.all(), link::kMaxDirtyFiles),
+          handles_in(parts_.name_log.files(), link::kMaxHeldFiles)};
+}
+
+Task<Result<void>> DelayedFiles::flush_all() {
+  parts_.flusher.hurry_all();
+  co_await parts_.name_flusher.flush_all();
+  co_return co_await parts_.flusher.flush_all();
 }
 
 Task<link::Empty> DelayedFiles::serve(link::RecallArgs args) {
@@ -216,14 +242,20 @@ Task<link::FlushReply> DelayedFiles::serve(link::FlushArgs args) {
   fault_point("flush-requested");
   link::FlushReply reply;
   const DirtyFiles::Pointer before = parts_.dirty.find(args.file);
-  if (args.wanted || before == nullptr || before->is_clean()) {
+  const bool is_recall = args.wanted || before == nullptr || before->is_clean();
+  const link::RecallArgs recall{{args.file}};
+  Scope forgetting;
+  if (is_recall) {
     ++recalls_;
-    const link::RecallArgs recall{{args.file}};
-    Scope forgetting;
     forgetting.spawn(revoke(recall));
-    reply.status = co_await parts_.flusher.make_range_clean(args.file, args.wanted.value_or(ByteRange::everything()));
-    co_await forgetting.join();
   }
+  co_await parts_.name_log.catch_up(args.file);
+  if (!is_recall && parts_.dirty.find(args.file) == nullptr) co_return co_await serve(args);
+  if (const ByteRange wanted = args.wanted.value_or(ByteRange::everything()); is_recall && wanted.size() > 0)
+    reply.status = co_await parts_.flusher.make_range_clean(args.file, wanted);
+  // Brought back by a crash, the changes would claim a file that is another's by then.
+  if (is_recall) co_await parts_.name_log.forget_for_good();
+  co_await forgetting.join();
   if (const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file)) {
     reply.attributes = dirty->record.attributes;
     if (args.wanted) reply.unflushed = dirty->ranges(link::kMaxRanges);

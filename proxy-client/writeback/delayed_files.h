@@ -1,8 +1,7 @@
 #pragma once
 
 #include "common/keyed_locks.h"
-#include "proxy-client/cache/cached_files.h"
-#include "proxy-client/writeback/flusher.h"
+#include "proxy-client/names/delayed_names.h"
 
 namespace tailorfs {
 
@@ -21,6 +20,9 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
     Journal& journal;
     DirtyFiles& dirty;
     Flusher& flusher;
+    NameLog& name_log;
+    NameFlusher& name_flusher;
+    DelayedNames& names;
   };
 
   DelayedFiles(Parts parts, bool may_delay);
@@ -38,8 +40,9 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   Task<CommitReply> serve(Caller caller, CommitArgs args);
   Task<SetattrReply> serve(Caller caller, SetattrArgs args);
   Task<CreateReply> serve(Caller caller, CreateArgs args);
-  Task<RemoveReply> serve(Caller caller, RemoveArgs args);
-  Task<RenameReply> serve(Caller caller, RenameArgs args);
+  Task<RemoveReply> serve(Caller caller, RemoveArgs args) { return change(caller, std::move(args)); }
+  Task<RenameReply> serve(Caller caller, RenameArgs args) { return change(caller, std::move(args)); }
+  Task<LinkReply> serve(Caller caller, LinkArgs args) { return change(caller, std::move(args)); }
   template <class Args>
   Task<typename Args::Reply> serve(Caller caller, Args args) {
     return pass(caller, std::move(args));
@@ -48,7 +51,8 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   Task<void> revoke(link::RecallArgs files) override;
   Task<void> revoke_all() override;
   Task<void> forget_in_kernel();
-  std::vector<Handle> dirty_files() const override;
+  link::ReclaimArgs claims() const override;
+  Task<Result<void>> flush_all();
 
   // The server's calls.
   Task<link::Empty> serve(link::RecallArgs args);
@@ -62,6 +66,14 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   template <class Args, class... Extra>
   Task<typename Args::Reply> pass(Caller caller, Args args, Extra... extra);
   DirtyFiles::Pointer overlay(const Handle& file, Attributes& attributes);
+  // Delays a change of names or attributes, or else lets it go through.
+  template <class Args>
+  Task<typename Args::Reply> change(Caller caller, Args args);
+  Task<CreateReply> go_through(Caller caller, CreateArgs args) { return pass(caller, std::move(args)); }
+  Task<LinkReply> go_through(Caller caller, LinkArgs args) { return pass(caller, std::move(args)); }
+  Task<RemoveReply> go_through(Caller caller, RemoveArgs args);
+  Task<RenameReply> go_through(Caller caller, RenameArgs args);
+  Task<SetattrReply> go_through(Caller caller, SetattrArgs args);
   template <class Args>
   Task<typename Args::Reply> remove_name(Caller caller, Args args);
   Task<ReadReply> read_dirty(Caller caller, ReadArgs args, Attributes attributes, DirtyFiles::Pointer file);

@@ -25,7 +25,8 @@ Result<std::vector<link::ReplayArgs::Extent>> read_pieces(const std::vector<Piec
   return extents;
 }
 
-DirtyFile::DirtyFile(const JournalRecord& first, Instant now) : record(first), known(first.base), since(now) {}
+DirtyFile::DirtyFile(const JournalRecord& first, Instant now)
+    : record(first), known(first.base), since(now), first_sequence(first.sequence) {}
 
 void DirtyFile::apply(const JournalRecord& change, const Journal::Place& place) {
   if (change.kind == JournalRecord::Kind::flushed) {
@@ -44,6 +45,7 @@ void DirtyFile::apply(const JournalRecord& change, const Journal::Place& place) 
 
   record = change;
   latest_place_ = place;
+  if (change.kind == JournalRecord::Kind::times) return;
   if (change.kind == JournalRecord::Kind::write) {
     erase(ByteRange::at(change.offset, change.length));
     return insert({change.offset, change.length, 0, change.sequence, place});

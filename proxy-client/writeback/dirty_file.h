@@ -27,7 +27,7 @@ class DirtyFile {
  public:
   DirtyFile(const JournalRecord& first, Instant now);
 
-  // A write, a resize, or the news that some are flushed.
+  // A write, a resize, new times, or the news that some are flushed.
   void apply(const JournalRecord& record, const Journal::Place& place);
   void erase(ByteRange range);
   // Another writer has changed the file, as a merging model allows. Callers must notice.
@@ -50,6 +50,8 @@ class DirtyFile {
   uint64_t resize_sequence = 0;
   Wcc::Before known;  // The origin's state as the base and our own replays explain it.
   Instant since;      // No change is older.
+  uint64_t first_sequence;
+  std::string unborn_because;  // If its create has been set aside.
 
   // The flusher's.
   bool flushing = false;

@@ -7,8 +7,9 @@ using Kind = JournalRecord::Kind;
 
 }  // namespace
 
-Task<Result<void>> DirtyFiles::recover() {
-  const Journal::Visitor visit = [this](const JournalRecord& record, const Journal::Place& place) {
+Task<Result<void>> DirtyFiles::recover(Journal::Visitor others) {
+  const Journal::Visitor visit = [&](const JournalRecord& record, const Journal::Place& place) {
+    if (record.kind == Kind::name || record.kind == Kind::names_flushed) return others(record, place);
     apply(record, place);
     if (const Pointer file = find(record.file); file && file->is_clean()) files_.erase(record.file);
   };

@@ -15,13 +15,14 @@ class DirtyFiles {
 
   DirtyFiles(Runtime& runtime, Journal& journal) : runtime_(runtime), journal_(journal) {}
 
-  Task<Result<void>> recover();
+  // `others` sees the records that are not about content.
+  Task<Result<void>> recover(Journal::Visitor others);
 
   Pointer find(const Handle& file) const;
   bool contains(const Pointer& file) const { return find(file->record.file) == file; }
   const std::unordered_map<Handle, Pointer>& all() const { return files_; }
 
-  // Appends a write or resize, without a sync.
+  // Appends a write, a resize or new times, without a sync.
   Result<void> add(JournalRecord record, std::string_view data);
   // The file's changes up to `sequence` are at the origin, or no longer wanted. The file leaves once none is left and
   // a crash cannot bring any back, unless the journal is broken.

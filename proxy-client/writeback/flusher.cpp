@@ -20,6 +20,7 @@ bool may_pass(Status refusal) {
 
 std::string reason_for(const DirtyFile& file, Status refusal) {
   if (file.damaged) return "the journal is damaged, so this copy may lack changes";
+  if (!file.unborn_because.empty()) return file.unborn_because;
   if (refusal == Status::not_sync) return "another writer changed the file first";
   if (refusal == Status::stale) return "the file was removed or replaced";
   return "the origin refused the change: " + describe(refusal);
@@ -38,12 +39,13 @@ class Count {
 }  // namespace
 
 Flusher::Flusher(Runtime& runtime, Disk& disk, Link& link, Remote& remote, MetadataCache& metadata, BlockCache& blocks,
-                 Journal& journal, DirtyFiles& dirty, Limits limits)
+                 Journal& journal, DirtyFiles& dirty, NameLog& names, Limits limits)
     : runtime_(runtime),
       window_(link.upstream()),
       metadata_(metadata),
       journal_(journal),
       dirty_(dirty),
+      names_(names),
       limits_(limits),
       replayer_(runtime, remote, window_, dirty),
       conflicts_(runtime, disk, blocks) {}
@@ -137,6 +139,7 @@ Task<void> Flusher::reclaim() {
 Task<void> Flusher::flush(DirtyFiles::Pointer file) {
   file->flushing = true;
   ++flushing_;
+  co_await names_.catch_up_to(file->record.file, file->first_sequence);
   Status status = Status::io;
   if (!file->damaged) status = co_await replayer_.round(file);
   while (status == Status::stale && removals_ > 0) co_await dirty_.changed.wait();
@@ -170,6 +173,7 @@ Task<Status> Flusher::set_aside(DirtyFiles::Pointer file, Status why) {
   }
   log::error("conflict: {}: {}; this client's version is kept as {}", path, reason, *copy);
   losses_.add(file->record.file);
+  co_await names_.give_up_renames(file->record.file);
   metadata_.distrust(file->record.file);
   co_await dirty_.retire(file, file->record.sequence);
   co_return Status::ok;
@@ -191,11 +195,11 @@ Task<Status> Flusher::wait_until_flushed(DirtyFiles::Pointer file, uint64_t sequ
   co_return Status::ok;
 }
 
-Task<Status> Flusher::make_clean(Handle file) {
+Task<Status> Flusher::flush_up_to(Handle file, uint64_t sequence) {
   const DirtyFiles::Pointer dirty = dirty_.find(file);
   if (dirty == nullptr) co_return Status::ok;
   const Count waiting(dirty->waiters);
-  co_return co_await wait_until_flushed(dirty, UINT64_MAX);
+  co_return co_await wait_until_flushed(dirty, sequence);
 }
 
 // A broken journal has everything flushed, and is then deleted.

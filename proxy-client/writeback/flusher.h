@@ -1,12 +1,13 @@
 #pragma once
 
+#include "proxy-client/names/name_log.h"
 #include "proxy-client/writeback/conflicts.h"
 #include "proxy-client/writeback/losses.h"
 #include "proxy-client/writeback/replayer.h"
 
 namespace tailorfs {
 
-// Decides when delayed changes go, slows writers that outrun the link, and deals with refusals.
+// Decides when delayed changes of content go, slows writers that outrun the link, and deals with refusals.
 class Flusher {
  public:
   struct Limits {
@@ -15,7 +16,7 @@ class Flusher {
   };
 
   Flusher(Runtime& runtime, Disk& disk, Link& link, Remote& remote, MetadataCache& metadata, BlockCache& blocks,
-          Journal& journal, DirtyFiles& dirty, Limits limits);
+          Journal& journal, DirtyFiles& dirty, NameLog& names, Limits limits);
   void start();
 
   // Waits until another change may be delayed. False if it should go through instead.
@@ -27,9 +28,11 @@ class Flusher {
 
   // Waits until the file has no delayed change, or the origin refuses one. A change that is set aside as a conflict is
   // not delayed any more.
-  Task<Status> make_clean(Handle file);
+  Task<Status> make_clean(const Handle& file) { return flush_up_to(file, UINT64_MAX); }
   // The same, and then until no crash can bring the changes back on top of a newer one.
   Task<Status> make_clean_for_good(Handle file);
+  // Only the changes up to a sequence number of the journal.
+  Task<Status> flush_up_to(Handle file, uint64_t sequence);
   Task<Status> make_range_clean(Handle file, ByteRange range);
   // Waits until the server has answered one more replay of the file, or none is needed.
   Task<void> wait_for_verdict(DirtyFiles::Pointer file);
@@ -43,6 +46,7 @@ class Flusher {
   // Hold it while a name is being removed: a replay that finds its file gone then waits to hear why.
   std::shared_ptr<void> expect_removal();
   Losses& losses() { return losses_; }
+  Conflicts& conflicts() { return conflicts_; }
 
   void report(ClientStatus& status) const;
 
@@ -61,6 +65,7 @@ class Flusher {
   MetadataCache& metadata_;
   Journal& journal_;
   DirtyFiles& dirty_;
+  NameLog& names_;
   Limits limits_;
   Replayer replayer_;
   Conflicts conflicts_;

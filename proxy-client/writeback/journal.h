@@ -12,10 +12,13 @@ namespace tailorfs {
 // One entry of the journal. Each stands alone, because the entries before it may be gone.
 struct JournalRecord {
   enum class Kind : uint8_t {
-    write = 1,  // `length` bytes at `offset` follow.
-    resize,     // To `attributes.size`.
-    flushed,    // The file's records up to the sequence number in `offset` are void.
-    synced,     // All records up to the sequence number in `offset` were durable when this was written.
+    write = 1,      // `length` bytes at `offset` follow.
+    resize,         // To `attributes.size`.
+    flushed,        // The file's records up to the sequence number in `offset` are void.
+    synced,         // All records up to the sequence number in `offset` were durable when this was written.
+    times,          // Only `attributes` change.
+    name,           // A packed DelayedName follows.
+    names_flushed,  // A packed list follows, of the orders of DelayedNames that are void.
   };
 
   Kind kind = Kind::write;

@@ -42,11 +42,21 @@ class Consistency : public FileObserver {
   virtual void join(const link::HelloArgs& /*hello*/, const std::shared_ptr<Channel>& /*channel*/) {}
   virtual void leave(ClientId /*client*/) {}
   virtual Task<link::GetinvReply> poll(ClientId client, link::GetinvArgs args);
-  virtual void reclaim(ClientId /*client*/, const std::vector<Handle>& /*dirty_files*/) {}
+  virtual void reclaim(ClientId /*client*/, const link::ReclaimArgs& /*files*/) {}
 
   virtual Task<Admission> admit(Caller caller, std::optional<Touch> touch);
   // Waits until the reply may go, and sets the grants in it.
   virtual Task<void> conclude(Caller caller, Conclusion conclusion);
+
+  // For models that let a client hold a file with Grant::all.
+  virtual Grant delegate(const Handle& /*file*/, ClientId /*to*/) { return Grant::none; }
+  // The client is about to create the file, and has held it from its birth.
+  virtual void adopt(const Handle& /*file*/, ClientId /*by*/) {}
+  // Waits until its holder has flushed the changes to its names and attributes, and delays no more.
+  virtual Task<void> release(Handle /*file*/) { co_return; }
+  // Whether no other client may have delayed changes to the file. If one may, it is asked for them meanwhile.
+  virtual bool make_way(const Handle& /*file*/, ClientId /*for_client*/) { return true; }
+  virtual bool is_writer(const Handle& /*file*/, ClientId /*client*/) { return false; }
 
   void seen(const Handle& /*file*/, const Attributes* /*attributes*/) override {}
   void changed(const Handle& /*file*/, const Attributes* /*attributes*/, ClientId /*by*/) override {}

@@ -2,7 +2,8 @@
 //
 // Readers are recalled after a change is made and before it is acknowledged, so no lock is ever held across the WAN. A
 // client that may have delayed changes is asked first: for its data before another client reads or writes the file,
-// and for its size and times before another sees the file's attributes.
+// and for its size and times before another sees the file's attributes. Either question makes it flush its changes to
+// the file's names and attributes, so those need no merging here.
 #include "common/lru.h"
 #include "proxy-server/consistency/recalls.h"
 #include "proxy-server/consistency/rescan.h"
@@ -38,11 +39,14 @@ class Delegation final : public Consistency {
     co_return co_await leases_.heartbeat(client, args.applied);
   }
 
-  void reclaim(ClientId client, const std::vector<Handle>& dirty_files) override {
+  void reclaim(ClientId client, const link::ReclaimArgs& files) override {
     if (!leases_.reclaim(client)) return;
-    for (const Handle& file : dirty_files) {
-      Entry& entry = table_.use(file, now());
-      if (entry.writer == Holder::none) entry.writer = leases_.holder_of(client);
+    for (const std::vector<Handle>* list : {&files.dirty_files, &files.held_files}) {
+      for (const Handle& file : *list) {
+        Entry& entry = table_.use(file, now());
+        if (entry.writer == Holder::none) entry.writer = leases_.holder_of(client);
+        if (list == &files.held_files) entry.writer_holds = true;
+      }
     }
   }
 
@@ -83,7 +87,7 @@ class Delegation final : public Consistency {
 
     Scope corrections;
     for (const Mention& mention : conclusion.mentions) {
-      if (mention.bound || mention.attributes->type != FileType::regular) continue;
+      if (mention.bound) continue;
       if (has_other_writer(mention.file, self) && caller.priority == Priority::background) {
         mention.attributes->seen = Timestamp::none;
       } else if (has_other_writer(mention.file, self) || is_overtaken(mention)) {
@@ -99,6 +103,53 @@ class Delegation final : public Consistency {
     while (table_.size() > context_.options.held_files && take_back(*table_.least_recently_used())) {
     }
   }
+
+  Grant delegate(const Handle& file, ClientId to) override {
+    const Holder self = leases_.holder_of(to);
+    const Entry* entry = table_.find(file);
+    // As the only reader, it has the file's present state.
+    if (entry == nullptr || entry->readers != std::vector{self} || has_other_writer(file, self) ||
+        !leases_.holds_lease(self) || activity_.contains(file) || recalls_.outstanding(file) || is_contended(file)) {
+      return Grant::none;
+    }
+    hand_over(file, self);
+    return Grant::all;
+  }
+
+  void adopt(const Handle& file, ClientId by) override {
+    const Holder self = leases_.holder_of(by);
+    const Entry* entry = table_.find(file);
+    // Others can know the file only if this is a resend from after a lapse.
+    if (entry != nullptr && (has_other_writer(file, self) || entry->readers.size() > (entry->is_read_by(self) ? 1 : 0)))
+      return;
+    if (self != Holder::none) hand_over(file, self);
+  }
+
+  Task<void> release(Handle file) override {
+    if (!is_held(file, ClientId::none)) co_return;
+    if (leases_.holds_lease(table_.find(file)->writer)) note_conflict(file);
+    co_await ask_writer(file, ByteRange());
+  }
+
+  bool make_way(const Handle& file, ClientId for_client) override {
+    const Holder self = leases_.holder_of(for_client);
+    const auto found = activity_.find(file);
+    if (has_other_writer(file, self) && (found == activity_.end() || found->second.questions == 0))
+      scope_.spawn(flush_whole(file));
+    return !has_other_writer(file, self);
+  }
+
+  bool is_writer(const Handle& file, ClientId client) override {
+    const Entry* entry = table_.find(file);
+    return entry != nullptr && entry->writer != Holder::none && entry->writer == leases_.holder_of(client);
+  }
+
+  bool is_held(const Handle& file, ClientId except) override {
+    const Entry* entry = table_.find(file);
+    return entry != nullptr && entry->writer_holds && has_other_writer(file, leases_.holder_of(except));
+  }
+
+  std::shared_ptr<void> reserve(const Handle& file) override { return mark(file, &Activity::reservations); }
 
   void seen(const Handle& file, const Attributes* attributes) override {
     Entry* entry = table_.find(file);
@@ -128,7 +179,8 @@ class Delegation final : public Consistency {
  private:
   enum class Why : uint8_t { conflict, removal, other };
   struct Activity {
-    uint32_t writes = 0;     // Admitted, and not yet concluded.
+    uint32_t writes = 0;  // Admitted, and not yet concluded.
+    uint32_t reservations = 0;
     uint32_t questions = 0;  // To the writer, and not yet answered.
     uint32_t spoilings = 0;  // Of the answers that are on their way.
   };
@@ -140,8 +192,10 @@ class Delegation final : public Consistency {
   Instant now() const { return context_.runtime.now(); }
 
   bool has_other_writer(const Handle& file, Holder self) {
-    const Entry* entry = table_.find(file);
-    return entry != nullptr && entry->writer != Holder::none && entry->writer != self;
+    Entry* entry = table_.find(file);
+    if (entry == nullptr || entry->writer == Holder::none) return false;
+    if (leases_.has_left(entry->writer)) entry->drop_writer();
+    return entry->writer != Holder::none && entry->writer != self;
   }
 
   bool is_overtaken(const Mention& mention) const {
@@ -153,8 +207,16 @@ class Delegation final : public Consistency {
     return {nullptr, [this, file, count](void* /*nothing*/) {
               Activity& activity = activity_.at(file);
               --(activity.*count);
-              if (activity.writes + activity.questions == 0) activity_.erase(file);
+              if (activity.writes + activity.reservations + activity.questions == 0) activity_.erase(file);
             }};
+  }
+
+  void hand_over(const Handle& file, Holder to) {
+    Entry& entry = table_.use(file, now());
+    entry.readers = {to};
+    entry.writer = to;
+    entry.writer_delays = entry.writer_holds = true;
+    forget_drain(file);
   }
 
   void note_conflict(const Handle& file) {
@@ -206,10 +268,12 @@ class Delegation final : public Consistency {
 
     Entry* entry = table_.find(file);
     if (entry == nullptr || entry->writer != writer) co_return reply;
-    if (wanted || !reply.attributes) std::erase(entry->readers, writer);
+    if (wanted || !reply.attributes) {
+      std::erase(entry->readers, writer);
+      entry->writer_holds = false;
+    }
     if (!reply.attributes) {
-      entry->writer = Holder::none;
-      entry->writer_delays = false;
+      entry->drop_writer();
       forget_drain(file);
       drop_if_unused(*entry);
     } else if (wanted && reply.status == Status::ok && activity_.at(file).spoilings == spoilings) {
@@ -224,13 +288,14 @@ class Delegation final : public Consistency {
     if (has_other_writer(mention.file, leases_.holder_of(caller.client))) {
       writer = co_await ask_writer(mention.file, std::nullopt);
     }
-    if (writer.attributes) {
-      writer.attributes->apply_to(*mention.attributes);
-      mention.attributes->seen = Timestamp::none;
-    } else if (is_overtaken(mention)) {
+    if (is_overtaken(mention)) {
       const Inspector::Sight sight = co_await context_.inspector.lock_and_look(caller, mention.file);
       if (sight.attributes) *mention.attributes = *sight.attributes;
       if (sight.status == Status::stale) mention.attributes->links = 0;
+    }
+    if (writer.attributes) {
+      writer.attributes->apply_to(*mention.attributes);
+      mention.attributes->seen = Timestamp::none;
     }
   }
 
@@ -255,7 +320,8 @@ class Delegation final : public Consistency {
       entry.writer_delays = true;
       forget_drain(file);
     }
-    return entry.writer_delays ? Grant::write : Grant::read;
+    if (!entry.writer_delays) return Grant::read;
+    return entry.writer_holds ? Grant::all : Grant::write;
   }
 
   // Says whether the entry is gone at once.

@@ -11,6 +11,11 @@ bool DelegationTable::Entry::note_state(const Attributes* attributes) {
   return earlier != 0 && earlier != state;
 }
 
+void DelegationTable::Entry::drop_writer() {
+  std::erase(readers, std::exchange(writer, Holder::none));
+  writer_delays = writer_holds = false;
+}
+
 DelegationTable::Entry* DelegationTable::find(const Handle& file) {
   const auto found = entries_.find(file);
   return found == entries_.end() ? nullptr : &found->second;

@@ -21,10 +21,12 @@ class DelegationTable {
     bool is_read_by(Holder holder) const { return std::ranges::count(readers, holder) > 0; }
     // Notes the file's state, or that it is gone, and says whether that differs from the last one.
     bool note_state(const Attributes* attributes);
+    void drop_writer();
 
     std::vector<Holder> readers;   // They trust what they have cached.
     Holder writer = Holder::none;  // It may have delayed changes. Nobody else reads, then.
     bool writer_delays = false;    // It may delay more.
+    bool writer_holds = false;     // It has had Grant::all, and may have delayed changes of names or attributes.
 
    private:
     friend DelegationTable;

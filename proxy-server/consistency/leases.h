@@ -31,6 +31,7 @@ class Leases {
 
   Holder holder_of(ClientId id) const;
   bool holds_lease(Holder holder) const;
+  bool has_left(Holder holder) const { return !clients_.contains(holder); }
   bool writes_back(Holder holder) const;
 
   // Calls until it gets an answer, or the lease has lapsed. In that case, call `revoke` before you wait again.

@@ -1,9 +1,12 @@
 #pragma once
 
+#include <map>
+
 #include "proxy-server/export/inspector.h"
 #include "proxy-server/export/intents.h"
 #include "proxy-server/export/listings.h"
 #include "proxy-server/export/replays.h"
+#include "rpc/delayed_names.h"
 #include "rpc/walk.h"
 
 namespace tailorfs {
@@ -35,11 +38,24 @@ class Export {
   Task<CommitReply> serve(Caller caller, CommitArgs args);
   Task<link::ReplayReply> serve(Caller caller, link::ReplayArgs args);
   Task<SetattrReply> serve(Caller caller, SetattrArgs args);
+  // Status::jukebox with side effects: nothing was done, because clients hold those files. See FileObserver::is_held.
   template <NamespaceChange Args>
-  Task<typename Args::Reply> serve(Caller caller, Args args);
+  Task<typename Args::Reply> serve(Caller caller, Args args, const link::NameChange* delayed = nullptr);
+
+  // Makes a delayed change, unless another writer has come first. Its outcome is durable after `sync_state`.
+  Task<Status> apply(Caller caller, const link::NameChange* change);
+  Task<Inspector::Sight> stamp(Caller caller, link::NamesArgs::Stamp times);
+  Task<Result<void>> sync_state() { return store_.sync(); }
 
  private:
-  struct Scene;
+  // What a change of names works on, locked and looked at.
+  struct Scene {
+    std::vector<Place> places;
+    std::optional<Handle> linked;
+    std::vector<Inspector::Guard> guards;
+    std::vector<std::shared_ptr<void>> reservations;
+    std::map<Handle, Inspector::Sight> before;
+  };
 
   Export(Runtime& runtime, Store& store, FileSystem& origin, const std::string& secret, uint64_t epoch,
          const Handle& origin_root, uint64_t root_fsid);
@@ -48,6 +64,8 @@ class Export {
   Verifier note_verifier(Verifier origin);
   Task<void> look_again(std::vector<Handle> files);
   Task<Status> enter(Caller caller, Scene* scene);
+  std::vector<SideEffect> reserve_victims(Scene& scene);
+  Task<Status> check_foreseen(Caller caller, const link::NameChange* change, const Scene* scene);
   template <class Args>
   Task<Intents::Outcome> once(Caller caller, Args args, Intents::Intent intent);
   template <class Args>

@@ -1,19 +1,9 @@
 // The operations that must happen exactly once.
-#include <map>
-
 #include "common/fault_point.h"
 #include "proxy-server/export/export.h"
 #include "rpc/listing.h"
 
 namespace tailorfs {
-
-// What a change of names works on, locked and looked at.
-struct Export::Scene {
-  std::vector<Place> places;
-  std::optional<Handle> linked;
-  std::vector<Inspector::Guard> guards;
-  std::map<Handle, Inspector::Sight> before;
-};
 
 namespace {
 
@@ -75,6 +65,17 @@ Task<Status> Export::enter(Caller caller, Scene* scene) {
   }
 }
 
+// Gives those that are held.
+std::vector<SideEffect> Export::reserve_victims(Scene& scene) {
+  std::vector<SideEffect> held;
+  for (const Place& place : scene.places) {
+    if (!place.file) continue;
+    if (inspector_.observer().is_held(*place.file, ClientId::none)) held.push_back({*place.file});
+    scene.reservations.push_back(inspector_.observer().reserve(*place.file));
+  }
+  return held;
+}
+
 template <class Args>
 Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent intent) {
   if (const auto opened = co_await intents_.open(caller.request, intent); !opened) {
@@ -94,6 +95,10 @@ Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent in
       Place made{args.directory, args.name, reply.file};
       if (reply.ok() && !made.file) co_await find_file(origin_, caller, &made);
       outcome->file = made.file;
+      if (reply.ok() && made.file && !intent.file.empty()) {
+        origin_.bind(intent.file, *made.file);
+        outcome->file = intent.file;
+      }
     }
   }
   fault_point("origin-changed");
@@ -165,7 +170,7 @@ Task<typename Args::Reply> Export::conclude(Caller caller, Args args, Intents::O
 }
 
 template <NamespaceChange Args>
-Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
+Task<typename Args::Reply> Export::serve(Caller caller, Args args, const link::NameChange* delayed) {
   using Result = typename Args::Reply;
   if (const Status fault = check_names(args); fault != Status::ok) co_return failure<Result>(fault);
   const auto sending = co_await intents_.lock(caller.request);
@@ -176,6 +181,17 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
                 [&](const Handle& directory, const std::string& name) { scene.places.push_back({directory, name}); });
   if constexpr (OneOf<Args, LinkArgs>) scene.linked = args.file;
   if (const Status entered = co_await enter(caller, &scene); entered != Status::ok) co_return failure<Result>(entered);
+
+  if (delayed != nullptr) {
+    if (const Status found = co_await check_foreseen(caller, delayed, &scene); found != Status::ok) {
+      intents_.close(caller.request, {found});
+      co_return failure<Result>(found);
+    }
+  } else if (OneOf<Args, RemoveArgs, RenameArgs>) {
+    auto postponed = failure<Result>(Status::jukebox);
+    postponed.side_effects = reserve_victims(scene);
+    if (!postponed.side_effects.empty()) co_return postponed;
+  }
 
   const Place& first = scene.places.front();
   bool is_news = !(scene.places.size() == 2 && first.file == scene.places.back().file);  // Two links to one file.
@@ -193,8 +209,10 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
     }
   }
   if (!outcome) {
-    const Intents::Intent intent{
+    Intents::Intent intent{
         .credential = caller.credential, .place = first, .touched = touched_by<Args>(scene.places, scene.before)};
+    if (delayed != nullptr && OneOf<Args, CreateArgs>)
+      std::tie(intent.file, intent.attributes) = std::tie(delayed->file, delayed->attributes);
     outcome = co_await once(caller, args, intent);
   }
   if (outcome->status == Status::ok && is_news) co_return co_await conclude(caller, args, *outcome, &scene);
@@ -202,10 +220,10 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
   co_return co_await reply_from(caller, args, *outcome);
 }
 
-template Task<CreateReply> Export::serve(Caller, CreateArgs);
-template Task<RemoveReply> Export::serve(Caller, RemoveArgs);
-template Task<RenameReply> Export::serve(Caller, RenameArgs);
-template Task<LinkReply> Export::serve(Caller, LinkArgs);
+template Task<CreateReply> Export::serve(Caller, CreateArgs, const link::NameChange*);
+template Task<RemoveReply> Export::serve(Caller, RemoveArgs, const link::NameChange*);
+template Task<RenameReply> Export::serve(Caller, RenameArgs, const link::NameChange*);
+template Task<LinkReply> Export::serve(Caller, LinkArgs, const link::NameChange*);
 
 Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args) {
   const auto sending = co_await intents_.lock(caller.request);

@@ -1,6 +1,7 @@
 #include "proxy-server/export/handles.h"
 
 #include "common/hash.h"
+#include "rpc/delayed_names.h"
 #include "rpc/walk.h"
 
 namespace tailorfs {
@@ -14,6 +15,7 @@ constexpr uint64_t kFsid = 0x7461696c;
 constexpr size_t kMaxDepth = kMaxPathLength / 2;
 
 std::string row_key(const Handle& handle) { return pack('h', handle); }
+std::string minted_key(const Handle& origin_handle) { return pack('m', origin_handle); }
 
 }  // namespace
 
@@ -24,20 +26,24 @@ Handles::Handles(FileSystem& origin, Store& store, const std::string& secret, co
       store_(store),
       key_(keyed_hash(secret, origin_root.view())),
       origin_root_(origin_root),
-      root_fsid_(root_fsid) {}
+      root_fsid_(root_fsid),
+      has_minted_(!store.scan("m", "", 1).empty()) {}
 
 Task<Handle> Handles::root() { co_return wrap(origin_root_); }
 
-std::string_view Handles::tag_of(const Handle& origin_handle) {
+Handles::Tagged& Handles::tagged(const Handle& origin_handle) {
   Tagged& recent = recent_tags_[std::hash<Handle>()(origin_handle) % kRecentTags];
   if (recent.tag.empty() || recent.origin_handle != origin_handle) {
     recent = {origin_handle, keyed_hash(key_, origin_handle.view())};
+    if (has_minted_) recent.minted = store_.load<Handle>(minted_key(origin_handle)).value_or(Handle());
   }
-  return recent.tag;
+  return recent;
 }
 
 Handle Handles::wrap(const Handle& origin_handle) {
-  const std::string_view tag = tag_of(origin_handle);
+  const Tagged& known = tagged(origin_handle);
+  if (!known.minted.empty()) return known.minted;
+  const std::string_view tag = known.tag;
   if (1 + kTagSize + origin_handle.view().size() <= Handle::kMaxSize) {
     return Handle::copy_of(std::string(1, kTagged).append(tag.substr(0, kTagSize)).append(origin_handle.view()));
   }
@@ -51,38 +57,62 @@ Handle Handles::wrap(const Handle& origin_handle) {
 
 std::optional<Handle> Handles::unwrap(const Handle& handle) {
   const std::string_view bytes = handle.view();
+  if (link::is_minted(handle)) {
+    const auto row = store_.get(row_key(handle));
+    return row ? std::optional(Handle::copy_of(*row)) : std::nullopt;
+  }
   if (bytes.size() <= 1 + kTagSize) return std::nullopt;
   const bool tabled = bytes[0] == kTabled;
   if (!tabled && bytes[0] != kTagged) return std::nullopt;
   const auto origin_bytes = tabled ? store_.get(row_key(handle)) : bytes.substr(1 + kTagSize);
   if (!origin_bytes) return std::nullopt;
   const Handle origin_handle = Handle::copy_of(*origin_bytes);
-  if (!secrets_equal(tag_of(origin_handle).substr(0, kTagSize), bytes.substr(1, kTagSize))) return std::nullopt;
+  const std::string_view tag = tagged(origin_handle).tag;
+  if (!secrets_equal(tag.substr(0, kTagSize), bytes.substr(1, kTagSize))) return std::nullopt;
   return origin_handle;
 }
 
-void Handles::forget(const Handle& handle) {
-  if (handle.view().starts_with(kTabled)) store_.erase(row_key(handle));
+void Handles::bind(const Handle& minted, const Handle& plain) {
+  const std::optional<Handle> origin_handle = unwrap(plain);
+  if (!origin_handle || link::is_minted(plain)) return;
+  forget(plain);
+  store_.put(row_key(minted), std::string(origin_handle->view()));
+  store_.put(minted_key(*origin_handle), pack(minted));
+  has_minted_ = true;
+  tagged(*origin_handle).minted = minted;
 }
 
-void Handles::present(Attributes& file) const {
-  if (file.fsid != root_fsid_) file.file_id = hash64(pack(file.fsid, file.file_id));
+void Handles::forget(const Handle& handle) {
+  if (const auto origin_handle = link::is_minted(handle) ? unwrap(handle) : std::nullopt) {
+    store_.erase(minted_key(*origin_handle));
+    tagged(*origin_handle).minted = {};
+  }
+  if (!handle.view().starts_with(kTagged)) store_.erase(row_key(handle));
+}
+
+void Handles::present(const Handle& origin_handle, Attributes& file) {
+  if (file.fsid != root_fsid_) file.file_id = hash64(pack(file.fsid, file.file_id)) | link::kForeignFileId;
+  if (has_minted_ && !tagged(origin_handle).minted.empty())
+    file.file_id = link::minted_file_id(tagged(origin_handle).minted);
   file.fsid = kFsid;
 }
 
 template <class Args>
 void Handles::present(const Args& args, typename Args::Reply& reply) {
+  for_each_attributes(args, reply,
+                      [this](const Handle& origin_handle, Attributes& file) { present(origin_handle, file); });
   if constexpr (OneOf<Args, ReaddirArgs>) {
     for (DirectoryEntry& entry : reply.entries) {
-      if (entry.name == "..") entry.file.reset();  // Only a LOOKUP checks where it leads.
+      if (entry.name == ".") entry.file = args.directory;
       if (entry.file) entry.file = wrap(*entry.file);
+      if (entry.file && link::is_minted(*entry.file)) entry.file_id = link::minted_file_id(*entry.file);
+      if (entry.name == "..") entry.file.reset();  // Only a LOOKUP checks where it leads.
     }
   } else if constexpr (OneOf<Args, LookupArgs>) {
     if (reply.ok()) reply.file = wrap(reply.file);
   } else if constexpr (OneOf<Args, CreateArgs>) {
     if (reply.file) reply.file = wrap(*reply.file);
   }
-  for_each_attributes(args, reply, [this](const Handle& /*file*/, Attributes& file) { present(file); });
 }
 
 // A directory that was moved out of the export directly at the origin has parents that are not ours.

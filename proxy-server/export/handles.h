@@ -8,7 +8,7 @@ namespace tailorfs {
 // The origin under the session's own handles, with one fsid and no way out of the export.
 //
 // A handle is the origin's and a tag that only the holder of the secret can make. Where that would be too long, it is
-// a longer tag alone, which a durable table maps back.
+// a longer tag alone, which a durable table maps back. That table also holds the handles that clients have minted.
 class Handles final : public FileSystemOf<Handles> {
  public:
   Handles(FileSystem& origin, Store& store, const std::string& secret, const Handle& origin_root, uint64_t root_fsid);
@@ -18,6 +18,9 @@ class Handles final : public FileSystemOf<Handles> {
   Task<typename Args::Reply> serve(Caller caller, Args args);
 
   Handle wrap(const Handle& origin_handle);
+  // From now on a new file, which `wrap` has called `plain`, has the handle and file id that its client gave it.
+  void bind(const Handle& minted, const Handle& plain);
+  bool is_bound(const Handle& minted) { return unwrap(minted).has_value(); }
   // The file is gone for good.
   void forget(const Handle& handle);
 
@@ -25,13 +28,14 @@ class Handles final : public FileSystemOf<Handles> {
   struct Tagged {
     Handle origin_handle;
     std::string tag;
+    Handle minted;  // Or empty.
   };
   static constexpr size_t kRecentTags = 4096;
 
   // It holds until the next call.
-  std::string_view tag_of(const Handle& origin_handle);
+  Tagged& tagged(const Handle& origin_handle);
   std::optional<Handle> unwrap(const Handle& handle);
-  void present(Attributes& file) const;
+  void present(const Handle& origin_handle, Attributes& file);
   template <class Args>
   void present(const Args& args, typename Args::Reply& reply);
   Task<bool> is_inside(Caller caller, Handle origin_directory);
@@ -42,6 +46,7 @@ class Handles final : public FileSystemOf<Handles> {
   Handle origin_root_;
   uint64_t root_fsid_;
   std::vector<Tagged> recent_tags_{kRecentTags};  // A file is used several times in a row.
+  bool has_minted_;
   uint64_t rows_added_ = 0;
   uint64_t rows_synced_ = 0;
 };

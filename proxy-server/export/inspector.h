@@ -16,6 +16,11 @@ class FileObserver {
   // Null attributes mean that the file is gone.
   virtual void seen(const Handle& file, const Attributes* attributes) = 0;
   virtual void changed(const Handle& file, const Attributes* attributes, ClientId by) = 0;
+
+  // Whether a client, but for `except`, may have delayed changes to the file's names or attributes.
+  virtual bool is_held(const Handle& /*file*/, ClientId /*except*/) { return false; }
+  // While the result lives, no client comes to hold the file.
+  virtual std::shared_ptr<void> reserve(const Handle& /*file*/) { return nullptr; }
 };
 
 // Reads attributes from the origin and makes them the session's: with a version, a timestamp and the caller's access.
@@ -33,6 +38,7 @@ class Inspector {
 
   Inspector(Handles& origin, Versions& versions, LogicalClock& clock);
   void set_observer(FileObserver* observer) { observer_ = observer; }
+  FileObserver& observer() { return *observer_; }
 
   Task<Guard> lock_shared(const Handle& file) { return locks_.shared(file); }
   // Takes them in one order. Take no other lock while you hold any.

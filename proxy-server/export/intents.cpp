@@ -30,7 +30,7 @@ Task<Status> find_file(FileSystem& origin, Caller caller, Place* place) {
   co_return found.status == Status::no_entry ? Status::ok : found.status;
 }
 
-Intents::Intents(FileSystem& origin, Store& store)
+Intents::Intents(Handles& origin, Store& store)
     : origin_(origin), store_(store), closed_(store.load<uint64_t>(kCountKey).value_or(0)) {}
 
 Task<void> Intents::recover() {
@@ -70,6 +70,16 @@ Task<std::optional<Intents::Outcome>> Intents::look(Intent intent) {
     const Status status = co_await find_file(origin_, caller, &now);
     if (status != Status::ok || now.file == intent.place->file) co_return std::nullopt;
     outcome.file = now.file;
+    if (now.file && !intent.file.empty()) {
+      origin_.bind(intent.file, *now.file);
+      outcome.file = intent.file;
+      // The crash may have come between making the file and setting its attributes.
+      const SetattrArgs complete{intent.file, intent.attributes};
+      for (Status set = Status::interrupted; set == Status::interrupted;) {
+        const SetattrReply completed = co_await origin_.call(caller, complete);
+        set = completed.status;
+      }
+    }
   } else {
     const GetattrArgs getattr{intent.file};
     const FileReply now = co_await origin_.call(caller, getattr);

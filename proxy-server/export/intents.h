@@ -3,8 +3,7 @@
 #include <vector>
 
 #include "common/keyed_locks.h"
-#include "common/store.h"
-#include "rpc/file_system.h"
+#include "proxy-server/export/handles.h"
 
 namespace tailorfs {
 
@@ -34,7 +33,7 @@ class Intents {
   struct Intent {
     Credential credential;
     std::optional<Place> place;  // For a change of names: one that it alters, as it was before.
-    Handle file;                 // For a change of attributes.
+    Handle file;                 // For a change of attributes, or the minted handle of a file to create.
     NewAttributes attributes;
     std::vector<Touched> touched;
 
@@ -51,7 +50,7 @@ class Intents {
     static auto fields(auto& self) { return std::tie(self.status, self.file, self.existed, self.touched); }
   };
 
-  Intents(FileSystem& origin, Store& store);
+  Intents(Handles& origin, Store& store);
 
   // Settles the intents that a crash left open. Nothing may change the origin until it returns.
   Task<void> recover();
@@ -66,7 +65,7 @@ class Intents {
   Task<std::optional<Outcome>> look(Intent intent);
 
  private:
-  FileSystem& origin_;
+  Handles& origin_;
   Store& store_;
   KeyedLocks<RequestId> serving_;
   uint64_t closed_;

@@ -1,6 +1,7 @@
 #include "proxy-server/export/replays.h"
 
 #include "common/fault_point.h"
+#include "rpc/delayed_names.h"
 
 namespace tailorfs {
 namespace {
@@ -8,6 +9,13 @@ namespace {
 std::string run_key(const Handle& file) { return pack('r', file); }
 
 }  // namespace
+
+Task<Status> keep_mtime(Handles* origin, Caller caller, Handle file, Attributes now, WallTime mtime) {
+  const Caller owner{{now.uid, now.gid}};
+  const SetattrArgs args{file, {.mtime = {NewTime::How::given, mtime}}};
+  const SetattrReply reply = co_await origin->call(caller.credential.uid == 0 ? caller : owner, args);
+  co_return reply.status;
+}
 
 Task<link::ReplayReply> Replays::apply(Caller caller, link::ReplayArgs args) {
   const std::vector<Handle> file{args.file};
@@ -41,17 +49,22 @@ Task<link::ReplayReply> Replays::apply(Caller caller, link::ReplayArgs args) {
   co_return reply;
 }
 
+std::optional<Replays::Run> Replays::run_from(const Caller& caller, const Handle& file, const Wcc::Before& base) {
+  const auto run = store_.load<Run>(run_key(file));
+  return run && run->client == caller.client && run->base == base.version ? run : std::nullopt;
+}
+
+Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Attributes now) {
+  if (const std::optional<Run> run = run_from(caller, file, base)) co_return co_await explains(*run, caller, file, now);
+  // The origin may have rounded the time of a new file, whose version we never knew.
+  if (link::is_minted(file) && base.size == 0 && now.size == 0) co_return true;
+  // A version is also lost in a crash of ours, and by a direct change to nothing but the attributes.
+  co_return now.version == base.version || (now.size == base.size && now.mtime == base.mtime);
+}
+
 Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, Attributes now, Run* run) {
-  const auto found = store_.load<Run>(run_key(file));
-  const bool continues = found && found->client == caller.client && found->base == base.version;
-  if (continues) {
-    if (const bool ours = co_await explains(*found, caller, file, now); !ours) co_return Status::not_sync;
-    *run = *found;
-  } else {
-    // A version is also lost in a crash of ours, and by a direct change to nothing but the attributes.
-    if (now.version != base.version && (now.size != base.size || now.mtime != base.mtime)) co_return Status::not_sync;
-    *run = {caller.client, base.version, now.size, now.mtime};
-  }
+  if (const bool ours = co_await is_as_left(caller, file, base, now); !ours) co_return Status::not_sync;
+  *run = run_from(caller, file, base).value_or(Run{caller.client, base.version, now.size, now.mtime});
   if (run->open && run->epoch == epoch_) co_return Status::ok;
   run->open = true;
   run->epoch = epoch_;
@@ -113,11 +126,8 @@ Task<link::ReplayReply> Replays::change(Caller caller, link::ReplayArgs args, At
       verifiers.push_back(committed.verifier);
     }
     if (args.finish && status == Status::ok) {
-      // Only the owner may name a time. Where the origin refuses even that, the time of the replay stays.
-      const Caller owner{{before.uid, before.gid}};
-      const SetattrArgs keep_time{args.file, {.mtime = {NewTime::How::given, args.finish->mtime}}};
-      const SetattrReply kept = co_await origin_.call(caller.credential.uid == 0 ? caller : owner, keep_time);
-      if (kept.status == Status::interrupted) continue;
+      const Status kept = co_await keep_mtime(&origin_, caller, args.file, before, args.finish->mtime);
+      if (kept == Status::interrupted) continue;
     }
 
     if (status == Status::interrupted) continue;

@@ -5,6 +5,10 @@
 
 namespace tailorfs {
 
+// Gives a file the mtime that its client has shown. Only the owner may name a time, and the origin may refuse even
+// that.
+Task<Status> keep_mtime(Handles* origin, Caller caller, Handle file, Attributes now, WallTime mtime);
+
 // Applies a client's delayed changes, unless another writer has come first.
 //
 // One flush is many calls, and may be repeated after a crash, so the file soon differs from the base that the calls
@@ -19,6 +23,8 @@ class Replays {
   // Call it before any other change to the file's content, under the file's lock.
   Task<Result<void>> end_run(Handle file);
   void forget(const Handle& file);
+  // Whether nobody but the caller's own replays has changed the content since `base`. It needs the file's lock.
+  Task<bool> is_as_left(Caller caller, Handle file, Wcc::Before base, Attributes now);
 
  private:
   struct Run {
@@ -36,6 +42,7 @@ class Replays {
     }
   };
 
+  std::optional<Run> run_from(const Caller& caller, const Handle& file, const Wcc::Before& base);
   Task<Status> enter_run(Caller caller, Handle file, Wcc::Before base, Attributes now, Run* run);
   Task<bool> explains(Run run, Caller caller, Handle file, Attributes now);
   Task<link::ReplayReply> change(Caller caller, link::ReplayArgs args, Attributes before);

@@ -2,9 +2,11 @@
 
 #include <link1.h>
 
+#include "rpc/delayed_names.h"
 #include "rpc/sharing.h"
 #include "rpc/walk.h"
 #include "rpc/whole_file.h"
+#include "rpc/wire/names_codec.h"
 #include "rpc/wire/nfs_values.h"
 
 namespace tailorfs::link {
@@ -143,7 +145,10 @@ void describe(Coder& coder, GetinvReply& reply) {
   describe(coder, reply.files, kHandlesPerMessage);
 }
 
-void describe(Coder& coder, ReclaimArgs& args) { describe(coder, args.dirty_files, kMaxDirtyFiles); }
+void describe(Coder& coder, ReclaimArgs& args) {
+  describe(coder, args.dirty_files, kMaxDirtyFiles);
+  describe(coder, args.held_files, kMaxHeldFiles);
+}
 
 void describe(Coder& coder, ReplayArgs& args) {
   describe(coder, args.file);
@@ -240,19 +245,23 @@ void describe(Coder& coder, DataReply& reply) {
   coder.data(reply.data, length);
 }
 
+void describe(Coder& coder, OneOf<NamesArgs, NamesReply, DelegateArgs, DelegateReply> auto& message) {
+  code(coder, message);
+}
+
 void describe_note(Coder& coder, Attributes& file) {
   coder.code(&xdr_link_note, [&](auto& wire) {
     coder.copy(file.version, wire.content);
     coder.copy(file.seen, wire.seen);
     if (coder.present(file.access, wire.has_access)) coder.copy(*file.access, wire.access);
-    coder.copy_enum(file.grant, wire.grant, Grant::write);
+    coder.copy_enum(file.grant, wire.grant, Grant::all);
   });
 }
 
 // What the proxy server adds to NFSv3's reply.
 template <class Args>
 void describe_additions(Coder& coder, const Args& args, typename Args::Reply& reply) {
-  describe(coder, reply.side_effects, 2);
+  describe(coder, reply.side_effects, OneOf<Args, NamesArgs> ? kMaxStamps : 2);
   if constexpr (OneOf<Args, CreateArgs>) coder.number(reply.existed);
   for_each_wcc(args, reply, [&](const Handle& /*file*/, Wcc& wcc) {
     if (wcc.before) coder.number(wcc.before->version);
@@ -272,6 +281,8 @@ std::string_view procedure_name(uint32_t procedure) {
     case ReclaimArgs::kProcedure: return "RECLAIM";
     case GoodbyeArgs::kProcedure: return "GOODBYE";
     case ReplayArgs::kProcedure: return "REPLAY";
+    case NamesArgs::kProcedure: return "NAMES";
+    case DelegateArgs::kProcedure: return "DELEGATE";
     case TreeArgs::kProcedure: return "TREE";
     case FetchArgs::kProcedure: return "FETCH";
     case StageArgs::kProcedure: return "STAGE";
@@ -388,5 +399,7 @@ TAILORFS_INSTANTIATE_OWN(RecallArgs)
 TAILORFS_INSTANTIATE_OWN(FlushArgs)
 TAILORFS_INSTANTIATE_OWN(TreeArgs)
 TAILORFS_INSTANTIATE_OWN(FetchArgs)
+TAILORFS_INSTANTIATE_OWN(NamesArgs)
+TAILORFS_INSTANTIATE_OWN(DelegateArgs)
 
 }  // namespace tailorfs::link

@@ -3,7 +3,7 @@
 consistency: delegation
 
 client:
-  write_back: data  # cache_dir holds the only copy until `tailorfs flush` or `umount`.
+  write_back: all  # cache_dir holds the only copy until `tailorfs flush` or `umount`.
   flush_after: 2m
 
 delegation:

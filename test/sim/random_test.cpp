@@ -5,6 +5,7 @@
 #include "test/sim/random/checker.h"
 #include "test/sim/random/lapse_trial.h"
 #include "test/sim/random/trial.h"
+#include "test/sim/random/twin_trial.h"
 #include "test/support/catch.h"
 
 namespace tailorfs::sim {
@@ -69,6 +70,32 @@ TEST_CASE("random runs with write-back keep the promise of polling", "[random]")
 
 TEST_CASE("random runs with write-back keep the promise of delegation", "[random]") {
   check_every_seed({.model = Model::delegation, .write_back = WriteBack::data});
+}
+
+TEST_CASE("random runs with delayed names keep the promise of delegation", "[random]") {
+  check_every_seed({.model = Model::delegation, .write_back = WriteBack::all});
+}
+
+TEST_CASE("random calls with delayed names have the same outcomes as on a twin of the origin", "[random]") {
+  const Seeds seeds = chosen_seeds();
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    INFO("TAILORFS_SEEDS=" << seed);
+    CHECK(run_twin_trial(seed).violation.value_or("") == "");
+  }
+}
+
+TEST_CASE("runs beside a twin delay and refuse many changes, and catch a client that skips its syncs") {
+  TwinVerdict sum;
+  bool caught = false;
+  for (uint64_t seed = 1; seed <= 10; ++seed) {
+    const TwinVerdict verdict = run_twin_trial(seed);
+    sum = {{}, sum.changes + verdict.changes, sum.delayed + verdict.delayed, sum.refusals + verdict.refusals};
+    const auto plant = [](World& world) { world.client(0).disk().skip_file_syncs(); };
+    caught = caught || run_twin_trial(seed, plant).violation;
+  }
+  CHECK(sum.delayed > sum.changes / 3);
+  CHECK(sum.refusals > sum.changes / 3);
+  CHECK(caught);
 }
 
 TEST_CASE("random runs whose leases lapse lose no stable write, and overwrite no later one", "[random]") {

@@ -13,6 +13,7 @@ namespace {
 
 constexpr size_t kActorsPerClient = 2;
 constexpr uint64_t kSteps = 300;  // Of all actors together.
+constexpr uint64_t kStepsInTurn = 75;
 constexpr uint64_t kMostFaults = 12;
 constexpr Duration kRetransmission = 2s;
 
@@ -116,6 +117,12 @@ class Run {
 
   Task<void> work(Actor* actor) {
     while (steps_ < kSteps) {
+      // Names are delayed only in folders that nobody fights over, so one client at a time does most of the work.
+      const bool takes_turns = world_.client(actor->client()).options.write_back == WriteBack::all;
+      while (takes_turns && steps_ / kStepsInTurn % world_.client_count() != actor->client() && steps_ < kSteps) {
+        co_await runtime().sleep(runtime().up_to(2s));
+        if (runtime().one_in(30)) break;
+      }
       ++steps_;
       co_await runtime().sleep(runtime().up_to(pause_));
       co_await actor->random_step();

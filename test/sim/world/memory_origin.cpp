@@ -30,7 +30,7 @@ class MemoryOrigin::Stub final : public FileSystemOf<Stub> {
     const auto reply = std::make_shared<typename Args::Reply>();
     const auto apply = [this, caller, args, reply] {
       ++origin_.calls_[std::string(nfs::procedure_name(nfs::procedure_of(args)))];
-      *reply = origin_.tree_.apply(caller.credential, args);
+      *reply = origin_.tree_.apply(origin_.tree_.admit(caller.credential), args);
       if (Change<Args>) origin_.changed_.notify_all();
     };
     while (true) {

@@ -4,20 +4,12 @@
 
 #include "common/pack.h"
 #include "rpc/listing.h"
+#include "test/sim/world/mode_bits.h"
 
 namespace tailorfs::sim {
 namespace {
 
 constexpr uint64_t kMaxFileSize = 1 * GiB;
-constexpr uint32_t kRead = 4, kWrite = 2, kSearch = 1;
-
-bool owns(const Credential& who, const Attributes& file) { return who.uid == 0 || who.uid == file.uid; }
-
-bool permits(const Credential& who, const Attributes& file, uint32_t bits) {
-  if (who.uid == 0) return bits != kSearch || file.type == FileType::directory || (file.mode & 0111) != 0;
-  const int shift = who.uid == file.uid ? 6 : who.in_group(file.gid) ? 3 : 0;
-  return (file.mode >> shift & bits) == bits;
-}
 
 // An owner may read and write whatever the mode is.
 Status may_use_data(const Credential& who, const Attributes& file, uint32_t bits) {
@@ -27,20 +19,10 @@ Status may_use_data(const Credential& who, const Attributes& file, uint32_t bits
   return owns(who, file) || permits(who, file, bits) || runs_it ? Status::ok : Status::access;
 }
 
-bool sticky_forbids(const Credential& who, const Attributes& directory, const Attributes& file) {
-  return (directory.mode & S_ISVTX) != 0 && !owns(who, directory) && !owns(who, file);
-}
-
 void overwrite(std::string& data, uint64_t offset, std::string_view piece) {
   if (piece.empty()) return;
   data.resize(std::max<size_t>(data.size(), offset + piece.size()));
   piece.copy(data.data() + offset, piece.size());
-}
-
-// knfsd keeps the verifier of an exclusive create in the file's times.
-std::pair<WallTime, WallTime> times_of(Verifier verifier) {
-  const auto bits = static_cast<uint64_t>(verifier);
-  return {WallTime(std::chrono::seconds(bits >> 32 & INT32_MAX)), WallTime(std::chrono::seconds(bits & INT32_MAX))};
 }
 
 }  // namespace
@@ -98,38 +80,6 @@ OriginTree::Node& OriginTree::new_node(const Credential& who, FileType type) {
   node.attributes = {.type = type, .uid = who.uid, .gid = who.gid, .fsid = 7, .file_id = id, .atime = now()};
   touch(node);
   return node;
-}
-
-void OriginTree::attach(Node& directory, const std::string& name, Node& node) {
-  directory.entries[name] = {node.serial, next_cookie_};
-  directory.names_by_cookie[next_cookie_++] = name;
-  node.attributes.links += node.is_directory() ? 2 : 1;
-  node.attributes.ctime = now();
-  node.parent = directory.serial;
-  if (node.is_directory()) ++directory.attributes.links;
-  touch(directory);
-}
-
-void OriginTree::detach(Node& directory, const std::string& name) {
-  Node& node = *child(directory, name);
-  directory.names_by_cookie.erase(directory.entries.extract(name).mapped().cookie);
-  node.attributes.links -= node.is_directory() ? 2 : 1;
-  node.attributes.ctime = now();
-  if (node.is_directory()) --directory.attributes.links;
-  touch(directory);
-}
-
-void OriginTree::drop_if_unlinked(const Node& node) {
-  if (node.attributes.links > 0) return;
-  free_file_ids_.insert(node.attributes.file_id);
-  nodes_.erase(Serial{node.serial});
-}
-
-Status OriginTree::may_change_name(const Credential& who, const Node* directory, const std::string& name) {
-  if (directory == nullptr) return Status::stale;
-  if (!directory->is_directory()) return Status::not_directory;
-  if (const Status status = check_name(name); status != Status::ok) return status;
-  return permits(who, directory->attributes, kWrite | kSearch) ? Status::ok : Status::access;
 }
 
 Status OriginTree::set_attributes(const Credential& who, Node& node, const NewAttributes& changes) {
@@ -265,126 +215,6 @@ CommitReply OriginTree::apply(const Credential& /*who*/, const CommitArgs& args)
   return reply;
 }
 
-Status OriginTree::create_existing(const Credential& who, Node& node, const CreateArgs& args) {
-  const Attributes file = node.stat();
-  if (args.type != FileType::regular || file.type != FileType::regular) return Status::exists;
-  if (args.mode == CreateMode::unchecked) {
-    return args.attributes.size ? set_attributes(who, node, {.size = args.attributes.size}) : Status::ok;
-  }
-  const bool resent = std::pair(file.atime, file.mtime) == times_of(args.verifier) && file.size == 0;
-  return args.mode == CreateMode::exclusive && resent ? Status::ok : Status::exists;
-}
-
-CreateReply OriginTree::apply(const Credential& who, const CreateArgs& args) {
-  Node* directory = node_of(args.directory);
-  auto reply = failure<CreateReply>(may_change_name(who, directory, args.name));
-  if (!reply.ok()) return reply;
-  reply.directory_wcc.before = Wcc::Before::of(directory->stat());
-  Node* node = child(*directory, args.name);
-  if (node != nullptr) {
-    reply.status = create_existing(who, *node, args);
-  } else if (full_) {
-    reply.status = Status::no_space;
-  } else {
-    node = &new_node(who, args.type);
-    node->attributes.device = args.device;
-    node->data = args.target;
-    attach(*directory, args.name, *node);
-    if (args.type == FileType::regular && args.mode == CreateMode::exclusive) {
-      std::tie(node->attributes.atime, node->attributes.mtime) = times_of(args.verifier);
-    } else {
-      reply.status = set_attributes(who, *node, args.attributes);
-    }
-  }
-  reply.directory_wcc.after = directory->stat();
-  if (reply.ok()) {
-    reply.file = handle_of(node->serial);
-    reply.attributes = node->stat();
-  }
-  return reply;
-}
-
-RemoveReply OriginTree::apply(const Credential& who, const RemoveArgs& args) {
-  Node* directory = node_of(args.directory);
-  auto reply = failure<RemoveReply>(may_change_name(who, directory, args.name));
-  if (!reply.ok()) return reply;
-  reply.directory_wcc.before = Wcc::Before::of(directory->stat());
-  const Node* node = child(*directory, args.name);
-  if (node == nullptr) {
-    reply.status = Status::no_entry;
-  } else if (is_dot_or_dot_dot(args.name)) {
-    reply.status = Status::access;
-  } else if (node->is_directory() != args.is_directory) {
-    reply.status = args.is_directory ? Status::not_directory : Status::is_directory;
-  } else if (sticky_forbids(who, directory->attributes, node->attributes)) {
-    reply.status = Status::not_owner;
-  } else if (!node->entries.empty()) {
-    reply.status = Status::not_empty;
-  } else {
-    detach(*directory, args.name);
-    drop_if_unlinked(*node);
-  }
-  reply.directory_wcc.after = directory->stat();
-  return reply;
-}
-
-Status OriginTree::may_move(const Credential& who, const Node& moved, const Node& to, const Node* replaced) {
-  for (const Node* above = &to; above->serial != kRootSerial; above = &nodes_.at(above->parent)) {
-    if (above == &moved) return Status::invalid;
-  }
-  if (replaced == nullptr || replaced == &moved) return Status::ok;
-  if (sticky_forbids(who, to.attributes, replaced->attributes)) return Status::not_owner;
-  if (moved.is_directory() != replaced->is_directory()) {
-    return moved.is_directory() ? Status::not_directory : Status::is_directory;
-  }
-  return replaced->entries.empty() ? Status::ok : Status::not_empty;
-}
-
-RenameReply OriginTree::apply(const Credential& who, const RenameArgs& args) {
-  Node* from = node_of(args.from_directory);
-  Node* to = node_of(args.to_directory);
-  auto reply = failure<RenameReply>(may_change_name(who, from, args.from_name));
-  if (reply.ok()) reply.status = may_change_name(who, to, args.to_name);
-  if (is_dot_or_dot_dot(args.from_name) || is_dot_or_dot_dot(args.to_name)) reply.status = Status::access;
-  if (!reply.ok()) return reply;
-
-  reply.from_wcc.before = Wcc::Before::of(from->stat());
-  reply.to_wcc.before = Wcc::Before::of(to->stat());
-  Node* moved = child(*from, args.from_name);
-  const Node* replaced = child(*to, args.to_name);
-  reply.status = moved == nullptr ? Status::no_entry : may_move(who, *moved, *to, replaced);
-  if (reply.ok() && sticky_forbids(who, from->attributes, moved->attributes)) reply.status = Status::not_owner;
-  if (reply.ok() && moved != replaced) {
-    if (replaced != nullptr) {
-      detach(*to, args.to_name);
-      drop_if_unlinked(*replaced);
-    }
-    detach(*from, args.from_name);
-    attach(*to, args.to_name, *moved);
-  }
-  reply.from_wcc.after = from->stat();
-  reply.to_wcc.after = to->stat();
-  return reply;
-}
-
-LinkReply OriginTree::apply(const Credential& who, const LinkArgs& args) {
-  Node* node = node_of(args.file);
-  Node* directory = node_of(args.directory);
-  auto reply = failure<LinkReply>(node == nullptr ? Status::stale : may_change_name(who, directory, args.name));
-  if (!reply.ok()) return reply;
-  reply.directory_wcc.before = Wcc::Before::of(directory->stat());
-  if (node->is_directory()) {
-    reply.status = Status::is_directory;
-  } else if (child(*directory, args.name) != nullptr) {
-    reply.status = Status::exists;
-  } else {
-    attach(*directory, args.name, *node);
-  }
-  reply.attributes = node->stat();
-  reply.directory_wcc.after = directory->stat();
-  return reply;
-}
-
 ReaddirReply OriginTree::apply(const Credential& who, const ReaddirArgs& args) {
   auto reply = describe_file<ReaddirReply>(args.directory);
   if (!reply.ok()) return reply;
@@ -435,39 +265,6 @@ PathconfReply OriginTree::apply(const Credential& /*who*/, const PathconfArgs& a
   return reply;
 }
 
-std::optional<Handle> OriginTree::find(std::string_view path) {
-  if (path.empty()) return root();
-  const auto [folder, name] = split_path(path);
-  const std::optional<Handle> directory = find(folder);
-  const Node* node = directory ? child(*node_of(*directory), name) : nullptr;
-  if (node == nullptr) return std::nullopt;
-  return handle_of(node->serial);
-}
-
-OriginTree::Node& OriginTree::make(std::string_view path, FileType type) {
-  if (const std::optional<Handle> found = find(path)) return *node_of(*found);
-  const auto [folder, name] = split_path(path);
-  Node& directory = make(folder, FileType::directory);
-  Node& node = new_node(kOwner, type);
-  node.attributes.mode = 0755;
-  attach(directory, name, node);
-  return node;
-}
-
-void OriginTree::put(std::string_view path, std::string content, uint32_t mode) {
-  Node& node = make(path, FileType::regular);
-  node.data = std::move(content);
-  node.on_disk.reset();
-  node.attributes.mode = mode;
-  touch(node);
-}
-
-std::optional<std::string> OriginTree::content(std::string_view path) {
-  const std::optional<Handle> file = find(path);
-  if (!file) return std::nullopt;
-  return node_of(*file)->data;
-}
-
 void OriginTree::lose_power(bool lucky) {
   verifier_ = Verifier{static_cast<uint64_t>(verifier_) + 1};
   for (auto& [serial, node] : nodes_) {
@@ -477,12 +274,6 @@ void OriginTree::lose_power(bool lucky) {
     node.attributes.mtime = saved->mtime;
     node.attributes.ctime = saved->ctime;
   }
-}
-
-std::pair<std::string, std::string> split_path(std::string_view path) {
-  const size_t slash = path.rfind('/');
-  if (slash == std::string_view::npos) return {"", std::string(path)};
-  return {std::string(path.substr(0, slash)), std::string(path.substr(slash + 1))};
 }
 
 }  // namespace tailorfs::sim

@@ -24,6 +24,7 @@ struct OriginOptions {
   bool long_handles = false;  // 64 bytes, which differ at the end.
   bool terse = false;         // Leaves out all that NFSv3 lets it: wcc data, attributes, handles.
   uint32_t max_write = kMaxTransfer;
+  bool squashes_root = false;
 };
 
 // The files of an NFSv3 server, with knfsd's rules. Operations take no time, and file ids are used again. To call it
@@ -36,11 +37,17 @@ class OriginTree {
 #define TAILORFS_DECLARE(Args) Args::Reply apply(const Credential& who, const Args& args);
   TAILORFS_OPERATIONS(TAILORFS_DECLARE)
 #undef TAILORFS_DECLARE
+  // Who a caller from the network is here.
+  Credential admit(const Credential& caller) const {
+    return options_.squashes_root && caller.uid == 0 ? Credential() : caller;
+  }
 
   // Paths are relative to the root. `put` makes missing folders, and rewrites a file that exists in place.
   std::optional<Handle> find(std::string_view path);
   void put(std::string_view path, std::string content, uint32_t mode = 0644);
   std::optional<std::string> content(std::string_view path);
+  // A line for each file below a folder, with all that two trees should share after the same calls.
+  std::string dump(const std::string& folder = "");
 
   // The verifier changes, and each file loses its uncommitted writes, unless `lucky` lets some files keep them.
   void lose_power(bool lucky);

@@ -1,0 +1,24 @@
+#pragma once
+
+#include <memory>
+
+#include "common/task.h"
+#include "rpc/types.h"
+
+namespace tailorfs {
+
+// The changes of names and attributes that the cache shows and the origin lacks. The cache needs no overlay for them:
+// it believes nothing that the server says of such a file, and asks about one only once the origin has caught up.
+class Backlog {
+ public:
+  virtual ~Backlog() = default;
+
+  virtual bool empty() const = 0;
+  virtual bool has(const Handle& file) const = 0;
+  // Waits until the origin has the file's changes so far, or they are set aside.
+  virtual Task<void> catch_up(Handle file) = 0;
+  // For a change that goes through: none of the file's is delayed while the result lives.
+  virtual std::shared_ptr<void> keep_still(const Handle& file) = 0;
+};
+
+}  // namespace tailorfs

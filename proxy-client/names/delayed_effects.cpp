@@ -1,0 +1,134 @@
+// What a delayed change of names or attributes does to the journal and to the cache.
+#include "proxy-client/names/delayed_names.h"
+#include "proxy-client/names/shortcuts.h"
+
+namespace tailorfs {
+
+std::optional<DelayedNames::Befores> DelayedNames::record(const Caller& caller, const Forecast& forecast) {
+  const WallTime now = parts_.runtime.wall_time();
+  DelayedName name{*forecast.change, now, now};
+  link::NameChange& change = name.change;
+  change.request = caller.request;
+  if (change.request.empty()) change.request = {{parts_.runtime.random(), parts_.runtime.random()}};
+  Befores befores;
+  for (const Handle& file : change.files()) {
+    const std::optional<Attributes> before = shown(file);
+    if (!before) continue;
+    befores.emplace(file, Wcc::Before::of(*before));
+    name.ctime = std::max(name.ctime, before->ctime + 1ns);  // A ctime that is shown twice hides a change.
+  }
+  const link::Spot& spot = change.to.empty() ? change.from : change.to;
+  name.path = parts_.metadata.path_of(spot.empty() ? change.file : spot.directory);
+  if (!spot.empty()) name.path += (name.path.empty() ? "" : "/") + spot.name;
+  name.path.resize(std::min(name.path.size(), kMaxPathLength));
+
+  const bool is_setattr = change.kind == link::NameChange::Kind::setattr;
+  if (!(is_setattr ? record_attributes(name, caller.request) : record_names(name, caller.request))) return std::nullopt;
+  show(forecast, name);
+  parts_.flusher.note_growth(change.victim);
+  return befores;
+}
+
+bool DelayedNames::record_attributes(DelayedName name, RequestId answers) {
+  NewAttributes& changes = name.change.attributes;
+  // Flushing the content sets the mtime, so a new one travels with that.
+  const DirtyFiles::Pointer dirty = parts_.dirty.find(name.change.file);
+  if (dirty != nullptr && changes.mtime.how == NewTime::How::given) {
+    JournalRecord times = dirty->record;
+    times.kind = JournalRecord::Kind::times;
+    times.attributes.mtime = std::exchange(changes.mtime, {}).time;
+    times.attributes.ctime = name.ctime;
+    if (!parts_.dirty.add(times, {})) return false;
+  }
+  const Node* node = parts_.metadata.find(name.change.file);
+  const uint32_t surviving = habits_.surviving_mode(name.change.credential, node->parent).value_or(0);
+  fold_attributes(parts_.log, name, (changes.mode.value_or(0) & ~surviving) == 0);
+  return static_cast<bool>(parts_.log.add(name, answers));
+}
+
+bool DelayedNames::record_names(DelayedName name, RequestId answers) {
+  const std::vector<Handle> others = cancel_short_life(parts_.log, name);
+  if (!parts_.log.add(name, answers)) return false;
+  for (const Handle& directory : others) {
+    const Node* node = parts_.log.has(directory) ? nullptr : parts_.metadata.find(directory);
+    if (node == nullptr) continue;
+    const DelayedName touch{
+        {.credential = name.change.credential, .file = directory}, node->attributes.mtime, node->attributes.ctime};
+    if (!parts_.log.add(touch)) parts_.metadata.erase(directory);
+  }
+  return true;
+}
+
+void DelayedNames::show_file(const Handle& file, WallTime ctime, const std::function<void(Node&)>& change) {
+  parts_.metadata.amend(file, [&](Node& node) {
+    node.attributes.ctime = ctime;
+    change(node);
+  });
+  if (const DirtyFiles::Pointer dirty = parts_.dirty.find(file))
+    dirty->record.attributes.ctime = dirty->known.ctime = ctime;
+}
+
+void DelayedNames::show_name(const DelayedName& name, const link::Spot& spot, const MetadataCache::Name& entry,
+                             int subdirectories) {
+  const Version version{parts_.runtime.random()};
+  show_file(spot.directory, name.ctime, [&](Node& node) {
+    node.attributes.version = version;
+    node.attributes.mtime = name.time;
+    if (node.attributes.links >= 2) node.attributes.links += subdirectories;
+  });
+  parts_.metadata.set_names(spot.directory, version, {&entry, 1});
+}
+
+void DelayedNames::show(const Forecast& forecast, const DelayedName& name) {
+  using Kind = link::NameChange::Kind;
+  const link::NameChange& change = name.change;
+  const int subdirectory = change.type == FileType::directory ? 1 : 0;
+  const NewAttributes& given = change.attributes;
+  Attributes file;
+  show_file(change.file, name.ctime, [&](Node& node) {
+    Attributes& now = node.attributes;
+    if (change.kind == Kind::create) {
+      now = forecast.made;
+      now.ctime = name.ctime;
+      now.version = Version{parts_.runtime.random()};
+      node.trust = parts_.metadata.trust_from_now(Grant::all);
+      if (change.type == FileType::symlink) node.target = change.target;
+    } else if (change.kind == Kind::link) {
+      ++now.links;
+    } else if (change.kind == Kind::setattr) {
+      now.mode = given.mode.value_or(now.mode);
+      now.uid = given.uid.value_or(now.uid);
+      now.gid = given.gid.value_or(now.gid);
+      if (given.atime.how == NewTime::How::given) now.atime = given.atime.time;
+      // Until delayed content is flushed, the cache keeps the origin's mtime, by which it knows another writer.
+      if (given.mtime.how == NewTime::How::given && parts_.dirty.find(change.file) == nullptr)
+        now.mtime = given.mtime.time;
+    }
+    if (given.mode || given.uid || given.gid) {
+      node.access.clear();
+      node.set_access(change.credential, owner_access(*habits_.identity_of(change.credential), now));
+    }
+    if (!change.to.empty()) std::tie(node.parent, node.name) = std::tie(change.to.directory, change.to.name);
+    file = now;
+  });
+
+  if (!change.from.empty()) show_name(name, change.from, {change.from.name, false}, -subdirectory);
+  if (!change.to.empty())
+    show_name(name, change.to, {change.to.name, true, change.file, file.file_id}, change.victim ? 0 : subdirectory);
+  if (subdirectory != 0 && !change.to.empty()) {
+    const uint64_t parent = parts_.metadata.find(change.to.directory)->attributes.file_id;
+    const std::array<MetadataCache::Name, 2> dots{
+        {{.name = ".", .file_id = file.file_id}, {.name = "..", .file_id = parent}}};
+    const bool is_new = change.kind == Kind::create;
+    parts_.metadata.set_names(change.file, file.version, dots, {0, is_new ? Node::kWhole : 0});
+    if (is_new) habits_.inherit(change.credential, change.to.directory, change.file);
+  }
+  if (change.victim && change.victim->goes) {
+    parts_.metadata.erase(change.victim->file);
+    parts_.blocks.erase(change.victim->file);
+  } else if (change.victim) {
+    show_file(change.victim->file, name.ctime, [](Node& node) { --node.attributes.links; });
+  }
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,164 @@
+// Deciding whether a change is delayed, and answering it.
+#include "proxy-client/names/delayed_names.h"
+
+namespace tailorfs {
+namespace {
+
+// With less left than this beside what is delayed, the origin is asked.
+constexpr uint64_t kSpareBytes = 64 * MiB;
+constexpr uint64_t kSpareFiles = 1024;
+constexpr uint64_t kBytesForName = 8 * KiB;
+constexpr Duration kPauseAfterNoSpace = 1min;
+
+}  // namespace
+
+DelayedNames::DelayedNames(Parts parts, bool may_delay)
+    : parts_(parts),
+      may_delay_(may_delay),
+      grants_({parts.runtime, parts.link, parts.cache, parts.metadata, parts.log, habits_}) {}
+
+bool DelayedNames::has_space(const Caller& caller) {
+  if (!grants_.has_limits(caller) || parts_.runtime.now() < parts_.flusher.refused_for_space_at() + kPauseAfterNoSpace)
+    return false;
+  const FsstatReply& space = habits_.limits->space;
+  const uint64_t names = parts_.log.entries().size();
+  // Some file systems have no fixed number of files.
+  return space.available_bytes > kSpareBytes + parts_.dirty.bytes() + names * kBytesForName &&
+         (space.total_files == 0 || space.available_files > kSpareFiles + names);
+}
+
+template <NotIdempotent Args>
+Task<std::optional<typename Args::Reply>> DelayedNames::try_to_delay(Caller caller, Args args) {
+  const bool may_be_resent = !caller.request.empty();
+  if (const Handle* file = may_be_resent ? parts_.log.answered(caller.request) : nullptr)
+    co_return co_await answer_again(caller, args, *file);
+  if (!may_delay_) co_return std::nullopt;
+  // Only the server knows whether it has served this call before. Those from before a restart of ours are resent at
+  // once, and so before we hold anything.
+  std::optional<typename Args::Reply> reply;
+  if (delays() && !(may_be_resent && (!grants_.has_ever_held() || sent_through_.find(caller.request) != nullptr)))
+    reply = co_await answer(caller, args);
+  if (!reply && may_be_resent) sent_through_.put(caller.request, true);
+  co_return reply;
+}
+
+template <class Args>
+Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Args args) {
+  const auto is_unsettled = [this](const Handle& file) {
+    return parts_.log.is_kept_still(file) || grants_.is_pending(file);
+  };
+  const auto lacks = [this](const Handle& file) { return !grants_.holds(file); };
+  const auto is_refused = [&](const Handle& file) { return lacks(file) && grants_.was_refused(file); };
+  for (bool has_asked = false;;) {
+    if (const bool has_room = co_await parts_.content.wait_for_room(); !has_room) co_return std::nullopt;
+    co_await parts_.flusher.wait_for_room();
+    if (parts_.journal.is_broken() || !parts_.metadata.has_room()) co_return std::nullopt;
+
+    Forecaster forecaster({parts_.runtime, parts_.cache, parts_.metadata, parts_.dirty, habits_}, caller.credential,
+                          has_space(caller));
+    const std::optional<Forecast> forecast = forecaster.foretell(args);
+    std::vector<Handle> files;
+    for_each_handle(args, [&](const Handle& file) { files.push_back(file); });
+    if (forecast && forecast->change) {
+      files = forecast->change->files();
+      // A new file has no grant to lack.
+      if (OneOf<Args, CreateArgs>) std::erase(files, forecast->change->file);
+      const bool has_lost = parts_.content.losses().refuses(forecast->change->file, parts_.runtime.now());
+      if (has_lost || std::ranges::any_of(files, is_refused)) co_return std::nullopt;
+    }
+    // Changes that go through side by side would keep each other's successors from ever being delayed.
+    const auto is_pending = [this](const Handle& file) { return grants_.is_pending(file); };
+    if (forecast ? std::ranges::any_of(files, is_unsettled) : std::ranges::any_of(files, is_pending)) {
+      co_await parts_.log.changed.wait();
+      continue;
+    }
+    if (!forecast) co_return std::nullopt;
+    if (!forecast->change) co_return reply_for(args, *forecast, {});
+    if (std::ranges::any_of(files, lacks)) {
+      if (std::exchange(has_asked, true)) co_return std::nullopt;
+      co_await grants_.ask_for(*forecast->change);
+      continue;
+    }
+
+    const std::optional<Befores> befores = record(caller, *forecast);
+    if (!befores) co_return std::nullopt;
+    typename Args::Reply reply = reply_for(args, *forecast, *befores);
+    parts_.metadata.trim();
+    co_await make_durable();
+    co_return reply;
+  }
+}
+
+Task<void> DelayedNames::make_durable() {
+  if (const Result<void> synced = co_await parts_.journal.sync(); !synced) co_await parts_.log.forget_for_good();
+}
+
+std::optional<Attributes> DelayedNames::shown(const Handle& file) {
+  const Node* node = parts_.metadata.find(file);
+  if (node == nullptr) return std::nullopt;
+  Attributes attributes = node->attributes;
+  if (const DirtyFiles::Pointer dirty = parts_.dirty.find(file)) dirty->record.attributes.apply_to(attributes);
+  return attributes;
+}
+
+template <class Args>
+typename Args::Reply DelayedNames::reply_for(const Args& args, const Forecast& forecast, const Befores& befores) {
+  auto reply = failure<typename Args::Reply>(forecast.status);
+  for_each_wcc(args, reply, [&](const Handle& file, Wcc& wcc) {
+    wcc.after = shown(file);
+    if (const auto before = befores.find(file); before != befores.end()) wcc.before = before->second;
+  });
+  if constexpr (OneOf<Args, LinkArgs>) reply.attributes = shown(args.file);
+  if constexpr (OneOf<Args, CreateArgs>) {
+    if (reply.ok()) {
+      reply.existed = !forecast.change;
+      reply.file = reply.existed ? forecast.existing : forecast.change->file;
+      reply.attributes = shown(*reply.file);
+    }
+  }
+  if (const auto& change = forecast.change) {
+    if (OneOf<Args, RenameArgs>) reply.side_effects.push_back({change->file, shown(change->file)});
+    if (const auto& victim = change->victim)
+      reply.side_effects.push_back({victim->file, shown(victim->file), victim->goes});
+  }
+  return reply;
+}
+
+template <class Args>
+Task<typename Args::Reply> DelayedNames::answer_again(Caller caller, Args /*args*/, Handle file) {
+  co_await make_durable();
+  typename Args::Reply reply;
+  if constexpr (OneOf<Args, CreateArgs>) {
+    const GetattrArgs getattr{file};
+    const FileReply now = co_await parts_.cache.serve(caller, getattr, Use::browse);
+    reply.file = file;
+    reply.attributes = now.attributes;
+    const DirtyFiles::Pointer dirty = parts_.dirty.find(file);
+    if (dirty != nullptr && reply.attributes) dirty->record.attributes.apply_to(*reply.attributes);
+  }
+  co_return reply;
+}
+
+template <NotIdempotent Args>
+void DelayedNames::went_through(const Caller& caller, const Args& args, const typename Args::Reply& reply) {
+  if (!delays() || !reply.ok()) return;
+  std::vector<Handle> directories;
+  for_each_name(args, [&](const Handle& directory, const std::string& /*name*/) { directories.push_back(directory); });
+  if constexpr (OneOf<Args, CreateArgs>) {
+    habits_.learn(caller.credential, args, reply);
+    if (args.type == FileType::directory && reply.file) directories.push_back(*reply.file);
+  }
+  directories.erase(std::unique(directories.begin(), directories.end()), directories.end());
+  grants_.prepare({caller.credential}, directories);
+}
+
+#define TAILORFS_INSTANTIATE_DELAY(Args)                                              \
+  template Task<std::optional<Args::Reply>> DelayedNames::try_to_delay(Caller, Args); \
+  template void DelayedNames::went_through(const Caller&, const Args&, const Args::Reply&);
+TAILORFS_INSTANTIATE_DELAY(CreateArgs)
+TAILORFS_INSTANTIATE_DELAY(RemoveArgs)
+TAILORFS_INSTANTIATE_DELAY(RenameArgs)
+TAILORFS_INSTANTIATE_DELAY(LinkArgs)
+TAILORFS_INSTANTIATE_DELAY(SetattrArgs)
+
+}  // namespace tailorfs

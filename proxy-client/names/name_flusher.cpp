@@ -1,0 +1,290 @@
+#include "proxy-client/names/name_flusher.h"
+
+#include <ranges>
+
+#include "common/fault_point.h"
+
+namespace tailorfs {
+namespace {
+
+using link::NameChange;
+
+constexpr size_t kMostChanges = 16384;
+constexpr size_t kMostBatchBytes = 256 * KiB;
+constexpr size_t kContentsAtOnce = 128;
+constexpr Duration kLookAgain = 2ms;
+constexpr Duration kPutOff = 100ms;
+constexpr Duration kTroublePause = 2s;
+
+bool is_lack_of_space(Status status) { return status == Status::no_space || status == Status::quota; }
+
+std::string explain_refusal(Status status) {
+  if (status == Status::not_sync) return "another writer changed the name or its file first";
+  if (status == Status::exists) return "another writer took the name first";
+  if (status == Status::stale || status == Status::no_entry) return "its file or folder is not at the origin";
+  return "the origin refused it: " + describe(status);
+}
+
+std::string describe_change(const NameChange& change) {
+  switch (change.kind) {
+    case NameChange::Kind::create:
+      if (change.type == FileType::symlink) return "a new symbolic link, whose target the copy holds,";
+      return change.type == FileType::directory ? "a new folder" : "a new file";
+    case NameChange::Kind::remove: return "a removal";
+    case NameChange::Kind::rename: return "a rename, whose old name the copy holds,";
+    case NameChange::Kind::link: return "a new hard link";
+    case NameChange::Kind::setattr: return "a change of mode, owner or times";
+    case NameChange::Kind::touch: break;
+  }
+  return "a change";
+}
+
+}  // namespace
+
+void NameFlusher::start(Revocable* cache) {
+  cache_ = cache;
+  // What the cache holds of them may be from before these changes, or from after some that are lost.
+  for (const auto& [file, touched] : parts_.log.files()) parts_.metadata.erase(file);
+  for (const auto& [order, entry] : parts_.log.entries()) note_growth(entry.change.victim);
+  scope_.spawn(run_forever());
+}
+
+bool NameFlusher::is_past(double share) const {
+  const auto past = [share](uint64_t value, uint64_t mark) {
+    return static_cast<double>(value) >= share * static_cast<double>(mark);
+  };
+  return past(parts_.log.entries().size(), kMostChanges) || past(parts_.journal.bytes(), limits_.journal_bytes) ||
+         past(parts_.log.files().size() + link::kMaxFilesOfChange, link::kMaxHeldFiles);
+}
+
+Task<void> NameFlusher::wait_for_room() {
+  const auto& entries = parts_.log.entries();
+  while (!entries.empty() &&
+         (is_past(1) || entries.begin()->second.since + limits_.flush_after <= parts_.runtime.now())) {
+    hurry_all();
+    co_await parts_.log.changed.wait();
+  }
+}
+
+void NameFlusher::note_growth(const std::optional<NameChange::Victim>& victim) {
+  if (victim && victim->goes && !parts_.log.needs_content_of(victim->file))
+    scope_.spawn(parts_.content.discard(victim->file));
+  if (is_past(0.5) && !parts_.log.empty() && parts_.log.entries().begin()->first > due_to_) hurry_all();
+}
+
+void NameFlusher::hurry_all() {
+  if (parts_.log.empty()) return;
+  const uint64_t last = parts_.log.entries().rbegin()->first;
+  if (std::exchange(due_to_, last) != last) parts_.dirty.changed.notify_all();
+}
+
+Task<void> NameFlusher::flush_all() {
+  hurry_all();
+  // One that is cancelled meanwhile may hand its work to a later one, so a file's last change is waited for by name.
+  std::vector<Handle> victims;
+  for (const auto& [order, entry] : parts_.log.entries()) {
+    if (entry.change.replaces()) victims.push_back(entry.change.victim->file);
+  }
+  const auto& entries = parts_.log.entries();
+  for (const uint64_t last = due_to_; !entries.empty() && entries.begin()->first <= last;)
+    co_await parts_.log.changed.wait();
+  for (const Handle& victim : victims) co_await parts_.log.catch_up(victim);
+}
+
+Task<void> NameFlusher::run_forever() {
+  Runtime& runtime = parts_.runtime;
+  const auto& entries = parts_.log.entries();
+  while (true) {
+    const Instant start = entries.empty() ? Instant::max() : entries.begin()->second.since + limits_.flush_after / 2;
+    if (start <= runtime.now() || is_past(0.5) || parts_.journal.is_broken()) hurry_all();
+    has_urgent_ = parts_.log.take_hurry() || has_urgent_;
+    if (entries.empty() || (!has_urgent_ && entries.begin()->first > due_to_)) {
+      co_await runtime.wait_for(parts_.dirty.changed, std::min<Duration>(start - runtime.now(), 1h));
+      continue;
+    }
+    const bool is_tidy = co_await set_aside_refused();
+    std::vector<Entry*> batch = choose(true);
+    if (batch.empty()) batch = choose(false);
+    if (!batch.empty()) {
+      co_await send(std::move(batch));
+    } else if (is_tidy) {
+      // Looking costs a pass over the log, so not after every event.
+      co_await runtime.wait_for(parts_.dirty.changed, kPutOff);
+      co_await runtime.sleep(kLookAgain);
+    } else {
+      co_await runtime.sleep(kTroublePause);
+    }
+  }
+}
+
+std::vector<NameFlusher::Entry*> NameFlusher::choose(bool urgent) {
+  if (urgent) {
+    has_urgent_ = false;
+    link::Footprint later;
+    for (Entry& entry : parts_.log.entries() | std::views::values | std::views::reverse) {
+      entry.urgent = entry.urgent || !entry.refusal.empty() || (has_urgent_ && later.meets(entry.keys));
+      if (entry.urgent) later.add(entry.keys);
+      has_urgent_ = has_urgent_ || entry.urgent;
+    }
+  }
+  std::vector<Entry*> batch;
+  size_t bytes = 0;
+  link::Footprint left_behind;
+  for (auto& [order, entry] : parts_.log.entries()) {
+    if (batch.size() == link::kMaxNameChanges || bytes > kMostBatchBytes || (!urgent && order > due_to_)) break;
+    if (urgent && !entry.urgent) continue;
+    if (entry.refusal.empty() && entry.retry_at <= parts_.runtime.now() && !left_behind.meets(entry.keys) &&
+        has_content(entry)) {
+      batch.push_back(&entry);
+      bytes += entry.change.from.name.size() + entry.change.to.name.size() + entry.change.target.size();
+    } else {
+      left_behind.add(entry.keys);
+    }
+  }
+  return batch;
+}
+
+// The origin must never hold an empty file where a whole one was.
+bool NameFlusher::has_content(Entry& entry) {
+  if (!entry.awaits_content()) return true;
+  const DirtyFiles::Pointer dirty = parts_.dirty.find(entry.change.file);
+  if (dirty == nullptr || dirty->first_sequence > entry.order || dirty->retired_to >= entry.order) {
+    entry.content = Entry::Content::there;
+    return true;
+  }
+  if (entry.content == Entry::Content::missing && contents_on_their_way_ < kContentsAtOnce) {
+    entry.content = Entry::Content::on_its_way;
+    scope_.spawn(flush_content(entry.order, entry.change.file));
+  }
+  return false;
+}
+
+Task<void> NameFlusher::flush_content(uint64_t order, Handle file) {
+  ++contents_on_their_way_;
+  const Status status = co_await parts_.content.flush_up_to(file, order);
+  --contents_on_their_way_;
+  parts_.dirty.changed.notify_all();
+  const auto found = parts_.log.entries().find(order);
+  if (found == parts_.log.entries().end() || !found->second.awaits_content()) co_return;
+  Entry& entry = found->second;
+  entry.content = Entry::Content::missing;
+  if (status != Status::ok) entry.retry_at = parts_.runtime.now() + kTroublePause;
+  // Waiting for space would hold up the very removals that could make some.
+  if (is_lack_of_space(status) || status == Status::read_only)
+    entry.refusal = "the origin refused its new content, so the old file stays: " + describe(status);
+}
+
+link::NamesArgs NameFlusher::pack_batch(const std::vector<Entry*>& batch) {
+  link::NamesArgs args;
+  std::unordered_set<Handle> stamped;
+  for (Entry* entry : batch) {
+    entry->sent = true;
+    args.changes.push_back(entry->change);
+    for (const Handle& file : entry->change.files()) {
+      if (!stamped.insert(file).second) continue;
+      link::NamesArgs::Stamp& stamp = args.stamps.emplace_back(parts_.log.files().at(file).stamp);
+      if (const Node* node = parts_.metadata.find(file)) stamp.ctime = node->attributes.ctime;
+      if (const auto dirty = parts_.dirty.find(file))
+        stamp.ctime = std::max(stamp.ctime, dirty->record.attributes.ctime);
+    }
+  }
+  return args;
+}
+
+Task<void> NameFlusher::send(std::vector<Entry*> batch) {
+  const link::NamesArgs args = pack_batch(batch);
+  const auto expecting = parts_.content.expect_removal();
+  // After a crash the server must not have more than the journal explains.
+  std::ignore = co_await parts_.journal.sync();
+  fault_point("before-names");
+  const Caller caller{own_credential()};
+  Link::Sending sending;
+  link::NamesReply reply = co_await parts_.link.call(caller, args, &sending);
+  fault_point("after-names");
+  if (!reply.ok() || reply.outcomes.size() != batch.size() || reply.side_effects.size() != args.stamps.size()) {
+    reply = {{}, std::vector(batch.size(), Status::jukebox)};
+  }
+
+  std::vector<uint64_t> done;
+  for (size_t i = 0; i < batch.size(); ++i) {
+    Entry& entry = *batch[i];
+    const Status outcome = reply.outcomes[i];
+    if (is_lack_of_space(outcome)) refused_for_space_at_ = parts_.runtime.now();
+    if (outcome == Status::jukebox) {
+      entry.retry_at = parts_.runtime.now() + kPutOff;
+    } else if (outcome != Status::ok) {
+      entry.refusal = explain_refusal(outcome);
+      has_urgent_ = true;
+    } else {
+      done.push_back(entry.order);
+      const auto& victim = entry.change.victim;
+      if (victim && victim->goes) scope_.spawn(parts_.content.discard(victim->file));
+    }
+  }
+  parts_.log.retire(done);
+  for (size_t i = 0; i < reply.side_effects.size(); ++i) settle(args.stamps[i], reply.side_effects[i], sending);
+}
+
+// Takes the origin's word for a file again, once it has all of the file's changes.
+void NameFlusher::settle(const link::NamesArgs::Stamp& stamp, const SideEffect& now, const Link::Sending& sending) {
+  if (parts_.log.has(stamp.file)) return;
+  if (!now.attributes) return parts_.metadata.erase(stamp.file);
+  const Node* node = parts_.metadata.find(stamp.file);
+  if (node == nullptr) return;
+  // If the grant has held throughout, nobody else has had a hand in it.
+  std::optional<Version> shown;
+  if (parts_.metadata.is_granted(*node) && now.attributes->grant == Grant::all) shown = node->attributes.version;
+  const DirtyFiles::Pointer dirty = parts_.dirty.find(stamp.file);
+  if (dirty != nullptr && dirty->known.version == shown && now.attributes->seen > node->attributes.seen)
+    dirty->known = Wcc::Before::of(*now.attributes);
+  parts_.metadata.absorb(stamp.file, *now.attributes, {stamp.credential, sending}, shown);
+}
+
+Task<bool> NameFlusher::set_aside_refused() {
+  std::vector<const Entry*> refused;
+  for (const auto& [order, entry] : parts_.log.entries()) {
+    if (!entry.refusal.empty()) refused.push_back(&entry);
+  }
+  for (const Entry* entry : refused) {
+    if (const Result<void> kept = co_await set_aside(entry); !kept) {
+      if (trouble_.current().empty())
+        trouble_.report(fmt::format("cannot keep the conflicting {}: {}", entry->path, kept.error().message));
+      co_return false;
+    }
+    const link::RecallArgs mispredicted{entry->change.files()};
+    scope_.spawn(cache_->revoke(mispredicted));
+    parts_.log.retire({entry->order});
+  }
+  trouble_.clear("the conflicts folder takes files again");
+  co_return true;
+}
+
+// What depended on the change is refused in its turn, since each change names what it takes for granted.
+Task<Result<void>> NameFlusher::set_aside(const Entry* entry) {
+  const NameChange& change = entry->change;
+  const std::string reason = fmt::format("{} was not made: {}", describe_change(change), entry->refusal);
+  const DirtyFiles::Pointer dirty = parts_.dirty.find(change.file);
+  if (change.kind == NameChange::Kind::create && dirty != nullptr && !dirty->is_clean()) {
+    // Its content is about to find that it has no file, and that copy stands for both.
+    dirty->unborn_because = reason;
+    parts_.content.hurry(change.file);
+    co_return {};
+  }
+  const std::string text = change.kind == NameChange::Kind::rename ? change.from.name : change.target;
+  const Result<std::string> copy = co_await parts_.content.conflicts().keep_note(entry->path, reason, text);
+  if (!copy) co_return copy.error();
+  log::error("conflict: {}: {}; see {}", entry->path, reason, *copy);
+  co_return {};
+}
+
+void NameFlusher::report(ClientStatus& status) const {
+  const auto& entries = parts_.log.entries();
+  status.dirty_names = entries.size();
+  if (entries.empty()) return;
+  status.dirty_bytes += entries.size();
+  status.dirty_files += parts_.log.files_with_clean_content();
+  status.dirty_age = std::max(status.dirty_age, parts_.runtime.now() - entries.begin()->second.since);
+  if (status.flush_trouble.empty()) status.flush_trouble = trouble_.current();
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,63 @@
+#pragma once
+
+#include "proxy-client/consistency/consistency.h"
+#include "proxy-client/names/name_log.h"
+#include "proxy-client/writeback/flusher.h"
+
+namespace tailorfs {
+
+// Sends delayed changes of names to the server, one batch at a time: first those that somebody waits for and all that
+// they depend on. Sets aside what the origin refuses.
+class NameFlusher {
+ public:
+  struct Parts {
+    Runtime& runtime;
+    Link& link;
+    MetadataCache& metadata;
+    Journal& journal;
+    DirtyFiles& dirty;
+    NameLog& log;
+    Flusher& content;
+  };
+
+  NameFlusher(Parts parts, Flusher::Limits limits) : parts_(parts), limits_(limits) {}
+  // Call it once the journal is recovered.
+  void start(Revocable* cache);
+
+  // Waits until another change may be delayed.
+  Task<void> wait_for_room();
+  // Call it after each delayed change, with the file that it took away, if any.
+  void note_growth(const std::optional<link::NameChange::Victim>& victim);
+  void hurry_all();
+  // Waits until every change so far is at the origin or set aside.
+  Task<void> flush_all();
+  Instant refused_for_space_at() const { return refused_for_space_at_; }
+
+  void report(ClientStatus& status) const;
+
+ private:
+  using Entry = NameLog::Entry;
+
+  bool is_past(double share_of_limits) const;
+  Task<void> run_forever();
+  std::vector<Entry*> choose(bool urgent);
+  bool has_content(Entry& entry);
+  Task<void> flush_content(uint64_t order, Handle file);
+  link::NamesArgs pack_batch(const std::vector<Entry*>& batch);
+  Task<void> send(std::vector<Entry*> batch);
+  void settle(const link::NamesArgs::Stamp& stamp, const SideEffect& now, const Link::Sending& sending);
+  Task<bool> set_aside_refused();
+  Task<Result<void>> set_aside(const Entry* entry);
+
+  Parts parts_;
+  Flusher::Limits limits_;
+  Revocable* cache_ = nullptr;
+  uint64_t due_to_ = 0;
+  bool has_urgent_ = false;
+  size_t contents_on_their_way_ = 0;
+  Instant refused_for_space_at_ = Instant::min();
+  log::Trouble trouble_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

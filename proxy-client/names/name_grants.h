@@ -1,0 +1,56 @@
+#pragma once
+
+#include "proxy-client/cache/cached_files.h"
+#include "proxy-client/names/name_log.h"
+#include "proxy-client/names/origin_habits.h"
+
+namespace tailorfs {
+
+// Obtains what it takes to answer changes of names locally: write delegations, whole listings and the origin's limits.
+class NameGrants {
+ public:
+  struct Parts {
+    Runtime& runtime;
+    Link& link;
+    CachedFiles& cache;
+    MetadataCache& metadata;
+    NameLog& log;
+    OriginHabits& habits;
+  };
+
+  explicit NameGrants(Parts parts) : parts_(parts) {}
+
+  bool holds(const Handle& file);
+  bool has_ever_held() const { return has_ever_held_; }
+  bool was_refused(const Handle& file);
+  // Whether an answer about the file is on its way.
+  bool is_pending(const Handle& file) const { return pending_.contains(file); }
+
+  // Asks for the files of a change, and for those that the next changes are likely to need.
+  Task<void> ask_for(link::NameChange change);
+  // After a change that went through: prepares, in the background, for more in these directories.
+  void prepare(const Caller& caller, const std::vector<Handle>& directories);
+  // Renews the limits in the background if they are old. Says whether they are recent enough to go by.
+  bool has_limits(const Caller& caller);
+
+ private:
+  using Pending = std::shared_ptr<void>;
+
+  Pending mark_pending(std::vector<Handle> files);
+  void add_below(const Handle& top, bool descends, std::vector<Handle>& files);
+  Task<void> delegate(std::vector<Handle> files);
+  Task<void> prepare_now(Caller caller, std::vector<Handle> directories, Pending pending);
+  Task<void> list_whole(Caller caller, Handle directory);
+  Task<void> ask_limits(Caller caller);
+
+  Parts parts_;
+  std::unordered_multiset<Handle> pending_;
+  Lru<Handle, Instant> refused_until_{2 * link::kMaxDelegated};
+  Instant last_asked_ = Instant::min();
+  Instant limits_due_;
+  bool has_ever_held_ = false;
+  Scope asking_limits_;
+  Scope scope_;
+};
+
+}  // namespace tailorfs

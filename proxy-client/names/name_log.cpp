@@ -1,0 +1,146 @@
+#include "proxy-client/names/name_log.h"
+
+#include "common/pack.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr Duration kEmptyingStep = 20ms;
+
+}  // namespace
+
+void NameLog::recover(const JournalRecord& record, const Journal::Place& place) {
+  const Result<Bytes> data = place.read();
+  const std::string_view text = data ? data->view() : "";
+  if (record.kind == JournalRecord::Kind::names_flushed) {
+    // Without this list the changes go again, and the server knows them.
+    for (const uint64_t order : unpack<std::vector<uint64_t>>(text).value_or(std::vector<uint64_t>())) erase(order);
+    return;
+  }
+  const std::optional<DelayedName> intact = unpack<DelayedName>(text);
+  DelayedName name = intact.value_or(DelayedName{.change = {.file = record.file}, .path = record.path});
+  const uint64_t order = name.order == 0 ? record.sequence : name.order;
+  apply(std::move(name), record, place);
+  Entry& entry = entries_.at(order);
+  entry.sent = entry.urgent = hurried_ = true;
+  if (!intact) entry.refusal = "the journal is damaged, and a change of its name or attributes is lost";
+}
+
+Result<void> NameLog::add(const DelayedName& name, RequestId answers) {
+  JournalRecord record{
+      .kind = JournalRecord::Kind::name, .file = name.change.file, .request = answers, .path = name.path};
+  const Result<Journal::Place> place = journal_.append(record, pack(name));
+  if (entries_.empty() || !place) dirty_.changed.notify_all();
+  if (!place) return place.error();
+  apply(name, record, *place);
+  return {};
+}
+
+void NameLog::apply(DelayedName name, const JournalRecord& record, const Journal::Place& place) {
+  has_history_ = true;
+  if (!record.request.empty()) answered_.put(record.request, record.file);
+  if (name.order == 0) name.order = record.sequence;
+  const link::NameChange& change = name.change;
+  for (const Handle& file : change.files()) {
+    Touched& touched = files_[file];
+    touched.orders.insert(name.order);
+    if (*touched.orders.rbegin() != name.order) continue;
+    touched.stamp = {file, change.credential, touched.stamp.mtime, name.ctime};
+    const bool holds_name = file == change.from.directory || file == change.to.directory;
+    if (holds_name || change.kind == link::NameChange::Kind::touch) {
+      touched.stamp.mtime = name.time;
+    } else if (file == change.file && change.attributes.mtime.how == NewTime::How::given) {
+      touched.stamp.mtime = change.attributes.mtime.time;
+    }
+  }
+  for (const uint64_t order : std::exchange(name.voids, {})) erase(order);
+  const auto [found, is_new] =
+      entries_.try_emplace(name.order, Entry{name, link::Footprint::Keys(change), place, runtime_.now()});
+  if (is_new) return;
+  static_cast<DelayedName&>(found->second) = std::move(name);
+  found->second.place = place;
+}
+
+void NameLog::erase(uint64_t order) {
+  const auto entry = entries_.extract(order);
+  if (!entry) return;
+  for (const Handle& file : entry.mapped().change.files()) {
+    std::set<uint64_t>& orders = files_.at(file).orders;
+    orders.erase(order);
+    if (orders.empty()) files_.erase(file);
+  }
+  changed.notify_all();
+}
+
+void NameLog::retire(const std::vector<uint64_t>& orders) {
+  if (orders.empty()) return;
+  JournalRecord record{.kind = JournalRecord::Kind::names_flushed};
+  std::ignore = journal_.append(record, pack(orders));
+  for (const uint64_t order : orders) erase(order);
+  dirty_.changed.notify_all();
+}
+
+// A broken journal has everything flushed, and is then deleted.
+Task<void> NameLog::forget_for_good() {
+  if (!has_history_) co_return;
+  std::ignore = co_await journal_.sync();
+  while (journal_.is_broken()) {
+    dirty_.changed.notify_all();
+    co_await runtime_.sleep(kEmptyingStep);
+  }
+}
+
+size_t NameLog::files_with_clean_content() const {
+  return std::ranges::count_if(files_, [this](const auto& file) { return dirty_.find(file.first) == nullptr; });
+}
+
+bool NameLog::all_of(const Handle& file, const std::function<bool(Entry&)>& visit) {
+  const auto found = files_.find(file);
+  return found == files_.end() ||
+         std::ranges::all_of(found->second.orders, [&](uint64_t order) { return visit(entries_.at(order)); });
+}
+
+void NameLog::hurry(const Handle& file, uint64_t sequence) {
+  all_of(file, [&](Entry& entry) {
+    if (entry.order >= sequence) return false;
+    if (!std::exchange(entry.urgent, true)) {
+      hurried_ = true;
+      dirty_.changed.notify_all();
+    }
+    return true;
+  });
+}
+
+Task<void> NameLog::catch_up_to(Handle file, uint64_t sequence) {
+  if (!has(file)) co_return;
+  sequence = std::min(sequence, *files_.at(file).orders.rbegin() + 1);
+  hurry(file, sequence);
+  while (has(file) && *files_.at(file).orders.begin() < sequence) co_await changed.wait();
+}
+
+std::shared_ptr<void> NameLog::keep_still(const Handle& file) {
+  ++kept_still_[file];
+  return {nullptr, [this, file](void* /*nothing*/) {
+            if (--kept_still_.at(file) > 0) return;
+            kept_still_.erase(file);
+            changed.notify_all();
+          }};
+}
+
+bool NameLog::needs_content_of(const Handle& file) {
+  return !all_of(file, [&](const Entry& entry) { return entry.change.file != file || !entry.awaits_content(); });
+}
+
+Task<void> NameLog::give_up_renames(Handle file) {
+  all_of(file, [&](Entry& entry) {
+    if (entry.change.file == file && entry.awaits_content() && entry.refusal.empty()) {
+      entry.refusal = "its new content did not reach the origin, so the old file stays";
+      hurried_ = true;
+      dirty_.changed.notify_all();
+    }
+    return true;
+  });
+  while (needs_content_of(file)) co_await changed.wait();
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,64 @@
+// Changes of names and attributes that a client has answered already.
+#include "proxy-server/export/export.h"
+
+namespace tailorfs {
+
+Task<Status> Export::apply(Caller caller, const link::NameChange* change) {
+  using Kind = link::NameChange::Kind;
+  Reply reply;
+  if (change->kind == Kind::create && !origin_.is_bound(change->file)) {
+    const CreateArgs create{.directory = change->to.directory,
+                            .name = change->to.name,
+                            .type = change->type,
+                            .attributes = change->attributes,
+                            .target = change->target};
+    reply = co_await serve(caller, create, change);
+  } else if (change->kind == Kind::rename) {
+    const RenameArgs rename{change->from.directory, change->from.name, change->to.directory, change->to.name};
+    reply = co_await serve(caller, rename, change);
+  } else if (change->kind == Kind::link) {
+    const LinkArgs link{change->file, change->to.directory, change->to.name};
+    reply = co_await serve(caller, link, change);
+  } else if (change->kind == Kind::remove) {
+    const RemoveArgs remove{change->from.directory, change->from.name, change->type == FileType::directory};
+    reply = co_await serve(caller, remove, change);
+  } else if (change->kind == Kind::setattr) {
+    const SetattrArgs setattr{change->file, change->attributes};
+    reply = co_await serve(caller, setattr);
+  }
+  // Nothing is lost if what was to go, or to be altered, has gone already.
+  const bool is_gone = reply.status == Status::stale || reply.status == Status::no_entry;
+  co_return is_gone && (change->kind == Kind::remove || change->kind == Kind::setattr) ? Status::ok : reply.status;
+}
+
+Task<Status> Export::check_foreseen(Caller caller, const link::NameChange* change, const Scene* scene) {
+  const std::optional<link::NameChange::Victim>& victim = change->victim;
+  const std::optional<Handle>& source = scene->places.front().file;
+  const std::optional<Handle>& lost = scene->places.back().file;
+  if (!change->from.empty() && source != change->file) co_return source ? Status::not_sync : Status::no_entry;
+  if (!lost) co_return Status::ok;
+  if (!victim) co_return Status::exists;
+  const std::optional<Attributes>& now = scene->before.at(*lost).attributes;
+  if (*lost != victim->file || !now) co_return Status::not_sync;
+  if (now->type == FileType::directory || now->links > 1) co_return Status::ok;
+  // It is about to go, and must take along nothing that the client did not mean to lose.
+  if (!victim->goes) co_return Status::not_sync;
+  if (now->type != FileType::regular) co_return Status::ok;
+  const bool is_unchanged = co_await replays_.is_as_left(caller, *lost, victim->state, *now);
+  co_return is_unchanged ? Status::ok : Status::not_sync;
+}
+
+Task<Inspector::Sight> Export::stamp(Caller caller, link::NamesArgs::Stamp times) {
+  const std::vector<Handle> file{times.file};
+  const auto guards = co_await inspector_.lock_exclusive(file);
+  const Inspector::Sight before = co_await inspector_.look(caller, times.file);
+  if (!before.attributes) co_return before;
+  if (times.mtime && before.attributes->type == FileType::directory && before.attributes->mtime != *times.mtime) {
+    for (Status status = Status::interrupted; status == Status::interrupted;)
+      status = co_await keep_mtime(&origin_, caller, times.file, *before.attributes, *times.mtime);
+  }
+  const Wcc wcc = co_await inspector_.look_after(caller, times.file, before, Versions::Change::attributes, times.ctime);
+  co_return Inspector::Sight{.attributes = wcc.after};
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,308 @@
+#include "test/sim/delayed.h"
+
+namespace tailorfs::sim {
+namespace {
+
+WorldOptions delaying_names() {
+  WorldOptions options = writing_back();
+  options.client.write_back = WriteBack::all;
+  return options;
+}
+
+CreateArgs symlink_args(const Handle& folder, const std::string& name, const std::string& target) {
+  return {.directory = folder, .name = name, .type = FileType::symlink, .attributes = {.mode = 0777}, .target = target};
+}
+
+// Client 0 holds the folder "work", which has the file "old", and has shown the origin who it is.
+struct Holding {
+  explicit Holding(const WorldOptions& options = delaying_names()) : world(options) {
+    put_old(world, "work/old", "old");
+    work = maker.open("work");
+    make_folder("work/first", 0777);
+    world.run_for(1s);
+    calls = client.file_calls();
+  }
+
+  Handle make_folder(std::string_view path, uint32_t mode = 0755) {
+    const auto [folder, name] = split_path(path);
+    const CreateReply reply = maker.call(CreateArgs{maker.open(folder), name, FileType::directory, {.mode = mode}});
+    REQUIRE(reply.status == Status::ok);
+    return *reply.file;
+  }
+  uint64_t new_calls() { return client.file_calls() - std::exchange(calls, client.file_calls()); }
+  Result<void> flush() { return world.run(client.proxy().flush()); }
+  void lose_lease() {
+    client.path().cut(Cut::silent);
+    world.run_for(2 * kLease);
+  }
+  // The content of every copy in the conflicts folder, by the note's last line.
+  std::multimap<std::string, std::string> conflicts() {
+    const auto read = [&](const std::string& name) {
+      const auto file = *client.disk().open_file("conflicts/" + name, Disk::Open::existing);
+      std::string text(*file->size(), 0);
+      REQUIRE(*file->read(0, text) == text.size());
+      return text;
+    };
+    std::multimap<std::string, std::string> found;
+    const std::vector<std::string> names = *client.disk().list("conflicts");
+    for (const std::string& name : names) {
+      if (name.ends_with(".note")) continue;
+      const std::string note = read(name + ".note");
+      const size_t path = note.rfind("path: ") + 6;
+      found.emplace(note.substr(path, note.size() - path - 1), read(name));
+    }
+    return found;
+  }
+
+  World world;
+  ClientMachine& client = world.client(0);
+  User maker{world, 0};
+  User other{world, 1};
+  Handle work;
+  uint64_t calls = 0;
+};
+
+using Copies = std::multimap<std::string, std::string>;
+
+TEST_CASE_METHOD(Holding, "every kind of change in a held folder costs no call, and reaches the origin in one batch") {
+  make_folder("work/sub");
+  const Handle file = maker.create("work/sub/file", "text");
+  maker.set(file, {.mode = 0600, .mtime = {NewTime::How::given, WallTime(5s)}});
+  CHECK(maker.call(LinkArgs{file, work, "link"}).ok());
+  CHECK(maker.call(symlink_args(work, "symlink", "sub")).ok());
+  maker.rename("work/sub", "work/moved");
+  CHECK(maker.call(RemoveArgs{work, "moved", true}).status == Status::not_empty);
+  CHECK(maker.call(CreateArgs{work, "link", FileType::regular, {.mode = 0644}}).status == Status::exists);
+  CHECK(maker.list("work") == std::set<std::string>{"first", "link", "moved", "old", "symlink"});
+  CHECK(maker.read("work/link") == "text");
+  CHECK(new_calls() == 0);
+  CHECK(client.proxy().status().dirty_bytes > 0);
+  CHECK(!world.tree().find("work/moved"));
+
+  REQUIRE(flush());
+  CHECK(client.calls("NAMES") <= 2);
+  CHECK(client.proxy().status().dirty_bytes == 0);
+  CHECK(world.tree().dump("work/moved") ==
+        "work/moved/file type 1 mode 600 owner 1000:1000 links 2 mtime 5 74657874\n");
+  new_calls();
+  CHECK(maker.list("work/moved") == std::set<std::string>{"file"});
+  CHECK(maker.read("work/moved/file") == "text");
+  CHECK(new_calls() == 0);
+}
+
+TEST_CASE_METHOD(Holding, "a new file keeps its handle, id, times and cookie for everybody, also after restarts") {
+  const Handle file = maker.create("work/new", "text");
+  const auto identity = [&](User& user) {
+    const ReaddirReply page = user.call(ReaddirArgs{.directory = work, .plus = true});
+    const DirectoryEntry& entry = *std::ranges::find(page.entries, "new", &DirectoryEntry::name);
+    const Attributes now = user.stat(file);
+    const Attributes folder = user.stat(work);
+    return std::tuple(*entry.file, entry.cookie, entry.file_id, now.file_id, now.mtime, now.ctime, folder.mtime,
+                      folder.ctime);
+  };
+  const auto shown = identity(maker);
+  CHECK((identity(other) == shown));
+  REQUIRE(flush());
+  CHECK((identity(maker) == shown));
+  world.server().save_and_restart();
+  client.crash_and_restart();
+  CHECK((identity(maker) == shown));
+  CHECK((identity(other) == shown));
+}
+
+TEST_CASE_METHOD(Holding, "temporary files and folders never cross the link") {
+  const uint64_t creates = world.origin().calls("CREATE") + world.origin().calls("MKDIR");
+  make_folder("work/temp");
+  for (int round = 0; round < 50; ++round) {
+    maker.create("work/temp/a", pattern(100 * KiB, round));
+    maker.rename("work/temp/a", "work/temp/b");
+  }
+  maker.remove("work/temp/b");
+  CHECK(maker.call(RemoveArgs{work, "temp", true}).ok());
+  CHECK(client.proxy().status().dirty_names == 1);
+
+  const uint64_t bytes = client.path().bytes_up();
+  REQUIRE(flush());
+  CHECK(client.path().bytes_up() - bytes < 1000);
+  CHECK(world.origin().calls("CREATE") + world.origin().calls("MKDIR") == creates);
+}
+
+TEST_CASE_METHOD(Holding, "a file that is saved again and again is whole at the origin at every moment") {
+  const std::string last = pattern(300 * KiB, 9);
+  for (int round = 0; round < 10; ++round) {
+    maker.create("work/next", pattern(300 * KiB, round));
+    maker.rename("work/next", "work/old");
+  }
+  const bool crashes = GENERATE(false, true);
+  if (crashes) client.crash_and_restart();
+  const Pending<Result<void>> flushed = world.begin(client.proxy().flush());
+  std::set<std::string> contents;
+  world.run_until([&] {
+    contents.insert(world.tree().content("work/old").value_or("missing"));
+    return flushed->has_value();
+  });
+  CHECK(**flushed);
+  CHECK((contents == std::set<std::string>{"old", last}));
+  CHECK(world.origin().calls("RENAME") == 1);
+}
+
+TEST_CASE_METHOD(Holding, "another client waits only for the changes that its access depends on") {
+  const Handle small = make_folder("work/small");
+  make_folder("work/large");
+  REQUIRE(flush());
+  maker.create("work/small/wanted", "text");
+  for (int index = 0; index < 300; ++index) maker.create("work/large/" + std::to_string(index), "text");
+
+  const LookupReply found = other.call(LookupArgs{small, "wanted"});
+  REQUIRE(found.ok());
+  CHECK(other.read(found.file) == "text");
+  CHECK(!world.tree().find("work/large/0"));
+}
+
+TEST_CASE_METHOD(Holding, "another client cannot remove a folder that has delayed files in it") {
+  const Handle folder = make_folder("work/folder");
+  REQUIRE(flush());
+  CHECK(other.call(LookupArgs{work, "old"}).ok());
+  maker.create("work/folder/file");
+  REQUIRE(client.proxy().status().dirty_names == 1);
+  CHECK(other.call(RemoveArgs{work, "folder", true}).status == Status::not_empty);
+  CHECK(other.call(LookupArgs{folder, "file"}).ok());
+}
+
+TEST_CASE_METHOD(Holding, "a lock by mkdir has one holder at a time, and its folder goes back to write-through") {
+  const CreateArgs lock{work, "lock", FileType::directory, {.mode = 0755}};
+  const RemoveArgs unlock{work, "lock", true};
+  for (int round = 0; round < 20; ++round) {
+    const auto ours = maker.begin(lock);
+    const auto theirs = other.begin(lock);
+    const bool we_won = world.finish(ours).ok();
+    REQUIRE(world.finish(theirs).ok() != we_won);
+    if (round > 2) CHECK(world.tree().find("work/lock"));
+    REQUIRE((we_won ? maker : other).call(unlock).ok());
+  }
+}
+
+TEST_CASE_METHOD(Holding, "what the client cannot be sure of is asked, after what it depends on") {
+  const Handle folder = make_folder("work/folder", 0777);
+  SECTION("another user's first create") {
+    User guest(world, 0, {.uid = 1001, .gid = 1001});
+    CHECK(guest.stat(guest.create("work/folder/file")).uid == 1001);
+  }
+  SECTION("a set-user-id bit") {
+    CHECK(maker.call(CreateArgs{folder, "file", FileType::regular, {.mode = 04755}}).ok());
+  }
+  SECTION("a link into a folder that another client reads") {
+    maker.create("work/folder/file");
+    other.list("");
+    CHECK(maker.call(LinkArgs{maker.open("work/folder/file"), maker.root(), "link"}).ok());
+  }
+  CHECK(world.tree().find("work/folder/file"));
+}
+
+TEST_CASE_METHOD(Holding, "an origin that is nearly full is asked, so the program hears of it") {
+  world.tree().set_full(true);
+  world.run_for(2min);
+  CHECK(maker.call(CreateArgs{work, "file", FileType::regular, {.mode = 0644}}).status == Status::no_space);
+}
+
+TEST_CASE_METHOD(Holding, "a create that the origin refuses is kept, with all that depended on it") {
+  make_folder("work/sub");
+  maker.create("work/sub/file", "precious");
+  CHECK(maker.call(symlink_args(maker.open("work/sub"), "link", "to")).ok());
+  maker.create("work/apart", "fine");
+  world.tree().put("work/sub", "direct");
+
+  const Result<void> flushed = flush();
+  REQUIRE(!flushed);
+  CHECK(flushed.error().message.find("tailorfs conflicts") != std::string::npos);
+  CHECK(conflicts() == Copies{{"work/sub", ""}, {"work/sub/file", "precious"}, {"work/sub/link", "to"}});
+  CHECK(client.proxy().status().conflicts == 3);
+  CHECK(client.proxy().status().dirty_bytes == 0);
+  CHECK(world.tree().content("work/apart") == "fine");
+  CHECK(maker.read("work/sub") == "direct");
+}
+
+TEST_CASE_METHOD(Holding, "after a lapse, a delayed change destroys nothing that another client has written") {
+  const bool replaces = GENERATE(false, true);
+  if (replaces) {
+    maker.create("work/next", "mine");
+    maker.rename("work/next", "work/old");
+  } else {
+    maker.remove("work/old");
+  }
+  maker.create("work/taken", "mine");
+  lose_lease();
+  other.write(other.open("work/old"), 0, "theirs");
+  other.create("work/taken", "theirs");
+  client.path().restore();
+
+  CHECK(!flush());
+  CHECK(conflicts() == Copies{{"work/old", replaces ? "next" : ""}, {"work/taken", "mine"}});
+  CHECK(maker.read("work/old") == "theirs");
+  CHECK(maker.read("work/taken") == "theirs");
+  if (replaces) CHECK(other.read("work/next") == "mine");
+}
+
+TEST_CASE_METHOD(Holding, "a rename over a file is given up if its content cannot reach the origin") {
+  maker.create("work/next");
+  REQUIRE(flush());
+  maker.write(maker.open("work/next"), 0, "new");
+  maker.rename("work/next", "work/old");
+  SECTION("the origin is full") { world.tree().set_full(true); }
+  SECTION("another writer came first") { world.tree().put("work/next", "direct"); }
+  CHECK(!flush());
+  CHECK(conflicts().contains("work/old"));
+  CHECK(world.tree().content("work/old") == "old");
+  CHECK(maker.read("work/old") == "old");
+}
+
+TEST_CASE_METHOD(Holding, "a resend of a delayed change gets the first answer, also after a crash") {
+  const CreateArgs create{work, "once", FileType::regular, {.mode = 0644}};
+  const RemoveArgs remove{work, "old"};
+  const Handle file = *maker.call(create, {{1, 1}}).file;
+  REQUIRE(maker.call(remove, {{2, 2}}).ok());
+  REQUIRE(client.proxy().status().dirty_names == 2);
+  if (GENERATE(false, true)) client.crash_and_restart(Crash::process);
+  CHECK((maker.call(create, {{1, 1}}).file == file));
+  CHECK(maker.call(remove, {{2, 2}}).ok());
+  CHECK(maker.call(remove, {{3, 3}}).status == Status::no_entry);
+}
+
+TEST_CASE("removing a tree from the origin costs a few calls, whatever its size") {
+  World world(delaying_names());
+  for (int index = 0; index < 600; ++index) world.tree().put(fmt::format("tree/{}/{}", index % 30, index), "text");
+  world.run_for(3s);
+  User user(world, 0);
+  for (const std::string& folder : user.list("tree")) {
+    for (const std::string& name : user.list("tree/" + folder)) user.remove(fmt::format("tree/{}/{}", folder, name));
+    REQUIRE(user.call(RemoveArgs{user.open("tree"), folder, true}).ok());
+  }
+  REQUIRE(world.run(world.client(0).proxy().flush()));
+  CHECK(world.tree().dump("tree").empty());
+  CHECK(world.client(0).file_calls() < 25);
+}
+
+TEST_CASE("a hundred programs that create in one far folder are soon answered locally") {
+  WorldOptions options = delaying_names();
+  options.path.round_trip = 200ms;
+  World world(options);
+  User user(world, 0);
+  const auto create_many = [](FileSystem* files, Handle folder, int program) -> Task<int> {
+    int made = 0;
+    for (int index = 0; index < 20; ++index) {
+      const CreateArgs args{folder, fmt::format("{}-{}", program, index), FileType::regular, {.mode = 0644}};
+      const Caller caller{kOwner};
+      const CreateReply reply = co_await files->call(caller, args);
+      made += reply.ok() ? 1 : 0;
+    }
+    co_return made;
+  };
+  std::vector<Pending<int>> programs;
+  for (int program = 0; program < 100; ++program)
+    programs.push_back(world.begin(create_many(&world.client(0).mount(), user.root(), program)));
+  for (const Pending<int>& program : programs) CHECK(world.finish(program) == 20);
+  CHECK(world.client(0).calls("CREATE") == 100);
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
