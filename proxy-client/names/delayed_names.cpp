@@ -10,6 +10,13 @@ constexpr uint64_t kSpareFiles = 1024;
 constexpr uint64_t kBytesForName = 8 * KiB;
 constexpr Duration kPauseAfterNoSpace = 1min;
 
+template <class Args>
+std::vector<Handle> handles_of(const Args& args) {
+  std::vector<Handle> files;
+  for_each_handle(args, [&](const Handle& file) { files.push_back(file); });
+  return files;
+}
+
 }  // namespace
 
 DelayedNames::DelayedNames(Parts parts, bool may_delay)
@@ -35,18 +42,18 @@ Task<std::optional<typename Args::Reply>> DelayedNames::try_to_delay(Caller call
   if (!may_delay_) co_return std::nullopt;
   // Only the server knows whether it has served this call before. Those from before a restart of ours are resent at
   // once, and so before we hold anything.
+  const bool is_news = !may_be_resent || (grants_.has_ever_held() && sent_through_.find(caller.request) == nullptr);
   std::optional<typename Args::Reply> reply;
-  if (delays() && !(may_be_resent && (!grants_.has_ever_held() || sent_through_.find(caller.request) != nullptr)))
-    reply = co_await answer(caller, args);
+  if (delays() && is_news) reply = co_await answer(caller, args);
+  // Changes that go through side by side would keep each other's successors from ever being delayed.
+  while (!reply && grants_.is_any_pending(handles_of(args))) co_await parts_.log.changed.wait();
   if (!reply && may_be_resent) sent_through_.put(caller.request, true);
   co_return reply;
 }
 
 template <class Args>
 Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Args args) {
-  const auto is_unsettled = [this](const Handle& file) {
-    return parts_.log.is_kept_still(file) || grants_.is_pending(file);
-  };
+  const auto is_kept_still = [this](const Handle& file) { return parts_.log.is_kept_still(file); };
   const auto lacks = [this](const Handle& file) { return !grants_.holds(file); };
   const auto is_refused = [&](const Handle& file) { return lacks(file) && grants_.was_refused(file); };
   for (bool has_asked = false;;) {
@@ -57,8 +64,7 @@ Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Ar
     Forecaster forecaster({parts_.runtime, parts_.cache, parts_.metadata, parts_.dirty, habits_}, caller.credential,
                           has_space(caller));
     const std::optional<Forecast> forecast = forecaster.foretell(args);
-    std::vector<Handle> files;
-    for_each_handle(args, [&](const Handle& file) { files.push_back(file); });
+    std::vector<Handle> files = handles_of(args);
     if (forecast && forecast->change) {
       files = forecast->change->files();
       // A new file has no grant to lack.
@@ -66,9 +72,7 @@ Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Ar
       const bool has_lost = parts_.content.losses().refuses(forecast->change->file, parts_.runtime.now());
       if (has_lost || std::ranges::any_of(files, is_refused)) co_return std::nullopt;
     }
-    // Changes that go through side by side would keep each other's successors from ever being delayed.
-    const auto is_pending = [this](const Handle& file) { return grants_.is_pending(file); };
-    if (forecast ? std::ranges::any_of(files, is_unsettled) : std::ranges::any_of(files, is_pending)) {
+    if (grants_.is_any_pending(files) || (forecast && std::ranges::any_of(files, is_kept_still))) {
       co_await parts_.log.changed.wait();
       continue;
     }

@@ -85,10 +85,11 @@ Task<void> NameGrants::delegate(std::vector<Handle> files) {
 void NameGrants::prepare(const Caller& caller, const std::vector<Handle>& directories) {
   std::vector<Handle> wanted;
   for (const Handle& directory : directories) {
-    const Node* node = parts_.cache.usable(directory);
-    if (node == nullptr || is_pending(directory) || was_refused(directory)) continue;
-    const bool lacks_listing = node->listed_to != Node::kWhole && node->attributes.size <= kLargestListed;
-    if (node->trust.grant != Grant::all || lacks_listing || !has_limits(caller)) wanted.push_back(directory);
+    if (pending_.contains(directory) || was_refused(directory)) continue;
+    const Node* node = holds(directory) ? parts_.metadata.find(directory) : nullptr;
+    const bool is_ready =
+        node != nullptr && (node->listed_to == Node::kWhole || node->attributes.size > kLargestListed);
+    if (!is_ready || !has_limits(caller)) wanted.push_back(directory);
   }
   if (!wanted.empty()) scope_.spawn(prepare_now(caller, wanted, mark_pending(wanted)));
 }
@@ -97,6 +98,11 @@ Task<void> NameGrants::prepare_now(Caller caller, std::vector<Handle> directorie
   const auto is_changing = [this](const Handle& directory) { return parts_.log.is_kept_still(directory); };
   while (std::ranges::any_of(directories, is_changing)) co_await parts_.log.changed.wait();
   has_limits(caller);
+  // Of changes that went through side by side, perhaps none brought a read delegation.
+  for (const Handle& directory : directories) {
+    const GetattrArgs getattr{directory};
+    if (parts_.cache.usable(directory) == nullptr) std::ignore = co_await parts_.cache.remote().ask(caller, getattr);
+  }
   Scope listings;
   for (const Handle& directory : directories) listings.spawn(list_whole(caller, directory));
   co_await delegate(directories);

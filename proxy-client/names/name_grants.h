@@ -23,8 +23,10 @@ class NameGrants {
   bool holds(const Handle& file);
   bool has_ever_held() const { return has_ever_held_; }
   bool was_refused(const Handle& file);
-  // Whether an answer about the file is on its way.
-  bool is_pending(const Handle& file) const { return pending_.contains(file); }
+  // Whether an answer about one of the files is on its way.
+  bool is_any_pending(const std::vector<Handle>& files) const {
+    return std::ranges::any_of(files, [this](const Handle& file) { return pending_.contains(file); });
+  }
 
   // Asks for the files of a change, and for those that the next changes are likely to need.
   Task<void> ask_for(link::NameChange change);

@@ -11,9 +11,13 @@ std::string run_key(const Handle& file) { return pack('r', file); }
 }  // namespace
 
 Task<Status> keep_mtime(Handles* origin, Caller caller, Handle file, Attributes now, WallTime mtime) {
-  const Caller owner{{now.uid, now.gid}};
   const SetattrArgs args{file, {.mtime = {NewTime::How::given, mtime}}};
-  const SetattrReply reply = co_await origin->call(caller.credential.uid == 0 ? caller : owner, args);
+  if (caller.credential.uid == 0) {
+    const SetattrReply as_root = co_await origin->call(caller, args);
+    if (as_root.ok() || as_root.status == Status::interrupted) co_return as_root.status;
+  }
+  const Caller owner{{now.uid, now.gid}};
+  const SetattrReply reply = co_await origin->call(owner, args);
   co_return reply.status;
 }
 

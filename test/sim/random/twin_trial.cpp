@@ -92,6 +92,7 @@ class TwinRun {
     Handle ours;
     Handle twins;
     bool is_directory = false;
+    std::optional<size_t> only_for;  // No other client can have heard of it yet.
     bool is_gone = false;
     std::optional<uint64_t> file_id;
     std::optional<WallTime> mtime;  // Until something may change it.
@@ -107,6 +108,7 @@ class TwinRun {
     while (true) {
       const uint64_t among = dice().one_in(2) ? files_.size() : std::min<size_t>(files_.size(), 6);
       const Known& file = files_[files_.size() - 1 - dice().below(among)];
+      if (file.only_for.value_or(client_) != client_) continue;
       if ((file.is_directory == directory && !file.is_gone) || dice().one_in(100)) return file.ours;
     }
   }
@@ -187,8 +189,10 @@ class TwinRun {
     const auto is_about_path = [](Status status) {
       return status == Status::access || status == Status::stale || status == Status::not_directory;
     };
-    if (!NamespaceChange<Args> || expected.ok() || !is_about_path(reply.status))
-      agree(describe(reply.status), describe(expected.status));
+    bool is_excused = NamespaceChange<Args> && !expected.ok() && is_about_path(reply.status);
+    // It makes sure that a parent is inside the export, and so needs every directory above.
+    if constexpr (OneOf<Args, LookupArgs>) is_excused = args.name == ".." && reply.status == Status::access;
+    if (!is_excused) agree(describe(reply.status), describe(expected.status));
     if (NotIdempotent<Args>) count(reply.ok());
     if (reply.ok()) compare(reply, expected);
     if constexpr (!OneOf<Args, ReaddirArgs>) {
@@ -201,7 +205,12 @@ class TwinRun {
   void count(bool succeeded) {
     ClientMachine& client = world_.client(client_);
     ++(succeeded ? verdict_.changes : verdict_.refusals);
-    if (succeeded && client.running() && client.proxy().status().dirty_names > 0) ++verdict_.delayed;
+    if (!client.running()) return;
+    const bool delays = client.proxy().status().dirty_names > 0;
+    if (succeeded && delays) ++verdict_.delayed;
+    for (Known& file : files_) {
+      if (!delays && file.only_for == client_) file.only_for.reset();
+    }
   }
 
   void agree(const std::string& ours, const std::string& twins) {
@@ -212,8 +221,12 @@ class TwinRun {
     const auto found = std::ranges::find(files_, twins, &Known::twins);
     if (found - files_.begin() != std::ranges::find(files_, ours, &Known::ours) - files_.begin())
       throw Failure(what_ + " gave another handle than before");
-    if (found != files_.end()) return;
-    files_.push_back({ours, twins, twin_.apply(kRoot, GetattrArgs{twins}).attributes->type == FileType::directory});
+    if (found == files_.end()) {
+      const FileType type = twin_.apply(kRoot, GetattrArgs{twins}).attributes->type;
+      files_.push_back({ours, twins, type == FileType::directory, client_});
+    } else if (found->only_for != client_) {
+      found->only_for.reset();
+    }
   }
 
   void saw(const Handle& ours, const Attributes& attributes) {
