@@ -28,6 +28,7 @@ tailorfs_tests(sim tailorfs_simulation)
 
 tailorfs_tests(e2e tailorfs_lab)
 add_dependencies(e2e_tests tailorfs)
+set_source_files_properties(e2e/names_test.cpp PROPERTIES COMPILE_DEFINITIONS TAILORFS_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 
 tailorfs_tests(kernel tailorfs_sessions)
 add_dependencies(kernel_tests tailorfs)

@@ -4,14 +4,10 @@
 #include <thread>
 
 #include "test/e2e/variants.h"
+#include "test/support/holds.h"
 
 namespace tailorfs::lab {
 namespace {
-
-bool holds(const std::string& text, const std::string& part) {
-  UNSCOPED_INFO(text);
-  return text.find(part) != std::string::npos;
-}
 
 std::string http_get(const Proxy& proxy, const std::string& path) {
   return shell("/", fmt::format(R"(exec 3<>/dev/tcp/127.0.0.1/{}; printf 'GET {} HTTP/1.0\r\n\r\n' >&3; cat <&3)",

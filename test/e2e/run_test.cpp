@@ -3,14 +3,10 @@
 #include <filesystem>
 
 #include "test/e2e/variants.h"
+#include "test/support/holds.h"
 
 namespace tailorfs::lab {
 namespace {
-
-bool holds(const std::string& text, const std::string& part) {
-  UNSCOPED_INFO(text);
-  return text.find(part) != std::string::npos;
-}
 
 // One client's way to run jobs. Nothing is flushed before a job ends.
 struct Jobs {

@@ -5,37 +5,14 @@
 #include <filesystem>
 
 #include "netem/lab/faults.h"
-#include "test/e2e/variants.h"
+#include "test/e2e/delaying.h"
+#include "test/support/holds.h"
 
 namespace tailorfs::lab {
 namespace {
 
 namespace fs = std::filesystem;
 using Cut = netem::Relay::Cut;
-
-// Nothing is flushed unless the test brings it about.
-SessionOptions delaying(Settings settings = {}, SessionOptions options = {.consistency = "delegation"}) {
-  settings.insert({{"client.write_back", "data"}, {"client.flush_after", "1h"}});
-  options.settings.merge(settings);
-  return options;
-}
-
-Outcome command(const Proxy& client, const std::string& verb, const Command& arguments = {}) {
-  return run(client.invocation().command(verb, arguments));
-}
-
-// What went wrong, or nothing.
-std::string flush(const Proxy& client) {
-  const Outcome flushed = command(client, "flush");
-  return flushed.status == 0 ? "" : fmt::format("status {}: {}", flushed.status, flushed.errors);
-}
-
-uint64_t dirty_bytes(const Proxy& client) { return client.status().number("/dirty_bytes"); }
-
-bool holds(const std::string& text, const std::string& part) {
-  UNSCOPED_INFO(text);
-  return text.find(part) != std::string::npos;
-}
 
 void crash(const Mount& mount) {
   const pid_t daemon = mount.pid();

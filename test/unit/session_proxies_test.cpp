@@ -5,6 +5,7 @@
 #include "sessions/running_client.h"
 #include "sessions/running_server.h"
 #include "test/support/catch.h"
+#include "test/support/holds.h"
 #include "test/support/temp_dir.h"
 
 namespace tailorfs::test {
@@ -33,11 +34,6 @@ struct LocalSession {
   Settings settings{.session = "work", .key = std::string(32, 'k')};
   std::unique_ptr<RunningServer> server;
 };
-
-bool holds(const std::string& text, const std::string& part) {
-  UNSCOPED_INFO(text);
-  return text.find(part) != std::string::npos;
-}
 
 TEST_CASE("a restarted client takes its last port, or another if that is taken") {
   LocalSession session;
