@@ -40,6 +40,10 @@ void start_and_idle(Run& run);
 void postmark_mixes(Run& run);
 void postmark_reads(Run& run);
 void random_reads(Run& run);
+// names.cpp
+void unpack_and_remove(Run& run);
+void guest_names(Run& run);
+void many_creates(Run& run);
 // programs.cpp
 void native_make(Run& run);
 void guest_tree(Run& run);
@@ -62,6 +66,12 @@ inline constexpr std::array kScenarios = {
     Scenario{"stream-write", "Write a 100 MB file and commit it", kFar, stream_write},
     Scenario{"cached-getattr", "GETATTR from the cache, against nfs-ganesha on a local disk", kLan, cached_getattr},
     Scenario{"cached-read", "1 MiB READs from the cache, against nfs-ganesha on a local disk", kLan, cached_read},
+    Scenario{"names", "Unpack and remove the libstdc++ headers, with delayed names", kWan, unpack_and_remove,
+             Scenario::Kind::slow},
+    Scenario{"guest-names", "tar, rm and postmark with delayed names and the Linux client, in the guest", kWan,
+             guest_names, Scenario::Kind::in_guest},
+    Scenario{"many-creates", "Create 100,000 empty files, with delayed names", kWan, many_creates,
+             Scenario::Kind::slow},
     Scenario{"start", "Start a client, and leave it idle", kWan, start_and_idle},
     Scenario{"postmark-mixes", "PostMark through the library, from only reads to only writes", kLan, postmark_mixes},
     Scenario{"postmark-reads", "PostMark's reads through the library, as the files outgrow a cache of 32 MiB", kLan,

@@ -38,12 +38,13 @@ TEST_CASE("git, tar, rsync and a parallel make work with delayed names, and a se
   CHECK(dirty_names(mount) > 100);
   CHECK(mount.calls("CREATE") + mount.calls("MKDIR") + mount.calls("RENAME") + mount.calls("SETATTR") < 15);
   const std::string identities = "find . -printf '%p %i %T@ %C@\\n'";
-  const std::string shown = shell(mount.path(), identities);
+  shell(mount.path(), fmt::format("{} >{}/shown", identities, home));
   CHECK(programs("check", mount.path()) == "");
 
   REQUIRE(flush(mount) == "");
   const Mount& other = session.add_mount();
-  for (const std::string& folder : {mount.path(), other.path()}) CHECK(shell(folder, identities) == shown);
+  for (const std::string& folder : {mount.path(), other.path()})
+    CHECK(shell(folder, fmt::format("{} | diff {}/shown - || true", identities, home)) == "");
   for (const std::string& folder : {mount.path(), other.path(), session.at_origin()})
     CHECK(programs("check", folder) == "");
 }

@@ -1,0 +1,195 @@
+// Making and removing many small files with `write_back: all`. Each time includes the final flush.
+#include <filesystem>
+#include <future>
+
+#include "netem/bench/contenders.h"
+#include "netem/bench/guest.h"
+#include "netem/bench/inputs.h"
+#include "netem/bench/scenarios.h"
+#include "netem/lab/files.h"
+#include "netem/lab/nfs_steps.h"
+
+namespace tailorfs::bench {
+namespace {
+
+constexpr double kTimesFaster = 30;
+constexpr const char* kUnpack = "unpack the headers";
+constexpr const char* kRemove = "remove the headers";
+constexpr const char* kPostmark = "postmark";
+
+// What a program does at the top of a mount.
+struct Chore {
+  const char* name;
+  std::string script;
+
+  bool starts_with_tree() const { return name == std::string_view(kRemove); }
+  bool ends_with_tree() const { return name == std::string_view(kUnpack); }
+};
+
+std::array<Chore, 3> chores() {
+  const std::string archive = lab::scratch_path("headers.tar");
+  long_shell(header_tree().folder, fmt::format("tar -cf '{}' tree", archive));
+  return {{{kUnpack, fmt::format("tar -xf '{}'", archive)},
+           {kRemove, "rm -r tree"},
+           {kPostmark, "printf 'run\\nquit\\n' | postmark | grep -q 'Deleting files...Done'"}}};
+}
+
+lab::SessionOptions delaying_all(const std::string& origin, const Run& run) {
+  return exporting(origin, run.link.shape, {{"client.write_back", "all"}});
+}
+
+std::string copy_of_headers() { return fmt::format("cp -a '{}/tree' .", header_tree().folder); }
+
+// Measures on a new origin, and checks what is left there.
+Measurement on_origin(const Chore& chore, const std::function<Measurement(const std::string&)>& work) {
+  const std::string origin = lab::scratch_folder("origin");
+  if (chore.starts_with_tree()) long_shell(origin, copy_of_headers());
+  settle_disk();
+  lab::let_timestamps_age();
+  Measurement measured = work(origin);
+  require_right(read_tree(origin) == (chore.ends_with_tree() ? header_tree().digest : TreeDigest()), "the origin");
+  return measured;
+}
+
+Measurement chore_through_fuse(const Run& run, const Chore& chore) {
+  return on_origin(chore, [&](const std::string& origin) {
+    lab::Session session(delaying_all(origin, run));
+    const ThroughFuse fuse(session);
+    return measure(fuse.contender(), chore.name,
+                   [&] { long_shell(fuse.mount().path(), chore.script + "; tailorfs flush ."); });
+  });
+}
+
+lab::NfsReply must_work(lab::NfsReply reply) {
+  require_right(reply.status == NFS3_OK, "the status of a call");
+  return reply;
+}
+
+// Three calls a file, where the Linux client makes five or six.
+void unpack_by_calls(lab::NfsCaller& nfs, const lab::FileHandle& into, const std::string& from) {
+  sattr3 time{};
+  time.mtime = {SET_TO_CLIENT_TIME, {.mtime = {1'000'000'000, 0}}};
+  for (const auto& entry : std::filesystem::directory_iterator(from)) {
+    const std::string name = entry.path().filename();
+    const lab::FileHandle made =
+        must_work(entry.is_directory() ? nfs.mkdir(into, name) : nfs.create(into, name)).handle;
+    if (entry.is_directory()) {
+      unpack_by_calls(nfs, made, entry.path());
+    } else {
+      must_work(nfs.write(made, 0, lab::read_file(entry.path())));
+    }
+    must_work(nfs.setattr(made, time));
+  }
+}
+
+void remove_by_calls(lab::NfsCaller& nfs, const lab::FileHandle& folder) {
+  for (const lab::ListedEntry& entry : lab::list(nfs, folder)) {
+    if (entry.attributes.type == NF3DIR) remove_by_calls(nfs, entry.handle);
+    must_work(entry.attributes.type == NF3DIR ? nfs.rmdir(folder, entry.name) : nfs.remove(folder, entry.name));
+  }
+}
+
+void do_by_calls(const Chore& chore, lab::NfsCaller& nfs) {
+  return chore.ends_with_tree() ? unpack_by_calls(nfs, nfs.root(), header_tree().folder)
+                                : remove_by_calls(nfs, nfs.root());
+}
+
+void flush_client(ThroughNfs& client) { lab::output_of(client.proxy().invocation().command("flush")); }
+
+Measurement chore_through_nfs(const Run& run, const Chore& chore) {
+  return on_origin(chore, [&](const std::string& origin) {
+    lab::Session session(delaying_all(origin, run));
+    ThroughNfs client(session);
+    return measure(client.contender(), chore.name, [&] {
+      do_by_calls(chore, client.nfs());
+      flush_client(client);
+    });
+  });
+}
+
+Measurement chore_by_plain_nfs(const Run& run, const Chore& chore) {
+  return on_origin(chore, [&](const std::string& origin) {
+    PlainNfs plain(origin, run.link.shape);
+    return measure(plain.contender(), chore.name, [&] { do_by_calls(chore, plain.nfs()); });
+  });
+}
+
+Measurement create_files(const Run& run, int count) {
+  constexpr int kPrograms = 8;
+  constexpr int kFilesInFolder = 625;
+  const std::string origin = lab::scratch_folder("origin");
+  lab::Session session(delaying_all(origin, run));
+  ThroughNfs client(session);
+  const auto create_share = [&, endpoint = client.endpoint()](int program) {
+    lab::NfsCaller nfs(endpoint);
+    lab::FileHandle folder;
+    for (int index = 0; index < count / kPrograms; ++index) {
+      const std::string name = fmt::format("{}-{}", program, index);
+      if (index % kFilesInFolder == 0) folder = must_work(nfs.mkdir(nfs.root(), name)).handle;
+      must_work(nfs.create(folder, name));
+    }
+  };
+  settle_disk();
+  Measurement measured = measure(client.contender(), fmt::format("{} creates", count), [&] {
+    std::array<std::future<void>, kPrograms> programs;
+    for (int index = 0; auto& program : programs) program = std::async(std::launch::async, create_share, index++);
+    for (auto& program : programs) program.get();
+    flush_client(client);
+  });
+  require_right(read_tree(origin).files == static_cast<uint64_t>(count), "the number of files");
+  return measured;
+}
+
+}  // namespace
+
+void unpack_and_remove(Run& run) {
+  const std::array all = chores();
+  for (const Chore& chore : std::span(all).first(2)) {
+    const auto ours =
+        run.race(3, {[&] { return chore_through_nfs(run, chore); }, [&] { return chore_through_fuse(run, chore); }});
+    if (!run.has_slow_rivals) continue;
+    const Measurement plain = run.add(chore_by_plain_nfs(run, chore));
+    run.at_least(kTimesFaster, fmt::format("times faster than plain NFSv3 to {}", chore.name),
+                 plain.seconds / ours[0].seconds);
+  }
+  run.memory_at_most(256);
+}
+
+void guest_names(Run& run) {
+  const std::array all = chores();
+  const Guest guest;
+  const auto on_knfsd = [&](const Chore& chore, const GuestMount& mount) {
+    const std::string folder = fmt::format("job{}", lab::unused_port());
+    guest.shell(fmt::format("mkdir {0}/{1}; cd {0}/{1}; {2}", Guest::kExport, folder,
+                            chore.starts_with_tree() ? copy_of_headers() : ":"));
+    return mount.measure(chore.name, fmt::format("cd {}; {}", folder, chore.script));
+  };
+  for (const Chore& chore : all) {
+    std::string our_options;
+    const auto in_session = [&](const std::string& origin) {
+      lab::Session session(delaying_all(origin, run));
+      const GuestMount mount(guest, session);
+      our_options = mount.options();
+      return mount.measure(chore.name, chore.script + "; tailorfs flush .");
+    };
+    const Measurement ours = run.add(on_origin(chore, in_session));
+    const Measurement floor = run.add(on_knfsd(chore, GuestMount(guest, "floor", our_options, std::nullopt)));
+    run.at_most(1.3, fmt::format("times the floor: {}", chore.name), ours.seconds / floor.seconds);
+  }
+  if (!run.has_slow_rivals) return;
+
+  // A program needs a mount, and plain NFS has one only in the guest, where it mostly waits for the link.
+  const Chore& postmark = all.back();
+  const Measurement native = run.race(3, {[&] { return chore_through_fuse(run, postmark); }}).front();
+  const Measurement plain = run.add(on_knfsd(postmark, GuestMount(guest, "knfsd, NFSv3", "vers=3", run.link.shape)));
+  run.at_least(kTimesFaster, "times faster through FUSE than plain NFSv3: postmark", plain.seconds / native.seconds);
+}
+
+void many_creates(Run& run) {
+  const Measurement quarter = run.add(create_files(run, 25'000));
+  const Measurement whole = run.add(create_files(run, 100'000));
+  run.at_most(5, "times the time, for four times the creates", whole.seconds / quarter.seconds);
+  run.memory_at_most(256);
+}
+
+}  // namespace tailorfs::bench
