@@ -100,7 +100,7 @@ struct NamesArgs {
   struct Stamp {
     Handle file;
     Credential credential;
-    std::optional<WallTime> mtime;  // Of a directory.
+    std::optional<WallTime> mtime;  // A regular file gets its own otherwise.
     WallTime ctime;
   };
 

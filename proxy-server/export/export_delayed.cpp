@@ -53,7 +53,7 @@ Task<Inspector::Sight> Export::stamp(Caller caller, link::NamesArgs::Stamp times
   const auto guards = co_await inspector_.lock_exclusive(file);
   const Inspector::Sight before = co_await inspector_.look(caller, times.file);
   if (!before.attributes) co_return before;
-  if (times.mtime && before.attributes->type == FileType::directory && before.attributes->mtime != *times.mtime) {
+  if (times.mtime && before.attributes->type != FileType::regular && before.attributes->mtime != *times.mtime) {
     for (Status status = Status::interrupted; status == Status::interrupted;)
       status = co_await keep_mtime(&origin_, caller, times.file, *before.attributes, *times.mtime);
   }

@@ -23,7 +23,8 @@ FileHandle held_folder(const Proxy& client, NfsCaller& nfs, const std::string& n
 }
 
 TEST_CASE("git, tar, rsync and a parallel make work with delayed names, and a second make has nothing to do") {
-  Session session(with_link(delaying_names(each_origin("delegation")), 2ms));
+  const SessionOptions options = with_link(delaying_names(each_origin("delegation")), 2ms);
+  Session session(options);
   const Mount& mount = session.add_mount();
   const std::string home = scratch_folder("home");
   shell(home, R"(
@@ -37,7 +38,9 @@ TEST_CASE("git, tar, rsync and a parallel make work with delayed names, and a se
   REQUIRE(programs("work", mount.path()) == "");
   CHECK(dirty_names(mount) > 100);
   CHECK(mount.calls("CREATE") + mount.calls("MKDIR") + mount.calls("RENAME") + mount.calls("SETATTR") < 15);
-  const std::string identities = "find . -printf '%p %i %T@ %C@\\n'";
+  // nfs-ganesha ignores whatever time a symbolic link is given.
+  const std::string identities =
+      fmt::format("find . {} -printf '%p %i %T@ %C@\\n'", options.origin == Origin::ganesha ? "! -type l" : "");
   shell(mount.path(), fmt::format("{} >{}/shown", identities, home));
   CHECK(programs("check", mount.path()) == "");
 

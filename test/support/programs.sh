@@ -27,7 +27,7 @@ check() {
   git -C "$1/clone" fsck --strict --no-progress
   [[ -z $(git -C "$1/clone" --no-optional-locks status --porcelain) ]]
   for copy in unpacked synced; do
-    rsync -acn --itemize-changes --delete --exclude .git tree/ "$1/$copy" | diff /dev/null -
+    rsync -acn --omit-link-times --itemize-changes --delete --exclude .git tree/ "$1/$copy" | diff /dev/null -
   done
   seq 6 | cmp - "$1/built/all"
   make -s --question -C "$1/built"
