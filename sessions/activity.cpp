@@ -46,6 +46,9 @@ class Activity {
   double value(const std::string& field) const { return now_.value(Pointer(field), 0.0); }
   double growth(const std::string& field) const { return value(field) - before_.value(Pointer(field), 0.0); }
   std::string size(const std::string& field) const { return format_size(static_cast<uint64_t>(value(field))); }
+  std::string count(const std::string& field, std::string_view noun) const {
+    return counted(static_cast<uint64_t>(value(field)), noun);
+  }
   std::string flow(const std::string& field) const {
     return format_size(static_cast<uint64_t>(growth(field) / seconds_)) + "/s";
   }
@@ -63,8 +66,8 @@ class Activity {
   }
 
   std::string server_lines() const {
-    return line("clients", fmt::format("{} connected, holding {} files{}", now_.at("clients").size(),
-                                       value("/held_files"), flag("/in_grace") ? "; in grace" : ""));
+    return line("clients", fmt::format("{} connected, holding {}{}", now_.at("clients").size(),
+                                       count("/held_files", "file"), flag("/in_grace") ? "; in grace" : ""));
   }
 
   std::string client_lines() const {
@@ -76,9 +79,8 @@ class Activity {
                                        flow("/bytes_from_server"), flow("/bytes_from_peers"))) +
            line("cache", fmt::format("{} of {}; hits: metadata {}, data {}", size("/cache/bytes"), size("/cache/size"),
                                      hit_rate("metadata"), hit_rate("data"))) +
-           line("dirty",
-                fmt::format("{} in {} files, the oldest {}; {} conflicts", size("/dirty_bytes"), value("/dirty_files"),
-                            in_words(value("/dirty_age_ms") / 1000), value("/conflicts")));
+           line("dirty", fmt::format("{} in {}, the oldest {}; {}", size("/dirty_bytes"), count("/dirty_files", "file"),
+                                     in_words(value("/dirty_age_ms") / 1000), count("/conflicts", "conflict")));
   }
 
   // The bound within which 99 in 100 of the calls were answered.

@@ -29,13 +29,14 @@ Result<void> add_value(Assignment& assignment, std::string_view text, const std:
   return {};
 }
 
+constexpr auto kOddSpaces = std::to_array<std::string_view>({"\u00a0", "\u202f", "\u200b", "\ufeff"});
+
 // What an editor, a web page or a habit of the shell has left in a value. As a path it would silently name another
 // folder.
 std::optional<std::string_view> find_slip(std::string_view value) {
   const auto holds = [value](std::string_view part) { return value.find(part) != std::string_view::npos; };
   if (one_line(value) != value) return "is not printable UTF-8; save the file as UTF-8";
-  if (std::ranges::any_of(std::array{"\u00a0", "\u202f", "\u200b", "\ufeff"}, holds))
-    return "holds a no-break or zero-width space; type the value again";
+  if (std::ranges::any_of(kOddSpaces, holds)) return "holds a no-break or zero-width space; type the value again";
   if (value.starts_with("\u201c") || value.starts_with("\u2018")) return "has curly quotes; use straight ones";
   if (value.starts_with('$') || holds("${")) return "holds a variable, which a file does not expand; use ~/ or --set";
   return std::nullopt;
@@ -79,6 +80,21 @@ std::string without_lone_returns(std::string text) {
   return text;
 }
 
+// The number of the first line with such a space before or in a name, or right after it. YAML would blame other things.
+std::optional<int> find_odd_space_at_name(std::string_view text) {
+  if (text.find('\0') != std::string_view::npos) return std::nullopt;
+  if (text.starts_with(kOddSpaces.back())) text.remove_prefix(kOddSpaces.back().size());
+  for (int number = 1; !text.empty(); ++number) {
+    const std::string_view line = text.substr(0, text.find_first_of("#\n"));
+    for (const std::string_view space : kOddSpaces) {
+      const size_t at = line.find(space);
+      if (at != std::string_view::npos && (at < line.find(':') || line[at - 1] == ':')) return number;
+    }
+    text.remove_prefix(std::min(text.find('\n'), text.size() - 1) + 1);
+  }
+  return std::nullopt;
+}
+
 // The likely cause of a syntax error on the line with index `line`.
 std::string_view syntax_advice(std::string_view text, int line) {
   if (text.find("\u00a0") != std::string_view::npos) return "replace the file's no-break spaces with plain ones";
@@ -95,6 +111,9 @@ class Reader {
   explicit Reader(const std::string& path) : path_(path), folder_(parent_folder(absolute_path(path))) {}
 
   Result<Assignments> read(const std::string& text) {
+    if (const std::optional<int> line = find_odd_space_at_name(text))
+      return refuse(fmt::format("{}:{}", path_, *line),
+                    "this line holds a no-break or zero-width space; type it again");
     try {
       if (auto done = read_map(YAML::Load(text), ""); !done) return done.error();
       if (const auto mark = find_further_text(text)) {

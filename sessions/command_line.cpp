@@ -27,6 +27,9 @@ To begin:
   tailorfs mount work.yaml DIR     on each client, with a copy of work.yaml and work.key
   tailorfs run work.yaml DIR -- make -C DIR     or mount for one job only
 
+Each change waits for the origin, unless client.write_back delays it: `data` delays writes,
+and `all` also creates, renames and removes. `init --profile` picks settings for a kind of work.
+
 `tailorfs COMMAND --help` lists a command's options, with examples.
 Exit status: 0 done, 1 failed, 2 wrong call or session file.)";
 
@@ -43,9 +46,11 @@ constexpr auto kExamples = std::to_array<std::pair<const char*, const char*>>({
   tailorfs client work.yaml --set client.listen=127.0.0.1:2049)"},
     {"mount", R"(
   tailorfs mount work.yaml ~/work
-  tailorfs mount work.yaml ~/work --via fuse --set client.offline=read)"},
+  tailorfs mount work.yaml ~/work --via fuse --set client.offline=read
+  tailorfs mount work.yaml ~/work --set client.write_back=data)"},
     {"run", R"(
   tailorfs run work.yaml /tmp/work -- make -C /tmp/work -j8
+  tailorfs run work.yaml /tmp/work --set client.write_back=all -- tar -C /tmp/work -xf sources.tar
   tailorfs run work.yaml /tmp/work -- sh -c 'cd "$TAILORFS_MOUNT" && ./analyse')"},
     {"umount", R"(
   tailorfs umount ~/work)"},

@@ -31,6 +31,9 @@ class ConflictFolder {
   std::string path_;
 };
 
+// Says where the conflicts of `cache_dir` are, and what lists them, given the session's `arguments`.
+std::string way_to_conflicts(const std::string& cache_dir, const std::string& arguments);
+
 Result<void> drop_conflict(const Conflict& conflict);
 // Overwrites nothing, and drops the conflict only once `destination` is durable.
 Result<void> move_conflict(const Conflict& conflict, const std::string& destination);

@@ -8,6 +8,7 @@
 #include "sessions/admission.h"
 #include "sessions/cache_jobs.h"
 #include "sessions/client_finder.h"
+#include "sessions/conflict_folder.h"
 #include "sessions/mounting.h"
 #include "sessions/reports.h"
 #include "sessions/small_file.h"
@@ -174,6 +175,7 @@ uint64_t RunningClient::dirty_bytes() const { return proxy_->status().dirty_byte
 
 Error RunningClient::with_whereabouts(Error why) const {
   const ClientStatus status = proxy_->status();
+  if (status.conflicts > 0) why.message += "; " + way_to_conflicts(settings_.client.cache_dir, settings_.arguments);
   if (status.dirty_files == 0) return why;
   why.message += fmt::format(
       "; the journal in {} keeps {} of changes to {}, so do not remove that folder; `tailorfs flush {}` sends them",
@@ -241,7 +243,7 @@ Task<Result<void>> RunningClient::stop() {
   // Nothing waits from here on, so no write is taken after the verdict.
   if (fuse_outcome_ && !*fuse_outcome_) co_return with_whereabouts(fuse_outcome_->error());
   if (dirty_bytes() == 0) {
-    if (!flushed) log::warning("{}", flushed.error().message);
+    if (!flushed) log::warning("{}", with_whereabouts(flushed.error()).message);
     co_return {};
   }
   std::string message = fmt::format("stopped with {} not committed at the origin", format_size(dirty_bytes()));

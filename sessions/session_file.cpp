@@ -18,6 +18,7 @@ namespace {
 
 constexpr size_t kLargestSessionFile = 256 * KiB;
 constexpr uint64_t kLeastCacheForWriteBack = 4 * MiB;
+constexpr int kMostJobsOfSession = 256;
 
 Result<Assignments> read_assignments(const SessionSource& source) {
   const Result<std::string> text = read_file(source.path, kLargestSessionFile);
@@ -177,13 +178,14 @@ class Loader {
   Settings settings_;
 };
 
-// The two paths that find the client's journal are made absolute, so that this works in any folder.
+// The two paths that find the client's journal are spelt out, so that this works in any folder and environment.
 std::string arguments_for(const SessionSource& source, const Settings& settings) {
   const std::string cache_dir = "client.cache_dir=";
   std::string words = shell_word(absolute_path(source.path));
-  for (const std::string& each : source.overrides)
-    words += " --set " + shell_word(each.starts_with(cache_dir) ? cache_dir + settings.client.cache_dir : each);
-  return words;
+  for (const std::string& each : source.overrides) {
+    if (!each.starts_with(cache_dir)) words += " --set " + shell_word(each);
+  }
+  return words + " --set " + shell_word(cache_dir + settings.client.cache_dir);
 }
 
 }  // namespace
@@ -194,6 +196,19 @@ Result<Settings> load_session(const SessionSource& source, Role role) {
   Result<Settings> settings = Loader(source.path, std::move(*assignments), role).load();
   if (settings) settings->arguments = arguments_for(source, *settings);
   return settings;
+}
+
+std::vector<std::string> further_cache_dirs(const Settings& settings) {
+  std::vector<std::string> folders;
+  if (settings.client.cache_dir != default_cache_dir(settings.session)) return folders;
+  for (int number = 2; number <= kMostJobsOfSession; ++number)
+    folders.push_back(fmt::format("{}@{}", settings.client.cache_dir, number));
+  return folders;
+}
+
+SessionSource with_cache_dir(SessionSource source, const std::string& cache_dir) {
+  source.overrides.push_back("client.cache_dir=" + cache_dir);
+  return source;
 }
 
 }  // namespace tailorfs

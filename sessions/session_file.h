@@ -24,4 +24,8 @@ enum class Role : uint8_t {
 // Every error has the code kWrongCall, and names the file, the line and the cause.
 Result<Settings> load_session(const SessionSource& source, Role role);
 
+// The caches, beside the default one, of jobs of the session that run side by side. None if it has been given another.
+std::vector<std::string> further_cache_dirs(const Settings& settings);
+SessionSource with_cache_dir(SessionSource source, const std::string& cache_dir);
+
 }  // namespace tailorfs

@@ -2,6 +2,8 @@
 
 #include <fcntl.h>
 #include <poll.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include <cstdio>
@@ -40,9 +42,20 @@ std::string mount_options(const FuseOptions& options, bool shared) {
   return options.read_only ? text + ",ro" : text;
 }
 
+// It makes no request of the file system.
+std::optional<dev_t> device_at(const std::string& path) {
+  struct statx found{};
+  if (statx(AT_FDCWD, path.c_str(), AT_STATX_DONT_SYNC, 0, &found) != 0) return std::nullopt;
+  return makedev(found.stx_dev_major, found.stx_dev_minor);
+}
+
 struct EndSession {
+  std::string mount_point;
+  std::optional<dev_t> device;
+
   void operator()(fuse_session* session) const {
-    fuse_session_unmount(session);
+    // libfuse unmounts by path. If our mount was detached, another may be there now.
+    if (device_at(mount_point) == device) fuse_session_unmount(session);
     fuse_session_destroy(session);
   }
 };
@@ -84,6 +97,7 @@ class Mount final : public FuseFront {
                                     "/dev/fuse, and root or the fuse3 package",
                                     mount_point, last_complaint())};
     }
+    session_.get_deleter() = {mount_point, device_at(mount_point)};
     operations_.invalidator().attach(session_.get());
     operations_.set_mount_id(mount_id_at(mount_point));
     const int device = fuse_session_fd(session_.get());

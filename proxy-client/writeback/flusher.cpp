@@ -244,7 +244,7 @@ Task<Result<void>> Flusher::flush_all() {
   }
   if (const uint64_t conflicts = conflicts_.count(); outcome && conflicts > 0) {
     outcome = Error{ESTALE,
-                    fmt::format("changes to {} file(s) did not reach the origin; see `tailorfs conflicts`", conflicts)};
+                    fmt::format("changes to {} file{} did not reach the origin", conflicts, conflicts == 1 ? "" : "s")};
   }
   co_return outcome;
 }

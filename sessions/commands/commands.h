@@ -54,6 +54,8 @@ Result<void> umount(const std::string& folder);
 Result<void> status(const SessionSource& target, StatusOptions options);
 Result<void> top(const SessionSource& target, const TopOptions& options);
 Result<void> flush(const SessionSource& source);
+// The same, without the further caches that `run` takes beside a session's default one.
+Result<void> flush_one_cache(const SessionSource& source);
 Result<void> conflicts(const SessionSource& target, const ConflictOptions& options);
 Result<void> warm(const PathOptions& options, bool metadata_only);
 Result<void> invalidate(const PathOptions& options);

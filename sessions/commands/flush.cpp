@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <filesystem>
 
+#include "common/log.h"
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
 #include "sessions/conflict_folder.h"
@@ -57,7 +58,8 @@ Result<void> send_journal(const SessionSource& file) {
   return loop.run(connect_and_flush(loop, **client, settings->client.server));
 }
 
-Result<void> flush_idle(const SessionSource& file, const std::string& cache_dir) {
+Result<void> flush_idle(const SessionSource& file, const Settings& settings) {
+  const std::string& cache_dir = settings.client.cache_dir;
   // Success would be a lie if the client was given another folder.
   if (std::error_code ignored; !std::filesystem::is_directory(cache_dir, ignored)) {
     return Error{ENOENT, fmt::format("no client has run in {}; give the --set options that it had, or name its mount",
@@ -70,13 +72,13 @@ Result<void> flush_idle(const SessionSource& file, const std::string& cache_dir)
   const Result<std::vector<Conflict>> lost = ConflictFolder(cache_dir).list();
   if (!lost) return lost.error();
   if (lost->empty()) return {};
-  return Error{ESTALE, fmt::format("changes to {} did not reach the origin; see `tailorfs conflicts`",
-                                   counted(lost->size(), "file"))};
+  return Error{ESTALE, fmt::format("changes to {} did not reach the origin; {}", counted(lost->size(), "file"),
+                                   way_to_conflicts(cache_dir, settings.arguments))};
 }
 
 }  // namespace
 
-Result<void> flush(const SessionSource& source) {
+Result<void> flush_one_cache(const SessionSource& source) {
   const Result<Target> target = Target::find(source);
   if (!target) return target.error();
   const Result<std::string> cache_dir = target->cache_dir();
@@ -84,7 +86,23 @@ Result<void> flush(const SessionSource& source) {
   Result<ControlConnection> client = ControlConnection::open(*cache_dir);
   if (client) return flush_running(*client, *cache_dir);
   if (client.error().code != ESRCH || target->mount) return client.error();
-  return flush_idle(source, *cache_dir);
+  return flush_idle(source, *target->settings);
+}
+
+// A job that was killed has told nobody which cache it had.
+Result<void> flush(const SessionSource& source) {
+  const Result<Target> target = Target::find(source);
+  if (!target) return target.error();
+  Result<void> outcome = flush_one_cache(source);
+  if (!target->settings) return outcome;
+  for (const std::string& cache_dir : further_cache_dirs(*target->settings)) {
+    if (access(cache_dir.c_str(), F_OK) != 0) continue;
+    const Result<void> flushed = flush_one_cache(with_cache_dir(source, cache_dir));
+    if (flushed) continue;
+    if (!outcome) log::error("{}", outcome.error().message);
+    outcome = flushed;
+  }
+  return outcome;
 }
 
 }  // namespace tailorfs::commands

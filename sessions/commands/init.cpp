@@ -42,7 +42,8 @@ client:
   # cache_size: 10GiB
   # prefetch: auto  # Or none, for databases and disk images; or tree, to fetch eagerly.
   # write_back: none  # With data, a write waits only for this machine's disk, and is sent later.
-  # flush_after: 30s  # The oldest that such a write may get.
+  #   With all, so do creates, renames and removes; that needs delegation.
+  # flush_after: 30s  # The oldest that such a change may get.
   # offline: wait  # With read, what is cached stays readable while the server is away.
   # listen: 127.0.0.1:0  # The NFS port; 0 picks a free one.
   # allow: []  # Other hosts that may use the NFS port.

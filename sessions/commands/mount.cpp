@@ -3,7 +3,9 @@
 
 #include <cerrno>
 #include <filesystem>
+#include <thread>
 
+#include "common/hash.h"
 #include "sessions/admission.h"
 #include "sessions/background_client.h"
 #include "sessions/client_finder.h"
@@ -12,7 +14,9 @@
 #include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
 #include "sessions/paths.h"
+#include "sessions/startup.h"
 #include "sessions/text.h"
+#include "sessions/unix_socket.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -110,6 +114,22 @@ Result<BackgroundClient> mount_anew(const Settings& settings, const std::string&
   return impossible && via == Via::automatic ? BackgroundClient::start(settings, {point, owner}) : mounted;
 }
 
+// While it is held, no other command of ours mounts at `point`. The folder cannot be locked, since a dead mount may
+// cover it. Anybody can take an abstract name, so the wait has an end.
+UniqueFd await_turn_at(const std::string& point) {
+  constexpr Duration kPause = 20ms;
+  std::error_code ignored;
+  const std::string mounts = std::filesystem::read_symlink("/proc/self/ns/mnt", ignored);
+  const std::string name = fmt::format("@tailorfs/mounting/{:x}", hash64(mounts + point));
+  for (Duration waited{}; waited < 2 * kCommandPatience; waited += kPause) {
+    Result<UniqueFd> turn = listen_unix(name);
+    if (turn) return std::move(*turn);
+    if (turn.error().code != EADDRINUSE) break;
+    std::this_thread::sleep_for(kPause);
+  }
+  return UniqueFd();
+}
+
 // A script that mounts again after a crash may find that the keeper was quicker.
 bool has_come_back(const Settings& settings, const std::string& point) {
   const std::optional<Mount> old = MountTable::read().find(point);
@@ -121,6 +141,7 @@ bool has_come_back(const Settings& settings, const std::string& point) {
 }  // namespace
 
 Result<BackgroundClient> mount_session(const Settings& settings, const std::string& point, Via via, pid_t owner) {
+  const UniqueFd turn = await_turn_at(point);
   const MountTable mounts = MountTable::read();
   if (auto apart = check_overlaps(settings, mounts, point); !apart) return apart.error();
 

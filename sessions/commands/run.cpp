@@ -23,7 +23,6 @@
 namespace tailorfs::commands {
 namespace {
 
-constexpr int kMostJobsOfSession = 256;
 constexpr Duration kBusyPatience = 1s;  // For a job's last children, and for the kernel to let go of its files.
 
 struct JobMount {
@@ -38,22 +37,24 @@ struct JobMount {
   }
 };
 
+Result<JobMount> mount_with(const SessionSource& file, const std::string& point, Via via) {
+  const Result<Settings> settings = load_session(file, Role::client);
+  if (!settings) return settings.error();
+  const Result<BackgroundClient> client = mount_session(*settings, point, via, getpid());
+  if (!client) return client.error();
+  return JobMount{file, *settings, point, *client};
+}
+
 // Jobs of one session that run side by side each take the first free cache, so that those stay warm.
-Result<JobMount> mount_for_job(const SessionSource& given, const std::string& point, Via via) {
-  SessionSource file = given;
-  for (int number = 2;; ++number) {
-    const Result<Settings> settings = load_session(file, Role::client);
-    if (!settings) return settings.error();
-    const Result<BackgroundClient> client = mount_session(*settings, point, via, getpid());
-    if (client) return JobMount{file, *settings, point, *client};
-    const std::string usual = default_cache_dir(settings->session);
-    if (client.error().code != kCacheInUse || number > kMostJobsOfSession ||
-        (number == 2 && settings->client.cache_dir != usual)) {
-      return client.error();
-    }
-    file = given;
-    file.overrides.push_back(fmt::format("client.cache_dir={}@{}", usual, number));
+Result<JobMount> mount_for_job(const SessionSource& file, const std::string& point, Via via) {
+  const Result<Settings> settings = load_session(file, Role::client);
+  if (!settings) return settings.error();
+  Result<JobMount> job = mount_with(file, point, via);
+  for (const std::string& cache_dir : further_cache_dirs(*settings)) {
+    if (job.error().code != kCacheInUse) break;
+    job = mount_with(with_cache_dir(file, cache_dir), point, via);
   }
+  return job;
 }
 
 Result<void> unmount_when_idle(const Mount& mount) {
@@ -67,7 +68,7 @@ Result<void> unmount_when_idle(const Mount& mount) {
 
 // The job has left programs behind. They keep their files, and so the client.
 Result<void> leave_to_stragglers(const JobMount& job, const Mount& mount) {
-  Result<void> flushed = flush(job.file);
+  Result<void> flushed = flush_one_cache(job.file);
   if (mount.is_our_fuse() && unmount(mount, Unmount::detach)) {
     log::warning("programs still use files of {}; its client ends when they do", job.point);
   } else {
@@ -78,7 +79,7 @@ Result<void> leave_to_stragglers(const JobMount& job, const Mount& mount) {
 
 Result<void> recover_from_dead_client(const JobMount& job) {
   if (const auto mount = job.find()) std::ignore = unmount(*mount, Unmount::detach);
-  const Result<void> flushed = flush(job.file);
+  const Result<void> flushed = flush_one_cache(job.file);
   return Error{EIO, fmt::format("the client ended before the job did (see {}/client.log), so writes that were neither "
                                 "synced nor closed may be lost; {}",
                                 job.settings.client.cache_dir,

@@ -179,6 +179,56 @@ TEST_CASE("a program that a job leaves behind keeps its files, and the client en
   CHECK(read_file(jobs.session.at_origin("file")) == "early\nlate\n");
 }
 
+TEST_CASE("a client that is stopped after its mount was detached leaves the next mount at that place alone") {
+  const Jobs jobs;
+  std::filesystem::create_directory(jobs.point);
+  REQUIRE(run(jobs.script("sleep 1234 >held &")).status == 0);
+  const pid_t detached = jobs.client_pid();
+  const Mount next(jobs.session.new_client(), jobs.point);
+  REQUIRE(kill(detached, SIGTERM) == 0);
+  REQUIRE(eventually([&] { return kill(detached, 0) != 0; }));
+  CHECK(is_mounted(jobs.point));
+  shell("/", "kill $(pgrep -f '^sleep 1234')");
+}
+
+TEST_CASE("of several commands that mount one folder at once, one succeeds") {
+  const Jobs jobs;
+  std::filesystem::create_directory(jobs.point);
+  std::list<Process> racing;
+  for (int i = 0; i < 4; ++i)
+    racing.emplace_back("mount.log", jobs.session.new_client().command("mount", {jobs.point}));
+  CHECK(std::ranges::count_if(racing, [](Process& each) { return each.wait() == 0; }) == 1);
+  output_of({"tailorfs", "umount", jobs.point});
+  CHECK_FALSE(is_mounted(jobs.point));
+}
+
+TEST_CASE("when a job's writes conflict, run and flush give the command that lists them") {
+  const Jobs jobs;
+  const std::string at_origin = jobs.session.at_origin("file");
+  write_file(at_origin, "old");
+  const Outcome ran = run(jobs.script("echo mine >file; rm " + at_origin));
+  for (const Outcome& failed : {ran, run(jobs.client.command("flush"))}) {
+    CHECK(failed.status == 1);
+    const size_t begin = failed.errors.find('`') + 1;
+    CHECK(holds(shell("/", failed.errors.substr(begin, failed.errors.rfind('`') - begin)), "/conflicts/"));
+  }
+}
+
+TEST_CASE("flush with a session file also sends what a job left in a further cache") {
+  Session session({.consistency = "delegation"});
+  const std::string& file = session.server().invocation().session_file;
+  shell(session.new_folder("jobs"), fmt::format(R"sh(
+    export XDG_CACHE_HOME=$PWD/caches
+    tailorfs run {0} 1 -- tailorfs run {0} 2 --set client.write_back=data -- bash -c '
+      echo late >2/file
+      kill -KILL $(tailorfs status 2 --json | grep -oP "\"pid\": \K\d+") $PPID' || true
+    until [ -z "$(pgrep -f '^tailorfs run')" ]; do sleep 0.02; done
+    [ ! -s {1} ]
+    tailorfs flush {0})sh",
+                                                file, session.at_origin("file")));
+  CHECK(read_file(session.at_origin("file")) == "late\n");
+}
+
 TEST_CASE("jobs of one session file run side by side, each with a cache of its own") {
   Session session({.consistency = "delegation"});
   const std::string folder = session.new_folder("jobs");

@@ -74,7 +74,9 @@ same $'one\ntwo' "$(example/by-cmake /etc/tailorfs/work.yaml notes two client.ca
 
 echo "A line of fstab mounts, and a plain umount drains."
 mkdir point
-echo "/etc/tailorfs/work.yaml $PWD/point tailorfs _netdev,nofail,client.write_back=data 0 0" >/etc/fstab
+# mount drops HOME, so the default cache would be in root's real home.
+options=_netdev,nofail,noatime,client.write_back=data,client.cache_dir=$PWD/cache
+echo "/etc/tailorfs/work.yaml $PWD/point tailorfs $options 0 0" >/etc/fstab
 mount -a
 mount -a
 same 1 "$(grep -c " $PWD/point " /proc/mounts)"

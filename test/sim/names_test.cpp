@@ -214,7 +214,7 @@ TEST_CASE_METHOD(Holding, "a create that the origin refuses is kept, with all th
 
   const Result<void> flushed = flush();
   REQUIRE(!flushed);
-  CHECK(flushed.error().message.find("tailorfs conflicts") != std::string::npos);
+  CHECK(flushed.error().message.find("did not reach the origin") != std::string::npos);
   CHECK(conflicts() == Copies{{"work/sub", ""}, {"work/sub/file", "precious"}, {"work/sub/link", "to"}});
   CHECK(client.proxy().status().conflicts == 3);
   CHECK(client.proxy().status().dirty_bytes == 0);

@@ -143,7 +143,8 @@ TEST_CASE("a mistake in a session file is refused with its line, its cause and t
       {"cache_size: 1g", "3: unknown setting 'cache_size'; did you mean 'client.cache_size'?"},
       {"clinet: {}", "3: unknown setting 'clinet'; did you mean 'client'?"},
       {"client: {colour: red}", "3: unknown setting 'client.colour'; client takes server, listen, allow,"},
-      {"client: {write_back: all}", "3: client.write_back: 'all' is unknown; use none or data"},
+      {"client: {write_back: lazy}", "3: client.write_back: 'lazy' is unknown; use none, data or all"},
+      {"consistency: polling\nclient: {write_back: all}", "4: client.write_back: only a delegation lets"},
       {"consistency: close-to-open\nclient: {write_back: data}", "4: client.write_back: close-to-open promises"},
       {"client: {write_back: data, cache_size: 4095k}",
        "3: client.write_back: delayed writes need a client.cache_size"},
@@ -175,7 +176,11 @@ TEST_CASE("a mistake in a session file is refused with its line, its cause and t
 TEST_CASE("a character that cannot be seen is named when it breaks the YAML") {
   const SessionFolder folder;
   CHECK(folder.refusal(kHead + "client:\n\tlisten: a:1", Role::observer).ends_with("indent with spaces, not tabs"));
-  CHECK(folder.refusal("session:\u00a0work\nkey_file: key", Role::observer).find("no-break") != std::string::npos);
+  for (const char* text : {"session:\u00a0work\nkey_file: key", "session:\u00a0work # a name\nkey_file: key",
+                           "\u200bsession: work", "client: {listen:\u202fa:1}", "\u00a0 session: work"}) {
+    CHECK(folder.refusal("# Nothing\u00a0yet.\n" + std::string(text), Role::observer)
+              .starts_with("s.yaml:2: this line holds a no-break"));
+  }
 }
 
 TEST_CASE("each end requires only its own section") {
