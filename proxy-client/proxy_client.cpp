@@ -178,12 +178,12 @@ class Client final : public ProxyClient, Link::Member {
 
   Task<void> stay(std::shared_ptr<Channel> channel) override { return model_->stay(std::move(channel)); }
 
-  Task<Answer> answer(Call call) override {
-    if (auto settled = link::answer_by_header(call)) co_return std::move(*settled);
+  Work take(Call call) override {
+    if (auto settled = link::answer_by_header(call)) return answer_at_once(std::move(*settled));
     switch (call.procedure) {
-      case link::RecallArgs::kProcedure: co_return co_await link::answer_by<link::RecallArgs>(&files_, call.arguments);
-      case link::FlushArgs::kProcedure: co_return co_await link::answer_by<link::FlushArgs>(&files_, call.arguments);
-      default: co_return Answer::refuse(Refusal::no_such_procedure);
+      case link::RecallArgs::kProcedure: return {link::answer_by<link::RecallArgs>(&files_, call.arguments)};
+      case link::FlushArgs::kProcedure: return {link::answer_by<link::FlushArgs>(&files_, call.arguments)};
+      default: return refuse(Refusal::no_such_procedure);
     }
   }
 

@@ -98,69 +98,60 @@ Task<void> LinkService::run() {
   }
 }
 
-size_t LinkService::answer_size(const Call& call) const {
-  if (call.procedure == link::SeekArgs::kProcedure) {
-    Decoder in(call.arguments);
-    link::decode_caller(in);
-    return link::decode_args<link::SeekArgs>(in).bytes();
-  }
-  if (call.procedure == link::SnapshotArgs::kProcedure) return link::kSnapshotStep;
-  const bool is_bulk = call.procedure == link::TreeArgs::kProcedure || call.procedure == link::FetchArgs::kProcedure;
-  if (call.procedure != nfs::kReadProcedure && !is_bulk) return 0;
-  Decoder in(call.arguments);
-  link::decode_caller(in);
-  if (call.procedure == link::TreeArgs::kProcedure) return link::decode_args<link::TreeArgs>(in).bytes();
-  if (call.procedure == link::FetchArgs::kProcedure)
-    return std::min<size_t>(link::decode_args<link::FetchArgs>(in).bytes(), kMaxTransfer);
-  const auto args = nfs::decode_args(in, call.procedure);
-  return args ? std::min(std::get<ReadArgs>(*args).count, kMaxTransfer) : 0;
-}
-
-Task<Answer> LinkService::answer(Call call) {
-  if (auto settled = link::answer_by_header(call)) co_return std::move(*settled);
+Service::Work LinkService::take(Call call) {
+  if (auto settled = link::answer_by_header(call)) return answer_at_once(std::move(*settled));
   const bool is_known = link::procedure_name(call.procedure) != "unknown";
   if (is_known) ++core_.calls[call.procedure];
   if (call.procedure == link::HelloArgs::kProcedure && client_ == ClientId::none) {
-    co_return co_await link::answer_by<link::HelloArgs>(this, call.arguments);
+    return {link::answer_by<link::HelloArgs>(this, call.arguments)};
   }
-  if (!joined_) co_return Answer::refuse(Refusal::bad_credential);
+  if (!joined_) return refuse(Refusal::bad_credential);
   switch (call.procedure) {
-    case link::GetinvArgs::kProcedure: co_return co_await link::answer_by<link::GetinvArgs>(this, call.arguments);
-    case link::ReclaimArgs::kProcedure: co_return co_await link::answer_by<link::ReclaimArgs>(this, call.arguments);
-    case link::GoodbyeArgs::kProcedure: co_return co_await link::answer_by<link::GoodbyeArgs>(this, call.arguments);
+    case link::GetinvArgs::kProcedure: return {link::answer_by<link::GetinvArgs>(this, call.arguments)};
+    case link::ReclaimArgs::kProcedure: return {link::answer_by<link::ReclaimArgs>(this, call.arguments)};
+    case link::GoodbyeArgs::kProcedure: return {link::answer_by<link::GoodbyeArgs>(this, call.arguments)};
     default: break;
   }
-  if (!is_known) co_return Answer::refuse(Refusal::no_such_procedure);
-  if (!call.credential) co_return Answer::refuse(Refusal::bad_credential);
+  if (!is_known) return refuse(Refusal::no_such_procedure);
+  if (!call.credential) return refuse(Refusal::bad_credential);
 
   Decoder in(call.arguments);
   Caller caller = link::decode_caller(in);
   caller.credential = *call.credential;
   caller.client = client_;
   switch (call.procedure) {
-    case link::ReplayArgs::kProcedure: co_return co_await decode_and_relay<link::ReplayArgs>(caller, in);
-    case link::NamesArgs::kProcedure: co_return co_await decode_and_relay<link::NamesArgs>(caller, in);
-    case link::DelegateArgs::kProcedure: co_return co_await decode_and_relay<link::DelegateArgs>(caller, in);
-    case link::TreeArgs::kProcedure: co_return co_await decode_and_relay<link::TreeArgs>(caller, in);
-    case link::SeekArgs::kProcedure: co_return co_await decode_and_relay<link::SeekArgs>(caller, in);
-    case link::FetchArgs::kProcedure: co_return co_await decode_and_relay<link::FetchArgs>(caller, in);
-    case link::StageArgs::kProcedure: co_return co_await decode_and_relay<link::StageArgs>(caller, in);
-    case link::StoreArgs::kProcedure: co_return co_await decode_and_relay<link::StoreArgs>(caller, in);
-    case link::DigestArgs::kProcedure: co_return co_await decode_and_relay<link::DigestArgs>(caller, in);
-    case link::SnapshotArgs::kProcedure: co_return co_await decode_and_relay<link::SnapshotArgs>(caller, in);
+    case link::ReplayArgs::kProcedure: return decode_and_relay<link::ReplayArgs>(caller, in);
+    case link::NamesArgs::kProcedure: return decode_and_relay<link::NamesArgs>(caller, in);
+    case link::DelegateArgs::kProcedure: return decode_and_relay<link::DelegateArgs>(caller, in);
+    case link::TreeArgs::kProcedure: return decode_and_relay<link::TreeArgs>(caller, in);
+    case link::SeekArgs::kProcedure: return decode_and_relay<link::SeekArgs>(caller, in);
+    case link::FetchArgs::kProcedure: return decode_and_relay<link::FetchArgs>(caller, in);
+    case link::StageArgs::kProcedure: return decode_and_relay<link::StageArgs>(caller, in);
+    case link::StoreArgs::kProcedure: return decode_and_relay<link::StoreArgs>(caller, in);
+    case link::DigestArgs::kProcedure: return decode_and_relay<link::DigestArgs>(caller, in);
+    case link::SnapshotArgs::kProcedure: return decode_and_relay<link::SnapshotArgs>(caller, in);
     default: break;
   }
   auto args = nfs::decode_args(in, call.procedure);
-  if (!args) co_return Answer::refuse(Refusal::garbage_arguments);
-  Task<Answer> relayed = std::visit([&](auto& each) { return relay(caller, std::move(each)); }, *args);
-  co_return co_await relayed;
+  if (!args) return refuse(Refusal::garbage_arguments);
+  return std::visit([&](auto& each) { return work_for(caller, std::move(each)); }, *args);
 }
 
 template <class Args>
-Task<Answer> LinkService::decode_and_relay(Caller caller, Decoder in) {
+Service::Work LinkService::decode_and_relay(Caller caller, Decoder in) {
   Args args = link::decode_args<Args>(in);
-  if (!in.ok()) co_return Answer::refuse(Refusal::garbage_arguments);
-  co_return co_await relay(caller, std::move(args));
+  if (!in.ok()) return refuse(Refusal::garbage_arguments);
+  return work_for(caller, std::move(args));
+}
+
+template <class Args>
+Service::Work LinkService::work_for(Caller caller, Args args) {
+  size_t size = 0;
+  if constexpr (OneOf<Args, ReadArgs>) size = std::min(args.count, kMaxTransfer);
+  if constexpr (OneOf<Args, link::FetchArgs>) size = std::min<size_t>(args.bytes(), kMaxTransfer);
+  if constexpr (OneOf<Args, link::TreeArgs, link::SeekArgs>) size = args.bytes();
+  if constexpr (OneOf<Args, link::SnapshotArgs>) size = link::kSnapshotStep;
+  return {relay(caller, std::move(args)), size};
 }
 
 template <class Args>

@@ -34,8 +34,7 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   const Channel& channel() const { return *channel_; }
   const WireCount& wire() const { return *wire_; }
 
-  Task<Answer> answer(Call call) override;
-  size_t answer_size(const Call& call) const override;
+  Work take(Call call) override;
 
   Task<link::HelloReply> serve(link::HelloArgs args);
   Task<link::GetinvReply> serve(link::GetinvArgs args);
@@ -46,7 +45,9 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   template <class Args>
   Task<Answer> relay(Caller caller, Args args);
   template <class Args>
-  Task<Answer> decode_and_relay(Caller caller, Decoder in);
+  Work decode_and_relay(Caller caller, Decoder in);
+  template <class Args>
+  Work work_for(Caller caller, Args args);
   template <class Args>
   Task<typename Args::Reply> perform(Caller caller, Args args);
   Task<link::TreeReply> perform(Caller caller, link::TreeArgs args);

@@ -12,7 +12,16 @@ namespace {
 // Small, because an urgent record waits for the write before it.
 constexpr size_t kBytesPerWrite = 128 * KiB;
 
+Task<Answer> given_answer(Answer answer) { co_return answer; }
+
+Service::Work work_for(Service* service, Call* call, const RefusedCall* refused) {
+  if (refused != nullptr) return Service::refuse(refused->refusal);
+  return service == nullptr ? Service::refuse(Refusal::no_such_program) : service->take(std::move(*call));
+}
+
 }  // namespace
+
+Service::Work Service::answer_at_once(Answer answer) { return {given_answer(std::move(answer))}; }
 
 class Channel::PendingCall {
  public:
@@ -52,7 +61,7 @@ Task<Error> Channel::read_forever(Service* service, Scope* serving) {
   while (is_open()) {
     Result<Bytes> record = co_await reader.next();
     if (!record) co_return record.error();
-    size_t size = record->size();
+    const size_t size = record->size();
     auto message = decode_message(std::move(*record));
     if (std::holds_alternative<NotRpc>(message)) co_return Error{EPROTO, "the other end does not speak RPC"};
 
@@ -65,22 +74,18 @@ Task<Error> Channel::read_forever(Service* service, Scope* serving) {
     }
 
     auto* call = std::get_if<Call>(&message);
-    if (call != nullptr && service != nullptr) size += service->answer_size(*call);
-    Semaphore::Permit permit = co_await capacity_.acquire(std::max(size, limits_.bytes / limits_.calls));
-    if (call == nullptr) {
-      const auto& refused = std::get<RefusedCall>(message);
-      send(encode_answer(refused.xid, Answer::refuse(refused.refusal)), Priority::foreground, std::move(permit));
-    } else if (is_open()) {
-      serving->spawn(serve(service, std::move(*call), std::move(permit)));
-    }
+    const auto* refused = std::get_if<RefusedCall>(&message);
+    const uint32_t xid = call != nullptr ? call->xid : refused->xid;
+    Service::Work work = work_for(service, call, refused);
+    const size_t room = std::max(size + work.answer_size, limits_.bytes / limits_.calls);
+    Semaphore::Permit permit = co_await capacity_.acquire(room);
+    if (is_open()) serving->spawn(serve(xid, std::move(work.answer), std::move(permit)));
   }
   co_return Error{};
 }
 
-Task<void> Channel::serve(Service* service, Call call, Semaphore::Permit permit) {
-  const uint32_t xid = call.xid;
-  Answer answer = Answer::refuse(Refusal::no_such_program);
-  if (service != nullptr) answer = co_await service->answer(std::move(call));
+Task<void> Channel::serve(uint32_t xid, Task<Answer> work, Semaphore::Permit permit) {
+  Answer answer = co_await work;
   const Priority priority = answer.priority;
   send(encode_answer(xid, std::move(answer)), priority, std::move(permit));
 }
@@ -108,7 +113,6 @@ Task<void> Channel::write_forever() {
       co_await has_outgoing_.wait();
       continue;
     }
-    bytes_sent_ += size;
     if (const Result<void> written = co_await stream_->write(pieces); !written) close(written.error());
   }
 }

@@ -15,10 +15,17 @@ namespace tailorfs {
 // Answers the calls that arrive on a channel, many at a time.
 class Service {
  public:
+  // The channel starts it once there is room for the answer, or never if the channel ends first.
+  struct Work {
+    Task<Answer> answer;
+    size_t answer_size = 0;  // The most that it may be, where that is much.
+  };
+
   virtual ~Service() = default;
-  virtual Task<Answer> answer(Call call) = 0;
-  // How large the answer may be, where that is known to be much.
-  virtual size_t answer_size(const Call& /*call*/) const { return 0; }
+  virtual Work take(Call call) = 0;
+
+  static Work answer_at_once(Answer answer);
+  static Work refuse(Refusal why, uint32_t supported = 0) { return answer_at_once(Answer::refuse(why, supported)); }
 };
 
 struct ChannelLimits {
@@ -51,7 +58,6 @@ class Channel {
   Task<Error> closed();
 
   const Stream& stream() const { return *stream_; }
-  uint64_t bytes_sent() const { return bytes_sent_; }
   uint64_t bytes_received() const { return bytes_received_; }
 
  private:
@@ -63,7 +69,7 @@ class Channel {
 
   Task<Error> read_forever(Service* service, Scope* serving);
   Task<void> write_forever();
-  Task<void> serve(Service* service, Call call, Semaphore::Permit permit);
+  Task<void> serve(uint32_t xid, Task<Answer> work, Semaphore::Permit permit);
   Task<void> send_ping(CallHeader ping);
   void send(Payload message, Priority priority, Semaphore::Permit permit);
 
@@ -78,7 +84,6 @@ class Channel {
   uint32_t next_xid_;
   std::optional<Error> ended_;
   Condition has_ended_;
-  uint64_t bytes_sent_ = 0;
   uint64_t bytes_received_ = 0;
 };
 

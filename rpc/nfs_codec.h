@@ -14,7 +14,6 @@ namespace tailorfs::nfs {
 constexpr uint32_t kProgram = 100003;
 constexpr uint32_t kVersion = 3;
 constexpr uint32_t kProcedures = 22;  // Including NULL, which is number 0.
-constexpr uint32_t kReadProcedure = 6;
 
 using AnyArgs =
     std::variant<GetattrArgs, SetattrArgs, LookupArgs, AccessArgs, ReadlinkArgs, ReadArgs, WriteArgs, CreateArgs,

@@ -20,11 +20,11 @@ class NfsService final : public Service {
  public:
   NfsService(FileSystem& files, const NfsFrontOptions& options) : files_(files), options_(options) {}
 
-  Task<Answer> answer(Call call) override {
-    if (call.program == mount::kProgram) return mount::answer(std::move(call), options_.export_path, files_);
+  Work take(Call call) override {
+    if (call.program == mount::kProgram) return {mount::answer(std::move(call), options_.export_path, files_)};
     if (call.program != nfs::kProgram) return refuse(Refusal::no_such_program);
-    if (call.version != nfs::kVersion) return refuse(Refusal::no_such_version);
-    if (call.procedure == 0) return refuse(Refusal::none);
+    if (call.version != nfs::kVersion) return refuse(Refusal::no_such_version, nfs::kVersion);
+    if (call.procedure == 0) return answer_at_once({});
     if (call.procedure >= nfs::kProcedures) return refuse(Refusal::no_such_procedure);
     Decoder in(call.arguments);
     std::optional<nfs::AnyArgs> args = nfs::decode_args(in, call.procedure);
@@ -32,26 +32,19 @@ class NfsService final : public Service {
     return std::visit([&](auto& each) { return dispatch(call, std::move(each)); }, *args);
   }
 
-  size_t answer_size(const Call& call) const override {
-    if (call.program != nfs::kProgram || call.procedure != nfs::kReadProcedure) return 0;
-    Decoder in(call.arguments);
-    const auto args = nfs::decode_args(in, call.procedure);
-    return args ? std::min(std::get<ReadArgs>(*args).count, kMaxTransfer) : 0;
-  }
-
  private:
-  static Task<Answer> refuse(Refusal why) { co_return Answer::refuse(why, nfs::kVersion); }
-
   template <class Args>
-  Task<Answer> dispatch(const Call& call, Args args) {
+  Work dispatch(const Call& call, Args args) {
     Caller caller{call.credential.value_or(Credential())};
     if constexpr (NotIdempotent<Args>) {
       // Neither port nor connection is part of it: a resend may come after a restart of ours.
       const uint64_t seed = hash64(pack(options_.client, call.xid, call.procedure, caller.credential));
       caller.request = {hash128(call.arguments.view(), seed)};
-      return duplicates_.once(caller.request, serve(caller, std::move(args)));
+      return {duplicates_.once(caller.request, serve(caller, std::move(args)))};
     }
-    return serve(caller, std::move(args));
+    size_t size = 0;
+    if constexpr (OneOf<Args, ReadArgs>) size = std::min(args.count, kMaxTransfer);
+    return {serve(caller, std::move(args)), size};
   }
 
   template <class Args>

@@ -46,10 +46,10 @@ Task<void> Peers::serve_connection(std::unique_ptr<Stream> stream, Semaphore::Pe
   co_await channel.run(this);
 }
 
-Task<Answer> Peers::answer(Call call) {
-  if (auto settled = link::answer_by_header(call)) co_return std::move(*settled);
-  if (call.procedure != link::BlockArgs::kProcedure) co_return Answer::refuse(Refusal::no_such_procedure);
-  co_return co_await link::answer_by<link::BlockArgs>(this, call.arguments);
+Service::Work Peers::take(Call call) {
+  if (auto settled = link::answer_by_header(call)) return answer_at_once(std::move(*settled));
+  if (call.procedure != link::BlockArgs::kProcedure) return refuse(Refusal::no_such_procedure);
+  return {link::answer_by<link::BlockArgs>(this, call.arguments), kBlockSize};
 }
 
 Task<link::BlockReply> Peers::serve(link::BlockArgs args) {

@@ -13,8 +13,7 @@ class Peers final : public Service {
   static Result<std::unique_ptr<Peers>> start(const WalkContext& cache, Network& network, Link& link,
                                               const PeerOptions& options);
 
-  Task<Answer> answer(Call call) override;
-  size_t answer_size(const Call& /*call*/) const override { return kBlockSize; }
+  Work take(Call call) override;
   Task<link::BlockReply> serve(link::BlockArgs args);
   PeerStatus status() const;
 

@@ -79,7 +79,8 @@ class Server final : public Service, public Network, public Runtime {
     }
   }
 
-  Task<Answer> answer(Call call) override {
+  Work take(Call call) override { return {answer(std::move(call))}; }
+  Task<Answer> answer(Call call) {
     if (call.program == kRpcbind) co_return Answer{{Bytes(pack(registered_port))}};
     const std::string_view name = call.program == mount::kProgram ? "MNT" : nfs::procedure_name(call.procedure);
     ++calls[name];

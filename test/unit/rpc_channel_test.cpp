@@ -1,4 +1,5 @@
 #include <deque>
+#include <numeric>
 #include <set>
 
 #include "common/pack.h"
@@ -12,14 +13,16 @@
 namespace tailorfs::test {
 namespace {
 
+constexpr size_t kEnvelope = 44;  // Of a call without a credential, with its record mark.
+
 // Answers each call with its arguments, once its procedure is not held.
 struct Echo final : Service {
-  Task<Answer> answer(Call call) override {
+  Work take(Call call) override { return {answer(std::move(call)), announced}; }
+  Task<Answer> answer(Call call) {
     begun.push_back(call.procedure);
     while (held.contains(call.procedure)) co_await changed.wait();
     co_return Answer{{call.arguments}};
   }
-  size_t answer_size(const Call& /*call*/) const override { return announced; }
   void release() {
     held.clear();
     changed.notify_all();
@@ -92,10 +95,10 @@ TEST_CASE("Pipelined calls of all sizes get their own answers, with and without 
   Ends ends;
   Network& network = GENERATE(false, true) ? *ends.tls : ends.tcp;
   REQUIRE(ends.join(network, network).error().message == std::string());
-  const std::vector<size_t> sizes{0, 4, 16 * KiB - 44, 16 * KiB, MiB, 8, MiB, 160 * KiB, MiB, MiB + 4, 12};
+  const std::vector<size_t> sizes{0, 4, 16 * KiB - kEnvelope, 16 * KiB, MiB, 8, MiB, 160 * KiB, MiB, MiB + 4, 12};
   for (const size_t size : sizes) ends.start(1, numbers(size));
   for (size_t i = 0; i < sizes.size(); ++i) CHECK((*ends.finish(ends.outcomes[i]) == numbers(sizes[i])));
-  CHECK(ends.client->bytes_sent() == ends.server->bytes_received());
+  CHECK(ends.server->bytes_received() == std::reduce(sizes.begin(), sizes.end(), sizes.size() * kEnvelope));
 }
 
 TEST_CASE("A slow call does not hold up a later one") {
@@ -124,8 +127,7 @@ TEST_CASE("A channel begins no more calls than its limits allow") {
   ends.echo.announced = GENERATE(size_t{0}, 3 * MiB / 2);
   ends.echo.held = {1};
   for (int i = 0; i < 10; ++i) ends.start(1);
-  ends.run_until(
-      [&] { return !ends.echo.begun.empty() && ends.server->bytes_received() == ends.client->bytes_sent(); });
+  ends.run_until([&] { return !ends.echo.begun.empty() && ends.server->bytes_received() == 10 * kEnvelope; });
   CHECK(ends.echo.begun.size() == (ends.echo.announced == 0 ? 4 : 2));
   ends.echo.release();
   for (const Outcome& outcome : ends.outcomes) CHECK(ends.finish(outcome));
