@@ -3,6 +3,12 @@
 #include <algorithm>
 
 namespace tailorfs {
+namespace {
+
+constexpr size_t kPageSize = 4 * KiB;
+constexpr size_t kWorthAligning = 128 * KiB;
+
+}  // namespace
 
 Bytes::Bytes(std::string text) : size_(text.size()) {
   const auto owner = std::make_shared<std::string>(std::move(text));
@@ -10,9 +16,14 @@ Bytes::Bytes(std::string text) : size_(text.size()) {
 }
 
 Bytes Bytes::uninitialized(size_t size) {
-  const auto owner = std::make_shared_for_overwrite<char[]>(size + 1);
+  // The kernel copies between its pages and ours fastest at equal offsets. On AMD's Zen 3, one that is 16 bytes off
+  // makes it five times slower.
+  const size_t alignment = size < kWorthAligning ? 1 : kPageSize;
+  size_t room = size + alignment;
+  const auto owner = std::make_shared_for_overwrite<char[]>(room);
+  void* start = owner.get();
   Bytes bytes;
-  bytes.data_ = std::shared_ptr<char>(owner, owner.get());
+  bytes.data_ = std::shared_ptr<char>(owner, static_cast<char*>(std::align(alignment, size, start, room)));
   bytes.size_ = size;
   return bytes;
 }
