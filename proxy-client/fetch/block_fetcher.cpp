@@ -28,10 +28,12 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
   if (!cached) cached = co_await blocks_.read(file, subject.version, first, whole.writable());
   if (cached && size >= kWorthPreparing && reader->run > size && preparing_.empty())
     preparing_.spawn(prepare(reader, size));
+  // A miss waits for no other transfer. But more than a window of it would only make the next miss queue.
+  Semaphore pace(reader->is_nearby ? size : window_.capacity());
   Scope fills;
   for (uint64_t block = first; block < end && !cached; ++block) {
     const auto into = whole.writable().subspan((block - first) * kBlockSize, subject.length_of(block));
-    fills.spawn(fill(subject, block, into, &outcome));
+    fills.spawn(fill(subject, block, into, &pace, &outcome));
   }
   reader->has_missed = reader->has_missed || !cached;
   if (reader->has_missed && !reader->reading_ahead) scope_.spawn(read_ahead(reader));
@@ -60,7 +62,9 @@ Task<void> BlockFetcher::prepare(std::shared_ptr<Reader> reader, uint64_t size) 
   if (cached) prepared_ = {subject.file, subject.version, offset, std::move(data)};
 }
 
-Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> into, Fetched* outcome) {
+Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> into, Semaphore* pace,
+                              Fetched* outcome) {
+  const Semaphore::Permit turn = co_await pace->acquire(into.size());
   if (const bool cached = co_await blocks_.read(subject.file, subject.version, block, into); cached) co_return;
   const std::string key = subject.key(block);
   if (const Bytes* unread = unread_.find(key)) {

@@ -104,7 +104,7 @@ class BlockFetcher {
   Task<void> fetch(Wanted wanted, Window::Slot slot);
   Task<void> fetch_batch(std::vector<Wanted> blocks, Window::Slot slot);
   void settle(const Wanted& wanted, const ReadReply& reply);
-  Task<void> fill(Subject subject, uint64_t block, std::span<char> into, Fetched* outcome);
+  Task<void> fill(Subject subject, uint64_t block, std::span<char> into, Semaphore* pace, Fetched* outcome);
 
   Runtime& runtime_;
   Remote& remote_;

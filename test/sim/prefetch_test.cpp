@@ -209,6 +209,28 @@ TEST_CASE("a miss overtakes the first reads of a stream") {
   CHECK(cost.round_trips < 3.5);
 }
 
+TEST_CASE("on a thin link a miss waits for a few blocks of a stream, however large its reads are") {
+  WorldOptions options = session(Model::delegation);
+  options.path.bits_per_second = 4'000'000;
+  Trees test(options);
+  test.world.tree().put("stream", noise(8 * MiB, "stream"));
+  test.world.run_for(3s);
+  const Handle stream = test.user.open("stream");
+  Duration slowest{};
+  for (uint64_t at = 0; at < 8 * MiB; at += MiB) {
+    const ReadArgs next{stream, at, MiB};
+    const auto read = test.world.begin(test.client.proxy().files().call(Caller{kOwner}, next));
+    test.world.run_for(10ms);
+    const Instant start = test.world.runtime().now();
+    REQUIRE(test.user.call(FsstatArgs{stream}).ok());
+    // Until then the link's rate is unknown.
+    if (at >= 2 * MiB) slowest = std::max(slowest, test.world.runtime().now() - start);
+    REQUIRE(test.world.finish(read).data.size() == MiB);
+  }
+  constexpr double kSecondsPerBlock = 8.0 * 64 * KiB / 4e6;
+  CHECK(to_seconds(slowest) < 3.1 * kSecondsPerBlock);
+}
+
 TEST_CASE("a miss or a recall overtakes prefetch and flush") {
   WorldOptions options = prefetching(Prefetch::tree);
   options.path.bits_per_second = GENERATE(50'000'000, 100'000'000);
