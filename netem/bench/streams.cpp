@@ -8,11 +8,16 @@
 namespace tailorfs::bench {
 namespace {
 
-constexpr size_t kStreamSize = 100'000'000;
+// Eight seconds of the link, and 100 MB at most.
+size_t stream_size(const Run& run) {
+  constexpr size_t kMost = 100'000'000;
+  const uint64_t rate = run.link.shape.bits_per_second;
+  return rate == 0 ? kMost : std::min(kMost, rate);
+}
 
 // Only the file's own bytes count, over the whole time from open to close.
 void must_fill_link(Run& run, const Measurement& measured) {
-  const double bits_per_second = 8.0 * kStreamSize / measured.seconds;
+  const double bits_per_second = 8.0 * stream_size(run) / measured.seconds;
   run.at_least(90, "% of the link, through " + measured.front, 100 * bits_per_second / run.link.shape.bits_per_second);
 }
 
@@ -20,12 +25,13 @@ void must_fill_link(Run& run, const Measurement& measured) {
 
 void stream_read(Run& run) {
   lab::Session session({.consistency = "delegation", .link = run.link.shape});
-  const std::string content = lab::random_bytes(kStreamSize);
+  const std::string content = lab::random_bytes(stream_size(run));
+  const std::string workload = fmt::format("read {} MB", content.size() / 1'000'000);
   lab::write_file(session.at_origin("file"), content);
   lab::let_timestamps_age();
   const auto time = [&](const Contender& contender, const std::function<std::string()>& read) {
     std::string seen;
-    const Measurement measured = run.add(measure(contender, "read 100 MB", [&] { seen = read(); }));
+    const Measurement measured = run.add(measure(contender, workload, [&] { seen = read(); }));
     require_right(seen == content, "what was read");
     return measured;
   };
@@ -42,10 +48,11 @@ void stream_read(Run& run) {
 
 void stream_write(Run& run) {
   lab::Session session({.consistency = "delegation", .link = run.link.shape});
-  const std::string content = lab::random_bytes(kStreamSize);
+  const std::string content = lab::random_bytes(stream_size(run));
+  const std::string workload = fmt::format("write {} MB", content.size() / 1'000'000);
   const auto time = [&](const Contender& contender, const std::function<void(const std::string&)>& write) {
     const std::string name = contender.name + "-" + contender.front;
-    const Measurement measured = run.add(measure(contender, "write 100 MB", [&] { write(name); }));
+    const Measurement measured = run.add(measure(contender, workload, [&] { write(name); }));
     require_right(lab::read_file(session.at_origin(name)) == content, "the file at the origin");
     return measured;
   };

@@ -129,10 +129,13 @@ void conflicting_read(Run& run) {
 
 void miss_in_bulk(Run& run) {
   const std::string origin = lab::scratch_folder("origin");
-  const std::string content = lab::random_bytes(kBulk);
-  lab::write_file(origin + "/scattered", content);
+  const std::string scattered = lab::random_bytes(kBulk);
+  lab::write_file(origin + "/scattered", scattered);
+  // Eight seconds of a thin link.
+  const uint64_t rate = run.link.shape.bits_per_second;
+  const std::string content = scattered.substr(0, rate == 0 ? kBulk : rate / kBlock * kBlock);
   lab::write_file(origin + "/stream", content);
-  for (size_t i = 0; i < kBulk / kBlock; ++i) {
+  for (size_t i = 0; i < content.size() / kBlock; ++i) {
     const std::string folder = fmt::format("{}/tree/{}", origin, i / 32);
     std::filesystem::create_directories(folder);
     lab::write_file(fmt::format("{}/{}", folder, i), content.substr(i * kBlock, kBlock));
@@ -145,17 +148,17 @@ void miss_in_bulk(Run& run) {
     settle_disk();
     lab::Session session(exporting(origin, run.link.shape, write_back()));
     ThroughNfs client(session);
-    const auto slowest = slowest_miss(client.contender(), client.endpoint(), content, during, [&] { bulk(client); });
+    const auto slowest = slowest_miss(client.contender(), client.endpoint(), scattered, during, [&] { bulk(client); });
     run.at_most(3, "round trips during " + during, run.round_trips(run.add(slowest).seconds));
   };
 
   PlainNfs plain(origin, run.link.shape);
   Contender rival = plain.contender();
   rival.calls = nullptr;  // The count belongs to the stream's thread.
-  run.add(slowest_miss(rival, plain.endpoint(), content, "a stream", [&] { read_stream(plain.nfs()); }));
+  run.add(slowest_miss(rival, plain.endpoint(), scattered, "a stream", [&] { read_stream(plain.nfs()); }));
   race("a stream", [&](ThroughNfs& client) { read_stream(client.nfs()); });
   race("a tree's prefetch", [&](ThroughNfs& client) {
-    require_right(read_tree(client.nfs(), lab::find(client.nfs(), "tree")).bytes == kBulk, "the tree");
+    require_right(read_tree(client.nfs(), lab::find(client.nfs(), "tree")).bytes == content.size(), "the tree");
   });
   race("a flush", [&](ThroughNfs& client) {
     write_and_commit(client.nfs(), "written", content);
