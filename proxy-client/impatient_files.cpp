@@ -15,12 +15,17 @@ Task<void> run_and_tell(Task<void> work, bool* has_ended, Condition* news) {
 
 Task<bool> ImpatientFiles::within_limit(Task<void> work) {
   bool is_done = false;
-  bool is_late = false;
   Condition news;
-  Scope race;
-  race.spawn(run_and_tell(std::move(work), &is_done, &news));
-  if (!is_done) race.spawn(run_and_tell(link_.outage_of(limit_), &is_late, &news));
-  while (!is_done && !is_late) co_await news.wait();
+  Scope working;
+  working.spawn(run_and_tell(std::move(work), &is_done, &news));
+  while (!is_done) {
+    bool is_late = false;
+    Scope watching;
+    watching.spawn(run_and_tell(link_.outage_of(limit_), &is_late, &news));
+    while (!is_done && !is_late) co_await news.wait();
+    // A link that has come back in this very instant would never hear of the doubt.
+    if (link_.channel() == nullptr) break;
+  }
   co_return is_done;
 }
 

@@ -3,6 +3,7 @@
 #include <cerrno>
 #include <filesystem>
 
+#include "proxy-client/cache/cache_store.h"
 #include "proxy-client/fetch/warm.h"
 #include "proxy-client/gate.h"
 #include "proxy-client/impatient_files.h"
@@ -13,7 +14,6 @@
 namespace tailorfs {
 namespace {
 
-constexpr uint32_t kCacheFormat = 1;
 constexpr std::string_view kIdKey = "i";
 constexpr uint64_t kLeastMetadata = 256 * KiB;
 constexpr uint64_t kMetadataWithoutCache = 32 * MiB;
@@ -172,8 +172,9 @@ class Client final : public ProxyClient, Link::Member {
       cache_.set_model(model_.get());
       co_await files_.revoke_all();
     }
-    if (impatient_ && impatient_->take_doubt()) co_await files_.revoke_all();
     co_await model_->join(channel);
+    // This comes last, because calls can time out until the link is joined.
+    while (impatient_ && impatient_->take_doubt()) co_await files_.revoke_all();
   }
 
   Task<void> stay(std::shared_ptr<Channel> channel) override { return model_->stay(std::move(channel)); }
@@ -217,7 +218,7 @@ class Client final : public ProxyClient, Link::Member {
 
 Task<Result<std::unique_ptr<ProxyClient>>> ProxyClient::start(Runtime& runtime, Disk& disk, Network& network,
                                                               ClientOptions options) {
-  auto store = Store::open(runtime, disk, "cache.mdb", kCacheFormat);
+  auto store = Store::open(runtime, disk, kCacheStoreName, kCacheFormat);
   if (!store) co_return store.error();
   std::optional<ClientId> id = (*store)->load<ClientId>(kIdKey);
   if (!id) {

@@ -43,7 +43,11 @@ Process::Process(const std::string& label, Command command)
   if (error != 0) fail(system_error("starting " + command[0], error).message);
 }
 
-Process::~Process() { end(SIGKILL); }
+Process::~Process() {
+  // A forked test that exits must leave its parent's processes alone.
+  siginfo_t state{};
+  if (waitid(P_PID, pid_, &state, WEXITED | WNOHANG | WNOWAIT) == 0) end(SIGKILL);
+}
 
 bool Process::running() {
   int status = 0;

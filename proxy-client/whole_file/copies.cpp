@@ -185,7 +185,7 @@ Task<void> Copies::tend_forever() {
     for (const auto& [id, copy] : std::map(dirty_)) {
       // Its NFS client has gone without a COMMIT.
       if (copy->has_unstable_writes && copy->used + flush_after_ < parts_.runtime.now()) close(*copy);
-      if (!copy->closed.empty() && copy->closers == 0 && !copy->is_settling) scope_.spawn(settle_in_background(copy));
+      if (copy->is_orphan() && !copy->is_settling) scope_.spawn(settle_in_background(copy));
     }
     co_await save();
     trim();

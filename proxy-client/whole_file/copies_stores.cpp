@@ -56,7 +56,7 @@ Task<Status> Copies::store(CopyPointer copy) {
 }
 
 Task<void> Copies::settle(CopyPointer copy) {
-  if (copy == nullptr || copy->closed.empty() || copy->closers > 0) co_return;
+  if (copy == nullptr || !copy->is_orphan()) co_return;
   const std::shared_ptr<Edition> edition = copy->closed.back();
   std::ignore = co_await seals_.seal(copy, edition);
   co_await send_closed(copy, edition->number);

@@ -19,6 +19,9 @@ struct Edition {
 // One version of a file on this machine, with whatever has been written to it since.
 struct Copy {
   bool is_dirty() const { return local && failure == Status::ok; }
+  bool has_unclosed_changes() const { return is_dirty() && (closed.empty() || closed.back()->number != changes); }
+  // It has a store that nobody waits for, and that will give way to any other writer.
+  bool is_orphan() const { return !closed.empty() && closers == 0; }
 
   Attributes attributes() const {
     Attributes shown = known;

@@ -23,12 +23,13 @@ std::string content_of_log(Disk& disk, const std::string& name) {
 }  // namespace
 
 LostWrites::LostWrites(Runtime& runtime, Disk& disk)
-    : runtime_(runtime), disk_(disk), expiry_(runtime.now() + kTimeToRepeat) {
+    : disk_(disk), expiry_(runtime.after(kTimeToRepeat, [this] {
+        while (!missing_.empty()) forget(Handle(missing_.begin()->first));
+      })) {
   const Result<std::vector<std::string>> names = disk.list(kLogFolder);
   for (const std::string& name : names ? *names : std::vector<std::string>()) {
     const std::string path = fmt::format("{}/{}", kLogFolder, name);
     const std::string text = content_of_log(disk, path);
-    std::ignore = disk.remove(path);
     Unpacker log(text);
     const auto file = log.next<Handle>();
     while (log.ok()) {
@@ -41,6 +42,12 @@ LostWrites::LostWrites(Runtime& runtime, Disk& disk)
         ranges.push_back(range);
       }
     }
+    // The log goes on, since a second crash would lose the repeats too.
+    if (are_missing(file)) {
+      log_sizes_[file] = text.size();
+    } else {
+      std::ignore = disk.remove(path);
+    }
   }
 }
 
@@ -50,10 +57,6 @@ void LostWrites::note_write(const Handle& file, ByteRange range, Stability stabi
     for (const ByteRange& gap : found->second) {
       if (gap.begin < range.begin) rest.push_back({gap.begin, std::min(gap.end, range.begin)});
       if (gap.end > range.end) rest.push_back({std::max(gap.begin, range.end), gap.end});
-    }
-    // A second crash must not make us forget them.
-    if (!log_sizes_.contains(file) && are_missing(file)) {
-      for (const ByteRange& gap : rest) log_write(file, gap);
     }
     found->second = std::move(rest);
     if (found->second.empty()) missing_.erase(found);

@@ -17,16 +17,15 @@ class LostWrites {
 
   void note_write(const Handle& file, ByteRange range, Stability stability);
   // Whether some are yet to be repeated.
-  bool are_missing(const Handle& file) const { return runtime_.now() < expiry_ && missing_.contains(file); }
+  bool are_missing(const Handle& file) const { return missing_.contains(file); }
   // Nothing that was written to the file so far is waited for any more.
   void forget(const Handle& file);
 
  private:
   void log_write(const Handle& file, ByteRange range);
 
-  Runtime& runtime_;
   Disk& disk_;
-  Instant expiry_;
+  std::unique_ptr<Timer> expiry_;
   std::map<Handle, std::vector<ByteRange>> missing_;
   std::map<Handle, uint64_t> log_sizes_;
 };

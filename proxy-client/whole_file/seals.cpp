@@ -58,6 +58,8 @@ Seals::~Seals() {
   written_->freeze();
 }
 
+uint64_t Seals::count(Store& store) { return store.scan(kSealPrefix, "", SIZE_MAX).size(); }
+
 Task<std::vector<CopyPointer>> Seals::recover() {
   std::vector<CopyPointer> copies;
   std::vector<std::shared_ptr<Slot>> slots;
@@ -116,7 +118,9 @@ Seals::Record Seals::record_of(const Copy& copy, const Edition& edition) const {
 
 Task<Result<void>> Seals::seal(CopyPointer copy, std::shared_ptr<Edition> edition) {
   const Semaphore::Permit alone = co_await copy->sealing.acquire();
-  const auto is_needed = [&] { return copy->is_dirty() && (!copy->sealed || copy->sealed->number < edition->number); };
+  const auto is_needed = [&] {
+    return copy->is_dirty() && edition->number > (copy->sealed ? copy->sealed->number : copy->stored_changes);
+  };
   if (is_needed()) {
     std::vector<std::shared_ptr<Slot>> unchecked;
     for (const auto& [offset, slot] : edition->content.blocks) {

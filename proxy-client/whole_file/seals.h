@@ -18,9 +18,11 @@ class Seals {
   Slots& written() { return *written_; }
   uint64_t bytes() const { return fetched_->bytes() + written_->bytes(); }
 
+  // The copies that would be recovered from `store`.
+  static uint64_t count(Store& store);
   // Call it first. Each copy is dirty, and has its sealed edition as closed.
   Task<std::vector<CopyPointer>> recover();
-  // Does nothing if a later edition is sealed.
+  // Does nothing if a later edition is sealed or stored.
   Task<Result<void>> seal(CopyPointer copy, std::shared_ptr<Edition> edition);
   // Call it when the copy's base has moved on.
   void update(const Copy& copy);

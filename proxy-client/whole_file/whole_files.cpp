@@ -21,7 +21,8 @@ class WholeFiles::Opened final : public OpenCopy {
 
   const void* identity() const override { return copy_.get(); }
   bool is_current() const override { return copies_.current(copy_->file) == copy_; }
-  bool is_dirty() const override { return copy_->is_dirty(); }
+  // A release must not wait anew for a store whose close has given up, or that would win however late it came.
+  bool is_dirty() const override { return copy_->has_unclosed_changes(); }
   Attributes attributes() const override { return copy_->attributes(); }
   void follow(const NewAttributes& changes, const Attributes& after) override { copies_.follow(copy_, changes, after); }
   Task<ReadReply> read(uint64_t offset, uint32_t count) override { return copies_.read(copy_, offset, count); }
@@ -59,14 +60,34 @@ Task<typename Args::Reply> WholeFiles::overlaid(Args args, Task<typename Args::R
   co_return reply;
 }
 
+// An interrupted store may have ended long ago, or may lose, so its copy could hide a later version.
+template <class Args>
+Task<typename Args::Reply> WholeFiles::settled(Caller caller, Args args, Task<typename Args::Reply> answering) {
+  typename Args::Reply reply = co_await overlaid(args, std::move(answering));
+  if (!reply.ok() || link_.channel() == nullptr) co_return reply;
+  GetattrArgs again;
+  if constexpr (OneOf<Args, LookupArgs>) {
+    again.file = reply.file;
+  } else {
+    again = args;
+  }
+  const CopyPointer copy = copies_.current(again.file);
+  if (copy == nullptr || !copy->is_orphan()) co_return reply;
+  co_await copies_.settle(copy);
+  const FileReply now = co_await overlaid(again, below_.getattr(caller, again.file, Use::open));
+  // The name led to the file, even if that has gone since.
+  if (now.ok()) reply.attributes = now.attributes;
+  co_return reply;
+}
+
 Task<FileReply> WholeFiles::getattr(Caller caller, Handle file, Use use) {
   if (!copies_.are_in_use()) return below_.getattr(caller, file, use);
-  return overlaid(GetattrArgs{file}, below_.getattr(caller, file, use));
+  return settled(caller, GetattrArgs{file}, below_.getattr(caller, file, use));
 }
 
 Task<LookupReply> WholeFiles::lookup(Caller caller, LookupArgs args, Use use) {
   if (!copies_.are_in_use()) return below_.lookup(caller, std::move(args), use);
-  return overlaid(args, below_.lookup(caller, args, holds_whole_files() ? Use::open : use));
+  return settled(caller, args, below_.lookup(caller, args, holds_whole_files() ? Use::open : use));
 }
 
 template <class Args>
@@ -100,7 +121,7 @@ Task<Copies::Got> WholeFiles::copy_for(Caller caller, Handle file, uint32_t righ
     if (const Status status = co_await permit(caller, file, right); status != Status::ok) co_return Copies::Got{status};
     got.copy = copies_.current(file);
   }
-  if (got.copy == nullptr || (!got.copy->closed.empty() && got.copy->closers == 0)) {
+  if (got.copy == nullptr || got.copy->is_orphan()) {
     const Copies::Purpose purpose = right == may::read ? Copies::Purpose::read : Copies::Purpose::write;
     got = co_await copies_.get(caller, file, purpose);
     if (got.copy == nullptr) co_return got;

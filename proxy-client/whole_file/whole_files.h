@@ -11,7 +11,7 @@ namespace tailorfs {
 class WholeFiles final : public FileSystemOf<WholeFiles, ClientFileSystem> {
  public:
   WholeFiles(Copies::Parts parts, const ClientOptions& options)
-      : cache_(parts.cache), below_(parts.below), copies_(parts, options) {}
+      : link_(parts.link), cache_(parts.cache), below_(parts.below), copies_(parts, options) {}
 
   Copies& copies() { return copies_; }
   const Copies& copies() const { return copies_; }
@@ -35,6 +35,8 @@ class WholeFiles final : public FileSystemOf<WholeFiles, ClientFileSystem> {
   template <class Args>
   Task<typename Args::Reply> overlaid(Args args, Task<typename Args::Reply> answering);
   template <class Args>
+  Task<typename Args::Reply> settled(Caller caller, Args args, Task<typename Args::Reply> answering);
+  template <class Args>
   Task<typename Args::Reply> through_copies(Caller caller, Args args);
   Task<CreateReply> through_copies(Caller caller, CreateArgs args);
   Task<ReadReply> through_copies(Caller caller, ReadArgs args);
@@ -48,6 +50,7 @@ class WholeFiles final : public FileSystemOf<WholeFiles, ClientFileSystem> {
   Task<Status> close(CopyPointer copy);
   Task<Status> resize_and_close(Caller caller, CopyPointer copy, uint64_t size);
 
+  Link& link_;
   CachedFiles& cache_;
   ClientFileSystem& below_;
   Copies copies_;

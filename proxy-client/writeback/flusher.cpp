@@ -254,7 +254,10 @@ Task<void> Flusher::discard(Handle file) {
   if (dirty == nullptr || dirty->is_being_set_aside) co_return;
   discarded_.put(file, true);
   ++discards_;
-  co_await dirty_.retire(dirty, dirty->record.sequence);
+  // The caller may be cancelled, and a file that is half retired would never be flushed or forgotten.
+  const uint64_t sequence = dirty->record.sequence;
+  scope_.spawn(dirty_.retire(dirty, sequence));
+  while (dirty_.contains(dirty) && dirty->retired_to < sequence) co_await dirty_.changed.wait();
 }
 
 std::shared_ptr<void> Flusher::expect_removal() {

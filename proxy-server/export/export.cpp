@@ -1,6 +1,7 @@
 // Opening the export, and the operations that are safe to repeat.
 #include "proxy-server/export/export.h"
 
+#include "common/fault_point.h"
 #include "common/hash.h"
 #include "rpc/listing.h"
 
@@ -60,6 +61,7 @@ Task<void> Export::look_again(std::vector<Handle> files) {
 }
 
 Task<FileReply> Export::serve(Caller caller, GetattrArgs args) {
+  fault_point("serving-getattr");
   const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, args.file);
   co_return FileReply{{sight.status}, sight.attributes};
 }
@@ -100,6 +102,7 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
   Inspector::Sight sight = co_await inspector_.look(caller, args.file);
   if (!sight.attributes) co_return failure<typename Args::Reply>(sight.status);
   typename Args::Reply reply = co_await origin_.call(caller, args);
+  if (OneOf<Args, ReadArgs>) fault_point("serving-read");
   if (reply.ok() && OneOf<Args, ReadArgs>) co_await inspector_.confirm(caller, args.file, &sight, reply.attributes);
   reply.attributes = sight.attributes;
   if constexpr (OneOf<Args, PathconfArgs>) reply.max_name = std::min<uint32_t>(reply.max_name, kMaxNameLength);

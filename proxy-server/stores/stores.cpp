@@ -217,7 +217,7 @@ Task<link::DataReply> Stores::serve(Caller caller, link::SnapshotArgs args) {
   if (const Status taken = co_await take_snapshot(caller, args.file, key); taken != Status::ok)
     co_return failure<link::DataReply>(taken);
   const Stagings::Pointer staging = stagings_.find(key);
-  if (staging->source != args.file) co_return failure<link::DataReply>(Status::invalid);
+  if (!staging->snapshot || staging->source != args.file) co_return failure<link::DataReply>(Status::invalid);
   const uint64_t size = staging->snapshot->size;
   const ByteRange range{std::min(args.offset, size), std::min(ByteRange::at(args.offset, args.count).end, size)};
   const Result<Bytes> data = co_await staging->read(range);

@@ -48,6 +48,21 @@ int status_of_child(const std::function<int()>& work) {
   return exit_status(status);
 }
 
+// The umask, and how this thread takes each signal.
+std::string process_settings() {
+  const mode_t mask = umask(0);
+  umask(mask);
+  std::string settings = std::to_string(mask);
+  sigset_t blocked;
+  pthread_sigmask(SIG_BLOCK, nullptr, &blocked);
+  for (int signal = 1; signal <= SIGSYS; ++signal) {
+    struct sigaction action{};
+    sigaction(signal, nullptr, &action);
+    settings += fmt::format(" {} {}", sigismember(&blocked, signal), reinterpret_cast<uintptr_t>(action.sa_handler));
+  }
+  return settings;
+}
+
 TEST_CASE("the library reads, writes, seeks and truncates as POSIX does") {
   Session session(each_library_session());
   Library library(session.new_client());
@@ -351,13 +366,12 @@ TEST_CASE("the library leaves its host's signals, output and errno alone, and lo
   CHECK(status_of_child([&] {
           std::signal(SIGPIPE, SIG_DFL);
           dup2(open(output.c_str(), O_WRONLY | O_CREAT, 0600), STDERR_FILENO);
-          const auto settings = [] { return shell("/", "grep -E '^(Umask|SigBlk|SigIgn)' /proc/$PPID/status"); };
-          const std::string before = settings();
+          const std::string before = process_settings();
           Library library(client);
           library.write_file("file", "data");
           errno = EDOM;
           if (tailorfs_unlink(library, "missing") != -ENOENT || errno != EDOM) return 1;
-          if (settings() != before) return 2;
+          if (process_settings() != before) return 2;
 
           // This would end the process if another thread took it.
           sigset_t signal;

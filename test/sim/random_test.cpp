@@ -6,6 +6,7 @@
 #include "test/sim/random/lapse_trial.h"
 #include "test/sim/random/trial.h"
 #include "test/sim/random/twin_trial.h"
+#include "test/sim/random/version_trial.h"
 #include "test/support/catch.h"
 
 namespace tailorfs::sim {
@@ -74,6 +75,61 @@ TEST_CASE("random runs with write-back keep the promise of delegation", "[random
 
 TEST_CASE("random runs with delayed names keep the promise of delegation", "[random]") {
   check_every_seed({.model = Model::delegation, .write_back = WriteBack::all});
+}
+
+TEST_CASE("random runs under whole-file keep the promise for names, and invent no content", "[random]") {
+  check_every_seed({.model = Model::whole_file});
+}
+
+TEST_CASE("random opens and closes keep the promise of whole-file", "[random]") {
+  const Seeds seeds = chosen_seeds();
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    INFO("TAILORFS_SEEDS=" << seed);
+    CHECK(run_version_trial(seed).violation.value_or("") == "");
+  }
+}
+
+TEST_CASE("runs of opens and closes have conflicts and time-outs in them, and catch either proxy skipping its syncs") {
+  VersionVerdict sum;
+  for (uint64_t seed = 1; seed <= 6; ++seed) {
+    const VersionVerdict verdict = run_version_trial(seed);
+    CHECK(verdict.stores > 10);
+    CHECK(verdict.reads > 30);
+    sum.conflicts += verdict.conflicts;
+    sum.time_outs += verdict.time_outs;
+  }
+  CHECK(sum.conflicts > 0);
+  CHECK(sum.time_outs > 0);
+
+  const auto is_caught = [](const std::function<void(World&)>& plant, std::string_view as) {
+    for (uint64_t seed = 1; seed <= 1000; ++seed) {
+      if (run_version_trial(seed, plant).violation.value_or("").find(as) != std::string::npos) return true;
+    }
+    return false;
+  };
+  CHECK(is_caught([](World& world) { world.client(0).disk().skip_table_syncs(); }, "is lost"));
+  CHECK(is_caught([](World& world) { world.server().disk().skip_file_syncs(); }, "no whole version"));
+}
+
+// Each seed takes the next kind of session.
+TEST_CASE("random runs in which calls time out keep the promise of every model", "[random]") {
+  const std::array<Trial, 7> kinds{{{.model = Model::close_to_open},
+                                    {.model = Model::polling},
+                                    {.model = Model::delegation},
+                                    {.model = Model::whole_file},
+                                    {.model = Model::polling, .write_back = WriteBack::data},
+                                    {.model = Model::delegation, .write_back = WriteBack::data},
+                                    {.model = Model::delegation, .write_back = WriteBack::all}}};
+  const Seeds seeds = chosen_seeds();
+  uint64_t time_outs = 0;
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    const Trial& kind = kinds.at(seed % kinds.size());
+    INFO("TAILORFS_SEEDS=" << seed);
+    const Verdict verdict = run_trial({seed, kind.model, kind.write_back, true});
+    CHECK(verdict.violation.value_or("") == "");
+    time_outs += verdict.time_outs;
+  }
+  CHECK(time_outs >= seeds.last - seeds.first);
 }
 
 TEST_CASE("random calls with delayed names have the same outcomes as on a twin of the origin", "[random]") {

@@ -34,6 +34,14 @@ Task<typename Args::Reply> Actor::call(Args args, Status excusable) {
   const Caller caller{kOwner};
   const Instant began = runtime().now();
   auto reply = co_await playground_.world().client(client_).mount().call(caller, args);
+  if (reply.status == Status::timed_out) {
+    playground_.trace(what + " timed out");
+    ++time_outs_;
+    if (!std::exchange(is_stepping_, false)) co_return co_await call(args, excusable);
+    step_ended_.notify_all();
+    Condition never;
+    co_await never.wait();
+  }
   look_ = {client_, began, runtime().now()};
   if (log::enabled(log::Level::debug))
     playground_.trace(what + " gave " + (reply.ok() ? "ok" : describe(reply.status)));
@@ -239,9 +247,22 @@ Fact Actor::random_name(uint64_t least) {
   return name_fact(folder, least + runtime().below(Playground::kNames - least));
 }
 
+Task<void> Actor::random_step() {
+  is_stepping_ = true;
+  Scope step;
+  step.spawn(step_to_its_end());
+  while (is_stepping_) co_await step_ended_.wait();
+}
+
+Task<void> Actor::step_to_its_end() {
+  co_await choose_step();
+  is_stepping_ = false;
+  step_ended_.notify_all();
+}
+
 // Random numbers are drawn in statements of their own, since the order of
 // arguments differs between compilers, and a seed must mean the same everywhere.
-Task<void> Actor::random_step() {
+Task<void> Actor::choose_step() {
   const Fact changed = random_name(1);
   const Fact other = random_name(1);
   const Fact used = runtime().one_in(3) ? changed : name_fact(changed.subject, 0);

@@ -17,7 +17,9 @@ class Actor {
 
   // Comes first. With `creator`, it makes the files that keep their names.
   Task<void> settle_in(bool creator);
+  // A call that times out ends it, as if it had been cancelled.
   Task<void> random_step();
+  uint64_t time_outs() const { return time_outs_; }
   // Lists every folder, and opens and reads every file.
   Task<void> read_everything();
   // Records the origin's own copy of the files that `read_everything` found. Nothing may change meanwhile.
@@ -40,6 +42,8 @@ class Actor {
   Task<void> remove(Fact name);
   Task<void> rename(Fact from, Fact to);
 
+  Task<void> choose_step();
+  Task<void> step_to_its_end();
   Fact random_name(uint64_t least);
   // Fills in `look_`.
   template <class Args>
@@ -58,6 +62,9 @@ class Actor {
   std::map<Handle, Instant> opened_;
   std::map<Handle, std::vector<Uncommitted>> uncommitted_;
   Look look_;  // The last call.
+  bool is_stepping_ = false;
+  Condition step_ended_;
+  uint64_t time_outs_ = 0;
 };
 
 }  // namespace tailorfs::sim

@@ -24,6 +24,11 @@ bool promised(const SessionTerms& terms, const Update& update, const Look& look)
   return true;
 }
 
+// A close that wins whole brings back what its writer opened, so the parts of a file can return to any earlier value.
+bool may_go_back(const SessionTerms& terms, const Fact& fact) {
+  return terms.model == Model::whole_file && (fact.kind == Fact::Kind::content || fact.kind == Fact::Kind::extent);
+}
+
 std::string show(Instant instant) {
   return instant == kNotYet ? "never" : fmt::format("{:.6f}", to_seconds(instant.time_since_epoch()));
 }
@@ -34,6 +39,7 @@ std::string show(const Fact& fact) {
   switch (fact.kind) {
     case Fact::Kind::content: return fmt::format("the content of cell {} of file {}", fact.index, fact.subject);
     case Fact::Kind::extent: return fmt::format("the existence of cell {} of file {}", fact.index, fact.subject);
+    case Fact::Kind::version: return fmt::format("the version of file {}", fact.subject);
     case Fact::Kind::name: return fmt::format("name {} of folder {}", fact.index, fact.subject);
   }
   return {};
@@ -53,7 +59,7 @@ class Checker {
     std::optional<Instant> floor;         // Whatever landed before this has been overwritten.
     std::map<size_t, Instant> own_floor;  // So has whatever the same client had ended before this.
     for (const auto& [update, effect] : writers) {
-      if (!must_see(*update, seen.look)) continue;
+      if (!must_see(*update, seen.look) || may_go_back(terms_, seen.fact)) continue;
       floor = own_floor[update->client] = update->began;  // Updates are in the order of their beginnings.
     }
     if (!floor && seen.value == kNothing) return true;

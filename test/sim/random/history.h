@@ -19,6 +19,7 @@ struct Fact {
     content,  // Which write filled cell `index` of file `subject`.
     extent,   // Whether file `subject` reaches into cell `index`.
     name,     // Which file has name `index` in folder `subject`.
+    version,  // Which whole version file `subject` is.
   };
 
   Kind kind = Kind::content;

@@ -7,6 +7,7 @@
 
 #include "common/log.h"
 #include "common/pack.h"
+#include "test/sim/random/conflict_copies.h"
 #include "test/sim/random/history.h"
 
 namespace tailorfs::sim {
@@ -82,7 +83,7 @@ class LapseRun {
     world_.origin().crash();
     for (size_t client = 0; client < kClients; ++client) {
       world_.client(client).crash();
-      const std::vector<std::string> copies = conflict_copies(client);
+      const std::vector<std::string> copies = conflict_copies(world_.client(client).disk());
       verdict.conflicts += copies.size();
       for (Value value = 1; value <= writes_.size(); ++value) {
         if (write_of(value).client != client || write_of(value).acknowledged == kNotYet) continue;
@@ -188,19 +189,6 @@ class LapseRun {
              next.began > write.began;
     };
     return write.cell < kSharedCells && (landed_.contains(value) || std::ranges::any_of(writes_, replaces_it));
-  }
-
-  std::vector<std::string> conflict_copies(size_t client) {
-    MemoryDisk& disk = world_.client(client).disk();
-    const Result<std::vector<std::string>> names = disk.list("conflicts");
-    std::vector<std::string> copies;
-    for (const std::string& name : names ? *names : std::vector<std::string>()) {
-      // A copy counts once its note is there.
-      if (std::ranges::count(*names, name + ".note") == 0) continue;
-      std::string& copy = copies.emplace_back(2 * kWrites * sizeof(Value), 0);
-      copy.resize(*(*disk.open_file("conflicts/" + name, Disk::Open::existing))->read(0, copy));
-    }
-    return copies;
   }
 
   World world_;

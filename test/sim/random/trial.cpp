@@ -35,6 +35,10 @@ WorldOptions choose_world(const Trial& trial, VirtualRuntime& dice) {
     options.client.flush_after = dice.one_of<Duration>({1s, 30s});
     options.client.cache_size = dice.one_of<uint64_t>({4 * MiB, GiB});
   }
+  if (trial.gives_up) {
+    options.client.retry_gap = dice.one_of<Duration>({1ms, 100ms, 1s});
+    options.client.retry_limit = 1;
+  }
   options.client.prefetch = dice.one_of({Prefetch::none, Prefetch::automatic, Prefetch::tree});
   options.path = {.round_trip = dice.one_of<Duration>({1ms, 40ms, 200ms}),
                   .jitter = dice.one_of<Duration>({0ms, 5ms, 100ms}),
@@ -100,6 +104,7 @@ class Run {
     verdict.updates = history().updates.size();
     verdict.observations = history().observations.size();
     verdict.faults = faults_;
+    for (const Actor& actor : actors_) verdict.time_outs += actor.time_outs();
     for (size_t client = 0; client < world_.client_count(); ++client) {
       const Path& path = world_.client(client).path();
       verdict.bytes_on_paths += path.bytes_up() + path.bytes_down();
@@ -160,7 +165,8 @@ class Run {
       client.path().cut(how);
       return [&client] { client.path().restore(); };
     }
-    if (roll < 40 && client.running()) {  // A first start needs room.
+    // A first start needs room, and so does every whole file.
+    if (roll < 40 && client.running() && terms().model != Model::whole_file) {
       announce("has a full disk");
       client.disk().set_full(true);
       return [&client] { client.disk().set_full(false); };

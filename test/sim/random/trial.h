@@ -14,6 +14,7 @@ struct Trial {
   uint64_t seed = 1;
   Model model = Model::close_to_open;
   WriteBack write_back = WriteBack::none;
+  bool gives_up = false;  // Calls time out in an outage.
   // For showing that the checker can fail: plants a bug, or holds the run to another model's promise.
   std::function<void(World&)> plant;
   std::optional<Model> judged_as;
@@ -24,6 +25,7 @@ struct Verdict {
   uint64_t updates = 0;
   uint64_t observations = 0;
   uint64_t faults = 0;
+  uint64_t time_outs = 0;
   uint64_t bytes_on_paths = 0;  // Differs if almost anything does.
 };
 

@@ -1,0 +1,316 @@
+// Whole-file sessions: what opens and closes promise and cost, and stores that fail or are interrupted.
+#include <cerrno>
+
+#include "test/sim/program.h"
+#include "test/sim/random/conflict_copies.h"
+
+namespace tailorfs::sim {
+namespace {
+
+using Copies = std::vector<std::string>;
+
+struct WholeFile {
+  explicit WholeFile(std::string content = "old", const WorldOptions& options = session(Model::whole_file))
+      : old(std::move(content)), world(options) {
+    put_old(world, "file", old);
+  }
+
+  std::string at_origin() { return world.tree().content("file").value(); }
+  Copies conflicts() { return conflict_copies(client.disk()); }
+  Result<void> flush() { return world.run(client.proxy().flush()); }
+  uint64_t bytes_sent_by(const std::function<void()>& work) {
+    const uint64_t before = client.path().bytes_up();
+    work();
+    return client.path().bytes_up() - before;
+  }
+
+  std::string old;
+  World world;
+  ClientMachine& client = world.client(0);
+  Program ours{world, 0};
+  Program theirs{world, 1};
+};
+
+TEST_CASE("whole-file: an open fetches the file, and reads, writes and syncs then need no link") {
+  WorldOptions options = session(Model::whole_file);
+  options.client.cache_size = GENERATE(uint64_t{0}, GiB);
+  WholeFile whole(pattern(2 * MiB + 5), options);
+  const int fd = whole.ours.open("file", O_RDWR);
+  whole.client.path().cut(Cut::reset);
+  whole.world.run_for(5min);
+  CHECK(same(whole.ours.read(fd), whole.old));
+  whole.ours.write(fd, MiB, "new");
+  CHECK(whole.ours.sync(fd) == 0);
+  CHECK(same(whole.theirs.read_file("file"), whole.old));
+  CHECK(whole.flush().error().code == EBUSY);
+
+  whole.client.path().restore();
+  CHECK(whole.ours.close(fd) == 0);
+  whole.world.origin().crash();
+  CHECK(same(whole.at_origin(), whole.old.replace(MiB, 3, "new")));
+  CHECK(whole.client.proxy().status().dirty_bytes == 0);
+}
+
+TEST_CASE("whole-file: opening a cached file costs one call, and closing a small change one more") {
+  WholeFile whole(pattern(MiB));
+  whole.ours.read_file("file");
+  uint64_t calls = whole.client.file_calls();
+  CHECK(same(whole.ours.read_file("file"), whole.old));
+  CHECK(whole.client.file_calls() - calls == 1);
+
+  calls = whole.client.file_calls();
+  const int fd = whole.ours.open("file", O_WRONLY);
+  whole.ours.write(fd, 0, "new");
+  CHECK(whole.ours.close(fd) == 0);
+  CHECK(whole.client.file_calls() - calls == 2);
+
+  // What was stored is cached, also for the next run.
+  whole.world.run(whole.client.proxy().save());
+  whole.ours.crash(Crash::process);
+  CHECK(same(whole.ours.read_file("file"), whole.old.replace(0, 3, "new")));
+  CHECK(whole.client.proxy().status().bytes_from_server == 0);
+}
+
+TEST_CASE("whole-file: an open that truncates fetches nothing, and others see the old file until the close") {
+  WholeFile whole(pattern(MiB));
+  const int fd = whole.ours.replace("file", "short");
+  CHECK(same(whole.theirs.read_file("file"), whole.old));
+  CHECK(whole.ours.read_file("file") == "short");
+  CHECK(whole.ours.close(fd) == 0);
+  CHECK(whole.theirs.read_file("file") == "short");
+  CHECK(whole.client.path().bytes_down() < 4 * KiB);
+}
+
+TEST_CASE("whole-file: an open file keeps its version, and the last close wins whole") {
+  WholeFile whole(pattern(GENERATE(100, MiB)));
+  const int reading = whole.ours.open("file", O_RDONLY);
+  const std::string second = pattern(whole.old.size() * 2, 2);
+  whole.theirs.write_file("file", second);
+  const int writing = whole.ours.open("file", O_RDWR);
+  whole.ours.write(writing, 0, "ours");
+  whole.theirs.write_file("file", pattern(whole.old.size() * 3, 3));
+
+  CHECK(same(whole.ours.read(reading), whole.old));
+  CHECK(whole.ours.close(writing) == 0);
+  const std::string last = "ours" + second.substr(4);
+  CHECK(same(whole.at_origin(), last));
+  CHECK(same(whole.theirs.read_file("file"), last));
+  CHECK(same(whole.ours.read_file("file"), last));
+  CHECK(same(whole.ours.read(reading), whole.old));
+}
+
+TEST_CASE("whole-file: a store sends only the blocks that differ from the server's") {
+  WholeFile whole(pattern(2 * MiB));
+  std::string content = whole.old;
+  const auto change = [&](uint64_t offset) { return content.replace(offset, 6, "change"); };
+  constexpr uint64_t kOneBlock = 72 * KiB;  // With the digests and headers.
+
+  // Nothing is cached, and the program writes everything anew.
+  CHECK(whole.bytes_sent_by([&] { whole.ours.write_file("file", change(100)); }) < kOneBlock);
+  CHECK(whole.bytes_sent_by([&] { whole.ours.write_file("file", change(MiB)); }) < kOneBlock);
+  CHECK(same(whole.at_origin(), content));
+
+  // One block undoes the other client's change.
+  const int fd = whole.ours.open("file", O_WRONLY);
+  whole.theirs.write_file("file", std::string(content).replace(MiB / 2, 6, "theirs"));
+  whole.ours.write(fd, MiB / 4, "change");
+  CHECK(whole.bytes_sent_by([&] { CHECK(whole.ours.close(fd) == 0); }) < 3 * kOneBlock);
+  CHECK(same(whole.at_origin(), change(MiB / 4)));
+}
+
+TEST_CASE("whole-file: a store keeps the handle and the hard links, and names show at once") {
+  WholeFile whole;
+  User user(whole.world, 1);
+  const Handle file = user.open("file");
+  CHECK(whole.ours.try_open("link", O_RDONLY) == -ENOENT);
+  REQUIRE(user.call(LinkArgs{file, user.root(), "link"}).ok());
+  whole.ours.write_file("link", "new");
+  CHECK(user.open("file") == file);
+  CHECK(user.read(file) == "new");
+
+  REQUIRE(whole.theirs.run(whole.theirs.front().make_directory("folder", 0755)) == 0);
+  user.rename("link", "folder/link");
+  CHECK(whole.ours.try_open("link", O_RDONLY) == -ENOENT);
+  CHECK(whole.ours.read_file("folder/link") == "new");
+  user.rename("folder", "moved");
+  CHECK(whole.ours.try_open("folder/link", O_RDONLY) == -ENOENT);
+}
+
+TEST_CASE("whole-file: a large file can be opened while another client stores it without a pause") {
+  WorldOptions options = session(Model::whole_file);
+  options.path.bits_per_second = 10'000'000;
+  WholeFile whole(pattern(MiB + MiB / 4), options);
+  const int writing = whole.theirs.open("file", O_WRONLY);
+  whole.theirs.write(writing, 0, "0");
+  whole.theirs.write(writing, MiB, "0");
+  REQUIRE(whole.theirs.close(writing) == 0);
+
+  const auto opening = whole.ours.begin(whole.ours.front().open("file", O_RDONLY, 0));
+  for (char round = 1; !*opening; ++round) {
+    REQUIRE(round < 100);
+    const int fd = whole.theirs.open("file", O_WRONLY);
+    for (const uint64_t offset : {uint64_t{0}, MiB}) whole.theirs.write(fd, offset, {&round, 1});
+    REQUIRE(whole.theirs.close(fd) == 0);
+  }
+  const std::string content = whole.ours.read(static_cast<int>(**opening));
+  CHECK(whole.client.calls("SNAPSHOT") > 0);
+  CHECK(content.at(0) == content.at(MiB));
+  CHECK(same(content.substr(1, MiB - 1), whole.old.substr(1, MiB - 1)));
+}
+
+TEST_CASE("whole-file: no reader sees half a store, whichever of its writes the server or the origin crashes at") {
+  const bool hits_origin = GENERATE(false, true);
+  const int writes = GENERATE(1, 3, 5);
+  WorldOptions options = session(Model::whole_file);
+  options.origin.max_write = 128 * KiB;
+  WholeFile whole(pattern(700 * KiB), options);
+  const std::string fresh = pattern(600 * KiB, 1);
+  const int fd = whole.ours.replace("file", fresh);
+  const auto closing = whole.ours.begin(whole.ours.front().close(fd));
+  // The first one is empty, and checks the writer.
+  whole.world.run_until([&] { return whole.world.origin().calls("WRITE") > static_cast<uint64_t>(writes); });
+  REQUIRE((!same(whole.at_origin(), fresh) && !same(whole.at_origin(), whole.old)));
+
+  whole.client.path().cut(Cut::reset);  // The server must finish without the writer.
+  if (hits_origin) {
+    whole.world.origin().crash();
+    whole.world.origin().start();
+  } else {
+    whole.world.server().crash_and_restart();
+  }
+  CHECK(same(whole.theirs.read_file("file"), fresh));
+
+  // The resend must not store it again.
+  whole.theirs.write_file("file", "later");
+  whole.client.path().restore();
+  CHECK(whole.world.finish(closing) == 0);
+  CHECK(whole.ours.read_file("file") == "later");
+}
+
+TEST_CASE("whole-file: a store that fails is close's error, leaves the old file, and is kept as a conflict") {
+  WholeFile whole(pattern(300 * KiB));
+  const std::string fresh = pattern(2 * MiB, 1);
+  const int fd = whole.ours.replace("file", fresh);
+  SECTION("the origin is full") {
+    whole.world.tree().set_full(true);
+    CHECK(whole.ours.close(fd) == -ENOSPC);
+    CHECK(same(whole.ours.read_file("file"), whole.old));
+  }
+  SECTION("the server has no room to stage it") {
+    whole.world.server().disk().set_full(true);
+    CHECK(whole.ours.close(fd) == -ENOSPC);
+    CHECK(same(whole.at_origin(), whole.old));
+  }
+  SECTION("the writer has lost its permission") {
+    User root(whole.world, 1, kRoot);
+    root.set(root.open("file"), {.uid = 0});
+    CHECK(whole.ours.close(fd) == -EACCES);
+    CHECK(same(whole.at_origin(), whole.old));
+  }
+  SECTION("the file has been removed") {
+    User(whole.world, 1).remove("file");
+    CHECK(whole.ours.close(fd) == -ESTALE);
+  }
+  CHECK((whole.conflicts() == Copies{fresh}));
+  CHECK(whole.flush().error().code == ESTALE);
+}
+
+TEST_CASE("whole-file: a client whose disk is full refuses opens and writes, and still stores what it has taken") {
+  WholeFile whole;
+  const int fd = whole.ours.replace("other", "taken");
+  whole.client.disk().set_full(true);
+  CHECK(whole.ours.try_open("file", O_RDONLY) == -ENOSPC);
+  CHECK(whole.ours.run(whole.ours.front().write(fd, "refused", MiB)) == -ENOSPC);
+  CHECK(whole.ours.close(fd) == 0);
+  CHECK(whole.theirs.read_file("other") == "taken");
+}
+
+TEST_CASE("whole-file: after a client's crash, what was synced is stored, unless another client came between") {
+  const Crash how = GENERATE(Crash::process, Crash::machine);
+  WholeFile whole(pattern(500 * KiB));
+  const int fd = whole.ours.open("file", O_WRONLY);
+  whole.ours.write(fd, 0, "synced");
+  REQUIRE(whole.ours.sync(fd) == 0);
+  whole.ours.write(fd, 0, "neither synced nor closed");
+  const std::string synced = "synced" + whole.old.substr(6);
+
+  SECTION("alone") {
+    whole.ours.crash(how);
+    CHECK(whole.flush());
+    CHECK(same(whole.at_origin(), synced));
+  }
+  SECTION("overtaken") {
+    whole.ours.crash(how, [&] { whole.theirs.write_file("file", "theirs"); });
+    CHECK(whole.ours.read_file("file") == "theirs");
+    const Copies kept = whole.conflicts();
+    REQUIRE(kept.size() == 1);
+    // Blocks that were only fetched need not outlast the power.
+    const size_t sure = how == Crash::process ? synced.size() : 64 * KiB;
+    CHECK(same(kept[0].substr(0, sure), synced.substr(0, sure)));
+  }
+}
+
+TEST_CASE("whole-file: a store that ended just before a client's crash neither hides nor undoes a later one") {
+  WholeFile whole;
+  const Handle file = User(whole.world, 0).open("file");
+  const int fd = whole.ours.replace("file", pattern(MiB));
+  whole.ours.begin(whole.ours.front().close(fd));
+  whole.world.run_until([&] { return same(whole.at_origin(), pattern(MiB)); });
+  whole.ours.crash(Crash::process, [&] { whole.theirs.write_file("file", "later"); });
+
+  User user(whole.world, 0);
+  const bool by_name = GENERATE(false, true);
+  CHECK((by_name ? user.call(LookupArgs{user.root(), "file"}).attributes.value() : user.stat(file)).size == 5);
+  CHECK(whole.flush());
+  CHECK(whole.at_origin() == "later");
+}
+
+TEST_CASE(
+    "whole-file: over NFSv3 a COMMIT or a stable WRITE is a close, and a reader keeps its version until it asks") {
+  WholeFile whole("0123456789");
+  User writer(whole.world, 0);
+  User reader(whole.world, 1);
+  const Handle file = writer.open("file");
+  const Verifier verifier = writer.write(file, 0, "ab", Stability::unstable);
+  CHECK(writer.read("file") == "ab23456789");
+  CHECK(reader.read("file") == "0123456789");
+  CHECK(writer.commit(file) == verifier);
+  CHECK(whole.at_origin() == "ab23456789");
+  whole.world.run_for(10s);
+  CHECK(reader.read(file) == "0123456789");
+  CHECK(reader.read("file") == "ab23456789");
+
+  writer.write(file, 2, "cd", Stability::unstable);
+  reader.write(file, 8, "yz and more");
+  CHECK(whole.at_origin() == "ab234567yz and more");
+  writer.write(file, 4, "ef");
+  CHECK(reader.read("file") == "abcdef6789");
+}
+
+TEST_CASE("whole-file: unstable writes whose NFS client has gone are stored after flush_after") {
+  WholeFile whole;
+  User writer(whole.world, 0);
+  writer.write(writer.open("file"), 0, "new", Stability::unstable);
+  whole.world.run_for(whole.client.options.flush_after - 1s);
+  CHECK(whole.at_origin() == "old");
+  whole.world.run_for(3s);
+  CHECK(whole.at_origin() == "new");
+}
+
+TEST_CASE("whole-file: a COMMIT stores nothing while writes that the client's crash lost are yet to be repeated") {
+  WholeFile whole("......");
+  User writer(whole.world, 0);
+  const Handle file = writer.open("file");
+  const Verifier first = writer.write(file, 0, "abc", Stability::unstable);
+  for (int crashes = GENERATE(1, 2); crashes > 0; --crashes) whole.ours.crash(Crash::process);
+  writer.write(file, 3, "def", Stability::unstable);
+  CHECK(writer.commit(file) != first);
+  CHECK(whole.at_origin() == "......");
+
+  const Verifier second = writer.write(file, 0, "abc", Stability::unstable);
+  CHECK(writer.commit(file) == second);
+  CHECK(whole.at_origin() == "abcdef");
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
