@@ -131,6 +131,21 @@ TEST_CASE("under polling, reading a tree again over FUSE sends nothing but GETIN
   CHECK(mount.calls_during(read_tree) == Calls{});
 }
 
+TEST_CASE("appends through two FUSE mounts are atomic") {
+  Session session({.consistency = GENERATE(as<std::string>(), kCloseToOpen, kPolling, "delegation", "whole-file")});
+  write_file(session.at_origin("log"), "");
+  const std::string script = fmt::format(R"sh(
+    append() {{
+      exec >>$1/log
+      for i in {{1..20}}; do echo $2; done
+      head -c 300000 /dev/zero | tr '\0' $2 | sed 's/.$/\n/' | dd bs=300000 iflag=fullblock status=none
+    }}
+    append {} a & append {} b & wait
+    awk '{{ print substr($0, 1, 1) substr($0, length($0)), length($0) }}' log | sort | uniq -c | xargs)sh",
+                                         session.add_mount().path(), session.add_mount().path());
+  CHECK(shell(session.at_origin(), script) == "20 aa 1 1 aa 299999 20 bb 1 1 bb 299999\n");
+}
+
 TEST_CASE("appends to an open file over FUSE all land once, through crashes of the server and the origin") {
   const SessionOptions options = each_origin(kCloseToOpen);
   Session session(options);
