@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <unordered_set>
 
 #include "common/task.h"
 #include "rpc/types.h"
@@ -13,12 +14,13 @@ class Backlog {
  public:
   virtual ~Backlog() = default;
 
-  virtual bool empty() const = 0;
   virtual bool has(const Handle& file) const = 0;
   // Waits until the origin has the file's changes so far, or they are set aside.
   virtual Task<void> catch_up(Handle file) = 0;
   // For a change that goes through: none of the file's is delayed while the result lives.
   virtual std::shared_ptr<void> keep_still(const Handle& file) = 0;
+  // Gathers the files whose changes reach the origin from now on. A reply that is on its way may lack those.
+  virtual std::shared_ptr<const std::unordered_set<Handle>> watch() = 0;
 };
 
 }  // namespace tailorfs

@@ -41,31 +41,34 @@ Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
     for (size_t i = 0; keeps_still && i < files.size(); ++i)
       stillness.push_back(metadata_.backlog().keep_still(files[i]));
     for (const Handle& file : files) co_await metadata_.backlog().catch_up(file);
+    const auto flushed = metadata_.backlog().watch();
     MetadataCache::Source source{caller.credential};
     typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
     if constexpr (OneOf<Args, ReadArgs>) count(DataSource::server, reply.data.size());
     absorb(args, reply, source);
     metadata_.trim();
-    if (kIsReplay || metadata_.backlog().empty()) co_return reply;
-    const std::vector<Handle> outdated = show_backlog(args, reply);
-    // The only file that a change has not kept still is one that a create finds.
-    if (outdated.empty() || (Change<Args> && !OneOf<Args, CreateArgs>)) co_return reply;
+    if (kIsReplay) co_return reply;
+    const std::vector<Handle> outdated = show_backlog(args, reply, *flushed);
     if constexpr (OneOf<Args, CreateArgs>) {
-      const GetattrArgs getattr{outdated.front()};
-      const FileReply now = co_await ask(caller, getattr);
-      reply.attributes = now.attributes;
-      co_return reply;
+      // Unlike the other files of a change, the one that a create finds has not been kept still.
+      if (reply.file && std::ranges::count(outdated, *reply.file) > 0) {
+        const GetattrArgs getattr{*reply.file};
+        const FileReply now = co_await ask(caller, getattr);
+        if (now.ok()) reply.attributes = now.attributes;
+      }
     }
+    if (outdated.empty() || Change<Args>) co_return reply;
     files.insert(files.end(), outdated.begin(), outdated.end());
   }
 }
 
-// Adds to the reply what the origin has yet to hear. Gives the files for which the cache cannot tell.
+// Adds to the reply what the origin had yet to hear. Gives the files for which the cache cannot tell.
 template <class Args>
-std::vector<Handle> Remote::show_backlog(const Args& args, typename Args::Reply& reply) {
+std::vector<Handle> Remote::show_backlog(const Args& args, typename Args::Reply& reply,
+                                         const std::unordered_set<Handle>& flushed) {
   std::vector<Handle> unknown;
   for_each_attributes(args, reply, [&](const Handle& file, Attributes& attributes) {
-    if (!metadata_.backlog().has(file)) return;
+    if (!metadata_.backlog().has(file) && !flushed.contains(file)) return;
     bool is_answer = OneOf<Args, AccessArgs>;
     if constexpr (OneOf<Args, LookupArgs, ReaddirArgs>) is_answer = file == args.directory;
     const Node* node = metadata_.find(file);

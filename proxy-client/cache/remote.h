@@ -26,7 +26,8 @@ class Remote {
   using Name = MetadataCache::Name;
 
   template <class Args>
-  std::vector<Handle> show_backlog(const Args& args, typename Args::Reply& reply);
+  std::vector<Handle> show_backlog(const Args& args, typename Args::Reply& reply,
+                                   const std::unordered_set<Handle>& flushed);
   template <class Args>
   void absorb(const Args& args, typename Args::Reply& reply, const MetadataCache::Source& source);
   void count(DataSource source, uint64_t bytes) { fetched_bytes_.at(static_cast<size_t>(source)) += bytes; }

@@ -67,7 +67,9 @@ void NameLog::erase(uint64_t order) {
   for (const Handle& file : entry.mapped().change.files()) {
     std::set<uint64_t>& orders = files_.at(file).orders;
     orders.erase(order);
-    if (orders.empty()) files_.erase(file);
+    if (!orders.empty()) continue;
+    files_.erase(file);
+    for (std::unordered_set<Handle>& flushed : watches_) flushed.insert(file);
   }
   changed.notify_all();
 }
@@ -125,6 +127,11 @@ std::shared_ptr<void> NameLog::keep_still(const Handle& file) {
             kept_still_.erase(file);
             changed.notify_all();
           }};
+}
+
+std::shared_ptr<const std::unordered_set<Handle>> NameLog::watch() {
+  const auto place = watches_.emplace(watches_.end());
+  return {&*place, [this, place](const void* /*flushed*/) { watches_.erase(place); }};
 }
 
 bool NameLog::needs_content_of(const Handle& file) {

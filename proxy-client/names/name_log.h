@@ -1,5 +1,6 @@
 #pragma once
 
+#include <list>
 #include <map>
 #include <set>
 
@@ -70,12 +71,13 @@ class NameLog final : public Backlog {
   // The file of the change that a recent call asked for.
   const Handle* answered(const RequestId& request) { return answered_.find(request); }
 
-  bool empty() const override { return entries_.empty(); }
+  bool empty() const { return entries_.empty(); }
   bool has(const Handle& file) const override { return !files_.empty() && files_.contains(file); }
   Task<void> catch_up(Handle file) override { return catch_up_to(file, UINT64_MAX); }
   // Only those that came before a sequence number of the journal.
   Task<void> catch_up_to(Handle file, uint64_t sequence);
   std::shared_ptr<void> keep_still(const Handle& file) override;
+  std::shared_ptr<const std::unordered_set<Handle>> watch() override;
   bool is_kept_still(const Handle& file) const { return kept_still_.contains(file); }
   void hurry(const Handle& file, uint64_t sequence = UINT64_MAX);
   // Whether there has been a `hurry` since the last call.
@@ -101,6 +103,7 @@ class NameLog final : public Backlog {
   std::map<uint64_t, Entry> entries_;
   std::unordered_map<Handle, Touched> files_;
   std::unordered_map<Handle, uint32_t> kept_still_;
+  std::list<std::unordered_set<Handle>> watches_;
   Lru<RequestId, Handle> answered_{kAnswersKept};
   bool hurried_ = false;
   bool has_history_ = false;  // The journal may hold changes, wanted or not.

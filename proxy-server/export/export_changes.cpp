@@ -243,7 +243,9 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args) {
     if (const auto ended = co_await replays_.end_run(args.file); !ended)
       co_return failure<SetattrReply>(Status::server_fault);
   }
-  const Intents::Intent intent{.credential = caller.credential, .file = args.file, .attributes = args.changes};
+  Intents::Intent intent{.credential = caller.credential, .attributes = args.changes};
+  // Looking cannot tell whether the origin allowed a change that alters nothing, so that one is sent again.
+  if (!is_in_effect(args.changes, *before.attributes)) intent.file = args.file;
   const Intents::Outcome outcome = co_await once(caller, args, intent);
   // A WRITE makes no intent, and would spoil what looking can tell.
   if (resizes) std::ignore = co_await store_.sync();

@@ -14,14 +14,14 @@ bool holds(const NewTime& wanted, WallTime time) {
   return wanted.how == NewTime::How::keep || (wanted.how == NewTime::How::given && wanted.time == time);
 }
 
-bool holds(const NewAttributes& wanted, const Attributes& file) {
+}  // namespace
+
+bool is_in_effect(const NewAttributes& wanted, const Attributes& file) {
   return wanted.mode.value_or(file.mode) == file.mode && wanted.uid.value_or(file.uid) == file.uid &&
          wanted.gid.value_or(file.gid) == file.gid && wanted.size.value_or(file.size) == file.size &&
          holds(wanted.atime, file.atime) &&
          (holds(wanted.mtime, file.mtime) || (wanted.size && wanted.mtime.how == NewTime::How::server_time));
 }
-
-}  // namespace
 
 Task<Status> find_file(FileSystem& origin, Caller caller, Place* place) {
   const LookupArgs lookup{place->directory, place->name};
@@ -81,9 +81,10 @@ Task<std::optional<Intents::Outcome>> Intents::look(Intent intent) {
       }
     }
   } else {
+    if (intent.file.empty()) co_return std::nullopt;
     const GetattrArgs getattr{intent.file};
     const FileReply now = co_await origin_.call(caller, getattr);
-    if (!now.ok() || !holds(intent.attributes, *now.attributes)) co_return std::nullopt;
+    if (!now.ok() || !is_in_effect(intent.attributes, *now.attributes)) co_return std::nullopt;
   }
   // The crash may have come before the origin's own sync.
   const CommitArgs commit{intent.place ? intent.place->directory : intent.file};

@@ -18,6 +18,7 @@ struct Place {
 
 // Looks up `place.name`. A missing name is no failure.
 Task<Status> find_file(FileSystem& origin, Caller caller, Place* place);
+bool is_in_effect(const NewAttributes& wanted, const Attributes& file);
 
 // Makes changes that are unsafe to repeat happen exactly once. An intent is durable before the origin hears of the
 // change. If a crash of either leaves it open, we look at the origin to see whether the change happened.

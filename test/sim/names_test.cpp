@@ -159,6 +159,20 @@ TEST_CASE_METHOD(Holding, "another client waits only for the changes that its ac
   CHECK(!world.tree().find("work/large/0"));
 }
 
+TEST_CASE_METHOD(Holding, "a listing that a flush overtakes still shows the changes that came before it") {
+  other.create("busy", "delayed");
+  maker.set(work, {.mode = 0750});
+  REQUIRE(client.proxy().status().dirty_names == 1);
+  world.client(1).path().cut(Cut::silent);
+  const auto listing = maker.begin(ReaddirArgs{.directory = maker.root(), .plus = true});
+  world.run_for(500ms);
+  REQUIRE(flush());
+  REQUIRE(!listing->has_value());
+  world.client(1).path().restore();
+  const ReaddirReply page = world.finish(listing);
+  CHECK(std::ranges::find(page.entries, "work", &DirectoryEntry::name)->attributes->mode == 0750);
+}
+
 TEST_CASE_METHOD(Holding, "another client cannot remove a folder that has delayed files in it") {
   const Handle folder = make_folder("work/folder");
   REQUIRE(flush());
