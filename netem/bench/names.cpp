@@ -65,20 +65,24 @@ lab::NfsReply must_work(lab::NfsReply reply) {
   return reply;
 }
 
-// Three calls a file, where the Linux client makes five or six.
+// The calls that `tar` makes through the Linux client: a create, a write, and the times, owner and mode in turn.
 void unpack_by_calls(lab::NfsCaller& nfs, const lab::FileHandle& into, const std::string& from) {
   sattr3 time{};
   time.mtime = {SET_TO_CLIENT_TIME, {.mtime = {1'000'000'000, 0}}};
+  sattr3 owner{};
+  owner.uid.set_it = owner.gid.set_it = 1;
   for (const auto& entry : std::filesystem::directory_iterator(from)) {
     const std::string name = entry.path().filename();
-    const lab::FileHandle made =
-        must_work(entry.is_directory() ? nfs.mkdir(into, name) : nfs.create(into, name)).handle;
+    const lab::FileHandle made = must_work(entry.is_directory() ? nfs.mkdir(into, name, 0700)
+                                                                : nfs.create(into, name, GUARDED, lab::with_mode(0600)))
+                                     .handle;
     if (entry.is_directory()) {
       unpack_by_calls(nfs, made, entry.path());
     } else {
       must_work(nfs.write(made, 0, lab::read_file(entry.path())));
     }
-    must_work(nfs.setattr(made, time));
+    for (const sattr3& changes : {time, owner, lab::with_mode(entry.is_directory() ? 0755 : 0644)})
+      must_work(nfs.setattr(made, changes));
   }
 }
 

@@ -40,9 +40,7 @@ bool DelayedNames::record_attributes(DelayedName name, RequestId answers) {
     times.attributes.ctime = name.ctime;
     if (!parts_.dirty.add(times, {})) return false;
   }
-  const Node* node = parts_.metadata.find(name.change.file);
-  const uint32_t surviving = habits_.surviving_mode(name.change.credential, node->parent).value_or(0);
-  fold_attributes(parts_.log, name, (changes.mode.value_or(0) & ~surviving) == 0);
+  fold_attributes(parts_.log, name);
   return static_cast<bool>(parts_.log.add(name, answers));
 }
 

@@ -11,10 +11,13 @@ using link::NameChange;
 
 constexpr size_t kMostChanges = 16384;
 constexpr size_t kMostBatchBytes = 256 * KiB;
+constexpr size_t kRemovalsWorthABatch = 64;
 constexpr size_t kContentsAtOnce = 128;
 constexpr Duration kLookAgain = 2ms;
 constexpr Duration kPutOff = 100ms;
 constexpr Duration kTroublePause = 2s;
+
+bool is_removal(const NameLog::Entry& entry) { return entry.change.kind == NameChange::Kind::remove; }
 
 bool is_lack_of_space(Status status) { return status == Status::no_space || status == Status::quota; }
 
@@ -69,6 +72,12 @@ Task<void> NameFlusher::wait_for_room() {
 void NameFlusher::note_growth(const std::optional<NameChange::Victim>& victim) {
   if (victim && victim->goes && !parts_.log.needs_content_of(victim->file))
     scope_.spawn(parts_.content.discard(victim->file));
+  // Nothing can cancel a removal, so a run of them gains nothing by waiting.
+  if (victim && victim->goes && parts_.log.has(victim->file) && parts_.log.all_of(victim->file, is_removal))
+    removed_.push_back(victim->file);
+  if (removed_.size() == kRemovalsWorthABatch) {
+    for (const Handle& file : std::exchange(removed_, {})) parts_.log.hurry(file);
+  }
   if (is_past(0.5) && !parts_.log.empty() && parts_.log.entries().begin()->first > due_to_) hurry_all();
 }
 

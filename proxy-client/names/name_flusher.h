@@ -54,6 +54,7 @@ class NameFlusher {
   Revocable* cache_ = nullptr;
   uint64_t due_to_ = 0;
   bool has_urgent_ = false;
+  std::vector<Handle> removed_;
   size_t contents_on_their_way_ = 0;
   Instant refused_for_space_at_ = Instant::min();
   log::Trouble trouble_;

@@ -24,7 +24,7 @@ void turn_into_touch(NameLog& log, DelayedName& name) {
 
 }  // namespace
 
-void fold_attributes(NameLog& log, DelayedName& name, bool mode_survives) {
+void fold_attributes(NameLog& log, DelayedName& name) {
   const NewAttributes later = name.change.attributes;
   const NameLog::Entry* last = last_change_of(log, name.change.file);
   if (last == nullptr || !last->may_change() || last->change.file != name.change.file ||
@@ -33,7 +33,7 @@ void fold_attributes(NameLog& log, DelayedName& name, bool mode_survives) {
   }
   if (last->change.kind == Kind::create) {
     // A create inherits a directory's set-group-id bit, and lets only root name an owner.
-    if (later.mode && (!mode_survives || last->change.type == FileType::directory)) return;
+    if (later.mode && last->change.type == FileType::directory) return;
     if ((later.uid || later.gid) && name.change.credential.uid != 0) return;
   } else if (last->change.kind != Kind::setattr) {
     return;

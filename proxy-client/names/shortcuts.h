@@ -5,9 +5,8 @@
 // Rewrites a new change, before it enters the log, so that less has to cross the link.
 namespace tailorfs {
 
-// Merges a change of attributes into the file's last change, where that has not left yet. `mode_survives` says whether
-// the origin would give a new file the change's mode as it is.
-void fold_attributes(NameLog& log, DelayedName& name, bool mode_survives);
+// Merges a change of attributes into the file's last change, where that has not left yet.
+void fold_attributes(NameLog& log, DelayedName& name);
 
 // Cancels all that was done to a file that the change takes away, if the origin has never heard of that file. Gives
 // the other directories whose changes were cancelled: the origin still lacks their times.

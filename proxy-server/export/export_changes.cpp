@@ -95,10 +95,8 @@ Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent in
       Place made{args.directory, args.name, reply.file};
       if (reply.ok() && !made.file) co_await find_file(origin_, caller, &made);
       outcome->file = made.file;
-      if (reply.ok() && made.file && !intent.file.empty()) {
-        origin_.bind(intent.file, *made.file);
-        outcome->file = intent.file;
-      }
+      if (reply.ok() && made.file && !intent.file.empty())
+        outcome->file = co_await intents_.adopt(intent, *made.file, reply.attributes);
     }
   }
   fault_point("origin-changed");

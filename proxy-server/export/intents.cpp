@@ -1,5 +1,7 @@
 #include "proxy-server/export/intents.h"
 
+#include <sys/stat.h>
+
 namespace tailorfs {
 namespace {
 
@@ -62,6 +64,25 @@ void Intents::close(RequestId request, const Outcome& outcome) {
   store_.erase(intent_key(request));
 }
 
+Task<Handle> Intents::adopt(Intent intent, Handle made, std::optional<Attributes> attributes) {
+  origin_.bind(intent.file, made);
+  const Caller caller{intent.credential};
+  const GetattrArgs getattr{intent.file};
+  SetattrArgs complete{intent.file, intent.attributes};
+  for (Status status = Status::interrupted; status == Status::interrupted; attributes.reset()) {
+    if (!attributes) {
+      const FileReply now = co_await origin_.call(caller, getattr);
+      attributes = now.attributes;
+    }
+    // A directory keeps the set-group-id bit that it inherits.
+    if (attributes && complete.changes.mode == (attributes->mode & ~S_ISGID)) complete.changes.mode.reset();
+    if (!attributes || is_in_effect(complete.changes, *attributes)) break;
+    const SetattrReply completed = co_await origin_.call(caller, complete);
+    status = completed.status;
+  }
+  co_return intent.file;
+}
+
 Task<std::optional<Intents::Outcome>> Intents::look(Intent intent) {
   const Caller caller{intent.credential};
   Outcome outcome{.touched = intent.touched};
@@ -71,14 +92,7 @@ Task<std::optional<Intents::Outcome>> Intents::look(Intent intent) {
     if (status != Status::ok || now.file == intent.place->file) co_return std::nullopt;
     outcome.file = now.file;
     if (now.file && !intent.file.empty()) {
-      origin_.bind(intent.file, *now.file);
-      outcome.file = intent.file;
-      // The crash may have come between making the file and setting its attributes.
-      const SetattrArgs complete{intent.file, intent.attributes};
-      for (Status set = Status::interrupted; set == Status::interrupted;) {
-        const SetattrReply completed = co_await origin_.call(caller, complete);
-        set = completed.status;
-      }
+      outcome.file = co_await adopt(intent, *now.file, std::nullopt);
     }
   } else {
     if (intent.file.empty()) co_return std::nullopt;

@@ -64,6 +64,9 @@ class Intents {
   void close(RequestId request, const Outcome& outcome);
   // Nothing if the change did not happen.
   Task<std::optional<Outcome>> look(Intent intent);
+  // Gives the file of a delayed create its minted handle, and the attributes that a crash, a default ACL or the ways of
+  // the origin have kept from it.
+  Task<Handle> adopt(Intent intent, Handle made, std::optional<Attributes> attributes);
 
  private:
   Handles& origin_;

@@ -110,6 +110,17 @@ TEST_CASE_METHOD(Holding, "a new file keeps its handle, id, times and cookie for
   CHECK((identity(other) == shown));
 }
 
+TEST_CASE_METHOD(Holding, "a new file's mode, owner and times travel with its create") {
+  const Handle file = *maker.call(CreateArgs{work, "file", FileType::regular, {.mode = 0600}}).file;
+  maker.set(file, {.mtime = {NewTime::How::given, WallTime(5s)}});
+  maker.set(file, {.uid = kOwner.uid, .gid = kOwner.gid});
+  maker.set(file, {.mode = 0644});
+  CHECK(client.proxy().status().dirty_names == 1);
+  REQUIRE(flush());
+  CHECK(world.origin().calls("SETATTR") <= 1);  // For the folder's time.
+  CHECK(other.stat(other.open("work/file")).mode == 0644);
+}
+
 TEST_CASE_METHOD(Holding, "temporary files and folders never cross the link") {
   const uint64_t creates = world.origin().calls("CREATE") + world.origin().calls("MKDIR");
   make_folder("work/temp");
@@ -282,7 +293,7 @@ TEST_CASE_METHOD(Holding, "a resend of a delayed change gets the first answer, a
   CHECK(maker.call(remove, {{3, 3}}).status == Status::no_entry);
 }
 
-TEST_CASE("removing a tree from the origin costs a few calls, whatever its size") {
+TEST_CASE("removing a tree from the origin waits for a few calls, whatever its size") {
   World world(delaying_names());
   for (int index = 0; index < 600; ++index) world.tree().put(fmt::format("tree/{}/{}", index % 30, index), "text");
   world.run_for(3s);
@@ -293,7 +304,8 @@ TEST_CASE("removing a tree from the origin costs a few calls, whatever its size"
   }
   REQUIRE(world.run(world.client(0).proxy().flush()));
   CHECK(world.tree().dump("tree").empty());
-  CHECK(world.client(0).file_calls() < 25);
+  CHECK(world.client(0).file_calls() - world.client(0).calls("NAMES") < 20);
+  CHECK(world.client(0).calls("NAMES") <= 630 / 64 + 1);
 }
 
 TEST_CASE("a hundred programs that create in one far folder are soon answered locally") {
