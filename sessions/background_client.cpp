@@ -74,6 +74,7 @@ class Daemon {
     is_up_ = true;
 
     log::info("session {} is up, in process {}", settings_.session, getpid());
+    background_.spawn(shrink_when_idle(loop_));
     co_await stop_.wait();
     co_return co_await client_->stop();
   }
@@ -94,7 +95,7 @@ class Daemon {
 
     if (options_.fuse_mount_point) {
       const auto mounted =
-          client_->mount_fuse(*options_.fuse_mount_point, [this] { draining_.spawn(drain_and_stop()); });
+          client_->mount_fuse(*options_.fuse_mount_point, [this] { background_.spawn(drain_and_stop()); });
       co_return mounted ? launch : mounted.error();
     }
     const Result<Address> bound = client_->serve_nfs();
@@ -127,7 +128,7 @@ class Daemon {
   StopRequest stop_;
   bool is_up_ = false;
   std::unique_ptr<RunningClient> client_;
-  Scope draining_;
+  Scope background_;
 };
 
 constexpr int kExitNeverUp = 3;

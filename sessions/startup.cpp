@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include <csignal>
+#include <ctime>
 
 #include "common/local_disk.h"
 
@@ -70,6 +71,18 @@ UniqueFd detach_process(int log, int kept) {
   dup3(kept, kKept, O_CLOEXEC);
   closefrom(kKept + 1);
   return UniqueFd(kKept);
+}
+
+Task<void> shrink_when_idle(Runtime& runtime) {
+  constexpr Duration kLookInterval = 2s;
+  constexpr std::clock_t kLittleWork = CLOCKS_PER_SEC / 200;
+  for (std::clock_t at_last_trim = 0;;) {
+    const std::clock_t before = std::clock();
+    co_await runtime.sleep(kLookInterval);
+    if (std::clock() - before > kLittleWork || before - at_last_trim <= kLittleWork) continue;
+    malloc_trim(0);
+    at_last_trim = std::clock();
+  }
 }
 
 Result<std::unique_ptr<Disk>> open_folder(const std::string& path, std::string_view setting) {

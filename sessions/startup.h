@@ -21,6 +21,8 @@ void restore_process();
 // For a child: lets go of the caller's terminal, folder and descriptors, so that nothing of the caller's waits for it
 // to end. Its output goes to `log`. Gives the new descriptor of `kept`.
 UniqueFd detach_process(int log, int kept);
+// Returns the allocator's free memory to the system each time that this process falls idle, until it is cancelled.
+Task<void> shrink_when_idle(Runtime& runtime);
 
 Result<std::unique_ptr<Disk>> open_folder(const std::string& path, std::string_view setting);
 Result<std::unique_ptr<Listener>> listen_on(Network& network, const Address& address, std::string_view setting);
