@@ -168,8 +168,8 @@ std::vector<Measurement> race_calls(Run& run, const std::vector<FileCalls*>& way
 }  // namespace
 
 void postmark_mixes(Run& run) {
-  constexpr size_t kFiles = 500;
-  constexpr int kTransactions = 1500;
+  constexpr size_t kFiles = 200;
+  constexpr int kTransactions = 400;
   LibnfsCalls plain(run, lab::scratch_folder("origin"));
   LibraryCalls through(run, lab::scratch_folder("origin"), {});
   LibraryCalls delaying(run, lab::scratch_folder("origin"), {{"client.write_back", "data"}}, ", write-back");
@@ -193,7 +193,7 @@ void postmark_mixes(Run& run) {
 }
 
 void postmark_reads(Run& run) {
-  constexpr int kTransactions = 5000;
+  constexpr int kTransactions = 3000;
   constexpr std::array<size_t, 3> kFileSets = {700, 2800, 8400};  // The thesis's, in proportion to its cache.
   for (const size_t files : kFileSets) {
     const std::string origin = lab::scratch_folder("origin");
@@ -203,7 +203,8 @@ void postmark_reads(Run& run) {
     lab::let_timestamps_age();
     LibnfsCalls plain(run, origin);
     LibraryCalls ours(run, origin, {{"client.cache_size", std::to_string(kLibraryCache)}});
-    for (size_t i = 0; i < files; ++i) folder.read(ours, i);
+    // More than fit would only push each other out.
+    for (size_t i = 0; i < std::min(files, kFileSets[1]); ++i) folder.read(ours, i);
     const std::string workload = fmt::format("{} times open, read and close, among {} files", kTransactions, files);
     const auto medians = race_calls(run, {&plain, &ours}, workload, [&](FileCalls& way) {
       for (int i = 0; i < kTransactions; ++i) folder.read(way, folder.pick_mail());
@@ -215,7 +216,7 @@ void postmark_reads(Run& run) {
 }
 
 void random_reads(Run& run) {
-  constexpr int kReads = 5000;
+  constexpr int kReads = 3000;
   constexpr size_t kRead = 16 * KiB;
   const std::string content = lab::random_bytes(9 * kLibraryCache);
   const std::string origin = lab::scratch_folder("origin");
