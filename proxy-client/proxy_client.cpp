@@ -45,6 +45,7 @@ class Client final : public ProxyClient, Link::Member {
         metadata_(runtime, *store_, link_, name_log_, metadata_share(cache_size_)),
         blocks_(runtime, disk, *store_, [this] { return data_share(); }),
         cache_(runtime, link_, metadata_, blocks_, options.prefetch),
+        seeker_(cache_.walk_context()),
         flusher_(runtime, disk, link_, cache_.remote(), metadata_, blocks_, journal_, dirty_, name_log_,
                  {journal_share(cache_size_), options.flush_after}),
         name_flusher_({runtime, link_, metadata_, journal_, dirty_, name_log_, flusher_},
@@ -64,7 +65,7 @@ class Client final : public ProxyClient, Link::Member {
   }
 
   Result<void> start_peers(Network& network, const PeerOptions& options) {
-    Result<std::unique_ptr<Peers>> started = Peers::start(cache_.walk_context(), network, link_, options);
+    Result<std::unique_ptr<Peers>> started = Peers::start(cache_.walk_context(), seeker_, network, link_, options);
     if (!started) return started.error();
     peers_ = std::move(*started);
     return {};
@@ -203,6 +204,7 @@ class Client final : public ProxyClient, Link::Member {
   MetadataCache metadata_;
   BlockCache blocks_;
   CachedFiles cache_;
+  Seeker seeker_;
   Flusher flusher_;
   NameFlusher name_flusher_;
   DelayedNames names_;

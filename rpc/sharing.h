@@ -34,14 +34,17 @@ struct SeekArgs {
   using Reply = SeekReply;
   static constexpr uint32_t kProcedure = 56;
   enum class Want : uint8_t {
-    nearest,  // The digest if a peer has the block, and else the data.
-    digest,   // The caller has an older copy, which may still be right.
+    nearest,     // The digest if a peer has the block, and else the data.
+    first_hand,  // Likewise, but only the last peer that got it from the server counts. The others have failed.
     data,
   };
   struct Run {
     ReadArgs read;  // Whole blocks, of at most kMaxTransfer.
     Version version = Version::none;
     Want want = Want::nearest;
+    // The `hash64` of what the caller has of each block from an older version, or zero. It may end early. A block
+    // with that checksum is answered with its digest alone, whatever is wanted.
+    std::vector<uint64_t> older;
   };
 
   std::vector<Run> runs;

@@ -140,6 +140,9 @@ class Reader {
         return refuse(place, fmt::format("'{}' is given twice, first at {}; keep one", name, first->second));
       }
       const bool opens_section = is_section(name) && !entry.second.IsScalar();
+      // A section that is a setting too is turned on by being there.
+      if (const auto setting = find_setting(name); opens_section && setting)
+        assignments_[(*setting)->name] = {.setting = *setting, .values = {{"on", folder_}}, .place = place};
       if (auto done = opens_section ? read_map(entry.second, name + ".") : read_setting(name, entry.second, place);
           !done)
         return done;

@@ -35,6 +35,7 @@ Json whereabouts(const Presence& presence) {
   report["pid"] = getpid();
   if (const auto& metrics = presence.metrics)
     report["metrics"] = *metrics ? bound_at(**metrics) : Json{{"trouble", metrics->error().message}};
+  if (presence.peers) report["peers"] = bound_at(*presence.peers);
   return report;
 }
 
@@ -67,10 +68,7 @@ Json common_report(const Settings& settings, const Presence& presence, const Ses
 Json peer_report(const PeerStatus& status) {
   Json avoided = Json::array();
   for (const Address& peer : status.avoided) avoided.push_back(peer.to_string());
-  return {{"listen", status.listen.to_string()},
-          {"bytes_served", status.bytes_served},
-          {"rejected_blocks", status.rejected_blocks},
-          {"avoided", avoided}};
+  return {{"bytes_served", status.bytes_served}, {"rejected_blocks", status.rejected_blocks}, {"avoided", avoided}};
 }
 
 std::string text_at(const Json& json, const char* name) { return json.at(name).get<std::string>(); }
@@ -151,17 +149,18 @@ std::string describe_metrics(const Json& report) {
 }
 
 std::string describe_sources(const Json& report) {
-  const std::string sources = fmt::format("{} from the cache, {} from the server", size_at(report, "bytes_from_cache"),
-                                          size_at(report, "bytes_from_server"));
+  std::string sources = fmt::format("{} from the cache, {} from the server", size_at(report, "bytes_from_cache"),
+                                    size_at(report, "bytes_from_server"));
+  if (report.contains("peers")) sources += fmt::format(", {} from peers", size_at(report, "bytes_from_peers"));
+  if (number_at(report, "bytes_unchanged") > 0)
+    sources += fmt::format(", {} from older copies", size_at(report, "bytes_unchanged"));
   if (!report.contains("peers")) return row("sources", sources);
   const Json& peers = report.at("peers");
   std::string serving = fmt::format("{} served at {}", size_at(peers, "bytes_served"), text_at(peers, "listen"));
   if (const uint64_t rejected = number_at(peers, "rejected_blocks"); rejected > 0)
     serving += fmt::format("; {} rejected", counted(rejected, "wrong block"));
   for (const Json& peer : peers.at("avoided")) serving += "; avoiding " + peer.get<std::string>();
-  return row("sources", fmt::format("{}, {} from peers, {} from older copies", sources,
-                                    size_at(report, "bytes_from_peers"), size_at(report, "bytes_unchanged"))) +
-         row("peers", serving);
+  return row("sources", sources) + row("peers", serving);
 }
 
 std::string describe_client(const Json& report) {
@@ -225,7 +224,7 @@ std::string client_report(const Settings& settings, const Presence& presence, co
   report["bytes_from_server"] = status.bytes_from_server;
   report["bytes_from_peers"] = status.bytes_from_peers;
   report["bytes_unchanged"] = status.bytes_unchanged;
-  if (status.peers) report["peers"] = peer_report(*status.peers);
+  if (status.peers) report["peers"].update(peer_report(*status.peers));
   const WriteBack allowed = model == Model::delegation ? WriteBack::all
                             : model == Model::polling  ? WriteBack::data
                                                        : WriteBack::none;

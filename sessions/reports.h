@@ -20,6 +20,7 @@ struct Presence {
   std::optional<Address> listen;
   std::optional<Result<Address>> metrics;
   Duration uptime{};
+  std::optional<Address> peers;
 };
 
 std::string server_report(const Settings& settings, const Presence& presence, const ServerStatus& status);

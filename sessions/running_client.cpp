@@ -58,6 +58,7 @@ Task<Result<void>> RunningClient::open() {
                         .write_back = settings_.client.write_back,
                         .flush_after = settings_.client.flush_after,
                         .prefetch = settings_.client.prefetch,
+                        .peers = settings_.peers,
                         .offline = settings_.client.offline,
                         .retry_gap = settings_.client.retry_gap,
                         .retry_limit = settings_.client.retry_limit};
@@ -84,8 +85,10 @@ Task<Result<void>> RunningClient::open() {
 }
 
 Presence RunningClient::presence() const {
+  const std::optional<PeerStatus> peers = settings_.peers ? proxy_->status().peers : std::nullopt;
   return {nfs_listener_ ? std::optional(nfs_listener_->address()) : std::nullopt,
-          metrics_ ? std::optional(metrics_->address()) : std::nullopt, loop_.now() - started_};
+          metrics_ ? std::optional(metrics_->address()) : std::nullopt, loop_.now() - started_,
+          peers ? std::optional(peers->listen) : std::nullopt};
 }
 
 std::string RunningClient::report() const {

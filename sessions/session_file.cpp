@@ -45,7 +45,7 @@ class Loader {
   Result<Settings> load() {
     for (const auto step :
          {&Loader::apply, &Loader::add_profile, &Loader::require, &Loader::settle_polling, &Loader::settle_delegation,
-          &Loader::check_write_back, &Loader::settle_folders, &Loader::read_key}) {
+          &Loader::settle_peers, &Loader::check_write_back, &Loader::settle_folders, &Loader::read_key}) {
       if (auto done = (this->*step)(); !done) return done.error();
     }
     return settings_;
@@ -117,6 +117,13 @@ class Loader {
                   fmt::format("{} is not below delegation.expiry ({}), so a delegation would end before it is renewed; "
                               "lower it, or raise that",
                               format_duration(terms.renew), format_duration(terms.expiry)));
+  }
+
+  // `peers: off` outweighs the settings of that section, such as a profile's.
+  Result<void> settle_peers() {
+    if (!given("peers")) return {};
+    const Assignment& choice = assignments_.at("peers");
+    return choice.setting->apply(settings_, choice.values.front());
   }
 
   Result<void> check_write_back() {

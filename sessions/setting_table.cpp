@@ -78,7 +78,7 @@ Result<Address> peer_address(const SettingValue& value) {
   return address;
 }
 
-// Either of its settings turns the section on.
+// Any of its settings turns the section on.
 PeerOptions& peers_of(Settings& settings) { return settings.peers ? *settings.peers : settings.peers.emplace(); }
 
 // Ignores case, and takes a space or an underscore for a hyphen.
@@ -164,6 +164,13 @@ Result<std::optional<uint32_t>> retry_limit(const SettingValue& value) {
   return std::optional(*limit);
 }
 
+Result<void> switch_peers(Settings& settings, const SettingValue& value) {
+  const Result<bool> is_on = truth(value);
+  if (!is_on) return wrong(value, "is neither on nor off; an address goes in peers.listen");
+  settings.peers = *is_on ? std::optional(peers_of(settings)) : std::nullopt;
+  return {};
+}
+
 template <class T>
 Result<void> store(T& into, Result<T> parsed) {
   if (!parsed) return parsed.error();
@@ -209,6 +216,7 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"delegation.lease", [](auto& s, auto& v) { return store(s.terms.delegation.lease, period(v)); }},
     {"delegation.expiry", [](auto& s, auto& v) { return store(s.terms.delegation.expiry, period_or_never(v)); }},
     {"delegation.renew", [](auto& s, auto& v) { return store(s.terms.delegation.renew, period(v)); }},
+    {"peers", switch_peers},
     {"peers.listen", [](auto& s, auto& v) { return store(peers_of(s).listen, listen_address(v)); }},
     {"peers.advertise", [](auto& s, auto& v) { return store(peers_of(s).advertise.emplace(), peer_address(v)); }},
     {"metrics.listen", [](auto& s, auto& v) { return store(s.metrics.emplace(), listen_address(v)); }},

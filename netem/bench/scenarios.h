@@ -44,6 +44,13 @@ void random_reads(Run& run);
 void unpack_and_remove(Run& run);
 void guest_names(Run& run);
 void many_creates(Run& run);
+// peers.cpp
+void second_reader(Run& run);
+void eight_readers(Run& run);
+void shared_tree(Run& run);
+void web_servers(Run& run);
+void read_then_write(Run& run);
+void small_change(Run& run);
 // programs.cpp
 void native_make(Run& run);
 void guest_tree(Run& run);
@@ -71,6 +78,14 @@ inline constexpr std::array kScenarios = {
     Scenario{"guest-names", "tar, rm and postmark with delayed names and the Linux client, in the guest", kWan,
              guest_names, Scenario::Kind::in_guest},
     Scenario{"many-creates", "Create 100,000 empty files, with delayed names", kWan, many_creates,
+             Scenario::Kind::slow},
+    Scenario{"second-reader", "Read a 100 MB file that a peer has read", kFar, second_reader},
+    Scenario{"eight-readers", "Read a 32 MB file on eight peers, in turn and at once", kWan, eight_readers},
+    Scenario{"shared-tree", "Read the libstdc++ headers after two peers have read half each", kLan, shared_tree},
+    Scenario{"web-servers", "Serve the same web pages from four peers in turn", kLan, web_servers,
+             Scenario::Kind::slow},
+    Scenario{"read-then-write", "Read and rewrite a 10 MB file on four peers in turn", kWan, read_then_write},
+    Scenario{"small-change", "Read a cached 1 GiB file after another client has changed 4 KiB", kLan, small_change,
              Scenario::Kind::slow},
     Scenario{"start", "Start a client, and leave it idle", kWan, start_and_idle},
     Scenario{"postmark-mixes", "PostMark through the library, from only reads to only writes", kLan, postmark_mixes},

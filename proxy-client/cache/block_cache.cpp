@@ -47,14 +47,15 @@ void BlockCache::move_on(const Handle& file, Version version) {
   const Id id = id_of(file);
   const auto old = store_.load<Content>(content_key(id));
   if (old && old->file == file && old->version == version) return;
-  if (!old || !keeps_older_ || old->file != file || old->blocks < kWorthKeeping) return erase_from(id, 0);
+  if (!old || old->file != file || old->blocks < kWorthKeeping) return erase_from(id, 0);
   store_.put(content_key(id), pack(Content{file, version, old->blocks, old->generation + 1}));
 }
 
-bool BlockCache::has_older(const Handle& file, uint64_t block) {
+std::optional<uint64_t> BlockCache::older_checksum(const Handle& file, uint64_t block) {
   const Id id = id_of(file);
-  return store_.get(block_key(id, block)) &&
-         store_.load<Content>(content_key(id)).value_or(Content()).blocks >= kWorthKeeping;
+  const auto record = store_.load<Block>(block_key(id, block));
+  if (!record || store_.load<Content>(content_key(id)).value_or(Content()).blocks < kWorthKeeping) return std::nullopt;
+  return record->checksum;
 }
 
 Task<void> BlockCache::read_older(Handle file, uint64_t block, std::span<char> into) {

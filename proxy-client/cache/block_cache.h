@@ -25,17 +25,16 @@ class BlockCache {
   bool has(const Handle& file, Version version, uint64_t block);
   // Fills `into` from the start of a block to the end of one, or of the file. Fails if any part is absent.
   Task<bool> read(Handle file, Version version, uint64_t first_block, std::span<char> into);
-  // Drops the blocks of any other version. Says whether the block was kept.
+  // The blocks of any other version stop counting. Says whether the block was kept.
   bool store(const Handle& file, Version version, uint64_t block, std::string_view data);
   void apply(const Handle& file, const Patch& patch);
   void erase(const Handle& file);
   // `visit` may erase.
   Task<void> for_each_file(std::function<void(const Handle&)> visit);
 
-  // From now on a large file's blocks outlive their version. They count as absent until they are renewed.
-  void keep_older_blocks() { keeps_older_ = true; }
-  // These three take a block of any version, so only a digest can tell whether it is the wanted one.
-  bool has_older(const Handle& file, uint64_t block);
+  // A large file's blocks outlive their version, and count as absent until they are renewed. These three take a block
+  // of any version, so only a digest can tell whether it is the wanted one.
+  std::optional<uint64_t> older_checksum(const Handle& file, uint64_t block);
   Task<void> read_older(Handle file, uint64_t block, std::span<char> into);
   // Says whether the stored block is `data`, and so belongs to `version` now.
   bool renew(const Handle& file, Version version, uint64_t block, std::string_view data);
@@ -64,7 +63,7 @@ class BlockCache {
     static auto fields(auto& self) { return std::tie(self.length, self.checksum, self.stamp, self.generation); }
   };
   static constexpr size_t kOpenFiles = 128;
-  static constexpr uint64_t kWorthKeeping = 8;  // Blocks. Finding that one has changed costs a round trip.
+  static constexpr uint64_t kWorthKeeping = 8;  // Blocks. Less is hardly worth the hashing.
 
   std::optional<Content> content_of(const Handle& file, Version version);
   bool holds(const Handle& file, Version version) { return content_of(file, version).has_value(); }
@@ -84,7 +83,6 @@ class BlockCache {
   std::function<uint64_t()> capacity_;
   UseOrder order_;
   Lru<Id, std::shared_ptr<File>> open_files_{kOpenFiles};
-  bool keeps_older_ = false;
   Instant paused_until_;
   log::Trouble trouble_;
   Scope scope_;

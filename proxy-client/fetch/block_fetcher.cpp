@@ -47,7 +47,8 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
 
 bool BlockFetcher::is_worth_revalidating(const ReadArgs& args, const Attributes& old) {
   const bool is_large = std::min<uint64_t>(args.count, old.size - std::min(old.size, args.offset)) >= kWorthSeeking;
-  return (supplier_ != nullptr && is_large) || blocks_.has(args.file, old.version, args.offset / kBlockSize);
+  const uint64_t block = args.offset / kBlockSize;
+  return (is_large && supplier_->may_find_nearby(args.file, block)) || blocks_.has(args.file, old.version, block);
 }
 
 // The disk and the checksums take their time while the reader is busy with the last reply.
@@ -89,10 +90,16 @@ std::shared_ptr<BlockFetcher::Fetch> BlockFetcher::expect(const Wanted& wanted, 
   return state;
 }
 
+bool BlockFetcher::needs_supplier(const std::vector<Wanted>& blocks) {
+  return std::ranges::any_of(
+      blocks, [this](const Wanted& wanted) { return supplier_->may_find_nearby(wanted.subject.file, wanted.block); });
+}
+
 // Only a supplier takes more than one block.
 void BlockFetcher::start(std::vector<Wanted> blocks, Window::Slot slot) {
   for (const Wanted& wanted : blocks) expect(wanted, true);
-  if (supplier_ != nullptr) return supplier_->supply(std::move(blocks), std::move(slot), kBlockSize);
+  if (blocks.size() > 1 || needs_supplier(blocks))
+    return supplier_->supply(std::move(blocks), std::move(slot), kBlockSize);
   scope_.spawn(fetch(blocks.front(), std::move(slot)));
 }
 
@@ -106,11 +113,13 @@ Task<void> BlockFetcher::fetch(Wanted wanted, Window::Slot slot) {
 Task<bool> BlockFetcher::fetch_many(std::vector<Wanted> blocks, Window::Slot slot) {
   std::vector<std::shared_ptr<Fetch>> states;
   states.reserve(blocks.size());
+  uint64_t bytes = 0;
   for (const Wanted& wanted : blocks) {
     states.push_back(expect(wanted, false));
-    prefetched_bytes_ += wanted.subject.length_of(wanted.block);
+    bytes += wanted.subject.length_of(wanted.block);
   }
-  if (supplier_ != nullptr) {
+  prefetched_bytes_ += bytes;
+  if (bytes > kLargestBatch + kBlockSize || needs_supplier(blocks)) {
     supplier_->supply(std::move(blocks), std::move(slot), batch_size(window_) + kBlockSize);
   } else {
     scope_.spawn(fetch_batch(std::move(blocks), std::move(slot)));

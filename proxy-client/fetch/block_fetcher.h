@@ -52,10 +52,11 @@ class BlockFetcher {
   static constexpr uint64_t kLargestBatch = 512 * KiB;
   static constexpr uint64_t kNearbyBatch = 4 * MiB;
 
-  // Takes the place of READ and FETCH.
+  // Takes the place of READ and FETCH where that may spare the link. One must be set before the first read.
   class Supplier {
    public:
     virtual ~Supplier() = default;
+    virtual bool may_find_nearby(const Handle& file, uint64_t block) = 0;
     // Settles each block, later. No more than `room` bytes may cross the link under `slot`.
     virtual void supply(std::vector<Wanted> blocks, Window::Slot slot, uint64_t room) = 0;
   };
@@ -100,6 +101,7 @@ class BlockFetcher {
   Task<void> prepare(std::shared_ptr<Reader> reader, uint64_t size);
   Task<void> read_ahead(std::shared_ptr<Reader> reader);
   std::shared_ptr<Fetch> expect(const Wanted& wanted, bool has_reader);
+  bool needs_supplier(const std::vector<Wanted>& blocks);
   void start(std::vector<Wanted> blocks, Window::Slot slot);
   Task<void> fetch(Wanted wanted, Window::Slot slot);
   Task<void> fetch_batch(std::vector<Wanted> blocks, Window::Slot slot);

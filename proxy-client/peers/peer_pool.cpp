@@ -10,8 +10,9 @@ constexpr Duration kPeerPatience = 3s;  // To deliver a block.
 constexpr Duration kPeerIdle = 30s;
 constexpr Duration kFirstAvoidance = 5s;
 constexpr uint32_t kMostStrikes = 6;
-constexpr Duration kHarmlessDelay =
-    250ms;  // Beyond two round trips to the server. It is worth the bytes that it saves.
+// Beyond two round trips to the server. It is worth the bytes that it saves.
+constexpr Duration kHarmlessDelay = 250ms;
+constexpr Duration kLastTry = 1500ms;  // Once holders have taken so long to fail, no further one is tried.
 constexpr uint64_t kTellingSamples = 4;
 constexpr double kAssumedRate = 10e6;
 constexpr uint64_t kLeastInFlight = 8 * KiB;
@@ -32,7 +33,7 @@ PeerPool::Pointer PeerPool::peer_at(const Address& address) {
 }
 
 PeerPool::Pointer PeerPool::choose(std::vector<Address>& holders, uint64_t length) {
-  std::erase_if(holders, [this](const Address& holder) { return is_avoided(*peer_at(holder)); });
+  std::erase_if(holders, [this](const Address& holder) { return avoids(holder); });
   if (holders.empty()) return nullptr;
   const auto best = std::ranges::min_element(holders, {}, [&](const Address& holder) {
     const Pointer peer = peer_at(holder);
@@ -45,19 +46,26 @@ PeerPool::Pointer PeerPool::choose(std::vector<Address>& holders, uint64_t lengt
   return chosen;
 }
 
-Task<std::optional<Bytes>> PeerPool::fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders) {
-  while (!holders.empty()) {
-    Semaphore::Permit room = co_await room_.acquire(std::max<uint64_t>(wanted.length, kLeastInFlight));
+Task<std::optional<Bytes>> PeerPool::fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders,
+                                           Priority priority) {
+  // The others were sent here as we are, so what they await is a digest.
+  const Address served_by_server = holders.at(0);
+  for (Duration wasted{}; !holders.empty() && wasted < kLastTry;) {
+    Semaphore::Permit room;
+    if (priority == Priority::background)
+      room = co_await room_.acquire(std::max<uint64_t>(wanted.length, kLeastInFlight));
+    const Instant start = runtime_.now();
     const Pointer peer = choose(holders, wanted.length);
     if (peer == nullptr) break;
     link::BlockReply reply = co_await ask(peer, wanted);
     room = {};
     // This wait is the WAN's, so it takes no room and says nothing of the peer's speed.
-    if (reply.is_coming) {
+    if (reply.is_coming && peer->address == served_by_server) {
       link::BlockArgs patiently = wanted;
       patiently.waits = true;
       reply = co_await ask(peer, patiently);
     }
+    wasted += runtime_.now() - start;
     if (reply.data.empty()) continue;
 
     const auto matches = [&] { return link::block_digest(reply.data.view()) == digest; };
@@ -120,6 +128,7 @@ Task<void> PeerPool::keep_connection(Pointer peer) {
 // `bytes` were in flight when the call began, so by its end they have all arrived.
 void PeerPool::measure(Peer& peer, uint64_t bytes, Duration took) {
   if (is_avoided(peer)) return;
+  peer.avoided_until = {};
   const auto share = static_cast<int>(std::min(++peer.samples, kTellingSamples));
   peer.rate += (static_cast<double>(bytes) / to_seconds(std::max<Duration>(took, 1us)) - peer.rate) / share;
   peer.delay += (took - peer.delay) / share;
@@ -130,7 +139,14 @@ void PeerPool::measure(Peer& peer, uint64_t bytes, Duration took) {
                          peer.delay > kHarmlessDelay + 2 * link_.status().round_trip.value_or(0s) &&
                          peer.rate < link_.downstream().rate().value_or(2 * peer.rate);
   if (is_slower) avoid(peer, "it is slower than the server");
+  peer.is_slow = is_slower;
   if (peer.samples > kMostInFlight / kBlockSize) peer.strikes = 0;
+}
+
+// A slow peer is good enough again as soon as the link proves slower still.
+bool PeerPool::is_avoided(const Peer& peer) const {
+  if (peer.is_slow && link_.downstream().rate().value_or(2 * peer.rate) < peer.rate) return false;
+  return peer.avoided_until > runtime_.now();
 }
 
 void PeerPool::avoid(Peer& peer, std::string_view why) {
@@ -138,6 +154,7 @@ void PeerPool::avoid(Peer& peer, std::string_view why) {
   const Duration pause = kFirstAvoidance * (1 << peer.strikes);
   peer.strikes = std::min(peer.strikes + 1, kMostStrikes);
   peer.avoided_until = runtime_.now() + pause;
+  peer.is_slow = false;
   peer.samples = 0;
   peer.connection_changed.notify_all();
   log::info("leaving peer {} alone for {:g} s: {}", peer.address.to_string(), to_seconds(pause), why);

@@ -13,8 +13,10 @@ class PeerPool {
  public:
   PeerPool(Runtime& runtime, Network& network, Link& link) : runtime_(runtime), network_(network), link_(link) {}
 
-  // Only data with that digest.
-  Task<std::optional<Bytes>> fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders);
+  // Only data with that digest. A program's own read does not queue behind what is read ahead.
+  Task<std::optional<Bytes>> fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders,
+                                   Priority priority);
+  bool avoids(const Address& address) { return is_avoided(*peer_at(address)); }
   // Those that are left alone now.
   std::vector<Address> avoided() const;
   void report(PeerStatus& status) const;
@@ -31,6 +33,7 @@ class PeerPool {
     double rate = 0;         // Bytes a second.
     Duration delay{};
     Instant avoided_until;
+    bool is_slow = false;  // It is avoided for that alone.
     uint32_t strikes = 0;  // Each doubles the time for which it is avoided.
   };
   using Pointer = std::shared_ptr<Peer>;
@@ -44,7 +47,7 @@ class PeerPool {
   Task<void> keep_connection(Pointer peer);
   void measure(Peer& peer, uint64_t bytes, Duration took);
   void avoid(Peer& peer, std::string_view why);
-  bool is_avoided(const Peer& peer) const { return peer.avoided_until > runtime_.now(); }
+  bool is_avoided(const Peer& peer) const;
 
   Runtime& runtime_;
   Network& network_;

@@ -9,24 +9,18 @@ constexpr ChannelLimits kPeerLimits{1024, 1024 * (kBlockSize + KiB)};
 
 }  // namespace
 
-Result<std::unique_ptr<Peers>> Peers::start(const WalkContext& cache, Network& network, Link& link,
+Result<std::unique_ptr<Peers>> Peers::start(const WalkContext& cache, Seeker& seeker, Network& network, Link& link,
                                             const PeerOptions& options) {
   Result<std::unique_ptr<Listener>> listener = network.listen(options.listen);
   if (!listener) return Error{listener.error().code, listener.error().message + "; change peers.listen"};
   Address address = options.advertise.value_or((*listener)->address());
   if (address.port == 0) address.port = (*listener)->address().port;
   if (cache.blocks.capacity() > 0) link.advertise(address);
-  return std::unique_ptr<Peers>(new Peers(cache, network, link, std::move(*listener)));
+  return std::unique_ptr<Peers>(new Peers(cache, seeker, seeker.use_peers(network, link), std::move(*listener)));
 }
 
-Peers::Peers(const WalkContext& cache, Network& network, Link& link, std::unique_ptr<Listener> listener)
-    : runtime_(cache.runtime),
-      blocks_(cache.blocks),
-      listener_(std::move(listener)),
-      pool_(cache.runtime, network, link),
-      seeker_(cache.runtime, cache.remote, cache.blocks, cache.fetcher, cache.window, pool_) {
-  cache.fetcher.set_supplier(&seeker_);
-  blocks_.keep_older_blocks();
+Peers::Peers(const WalkContext& cache, Seeker& seeker, const PeerPool& pool, std::unique_ptr<Listener> listener)
+    : runtime_(cache.runtime), blocks_(cache.blocks), listener_(std::move(listener)), seeker_(seeker), pool_(pool) {
   scope_.spawn(accept_forever());
 }
 

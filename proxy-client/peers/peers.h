@@ -5,12 +5,12 @@
 
 namespace tailorfs {
 
-// A client's part in client-to-client caching. It supplies the block fetcher, and serves the block cache to the
+// A client's part in client-to-client caching. It lets the seeker ask peers, and serves the block cache to the
 // session's other clients. Delayed changes are in the journal, which it does not know.
 class Peers final : public Service {
  public:
   // `network` must do the authentication. Call it before the link runs.
-  static Result<std::unique_ptr<Peers>> start(const WalkContext& cache, Network& network, Link& link,
+  static Result<std::unique_ptr<Peers>> start(const WalkContext& cache, Seeker& seeker, Network& network, Link& link,
                                               const PeerOptions& options);
 
   Work take(Call call) override;
@@ -20,15 +20,15 @@ class Peers final : public Service {
  private:
   static constexpr size_t kMostConnections = 512;
 
-  Peers(const WalkContext& cache, Network& network, Link& link, std::unique_ptr<Listener> listener);
+  Peers(const WalkContext& cache, Seeker& seeker, const PeerPool& pool, std::unique_ptr<Listener> listener);
   Task<void> accept_forever();
   Task<void> serve_connection(std::unique_ptr<Stream> stream, Semaphore::Permit room);
 
   Runtime& runtime_;
   BlockCache& blocks_;
   std::unique_ptr<Listener> listener_;
-  PeerPool pool_;
-  Seeker seeker_;
+  Seeker& seeker_;
+  const PeerPool& pool_;
   uint64_t bytes_served_ = 0;
   Semaphore room_{kMostConnections};
   Scope scope_;

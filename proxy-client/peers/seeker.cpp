@@ -12,34 +12,55 @@ std::string key_of_block(const link::BlockArgs& block) {
 
 }  // namespace
 
+Seeker::Seeker(const WalkContext& cache)
+    : runtime_(cache.runtime),
+      remote_(cache.remote),
+      blocks_(cache.blocks),
+      fetcher_(cache.fetcher),
+      window_(cache.window) {
+  fetcher_.set_supplier(this);
+}
+
+bool Seeker::may_find_nearby(const Handle& file, uint64_t block) {
+  return peers_ || blocks_.older_checksum(file, block);
+}
+
 void Seeker::supply(std::vector<BlockFetcher::Wanted> blocks, Window::Slot slot, uint64_t room) {
   std::vector<Item> items;
   items.reserve(blocks.size());
-  for (const BlockFetcher::Wanted& wanted : blocks)
-    items.push_back({wanted, blocks_.has_older(wanted.subject.file, wanted.block) ? Want::digest : Want::nearest});
+  for (const BlockFetcher::Wanted& wanted : blocks) {
+    items.push_back({wanted, peers_ ? Want::nearest : Want::data,
+                     blocks_.older_checksum(wanted.subject.file, wanted.block).value_or(0)});
+  }
   scope_.spawn(seek(std::move(items), std::move(slot), room));
 }
 
-link::SeekArgs Seeker::runs_of(const std::vector<Item>& items) {
+link::SeekArgs Seeker::call_for(const std::vector<Item>& items) const {
   link::SeekArgs args;
   for (const Item& item : items) {
     const ReadArgs read = item.subject.read_of(item.block);
-    link::SeekArgs::Run* last = args.runs.empty() ? nullptr : &args.runs.back();
-    if (last != nullptr && last->read.file == read.file && last->version == item.subject.version &&
-        last->want == item.want && last->read.offset + last->read.count == read.offset &&
-        last->read.count < kMaxTransfer) {
-      last->read.count += read.count;
-    } else {
-      args.runs.push_back({read, item.subject.version, item.want});
+    const link::SeekArgs::Run* last = args.runs.empty() ? nullptr : &args.runs.back();
+    if (last == nullptr || last->read.file != read.file || last->version != item.subject.version ||
+        last->want != item.want || last->read.offset + last->read.count != read.offset ||
+        last->read.count == kMaxTransfer) {
+      args.runs.push_back({{read.file, read.offset, 0}, item.subject.version, item.want});
     }
+    link::SeekArgs::Run& run = args.runs.back();
+    if (item.older != 0) {
+      run.older.resize(run.read.count / kBlockSize);
+      run.older.push_back(item.older);
+    }
+    run.read.count += read.count;
+    if (item.lacker && std::ranges::count(args.avoided, *item.lacker) == 0) args.avoided.push_back(*item.lacker);
   }
+  if (peers_) std::ranges::copy(peers_->avoided(), std::back_inserter(args.avoided));
+  args.avoided.resize(std::min(args.avoided.size(), link::kMostAvoided));
   return args;
 }
 
 Task<void> Seeker::seek(std::vector<Item> items, Window::Slot slot, uint64_t room) {
-  link::SeekArgs args = runs_of(items);
+  link::SeekArgs args = call_for(items);
   args.room = static_cast<uint32_t>(room);
-  args.avoided = peers_.avoided();
   const auto flight = std::make_shared<Flight>();
   flight->start = runtime_.now();
   for (const Item& item : items) flights_.emplace(item.subject.key(item.block), flight);
@@ -64,39 +85,41 @@ Task<void> Seeker::seek(std::vector<Item> items, Window::Slot slot, uint64_t roo
   if (received >= kBlockSize / 2) window_.complete(std::move(slot), received);
 }
 
+// Each way that fails is struck from the item, so that the data comes from the server in the end.
 void Seeker::follow(Item item, const link::SeekReply::Block& found, const std::vector<Address>& peers) {
   if (found.data.size() == item.subject.length_of(item.block)) return deliver(item, found.data, DataSource::server);
-  if (item.want == Want::data) return fetcher_.settle(item, std::nullopt, DataSource::server);
-  if (found.digest) {
+  if (found.digest && found.holders.empty() && item.older != 0)
+    return scope_.spawn(take_from_older_copy(item, *found.digest));
+  if (found.digest && !found.holders.empty() && item.want != Want::data) {
     std::vector<Address> holders;
     holders.reserve(found.holders.size());
     for (const uint32_t holder : found.holders) holders.push_back(peers.at(holder));
-    return scope_.spawn(find_nearby(item, *found.digest, std::move(holders)));
+    return scope_.spawn(take_from_peers(item, *found.digest, std::move(holders)));
   }
-  if (std::exchange(item.was_left_out, true)) item.want = Want::data;
+  if (std::exchange(item.was_left_out, true)) return fetcher_.settle(item, std::nullopt, DataSource::server);
   ask_again(item);
 }
 
-Task<void> Seeker::find_nearby(Item item, link::Digest digest, std::vector<Address> holders) {
-  if (item.want == Want::digest) {
-    const std::optional<Bytes> kept = co_await unchanged_copy(item, digest);
-    if (kept) co_return deliver(item, *kept, DataSource::older_copy);
-  }
+Task<void> Seeker::take_from_peers(Item item, link::Digest digest, std::vector<Address> holders) {
   const link::BlockArgs wanted{item.subject.file, item.subject.version, item.block,
                                item.subject.read_of(item.block).count};
-  const std::optional<Bytes> data = co_await peers_.fetch(wanted, digest, std::move(holders));
+  const std::optional<Bytes> data = co_await peers_->fetch(wanted, digest, holders, item.subject.caller.priority);
   if (data) co_return deliver(item, *data, DataSource::peer);
-  item.want = Want::data;
+  // Others may have failed on the same holders, and then only one of us needs the server's data.
+  item.want = item.want == Want::nearest ? Want::first_hand : Want::data;
+  if (!peers_->avoids(holders.front())) item.lacker = holders.front();
   ask_again(item);
 }
 
-Task<std::optional<Bytes>> Seeker::unchanged_copy(Item item, link::Digest digest) {
+Task<void> Seeker::take_from_older_copy(Item item, link::Digest digest) {
   const Semaphore::Permit turn = co_await comparisons_.acquire();
   Bytes data = Bytes::zeros(item.subject.length_of(item.block));
   const auto matches = [&] { return link::block_digest(data.view()) == digest; };
   co_await blocks_.read_older(item.subject.file, item.block, data.writable());
   const bool is_unchanged = co_await runtime_.offload(matches);
-  co_return is_unchanged ? std::optional(data) : std::nullopt;
+  if (is_unchanged) co_return deliver(item, data, DataSource::older_copy);
+  item.older = 0;
+  ask_again(item);
 }
 
 void Seeker::deliver(const Item& item, const Bytes& data, DataSource source) {

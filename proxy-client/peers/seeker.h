@@ -2,7 +2,7 @@
 
 #include <deque>
 
-#include "proxy-client/fetch/block_fetcher.h"
+#include "proxy-client/fetch/walk_context.h"
 #include "proxy-client/peers/peer_pool.h"
 
 namespace tailorfs {
@@ -11,9 +11,12 @@ namespace tailorfs {
 // always asked first, as it would be without peers. It checks the caller's access, and gives the data or its digest.
 class Seeker final : public BlockFetcher::Supplier {
  public:
-  Seeker(Runtime& runtime, Remote& remote, BlockCache& blocks, BlockFetcher& fetcher, Window& window, PeerPool& peers)
-      : runtime_(runtime), remote_(remote), blocks_(blocks), fetcher_(fetcher), window_(window), peers_(peers) {}
+  explicit Seeker(const WalkContext& cache);
 
+  // Until then it only keeps unchanged blocks. The pool lives as long as the seeker.
+  const PeerPool& use_peers(Network& network, Link& link) { return peers_.emplace(runtime_, network, link); }
+
+  bool may_find_nearby(const Handle& file, uint64_t block) override;
   void supply(std::vector<BlockFetcher::Wanted> blocks, Window::Slot slot, uint64_t room) override;
 
   // Whether the server has been asked for the block, over a link that is delivering. A block that this client expects
@@ -25,6 +28,8 @@ class Seeker final : public BlockFetcher::Supplier {
   using Want = link::SeekArgs::Want;
   struct Item : BlockFetcher::Wanted {
     Want want = Want::nearest;
+    uint64_t older = 0;             // The checksum of an older copy that is yet to be tried.
+    std::optional<Address> lacker;  // A peer that the server takes for a holder, and that is none.
     bool was_left_out = false;
   };
   struct Flight {
@@ -33,11 +38,11 @@ class Seeker final : public BlockFetcher::Supplier {
   };
   static constexpr size_t kParallelComparisons = 16;
 
-  static link::SeekArgs runs_of(const std::vector<Item>& items);
+  link::SeekArgs call_for(const std::vector<Item>& items) const;
   Task<void> seek(std::vector<Item> items, Window::Slot slot, uint64_t room);
   void follow(Item item, const link::SeekReply::Block& found, const std::vector<Address>& peers);
-  Task<void> find_nearby(Item item, link::Digest digest, std::vector<Address> holders);
-  Task<std::optional<Bytes>> unchanged_copy(Item item, link::Digest digest);
+  Task<void> take_from_peers(Item item, link::Digest digest, std::vector<Address> holders);
+  Task<void> take_from_older_copy(Item item, link::Digest digest);
   void deliver(const Item& item, const Bytes& data, DataSource source);
   void ask_again(Item item);
   Task<void> send_queued();
@@ -47,7 +52,7 @@ class Seeker final : public BlockFetcher::Supplier {
   BlockCache& blocks_;
   BlockFetcher& fetcher_;
   Window& window_;
-  PeerPool& peers_;
+  std::optional<PeerPool> peers_;
   std::unordered_map<std::string, std::shared_ptr<Flight>> flights_;  // By block.
   Instant last_answer_;
   std::deque<Item> queued_;  // They wait for room on the link.

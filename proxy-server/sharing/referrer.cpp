@@ -22,39 +22,45 @@ class Referrer::Search {
  private:
   using Run = link::SeekArgs::Run;
   using Want = link::SeekArgs::Want;
-  using Digests = std::vector<std::optional<link::Digest>>;
+  using Hashes = std::optional<ValidityMap::Hashes>;
   static constexpr size_t kParallelRuns = 16;
 
   static uint64_t first_of(const Run& run) { return run.read.offset / kBlockSize; }
+  static bool has_older(const Run& run, size_t index) { return index < run.older.size() && run.older[index] != 0; }
+  static bool is_unchanged(const Run& run, size_t index, const Hashes& hashes) {
+    return hashes && has_older(run, index) && run.older[index] == hashes->checksum;
+  }
 
-  Digests known_digests(const Run& run) {
-    Digests digests((run.read.count + kBlockSize - 1) / kBlockSize);
-    for (size_t i = 0; i < digests.size(); ++i) {
+  std::vector<Hashes> known_hashes(const Run& run) {
+    std::vector<Hashes> hashes((run.read.count + kBlockSize - 1) / kBlockSize);
+    for (size_t i = 0; i < hashes.size(); ++i) {
       if (const auto* known = owner_.map_.find(run.read.file, run.version, first_of(run) + i))
-        digests[i] = known->digest;
+        hashes[i] = known->hashes;
     }
-    return digests;
+    return hashes;
+  }
+
+  // Behind a tunnel, several clients may give one address, at which each reaches only itself.
+  bool can_serve(const Address& peer) const {
+    const auto own = owner_.addresses_.find(client_);
+    return (own == owner_.addresses_.end() || own->second != peer) && std::ranges::count(args_.avoided, peer) == 0;
   }
 
   std::vector<Address> holders_of(const Run& run, size_t index) {
     std::vector<Address> holders;
     const ValidityMap::Block* known = owner_.map_.find(run.read.file, run.version, first_of(run) + index);
-    if (known == nullptr) return holders;
-    for (const ClientId holder : known->holders) {
+    if (known == nullptr || run.want == Want::data) return holders;
+    for (const ClientId holder : std::span(known->holders).first(run.want == Want::nearest ? link::kMostHolders : 1)) {
       const auto peer = owner_.addresses_.find(holder);
-      if (holder != client_ && peer != owner_.addresses_.end() && std::ranges::count(args_.avoided, peer->second) == 0)
-        holders.push_back(peer->second);
+      if (peer != owner_.addresses_.end() && can_serve(peer->second)) holders.push_back(peer->second);
     }
     return holders;
   }
 
-  bool is_referable(const Run& run, size_t index) {
-    return run.want == Want::digest || (run.want == Want::nearest && !holders_of(run, index).empty());
-  }
-
-  bool needs_content(const Run& run, const Digests& digests) {
-    for (size_t i = 0; i < digests.size(); ++i) {
-      if (is_referable(run, i) ? !digests[i] : room_ > 0) return true;
+  bool needs_content(const Run& run, const std::vector<Hashes>& hashes) {
+    for (size_t i = 0; i < hashes.size(); ++i) {
+      const bool is_nearby = is_unchanged(run, i, hashes[i]) || !holders_of(run, i).empty();
+      if ((!hashes[i] && (is_nearby || has_older(run, i))) || (!is_nearby && room_ > 0)) return true;
     }
     return false;
   }
@@ -62,12 +68,12 @@ class Referrer::Search {
   Task<void> answer(size_t index) {
     const Semaphore::Permit turn = co_await turns_.acquire();
     const Run& run = args_.runs[index];
-    Digests digests = known_digests(run);
-    const bool reads_content = needs_content(run, digests);
+    std::vector<Hashes> hashes = known_hashes(run);
+    const bool reads_content = needs_content(run, hashes);
     ReadArgs args = run.read;
     if (!reads_content) args.count = 1;  // Enough for the origin to refuse a caller who may not read.
     const ReadReply read = co_await read_(args);
-    reply_.runs[index].file = {{read.status}, read.attributes};
+    reply_.runs[index].file = {{read.status}, read.ok() ? read.attributes : std::nullopt};
     if (!read.ok() || !read.attributes || read.data.size() != args.count) co_return;
     const Attributes& state = *read.attributes;
     const uint64_t end = run.read.offset + run.read.count;
@@ -75,27 +81,30 @@ class Referrer::Search {
       co_return;
 
     const Bytes content = reads_content ? read.data : Bytes();
-    if (reads_content && std::ranges::count(digests, std::optional<link::Digest>()) > 0) {
+    if (reads_content && !std::ranges::all_of(hashes, [](const Hashes& each) { return each.has_value(); })) {
       const auto hash = [&] {
-        for (size_t i = 0; i < digests.size(); ++i) {
-          if (!digests[i]) digests[i] = link::block_digest(content.view().substr(i * kBlockSize, kBlockSize));
+        for (size_t i = 0; i < hashes.size(); ++i) {
+          if (!hashes[i]) hashes[i] = ValidityMap::Hashes::of(content.view().substr(i * kBlockSize, kBlockSize));
         }
       };
       co_await owner_.runtime_.offload(hash);
     }
     // Nothing waits from here on, so of clients that ask together only the first gets the data.
-    for (size_t i = 0; i < digests.size(); ++i)
-      reply_.runs[index].blocks.push_back(place(run, state, i, digests[i], content.slice(i * kBlockSize, kBlockSize)));
+    for (size_t i = 0; i < hashes.size(); ++i)
+      reply_.runs[index].blocks.push_back(place(run, state, i, hashes[i], content.slice(i * kBlockSize, kBlockSize)));
   }
 
-  link::SeekReply::Block place(const Run& run, const Attributes& state, size_t index,
-                               const std::optional<link::Digest>& digest, Bytes data) {
+  link::SeekReply::Block place(const Run& run, const Attributes& state, size_t index, const Hashes& hashes,
+                               Bytes data) {
     const uint64_t block = first_of(run) + index;
-    if (digest) owner_.map_.set_digest(run.read.file, state, block, *digest);
+    if (hashes) owner_.map_.set_hashes(run.read.file, state, block, *hashes);
     link::SeekReply::Block placed;
-    if (digest && is_referable(run, index)) {
-      placed.digest = digest;
+    const bool is_kept = is_unchanged(run, index, hashes);
+    if (hashes && !is_kept) {
       for (const Address& holder : holders_of(run, index)) placed.holders.push_back(number_of(holder));
+    }
+    if (is_kept || !placed.holders.empty()) {
+      placed.digest = hashes->digest;
       owner_.join(client_, run.read.file, state, block, ValidityMap::Source::elsewhere);
     } else if (!data.empty() && data.size() <= room_) {
       room_ -= data.size();

@@ -28,7 +28,7 @@ class Referrer {
 
  private:
   class Search;
-  static constexpr size_t kMostBlocks = size_t{1} << 19;  // 32 GiB of files, in 64 MiB.
+  static constexpr size_t kMostBlocks = size_t{1} << 19;  // 32 GiB of files.
 
   void join(ClientId client, const Handle& file, const Attributes& state, uint64_t block, ValidityMap::Source source);
   void forget_gone(const Reply& reply);

@@ -1,11 +1,17 @@
 #include "proxy-server/sharing/validity_map.h"
 
+#include "common/hash.h"
+
 namespace tailorfs {
 namespace {
 
 constexpr size_t kWeightOfFile = 3;  // Its entry takes the memory of this many blocks.
 
 }  // namespace
+
+ValidityMap::Hashes ValidityMap::Hashes::of(std::string_view block) {
+  return {link::block_digest(block), hash64(block)};
+}
 
 const ValidityMap::Block* ValidityMap::find(const Handle& file, Version version, uint64_t block) {
   const Entry* entry = files_.find(file);
@@ -35,8 +41,8 @@ ValidityMap::Block* ValidityMap::block_for(const Handle& file, const Attributes&
   return &keep(file, std::move(entry)).blocks.at(block);
 }
 
-void ValidityMap::set_digest(const Handle& file, const Attributes& state, uint64_t block, const link::Digest& digest) {
-  if (Block* record = block_for(file, state, block)) record->digest = digest;
+void ValidityMap::set_hashes(const Handle& file, const Attributes& state, uint64_t block, const Hashes& hashes) {
+  if (Block* record = block_for(file, state, block)) record->hashes = hashes;
 }
 
 void ValidityMap::join(const Handle& file, const Attributes& state, uint64_t block, ClientId client, Source source) {
@@ -56,7 +62,7 @@ void ValidityMap::commit(const Handle& file, const Commit& change) {
     return;
   const Block only_the_writer{.holders = {change.writer}};
   Entry entry{change.after.version, change.after.seen, change.writer};
-  // A digest is only ever made from what the origin gives, so none outlives its version.
+  // Hashes are only ever made from what the origin gives, so none outlive their version.
   if (known != nullptr && known->version == change.before.version) {
     entry.blocks = std::move(known->blocks);
     if (known->writer != change.writer) {

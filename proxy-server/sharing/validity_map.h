@@ -11,8 +11,14 @@ namespace tailorfs {
 // state. A holder is only a hint, so an entry that is lost or too hopeful costs time, and never a wrong byte.
 class ValidityMap {
  public:
+  struct Hashes {
+    link::Digest digest{};
+    uint64_t checksum = 0;
+
+    static Hashes of(std::string_view block);
+  };
   struct Block {
-    std::optional<link::Digest> digest;
+    std::optional<Hashes> hashes;
     std::array<ClientId, link::kMostHolders> holders{};  // Unused places are none.
   };
   enum class Source : uint8_t { server, elsewhere };
@@ -32,7 +38,7 @@ class ValidityMap {
   const Block* find(const Handle& file, Version version, uint64_t block);
 
   // A later `state` than the known one empties the file's map, and an earlier one is ignored.
-  void set_digest(const Handle& file, const Attributes& state, uint64_t block, const link::Digest& digest);
+  void set_hashes(const Handle& file, const Attributes& state, uint64_t block, const Hashes& hashes);
   // The last client to be served by the server stays a holder. The other places go to the newest.
   void join(const Handle& file, const Attributes& state, uint64_t block, ClientId client, Source source);
   // The writer becomes the sole holder of what it held, if nobody else has committed since it got that. Otherwise the
@@ -44,7 +50,7 @@ class ValidityMap {
   struct Entry {
     Version version = Version::none;
     Timestamp committed = Timestamp::none;  // When that version was first seen.
-    ClientId writer = ClientId::none;       // While set, it holds every block, nobody else does, and none has a digest.
+    ClientId writer = ClientId::none;       // While set, it holds every block, nobody else does, and none has hashes.
     std::map<uint64_t, Block> blocks;
   };
 

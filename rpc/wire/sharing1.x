@@ -1,4 +1,4 @@
-/* The parts of SEEK and BLOCK, which belong to the link's program. docs/peers.md gives their order. */
+/* The parts of SEEK and BLOCK, which belong to the link's program. docs/link.md gives their order. */
 
 /* "host:port". */
 struct sharing_peer {

@@ -35,6 +35,10 @@ void code_message(Coder& coder, SeekArgs& args) {
       coder.copy(run.read.count, wire.count);
       coder.copy_enum(run.want, wire.want, SeekArgs::Want::data);
     });
+    coder.list(run.older, [&](uint64_t& checksum) {
+      coder.number(checksum);
+      coder.require(run.older.size() <= kMaxTransfer / kBlockSize);
+    });
     sought += run.read.count;
     coder.require(run.read.offset % kBlockSize == 0 && run.read.count > 0 && run.read.count <= kMaxTransfer &&
                   sought <= kMostSought && args.runs.size() <= kMostInBulk);

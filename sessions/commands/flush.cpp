@@ -49,8 +49,9 @@ Task<Result<void>> connect_and_flush(EventLoop& loop, RunningClient& client, Add
 
 // Runs a client without a front, for as long as it takes.
 Result<void> send_journal(const SessionSource& file) {
-  const Result<Settings> settings = load_session(file, Role::client);
+  Result<Settings> settings = load_session(file, Role::client);
   if (!settings) return settings.error();
+  settings->peers.reset();  // A port that is taken must not keep changes from the origin.
   const DrainProgress progress(settings->client.cache_dir);
   EventLoop loop;
   const auto client = loop.run(RunningClient::start(loop, *settings));

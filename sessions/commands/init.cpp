@@ -58,6 +58,11 @@ polling:
   # max_interval: 30s  # Polls slow down to this while nothing changes.
   # buffer: 65536  # Changed files that the server remembers for each client.
 
+# With this section, clients at one site fetch file contents from each other.
+# peers:
+#   listen: 0.0.0.0:7050  # Port 0 picks a free one.
+#   advertise: HOST:PORT  # Where the other clients reach it. By default, the address that reaches the server.
+
 metrics:
   # listen: 127.0.0.1:9749  # For Prometheus. Without it there is no endpoint.
 )";

@@ -94,5 +94,21 @@ TEST_CASE("vm-image: only touched blocks cross the link, and a block that is syn
   CHECK(difference(read_file(session.at_origin("disk.img")), image) == "");
 }
 
+TEST_CASE("c2c: three hosts that start one job together fetch its input once, and see each other's output") {
+  Session session(with_profile("c2c"));
+  const std::string input = random_bytes(8 * MiB);
+  write_file(session.at_origin("input"), input);
+  let_timestamps_age();
+  const std::array mounts{&session.add_mount(), &session.add_mount(), &session.add_mount()};
+
+  std::vector<std::future<std::string>> jobs;
+  for (const Mount* mount : mounts) jobs.push_back(std::async(std::launch::async, read_file, *mount / "input"));
+  for (auto& job : jobs) CHECK(difference(job.get(), input) == "");
+  const std::string output = random_bytes(4 * MiB, 2);
+  write_file(*mounts[0] / "output", output);
+  for (const Mount* mount : mounts) CHECK(difference(read_file(*mount / "output"), output) == "");
+  CHECK(session.wan().traffic().bytes_down < input.size() * 12 / 10);
+}
+
 }  // namespace
 }  // namespace tailorfs::lab

@@ -13,6 +13,12 @@ WorldOptions with_peers(WorldOptions options) {
   return options;
 }
 
+Model any_of_all_models() {
+  const Model model = GENERATE(Model::close_to_open, Model::polling, Model::delegation, Model::whole_file);
+  UNSCOPED_INFO(model_name(model));
+  return model;
+}
+
 // Clients at one site, and a file that none of them has read yet.
 struct Site {
   explicit Site(const WorldOptions& options, size_t size = kFileSize) : world(options), content(noise(size, "file")) {
@@ -35,7 +41,9 @@ struct Site {
 
   void write(size_t client, uint64_t offset, const std::string& data) {
     User user(world, client);
-    user.write(user.open("file"), offset, data);
+    const Handle file = user.open("file");
+    user.write(file, offset, data, Stability::unstable);
+    user.commit(file);
     content.resize(std::max(content.size(), offset + data.size()));
     content.replace(offset, data.size(), data);
   }
@@ -55,12 +63,28 @@ struct Site {
     return world.begin(read_whole(&world.client(client).mount(), file));
   }
 
+  // Gives what the server sent them.
+  uint64_t read_together() {
+    const auto from_server = [this] {
+      uint64_t bytes = 0;
+      for (size_t client = 0; client < world.client_count(); ++client) bytes += status(client).bytes_from_server;
+      return bytes;
+    };
+    const uint64_t before = from_server();
+    Handle file;
+    std::vector<Pending<std::string>> reads;
+    for (size_t client = 0; client < world.client_count(); ++client) file = User(world, client).open("file");
+    for (size_t client = 0; client < world.client_count(); ++client) reads.push_back(begin_read(client, file));
+    for (const auto& read : reads) CHECK(same(world.finish(read), content));
+    return from_server() - before;
+  }
+
   World world;
   std::string content;
 };
 
 TEST_CASE("a second client reads a file from the first") {
-  Site site(with_peers(session(any_model())), 16 * MiB);
+  Site site(with_peers(session(any_of_all_models())), 16 * MiB);
   const Duration first = site.read(0);
   const Duration second = site.read(1);
   CHECK(site.status(0).bytes_from_server == 16 * MiB);
@@ -95,20 +119,35 @@ TEST_CASE("a client without peers neither serves nor asks the others") {
 }
 
 TEST_CASE("clients that start together bring each block across the WAN once") {
-  WorldOptions options = with_peers(session(any_model(), 8));
+  WorldOptions options = with_peers(session(any_of_all_models(), 8));
   options.path.bits_per_second = GENERATE(1'000'000, 100'000'000);
   options.path.jitter = 5ms;
+  CHECK(Site(options, 2 * MiB).read_together() == 2 * MiB);
+}
+
+TEST_CASE("clients that start together share what the holders of an earlier run have evicted") {
+  Site site(with_peers(session(Model::close_to_open, 8)), 2 * MiB);
+  site.read_together();
+  for (size_t client = 0; client < 8; ++client) site.world.run(site.world.client(client).proxy().invalidate(""));
+  CHECK(site.read_together() <= 2 * site.content.size());
+}
+
+TEST_CASE("the validity map is built anew after a restart of the server") {
+  Site site(3);
+  site.read(0);
+  site.world.server().crash_and_restart();
+  site.read(1);
+  site.read(2);
+  CHECK(site.status(2).bytes_from_peers == kFileSize);
+}
+
+TEST_CASE("clients that give one address are not sent to it") {
+  WorldOptions options = with_peers(session(Model::close_to_open));
+  options.client.peers->advertise = Address{"client1", 0};
   Site site(options);
-  std::vector<Pending<std::string>> reads;
-  Handle file;
-  for (size_t client = 0; client < 8; ++client) file = User(site.world, client).open("file");
-  for (size_t client = 0; client < 8; ++client) reads.push_back(site.begin_read(client, file));
-  uint64_t from_server = 0;
-  for (size_t client = 0; client < 8; ++client) {
-    CHECK(same(site.world.finish(reads[client]), site.content));
-    from_server += site.status(client).bytes_from_server;
-  }
-  CHECK(from_server == kFileSize);
+  const Duration first = site.read(0);
+  CHECK(site.read(1) < first + kRoundTrip / 2);
+  CHECK(site.world.path(1, 1).connections() == 0);
 }
 
 TEST_CASE("parts of a file come from the peers that hold them, and the rest from the server") {
@@ -255,27 +294,47 @@ TEST_CASE("a peer serves what the origin has, and never its delayed changes") {
 }
 
 TEST_CASE("of clients that read and then rewrite a file in turn, only the first reads from the server") {
-  WorldOptions options = with_peers(session(any_model(), 3));
-  options.client.write_back = GENERATE(WriteBack::none, WriteBack::data);
-  Site site(options, 2 * MiB);
+  WorldOptions options = with_peers(session(any_of_all_models(), 3));
+  options.client.write_back = GENERATE(WriteBack::none, WriteBack::data, WriteBack::all);
+  Site site(options, MiB);
   for (size_t client = 0; client < 3; ++client) {
     site.read(client);
-    site.write(client, 0, noise(2 * MiB, std::to_string(client)));
+    site.write(client, 0, noise(MiB, std::to_string(client)));
     REQUIRE(site.world.run(site.world.client(client).proxy().flush()));
-    CHECK(site.status(client).bytes_from_server == (client == 0 ? 2 * MiB : 0));
+    CHECK(site.status(client).bytes_from_server == (client == 0 ? MiB : 0));
+    site.world.run_for(2s);
   }
 }
 
-TEST_CASE("when a large file changes, the other clients keep the blocks that did not") {
-  Site site(with_peers(session(any_model())));
+TEST_CASE("a file that was made under delayed names comes from its maker") {
+  WorldOptions options = with_peers(session(Model::delegation));
+  options.client.write_back = WriteBack::all;
+  Site site(options, MiB);
+  User maker(site.world, 0);
+  maker.list("");
+  maker.create("first");
+  site.world.run_for(1s);
+  const uint64_t calls = maker.machine().file_calls();
+  maker.create("made", site.content);
+  REQUIRE(maker.machine().file_calls() == calls);
+  REQUIRE(site.world.run(maker.machine().proxy().flush()));
+  CHECK(same(User(site.world, 1).read("made"), site.content));
+  CHECK(site.status(1).bytes_from_peers == MiB);
+}
+
+TEST_CASE("when a large file changes, the other clients keep the blocks that did not, with or without peers") {
+  WorldOptions options = with_peers(session(any_of_all_models()));
+  const bool has_peers = GENERATE(true, false);
+  if (!has_peers) options.client.peers.reset();
+  Site site(options, 2 * MiB);
   site.read(0);
   site.read(1);
   const ClientStatus before = site.status(1);
   uint64_t from_peers = 0;
   uint64_t from_server = 0;
-  SECTION("through a peer") {
-    site.write(0, MiB + 100, noise(4 * KiB, "change"));
-    from_peers = kBlockSize;
+  SECTION("through a client") {
+    site.write(0, MiB, noise(kBlockSize, "change"));
+    (has_peers ? from_peers : from_server) = kBlockSize;
   }
   SECTION("at the origin, where it grows too") {
     site.content.replace(MiB + 100, 4 * KiB, noise(4 * KiB, "change")).append("more");
@@ -284,13 +343,28 @@ TEST_CASE("when a large file changes, the other clients keep the blocks that did
     from_server = kBlockSize + 4;
   }
   wait_out_promise(site.world);
-  site.read(1);
-  CHECK(site.status(1).bytes_unchanged == kFileSize - kBlockSize);
-  CHECK(site.status(1).bytes_from_peers - before.bytes_from_peers == from_peers);
-  CHECK(site.status(1).bytes_from_server == from_server);
+  for (int round = 0; round < 2; ++round) {
+    site.read(1);
+    CHECK(site.status(1).bytes_unchanged == 2 * MiB - kBlockSize);
+    CHECK(site.status(1).bytes_from_peers - before.bytes_from_peers == from_peers);
+    CHECK(site.status(1).bytes_from_server - before.bytes_from_server == from_server);
+  }
+}
 
-  site.read(1);
-  CHECK(site.status(1).bytes_unchanged == kFileSize - kBlockSize);
+TEST_CASE("an older copy that is of no use costs no round trip, and a damaged one no wrong byte") {
+  WorldOptions options = with_peers(session(Model::close_to_open));
+  options.client.peers.reset();
+  Site site(options, 8 * MiB);
+  const Duration cold = site.read(0);
+  Duration most = cold + kRoundTrip / 2;
+  SECTION("every block has changed") { site.content = noise(8 * MiB, "another"); }
+  SECTION("it is damaged") {
+    site.world.client(0).disk().corrupt_files();
+    most = cold + cold / 2;  // Each block takes two calls.
+  }
+  put_old(site.world, "file", site.content);
+  CHECK(site.read(0) < most);
+  CHECK(site.status(0).bytes_unchanged == 0);
 }
 
 TEST_CASE("a client that writes into an outdated copy of a large file does not take the rest for current") {

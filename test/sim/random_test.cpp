@@ -4,6 +4,7 @@
 #include "common/planted_bug.h"
 #include "test/sim/random/checker.h"
 #include "test/sim/random/lapse_trial.h"
+#include "test/sim/random/peer_faults.h"
 #include "test/sim/random/trial.h"
 #include "test/sim/random/twin_trial.h"
 #include "test/sim/random/version_trial.h"
@@ -11,6 +12,8 @@
 
 namespace tailorfs::sim {
 namespace {
+
+constexpr uint64_t kCellForDeltas = 160'000;  // Files get up to 15 blocks.
 
 struct Seeds {
   uint64_t first = 1;
@@ -43,6 +46,20 @@ void check_every_seed(Trial trial) {
     INFO(verdict.violation.value_or(""));
     CHECK(!verdict.violation.has_value());
   }
+}
+
+// Each seed takes the next kind of session.
+Trial kind_for(uint64_t seed) {
+  const std::array<Trial, 7> kinds{{{.model = Model::close_to_open},
+                                    {.model = Model::polling},
+                                    {.model = Model::delegation},
+                                    {.model = Model::whole_file},
+                                    {.model = Model::polling, .write_back = WriteBack::data},
+                                    {.model = Model::delegation, .write_back = WriteBack::data},
+                                    {.model = Model::delegation, .write_back = WriteBack::all}}};
+  Trial trial = kinds.at(seed % kinds.size());
+  trial.seed = seed;
+  return trial;
 }
 
 // The first violation in a thousand seeds.
@@ -111,25 +128,54 @@ TEST_CASE("runs of opens and closes have conflicts and time-outs in them, and ca
   CHECK(is_caught([](World& world) { world.server().disk().skip_file_syncs(); }, "no whole version"));
 }
 
-// Each seed takes the next kind of session.
 TEST_CASE("random runs in which calls time out keep the promise of every model", "[random]") {
-  const std::array<Trial, 7> kinds{{{.model = Model::close_to_open},
-                                    {.model = Model::polling},
-                                    {.model = Model::delegation},
-                                    {.model = Model::whole_file},
-                                    {.model = Model::polling, .write_back = WriteBack::data},
-                                    {.model = Model::delegation, .write_back = WriteBack::data},
-                                    {.model = Model::delegation, .write_back = WriteBack::all}}};
   const Seeds seeds = chosen_seeds();
   uint64_t time_outs = 0;
   for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
-    const Trial& kind = kinds.at(seed % kinds.size());
+    const Trial kind = kind_for(seed);
     INFO("TAILORFS_SEEDS=" << seed);
     const Verdict verdict = run_trial({seed, kind.model, kind.write_back, true});
     CHECK(verdict.violation.value_or("") == "");
     time_outs += verdict.time_outs;
   }
   CHECK(time_outs >= seeds.last - seeds.first);
+}
+
+TEST_CASE("random runs with faulty peers keep the promise of every model", "[random]") {
+  const Seeds seeds = chosen_seeds();
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    INFO("TAILORFS_SEEDS=" << seed);
+    PeerTally tally;
+    Trial trial = kind_for(seed);
+    trial.plant = [&](World& world) { add_faulty_peers(world, &tally); };
+    if (seed % 5 == 0) trial.cell_size = kCellForDeltas;
+    CHECK(run_trial(trial).violation.value_or("") == "");
+  }
+}
+
+TEST_CASE("random opens and closes with faulty peers keep the promise of whole-file", "[random]") {
+  const Seeds seeds = chosen_seeds();
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    INFO("TAILORFS_SEEDS=" << seed);
+    PeerTally tally;
+    CHECK(run_version_trial(seed, [&](World& world) { add_faulty_peers(world, &tally); }).violation.value_or("") == "");
+  }
+}
+
+TEST_CASE("runs with peers take, reject and keep blocks, and catch a client that does not check them") {
+  PeerTally tally;
+  Trial trial{.plant = [&](World& world) { add_faulty_peers(world, &tally); }, .cell_size = kCellForDeltas};
+  const auto has_seen_all = [&] {
+    return tally.bytes_from_peers > 0 && tally.rejected_blocks > 0 && tally.bytes_unchanged > 0;
+  };
+  for (; trial.seed <= 20 && !has_seen_all(); ++trial.seed) REQUIRE(!run_trial(trial).violation);
+  CHECK(has_seen_all());
+
+  const auto plant = [&](World& world) {
+    add_faulty_peers(world, &tally);
+    planted_bug = Bug::unchecked_peer_block;
+  };
+  CHECK(first_violation({.plant = plant}).find(" saw ") != std::string::npos);
 }
 
 TEST_CASE("random calls with delayed names have the same outcomes as on a twin of the origin", "[random]") {

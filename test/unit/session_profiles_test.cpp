@@ -44,6 +44,20 @@ TEST_CASE("a session file and --set override a profile, one setting at a time") 
   CHECK(session.load({"profile=VM_image"})->client.prefetch == Prefetch::none);
 }
 
+TEST_CASE("a peers section counts even when it is empty, and `peers: off` outweighs a profile's") {
+  const InitialisedSession c2c("c2c");
+  CHECK(c2c.load()->peers.value().listen.port == 0);
+  CHECK(c2c.load({"peers.advertise=node7:0"})->peers.value().advertise == Address{"node7", 0});
+  CHECK_FALSE(c2c.load({"peers=Off"})->peers);
+  CHECK(c2c.load({"peers=node7:7050"}).error().message.ends_with("an address goes in peers.listen"));
+
+  const InitialisedSession session;
+  CHECK_FALSE(session.load()->peers);
+  const std::string section = GENERATE("peers:", "peers: {}", "peers: on");
+  REQUIRE(replace_file(session.file, "session: work\nkey_file: work.key\nclient: {server: 'host:1'}\n" + section));
+  CHECK(session.load()->peers.value().listen == Address{"0.0.0.0", 7050});
+}
+
 TEST_CASE("a wrong profile, or one that does not suit the file, is refused with its line") {
   const InitialisedSession session("build");
   CHECK(session.load({"profile=biuld"}).error().message == "--set: profile: 'biuld' is unknown; did you mean 'build'?");

@@ -57,11 +57,11 @@ TEST_CASE_METHOD(MapOfOneFile, "a later version empties the validity map, and a 
 TEST_CASE_METHOD(MapOfOneFile, "a writer stays the sole holder only if nobody else has committed since it read") {
   for (const uint64_t client : {1, 2}) join(client, 1, 0);
   join(2, 1, 1);
-  map.set_digest(file, state(1), 0, link::block_digest("old"));
+  map.set_hashes(file, state(1), 0, ValidityMap::Hashes::of("old"));
   write(1, 1, {0, 1});
   CHECK(holders(2, 0) == Holders{1});
   CHECK(holders(2, 1).empty());
-  CHECK(!map.find(file, Version{2}, 0)->digest);
+  CHECK(!map.find(file, Version{2}, 0)->hashes);
 
   write(2, 2, {1, 2});
   CHECK(holders(3, 0).empty());

@@ -56,7 +56,7 @@ class Run {
   Run(const Trial& trial, VirtualRuntime& dice)
       : world_(choose_world(trial, dice)),
         // The largest makes files of two cache blocks, with a cell across the boundary.
-        playground_(world_, dice.one_of<uint64_t>({8, 1000, 1000, 20'000})),
+        playground_(world_, trial.cell_size.value_or(dice.one_of<uint64_t>({8, 1000, 1000, 20'000}))),
         pause_(dice.one_of<Duration>({2ms, 100ms, 600ms})),
         between_faults_(dice.one_of<Duration>({300ms, 2s, 10s})),
         programs_(world_.client_count()) {

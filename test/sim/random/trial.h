@@ -18,6 +18,7 @@ struct Trial {
   // For showing that the checker can fail: plants a bug, or holds the run to another model's promise.
   std::function<void(World&)> plant;
   std::optional<Model> judged_as;
+  std::optional<uint64_t> cell_size;
 };
 
 struct Verdict {
