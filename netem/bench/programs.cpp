@@ -47,6 +47,25 @@ void native_make(Run& run) {
   run.memory_at_most(100);
 }
 
+void cold_make(Run& run) {
+  constexpr const char* kWorkload = "make libiberty";
+  const auto on_disk = [&] {
+    const std::string folder = copy_of_libiberty();
+    return measure(local_disk(), kWorkload, [&] { long_shell(folder, "make -C libiberty"); });
+  };
+  const auto in_mount = [&] {
+    const std::string origin = copy_of_libiberty();
+    lab::Session session(exporting(origin, run.link.shape, {{"client.write_back", "all"}}));
+    const ThroughFuse fuse(session);
+    Measurement measured = measure(fuse.contender(), kWorkload,
+                                   [&] { long_shell(fuse.mount().path(), "make -C libiberty; tailorfs flush ."); });
+    require_library(origin);
+    return measured;
+  };
+  const auto medians = run.race(3, {on_disk, in_mount});
+  run.at_most(15, "% longer than on the local disk", percent_longer(medians[1], medians[0]));
+}
+
 void guest_tree(Run& run) {
   const Tree& tree = header_tree();
   const Guest guest;

@@ -53,6 +53,7 @@ void read_then_write(Run& run);
 void small_change(Run& run);
 // programs.cpp
 void native_make(Run& run);
+void cold_make(Run& run);
 void guest_tree(Run& run);
 void guest_make(Run& run);
 
@@ -78,6 +79,8 @@ inline constexpr std::array kScenarios = {
     Scenario{"guest-names", "tar, rm and postmark with delayed names and the Linux client, in the guest", kWan,
              guest_names, Scenario::Kind::in_guest},
     Scenario{"many-creates", "Create 100,000 empty files, with delayed names", kWan, many_creates,
+             Scenario::Kind::slow},
+    Scenario{"cold-make", "Build libiberty through FUSE from a cold cache, with delayed names", kWan, cold_make,
              Scenario::Kind::slow},
     Scenario{"second-reader", "Read a 100 MB file that a peer has read", kFar, second_reader},
     Scenario{"eight-readers", "Read a 32 MB file on eight peers, in turn and at once", kWan, eight_readers},
