@@ -17,6 +17,8 @@ class Backlog {
   virtual bool has(const Handle& file) const = 0;
   // Waits until the origin has the file's changes so far, or they are set aside.
   virtual Task<void> catch_up(Handle file) = 0;
+  // Before a change goes through. Brought back by a crash, a flushed change would undo the times that this one sets.
+  virtual Task<void> sync_progress() = 0;
   // For a change that goes through: none of the file's is delayed while the result lives.
   virtual std::shared_ptr<void> keep_still(const Handle& file) = 0;
   // Gathers the files whose changes reach the origin from now on. A reply that is on its way may lack those.

@@ -41,6 +41,7 @@ Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
     for (size_t i = 0; keeps_still && i < files.size(); ++i)
       stillness.push_back(metadata_.backlog().keep_still(files[i]));
     for (const Handle& file : files) co_await metadata_.backlog().catch_up(file);
+    if (NotIdempotent<Args>) co_await metadata_.backlog().sync_progress();
     const auto flushed = metadata_.backlog().watch();
     MetadataCache::Source source{caller.credential};
     typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);

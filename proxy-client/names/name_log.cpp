@@ -82,11 +82,14 @@ void NameLog::retire(const std::vector<uint64_t>& orders) {
   dirty_.changed.notify_all();
 }
 
+Task<void> NameLog::sync_progress() {
+  if (has_history_) std::ignore = co_await journal_.sync();
+}
+
 // A broken journal has everything flushed, and is then deleted.
 Task<void> NameLog::forget_for_good() {
-  if (!has_history_) co_return;
-  std::ignore = co_await journal_.sync();
-  while (journal_.is_broken()) {
+  co_await sync_progress();
+  while (has_history_ && journal_.is_broken()) {
     dirty_.changed.notify_all();
     co_await runtime_.sleep(kEmptyingStep);
   }

@@ -76,6 +76,7 @@ class NameLog final : public Backlog {
   Task<void> catch_up(Handle file) override { return catch_up_to(file, UINT64_MAX); }
   // Only those that came before a sequence number of the journal.
   Task<void> catch_up_to(Handle file, uint64_t sequence);
+  Task<void> sync_progress() override;
   std::shared_ptr<void> keep_still(const Handle& file) override;
   std::shared_ptr<const std::unordered_set<Handle>> watch() override;
   bool is_kept_still(const Handle& file) const { return kept_still_.contains(file); }

@@ -121,6 +121,18 @@ TEST_CASE_METHOD(Holding, "a new file's mode, owner and times travel with its cr
   CHECK(other.stat(other.open("work/file")).mode == 0644);
 }
 
+TEST_CASE("a power cut does not put a folder's mtime back to before a change that went through") {
+  WorldOptions options = delaying_names();
+  options.seed = GENERATE(range(1, 9));
+  Holding held(options);
+  held.make_folder("work/delayed");
+  REQUIRE(held.maker.call(CreateArgs{held.work, "fifo", FileType::fifo, {.mode = 0600}}).ok());
+  const WallTime shown = held.maker.stat(held.work).mtime;
+  held.client.crash(Crash::machine);
+  held.client.start();
+  CHECK(held.maker.stat(held.work).mtime == shown);
+}
+
 TEST_CASE_METHOD(Holding, "temporary files and folders never cross the link") {
   const uint64_t creates = world.origin().calls("CREATE") + world.origin().calls("MKDIR");
   make_folder("work/temp");
