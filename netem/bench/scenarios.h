@@ -40,6 +40,9 @@ void start_and_idle(Run& run);
 void postmark_mixes(Run& run);
 void postmark_reads(Run& run);
 void random_reads(Run& run);
+// whole_files.cpp
+void whole_files(Run& run);
+void whole_file_clients(Run& run);
 // names.cpp
 void unpack_and_remove(Run& run);
 void guest_names(Run& run);
@@ -95,6 +98,8 @@ inline constexpr std::array kScenarios = {
     Scenario{"postmark-reads", "PostMark's reads through the library, as the files outgrow a cache of 32 MiB", kLan,
              postmark_reads},
     Scenario{"random-reads", "Random reads through the library, as they outgrow a cache of 32 MiB", kLan, random_reads},
+    Scenario{"whole-files", "Read and write whole files through FUSE, beside the local disk", kLan, whole_files},
+    Scenario{"whole-clients", "Read whole files on 1 to 20 clients at once", kWan, whole_file_clients},
     Scenario{"make", "Build libiberty through FUSE, against the local disk", kLan, native_make, Scenario::Kind::slow},
     Scenario{"guest-make", "Build libiberty with the Linux client, in the guest", kLan, guest_make,
              Scenario::Kind::in_guest},

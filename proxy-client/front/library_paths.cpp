@@ -23,7 +23,7 @@ Task<CallResult> LibraryFront::open(std::string path, int flags, mode_t mode) {
   const bool exclusive = creates && (flags & O_EXCL) != 0;
   if ((flags & ~kKnownOpenFlags) != 0 || (flags & O_ACCMODE) == O_ACCMODE || (creates && (flags & O_DIRECTORY) != 0))
     co_return -EINVAL;
-  LastName last = (flags & O_NOFOLLOW) != 0 ? LastName::looked_up : LastName::followed;
+  LastName last = (flags & O_NOFOLLOW) != 0 && !path.ends_with('/') ? LastName::looked_up : LastName::followed;
   if (exclusive) last = LastName::left_alone;
 
   for (int attempt = 0; attempt < kOpenAttempts; ++attempt) {

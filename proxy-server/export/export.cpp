@@ -74,6 +74,7 @@ Task<AccessReply> Export::serve(Caller caller, AccessArgs args) {
 }
 
 Task<LookupReply> Export::serve(Caller caller, LookupArgs args) {
+  fault_point("serving-lookup");
   if (const Status fault = check_name(args.name); fault != Status::ok) co_return failure<LookupReply>(fault);
   // The file may go between the two steps, and its name may then lead elsewhere.
   for (int tries = 0; tries < kLookupTries; ++tries) {

@@ -94,6 +94,18 @@ TEST_CASE("vm-image: only touched blocks cross the link, and a block that is syn
   CHECK(difference(read_file(session.at_origin("disk.img")), image) == "");
 }
 
+TEST_CASE("afs: a document shows elsewhere once it is saved, whole, and opening it again costs one call") {
+  Session session(with_profile("afs"));
+  write_file(session.at_origin("document"), "first\n");
+  let_timestamps_age();
+  const Mount& author = session.add_mount();
+  const Mount& reader = session.add_mount();
+  const std::string look = "cat " + reader / "document";
+  CHECK(shell(author.path(), fmt::format("exec 3>document; echo second >&3; {0}; exec 3>&-; {0}", look)) ==
+        "first\nsecond\n");
+  CHECK(total(reader.calls_during([&] { CHECK(read_file(reader / "document") == "second\n"); })) == 1);
+}
+
 TEST_CASE("c2c: three hosts that start one job together fetch its input once, and see each other's output") {
   Session session(with_profile("c2c"));
   const std::string input = random_bytes(8 * MiB);

@@ -160,18 +160,83 @@ TEST_CASE("whole-file through NFSv3: a COMMIT or a stable WRITE is a close") {
 
 // The AFS report's twelve: the client's before and after a fetch, a read, a write and a store, and the server's in a
 // stat, in a fetch, and before and after it applies a store. The last two lie inside a store.
-TEST_CASE("whole-file: a crash at each fault point of an open, a read, a write and a close shows only whole files") {
-  const std::vector<std::string> of_client{"fetch-begun",    "fetch-done",     "copy-reading",  "copy-read",
-                                           "copy-writing:2", "copy-written:2", "store-sending", "store-answered"};
-  const std::vector<std::string> of_server{"serving-getattr", "serving-read", "store-recorded",
-                                           "store-applied",   "store-staged", "store-wrote"};
+const std::vector<std::string> kPointsOfClient{"fetch-begun",    "fetch-done",     "copy-reading",  "copy-read",
+                                               "copy-writing:2", "copy-written:2", "store-sending", "store-answered"};
+const std::vector<std::string> kPointsOfServer{"serving-getattr", "serving-read", "store-recorded",
+                                               "store-applied",   "store-staged", "store-wrote"};
+
+// Its store takes two writes at the origin.
+std::string edition_after(const std::string& old) {
+  return random_bytes(100 * KiB, 2) + old.substr(100 * KiB, 400 * KiB) + random_bytes(200 * KiB, 3);
+}
+
+// Opens, reads, writes in two parts and closes. Gives the step that failed, if any.
+std::string edit_in_place(const std::string& path, const std::string& old, std::string_view fresh) {
+  const int fd = open(path.c_str(), O_RDWR | O_CLOEXEC);
+  if (fd < 0) return "open";
+  std::string seen(old.size(), 0);
+  std::string failed = read(fd, seen.data(), seen.size()) == std::ssize(old) && seen == old ? "" : "read";
+  const size_t half = fresh.size() / 2;
+  for (const size_t offset : {size_t{0}, half}) {
+    if (failed.empty() && pwrite(fd, &fresh[offset], half, offset) != static_cast<ssize_t>(half)) failed = "write";
+  }
+  return close(fd) != 0 && failed.empty() ? "close" : failed;
+}
+
+TEST_CASE("whole-file through FUSE: a client's crash at each fault point leaves the old file, or ends its store") {
+  Session session({.consistency = kWholeFile});
+  const Invocation client = session.new_client();
+  const std::string old = random_bytes(600 * KiB);
+  const std::string fresh = edition_after(old);
+  const std::array steps{"open", "read", "write", "close"};
+  for (size_t i = 0; i < kPointsOfClient.size(); ++i) {
+    const std::string& point = kPointsOfClient[i];
+    const std::string step = steps.at(i / 2);
+    CAPTURE(point);
+    write_file(session.at_origin(point), old);
+    {
+      setenv("TAILORFS_FAULT", point.c_str(), 1);
+      const Mount doomed(client, session.new_folder("mount"));
+      unsetenv("TAILORFS_FAULT");
+      const pid_t daemon = doomed.pid();
+      CHECK(edit_in_place(doomed / point, old, fresh) == step);
+      REQUIRE(eventually([&] { return kill(daemon, 0) != 0; }));
+    }
+    CHECK(difference(read_file(session.at_origin(point)), point == "store-answered" ? fresh : old) == "");
+
+    Mount again(client, session.new_folder("mount"));
+    if (step != "close") CHECK(edit_in_place(again / point, old, fresh) == "");
+    CHECK(difference(read_file(again / point), fresh) == "");
+    CHECK(again.unmount().status == 0);
+    CHECK(difference(read_file(session.at_origin(point)), fresh) == "");
+  }
+}
+
+TEST_CASE("whole-file through FUSE: a server's crash at each fault point is only a pause") {
+  Session session({.consistency = kWholeFile, .settings = {{"client.retry_gap", "20ms"}}});
+  const Mount& mount = session.add_mount();
+  const std::string old = random_bytes(600 * KiB);
+  const std::string fresh = edition_after(old);
+  for (const std::string& point : kPointsOfServer) {
+    CAPTURE(point);
+    write_file(session.at_origin(point), old);
+    // Here the check of an open's version is a LOOKUP.
+    restart_to_crash_at(session.server(), point == "serving-getattr" ? "serving-lookup" : point);
+    auto working = std::async(std::launch::async, [&] { return edit_in_place(mount / point, old, fresh); });
+    await_crash(session.server());
+    session.server().start();
+    CHECK(working.get() == "");
+    CHECK(difference(read_file(session.at_origin(point)), fresh) == "");
+  }
+}
+
+TEST_CASE("whole-file through NFSv3: a crash at each fault point shows only whole files") {
   Session session({.consistency = kWholeFile, .settings = {{"client.retry_gap", "20ms"}}});
   ForegroundProxy& client = session.add_client();
   NfsCaller nfs(client.endpoint());
   NfsCaller other(session.add_client().endpoint());
   const std::string old = random_bytes(600 * KiB);
-  // Its store takes two writes at the origin.
-  const std::string fresh = random_bytes(100 * KiB, 2) + old.substr(100 * KiB, 400 * KiB) + random_bytes(200 * KiB, 3);
+  const std::string fresh = edition_after(old);
 
   const auto crash_at = [&](ForegroundProxy& victim, const std::string& point) {
     CAPTURE(point);
@@ -194,8 +259,8 @@ TEST_CASE("whole-file: a crash at each fault point of an open, a read, a write a
     CHECK(difference(read_file(session.at_origin(point)), fresh) == "");
     CHECK(run(client.invocation().command("flush")).status == 0);
   };
-  for (const std::string& point : of_client) crash_at(client, point);
-  for (const std::string& point : of_server) crash_at(session.server(), point);
+  for (const std::string& point : kPointsOfClient) crash_at(client, point);
+  for (const std::string& point : kPointsOfServer) crash_at(session.server(), point);
   CHECK(std::filesystem::is_empty(session.server().folder() + "/staging"));
 }
 
