@@ -1,12 +1,12 @@
 #include "proxy-client/gate.h"
 
+#include "proxy-client/cache/cache_store.h"
 #include "rpc/nfs_codec.h"
 #include "rpc/walk.h"
 
 namespace tailorfs {
 namespace {
 
-constexpr std::string_view kMemoryKey = "r";
 constexpr uint32_t kRightsToChange = may::modify | may::extend | may::remove;
 
 // Operations that are harmless to cancel and to repeat.
@@ -16,13 +16,13 @@ concept OnlyReads = !Change<Args> && !OneOf<Args, CommitArgs>;
 }  // namespace
 
 Gate::Gate(Parts parts, const ClientOptions& options)
-    : parts_(parts), on_access_(options.on_access), memory_(parts.store.load<Memory>(kMemoryKey)) {
+    : parts_(parts), on_access_(options.on_access), memory_(parts.store.load<Memory>(kLastWelcomeKey)) {
   if (options.offline == Offline::read) outages_ = std::make_unique<OutageWatch>(parts.runtime, parts.link);
 }
 
 void Gate::welcome(const link::HelloReply& welcome) {
   memory_ = Memory{welcome.root, welcome.terms.model, welcome.terms.identity, welcome.terms.read_only};
-  parts_.store.put(std::string(kMemoryKey), pack(*memory_));
+  parts_.store.put(std::string(kLastWelcomeKey), pack(*memory_));
   welcomed_ = true;
 }
 

@@ -22,6 +22,13 @@ std::string utc_text(WallTime time) {
   return fmt::format("{:%Y-%m-%dT%H:%M:%S}.{:06}Z", parts, (time - seconds) / 1us);
 }
 
+// Tabs part the fields, and this lets none into a name. Scripts can undo it, since it doubles a backslash.
+std::string as_field(std::string_view path) {
+  std::string doubled;
+  for (const char letter : path) doubled.append(letter == '\\' ? 2 : 1, letter);
+  return one_line(doubled);
+}
+
 }  // namespace
 
 Result<std::unique_ptr<AccessLog>> AccessLog::open(Runtime& runtime, const std::string& path, uint64_t largest) {
@@ -40,7 +47,6 @@ AccessLog::~AccessLog() {
   if (!lines_.empty()) std::ignore = append(take_lines());
 }
 
-// Tabs part the fields, and one_line lets none into a name.
 void AccessLog::add(const AccessRecord& record) {
   if (lines_.size() > kMostUnwritten) {
     ++dropped_;
@@ -49,7 +55,7 @@ void AccessLog::add(const AccessRecord& record) {
   const char* outcome = record.status == Status::ok ? "ok" : strerrorname_np(to_errno(record.status));
   lines_ += fmt::format("{}\t{}\t{}\t{}\t{}\t{:.6f}", utc_text(runtime_.wall_time()), record.uid, record.operation,
                         outcome, record.bytes, to_seconds(record.time));
-  for (const std::string& path : record.paths) lines_ += "\t" + one_line(path);
+  for (const std::string& path : record.paths) lines_ += "\t" + as_field(path);
   lines_ += '\n';
   has_lines_.notify_all();
 }

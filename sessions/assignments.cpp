@@ -1,6 +1,7 @@
 #include "sessions/assignments.h"
 
 #include <fmt/core.h>
+#include <iconv.h>
 #include <yaml-cpp/eventhandler.h>
 #include <yaml-cpp/yaml.h>
 
@@ -71,9 +72,43 @@ std::optional<YAML::Mark> find_further_text(const std::string& text) {
   return YAML::Mark();
 }
 
-// YAML also ends a line at a lone CR, which yaml-cpp does not know. In the wide encodings a byte is no character.
+// As YAML tells them apart: by a byte-order mark, or else by the zeros of a first character that is ASCII.
+const char* wide_encoding_of(std::string_view text) {
+  if (text.size() < 4) return nullptr;
+  if (text[0] == 0 && text[1] == 0) return "UTF-32BE";
+  if (text[2] == 0 && text[3] == 0) return "UTF-32LE";
+  if (text[0] == 0 || text.starts_with("\xfe\xff")) return "UTF-16BE";
+  return text[1] == 0 || text.starts_with("\xff\xfe") ? "UTF-16LE" : nullptr;
+}
+
+// yaml-cpp reads the wide encodings too, but the checks here look at the text before it does.
+std::optional<std::string> as_utf8(std::string text) {
+  const char* encoding = wide_encoding_of(text);
+  if (encoding == nullptr) return text;
+  iconv_t converter = iconv_open("UTF-8", encoding);
+  if (reinterpret_cast<intptr_t>(converter) == -1) return std::nullopt;
+  std::string utf8(2 * text.size(), 0);
+  char* from = text.data();
+  char* to = utf8.data();
+  size_t left = text.size();
+  size_t room = utf8.size();
+  iconv(converter, &from, &left, &to, &room);
+  iconv_close(converter);
+  utf8.resize(utf8.size() - room);
+  return left == 0 ? std::optional(utf8) : std::nullopt;
+}
+
+// YAML joins the lines of a value with a space, so an open quote or a stray indent would swallow the settings that
+// follow. Across an empty line it keeps the break, which then gives such a value away.
+std::string double_spaced(std::string_view text) {
+  std::string spaced;
+  for (const char letter : text) spaced.append(letter == '\n' ? 2 : 1, letter);
+  return spaced;
+}
+int line_before_spacing(const YAML::Mark& mark) { return (std::max(mark.line, 0) + 1) / 2; }
+
+// YAML also ends a line at a lone CR, which yaml-cpp does not know.
 std::string without_lone_returns(std::string text) {
-  if (text.find('\0') != std::string::npos) return text;
   for (size_t i = 0; i < text.size(); ++i) {
     if (text[i] == '\r' && text[i + 1] != '\n') text[i] = '\n';
   }
@@ -82,7 +117,6 @@ std::string without_lone_returns(std::string text) {
 
 // The number of the first line with such a space before or in a name, or right after it. YAML would blame other things.
 std::optional<int> find_odd_space_at_name(std::string_view text) {
-  if (text.find('\0') != std::string_view::npos) return std::nullopt;
   if (text.starts_with(kOddSpaces.back())) text.remove_prefix(kOddSpaces.back().size());
   for (int number = 1; !text.empty(); ++number) {
     const std::string_view line = text.substr(0, text.find_first_of("#\n"));
@@ -114,20 +148,23 @@ class Reader {
     if (const std::optional<int> line = find_odd_space_at_name(text))
       return refuse(fmt::format("{}:{}", path_, *line),
                     "this line holds a no-break or zero-width space; type it again");
+    const std::string spaced = double_spaced(text);
     try {
-      if (auto done = read_map(YAML::Load(text), ""); !done) return done.error();
-      if (const auto mark = find_further_text(text)) {
+      if (auto done = read_map(YAML::Load(spaced), ""); !done) return done.error();
+      if (const auto mark = find_further_text(spaced)) {
         return refuse(place_of(*mark), "text follows the first YAML document; remove it, or the '---'");
       }
       return assignments_;
     } catch (const YAML::Exception& failure) {
-      return refuse(place_of(failure.mark),
-                    fmt::format("this is not YAML ({}); {}", failure.msg, syntax_advice(text, failure.mark.line)));
+      return refuse(place_of(failure.mark), fmt::format("this is not YAML ({}); {}", failure.msg,
+                                                        syntax_advice(text, line_before_spacing(failure.mark))));
     }
   }
 
  private:
-  std::string place_of(const YAML::Mark& mark) const { return fmt::format("{}:{}", path_, std::max(mark.line, 0) + 1); }
+  std::string place_of(const YAML::Mark& mark) const {
+    return fmt::format("{}:{}", path_, line_before_spacing(mark) + 1);
+  }
 
   Result<void> read_map(const YAML::Node& map, const std::string& prefix) {
     if (map.IsNull()) return {};
@@ -166,6 +203,11 @@ class Reader {
     for (const YAML::Node& item : items) {
       if (item.IsMap() || item.IsSequence())
         return refuse(place, name + " takes a plain value, not a list or a section");
+      if (trim(item.Scalar()).find('\n') != std::string_view::npos) {
+        return refuse(place, name +
+                                 ": the value runs on into the next line; close its quote, or give that line its "
+                                 "colon and indentation");
+      }
       if (auto added = add_value(assignment, item.Scalar(), folder_); !added) return added;
       const std::string& text = assignment.values.back().text;
       if (const auto slip = find_slip(text)) return refuse(place, fmt::format("{}: '{}' {}", name, text, *slip));
@@ -182,11 +224,13 @@ class Reader {
 }  // namespace
 
 Result<Assignments> parse_session_text(const std::string& text, const std::string& path) {
-  return Reader(path).read(without_lone_returns(text));
+  const std::optional<std::string> utf8 = as_utf8(text);
+  if (!utf8) return refuse(path + ":1", "this is not text in a known encoding; save the file as UTF-8");
+  return Reader(path).read(without_lone_returns(*utf8));
 }
 
 Result<Assignment> parse_override(std::string_view argument) {
-  const std::string place = "--set";
+  const std::string place(kOverridePlace);
   const size_t equals = argument.find('=');
   if (equals == std::string_view::npos) {
     return refuse(place, fmt::format("'{}' is not NAME=VALUE, as in client.cache_size=2GiB", argument));

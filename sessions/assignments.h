@@ -9,11 +9,13 @@
 
 namespace tailorfs {
 
+constexpr std::string_view kOverridePlace = "--set";
+
 // A known setting with the text that was given for it, not yet checked.
 struct Assignment {
   const Setting* setting = nullptr;
   std::vector<SettingValue> values;  // One, unless the setting is a list.
-  std::string place;                 // "FILE:LINE" or "--set", for messages.
+  std::string place;                 // "FILE:LINE" or kOverridePlace, for messages.
 };
 
 // By the setting's name.

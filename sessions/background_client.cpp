@@ -13,6 +13,7 @@
 #include "common/log.h"
 #include "common/pack.h"
 #include "sessions/client_finder.h"
+#include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
 #include "sessions/running_client.h"
 #include "sessions/small_file.h"
@@ -42,7 +43,9 @@ struct Launch {
 
 std::string log_path(const Settings& settings) { return settings.client.cache_dir + "/client.log"; }
 
-Error as_start_failure(const Error& error) { return {error.code == EBUSY ? kCacheInUse : EIO, error.message}; }
+Error as_start_failure(const Error& error) {
+  return {error.code == EBUSY || error.code == kForeignCache ? kCacheInUse : EIO, error.message};
+}
 
 Result<UniqueFd> open_log(const Settings& settings) {
   // This makes the folder, and leaves the log of a running client alone.
@@ -226,6 +229,7 @@ Result<BackgroundClient> BackgroundClient::start(const Settings& settings, const
   if (pid < 0) return system_error("cannot start the client");
   if (pid == 0) {
     UniqueFd parent = detach_process(log->get(), to_parent.get());
+    std::ignore = std::signal(SIGHUP, SIG_IGN);  // It has no terminal to lose.
     _exit(options.fuse_mount_point ? run_daemon(settings, options, std::move(parent))
                                    : Keeper(settings, options).run(std::move(parent)));
   }

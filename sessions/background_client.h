@@ -15,7 +15,7 @@ namespace tailorfs {
 constexpr const char* kReleaseRequest = "release";
 // The control request that only a client knows which was started in the place of one that had died.
 constexpr const char* kRevivedRequest = "revived";
-// The code of the Error for a cache_dir that another process has.
+// The code of the Error for a cache_dir that another process has, or that keeps the changes of another session.
 constexpr int kCacheInUse = EALREADY;
 
 // A proxy client in a process of its own, which outlives this one and logs to a file in its cache_dir. One that serves

@@ -28,7 +28,8 @@ To begin:
   tailorfs run work.yaml DIR -- make -C DIR     or mount for one job only
 
 Each change waits for the origin, unless client.write_back delays it: `data` delays writes,
-and `all` also creates, renames and removes. `init --profile` picks settings for a kind of work.
+and `all` also creates, renames and removes. With `peers: on`, clients at one site fetch file
+contents from each other. `init --profile` picks settings for a kind of work.
 
 `tailorfs COMMAND --help` lists a command's options, with examples.
 Exit status: 0 done, 1 failed, 2 wrong call or session file.)";
@@ -47,7 +48,8 @@ constexpr auto kExamples = std::to_array<std::pair<const char*, const char*>>({
     {"mount", R"(
   tailorfs mount work.yaml ~/work
   tailorfs mount work.yaml ~/work --via fuse --set client.offline=read
-  tailorfs mount work.yaml ~/work --set client.write_back=data)"},
+  tailorfs mount work.yaml ~/work --set client.write_back=data
+  tailorfs mount work.yaml ~/work --set peers=on)"},
     {"run", R"(
   tailorfs run work.yaml /tmp/work -- make -C /tmp/work -j8
   tailorfs run work.yaml /tmp/work --set client.write_back=all -- tar -C /tmp/work -xf sources.tar
@@ -117,7 +119,7 @@ class CommandLine {
     return chosen_();
   }
 
-  int job_status() const { return job_status_; }
+  JobEnd job_end() const { return job_end_; }
 
  private:
   using Action = std::function<Result<void>()>;
@@ -133,7 +135,7 @@ class CommandLine {
   Result<void> run_job() {
     if (job_.empty() || !misplaced_job_.empty())
       return Error{kWrongCall, "name the job after --, as in `tailorfs run FILE DIR -- make -C DIR`"};
-    return commands::run(file_, folder_, via_, job_, &job_status_);
+    return commands::run(file_, folder_, via_, job_, &job_end_);
   }
 
   void add_setup_commands() {
@@ -285,7 +287,7 @@ class CommandLine {
   std::string profile_;
   std::vector<std::string> job_;
   std::vector<std::string> misplaced_job_;
-  int job_status_ = 0;
+  JobEnd job_end_;
   std::string ready_file_;
   std::string folder_;
   commands::Via via_ = commands::Via::automatic;
@@ -296,16 +298,35 @@ class CommandLine {
   bool metadata_only_ = false;
 };
 
+// A reader that has had enough, as `head` has, is no failure.
+Result<void> output_failure(int code) {
+  return code == EPIPE ? Result<void>() : system_error("cannot write to standard output", code);
+}
+
+Result<void> run_and_print(CommandLine& command_line, int argc, char** argv) {
+  try {
+    Result<void> outcome = command_line.run(argc, argv);
+    errno = EIO;
+    const bool is_printed = std::fflush(stdout) == 0 && std::ferror(stdout) == 0;
+    return outcome && !is_printed ? output_failure(errno) : outcome;
+  } catch (const std::system_error& failure) {
+    // From fmt::print, once the text outgrows the buffer.
+    if (std::ferror(stdout) == 0) throw;
+    return output_failure(failure.code().value());
+  }
+}
+
 }  // namespace
 
 int run_command_line(int argc, char** argv, const std::vector<ExtraCommand>& extras) {
   prepare_process();
   CommandLine command_line(extras);
-  const Result<void> outcome = command_line.run(argc, argv);
-  std::ignore = std::fflush(stdout);
-  if (outcome) return command_line.job_status();
-  std::ignore = std::fputs(fmt::format("tailorfs: {}\n", one_line(outcome.error().message)).c_str(), stderr);
-  if (command_line.job_status() != 0) return command_line.job_status();
+  const Result<void> outcome = run_and_print(command_line, argc, argv);
+  if (!outcome)
+    std::ignore = std::fputs(fmt::format("tailorfs: {}\n", one_line(outcome.error().message)).c_str(), stderr);
+  const JobEnd job = command_line.job_end();
+  if (job.is_interrupted) die_of(SIGINT);
+  if (outcome || job.status != 0) return job.status;
   return outcome.error().code == kWrongCall ? kExitWrongCall : kExitFailed;
 }
 

@@ -9,6 +9,7 @@
 #include "sessions/cache_jobs.h"
 #include "sessions/client_finder.h"
 #include "sessions/conflict_folder.h"
+#include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
 #include "sessions/reports.h"
 #include "sessions/small_file.h"
@@ -47,10 +48,16 @@ RunningClient::RunningClient(EventLoop& loop, Settings settings)
       tcp_(loop),
       tls_(make_tls_network(tcp_, loop, settings_.session, settings_.key)) {}
 
+RunningClient::~RunningClient() {
+  if (proxy_ && proxy_->status().dirty_bytes == 0) note_all_sent(*disk_);
+}
+
 Task<Result<void>> RunningClient::open() {
   auto disk = open_folder(settings_.client.cache_dir, "client.cache_dir");
   if (!disk) co_return disk.error();
   disk_ = std::move(*disk);
+  const Result<void> claimed = co_await claim_cache(loop_, *disk_, settings_);
+  if (!claimed) co_return claimed;
 
   ClientOptions options{.session = settings_.session,
                         .server = settings_.client.server,
@@ -192,7 +199,8 @@ Task<void> RunningClient::wait_for_front_writes() {
 }
 
 Task<Result<void>> RunningClient::flush_all_layers() {
-  co_await wait_for_front_writes();
+  Task<void> front = fuse_ && !fuse_outcome_ ? fuse_->committed() : wait_for_front_writes();
+  co_await front;
   const Result<void> flushed = co_await proxy_->flush();
   co_return fuse_outcome_ && !*fuse_outcome_ ? *fuse_outcome_ : flushed;
 }

@@ -28,6 +28,7 @@ class RunningClient {
  public:
   // Does not wait for the server.
   static Task<Result<std::unique_ptr<RunningClient>>> start(EventLoop& loop, Settings settings);
+  ~RunningClient();
 
   ProxyClient& proxy() { return *proxy_; }
   Presence presence() const;

@@ -1,6 +1,7 @@
 #include "sessions/session_file.h"
 
 #include <fmt/core.h>
+#include <unistd.h>
 
 #include <filesystem>
 
@@ -151,6 +152,8 @@ class Loader {
     std::string& cache_dir = settings_.client.cache_dir;
     if (state_dir.empty()) state_dir = default_state_dir(settings_.session);
     if (cache_dir.empty()) cache_dir = default_cache_dir(settings_.session);
+    settings_.client.has_further_caches =
+        !given("client.cache_dir") || assignments_.at("client.cache_dir").place != kOverridePlace;
     if (role_ == Role::observer) return {};
     if (role_ != Role::client) {
       if (auto outside = keep_out_of_export("server.state_dir", state_dir); !outside) return outside;
@@ -185,14 +188,23 @@ class Loader {
   Settings settings_;
 };
 
-// The two paths that find the client's journal are spelt out, so that this works in any folder and environment.
+std::string cache_dir_option(const std::string& cache_dir) {
+  return " --set " + shell_word("client.cache_dir=" + cache_dir);
+}
+
+// Paths are spelt out, so that this works in any folder and environment. The cache_dir comes last.
 std::string arguments_for(const SessionSource& source, const Settings& settings) {
-  const std::string cache_dir = "client.cache_dir=";
+  const std::map<std::string_view, std::string_view> paths{{"key_file", settings.key_file},
+                                                           {"server.export", settings.server.origin},
+                                                           {"server.state_dir", settings.server.state_dir},
+                                                           {"client.access_log", settings.client.access_log}};
   std::string words = shell_word(absolute_path(source.path));
   for (const std::string& each : source.overrides) {
-    if (!each.starts_with(cache_dir)) words += " --set " + shell_word(each);
+    const std::string_view name = trim(std::string_view(each).substr(0, each.find('=')));
+    if (name == "client.cache_dir") continue;
+    words += " --set " + shell_word(paths.contains(name) ? fmt::format("{}={}", name, paths.at(name)) : each);
   }
-  return words + " --set " + shell_word(cache_dir + settings.client.cache_dir);
+  return words + cache_dir_option(settings.client.cache_dir);
 }
 
 }  // namespace
@@ -205,17 +217,26 @@ Result<Settings> load_session(const SessionSource& source, Role role) {
   return settings;
 }
 
-std::vector<std::string> further_cache_dirs(const Settings& settings) {
-  std::vector<std::string> folders;
-  if (settings.client.cache_dir != default_cache_dir(settings.session)) return folders;
-  for (int number = 2; number <= kMostJobsOfSession; ++number)
+std::vector<std::string> job_cache_dirs(const Settings& settings) {
+  std::vector<std::string> folders{settings.client.cache_dir};
+  for (int number = 2; settings.client.has_further_caches && number <= kMostJobsOfSession; ++number)
     folders.push_back(fmt::format("{}@{}", settings.client.cache_dir, number));
   return folders;
 }
 
-SessionSource with_cache_dir(SessionSource source, const std::string& cache_dir) {
-  source.overrides.push_back("client.cache_dir=" + cache_dir);
-  return source;
+std::vector<std::string> used_cache_dirs(const Settings& settings) {
+  std::vector<std::string> folders = job_cache_dirs(settings);
+  std::erase_if(folders, [&](const std::string& folder) {
+    return folder != settings.client.cache_dir && access(folder.c_str(), F_OK) != 0;
+  });
+  return folders;
+}
+
+Settings with_cache_dir(Settings settings, const std::string& cache_dir) {
+  const std::string old = cache_dir_option(std::exchange(settings.client.cache_dir, cache_dir));
+  if (settings.arguments.ends_with(old)) settings.arguments.resize(settings.arguments.size() - old.size());
+  settings.arguments += cache_dir_option(cache_dir);
+  return settings;
 }
 
 }  // namespace tailorfs

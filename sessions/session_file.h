@@ -24,8 +24,10 @@ enum class Role : uint8_t {
 // Every error has the code kWrongCall, and names the file, the line and the cause.
 Result<Settings> load_session(const SessionSource& source, Role role);
 
-// The caches, beside the default one, of jobs of the session that run side by side. None if it has been given another.
-std::vector<std::string> further_cache_dirs(const Settings& settings);
-SessionSource with_cache_dir(SessionSource source, const std::string& cache_dir);
+// Its cache_dir, and then the further caches that jobs of the session take when they run side by side.
+std::vector<std::string> job_cache_dirs(const Settings& settings);
+// The first of those, and the others that exist.
+std::vector<std::string> used_cache_dirs(const Settings& settings);
+Settings with_cache_dir(Settings settings, const std::string& cache_dir);
 
 }  // namespace tailorfs

@@ -32,6 +32,7 @@ struct ClientSettings {
   Address listen{"127.0.0.1", 0};
   std::vector<IpRange> allow;
   std::string cache_dir;
+  bool has_further_caches = true;  // For jobs that run side by side. Not if --set has named the folder.
   uint64_t cache_size = 10 * GiB;
   WriteBack write_back = WriteBack::none;
   Duration flush_after = 30s;

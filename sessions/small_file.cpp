@@ -2,10 +2,12 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <sys/stat.h>
 
 #include <array>
 #include <cerrno>
 #include <cstdio>
+#include <thread>
 
 #include "common/unique_fd.h"
 #include "sessions/units.h"
@@ -62,6 +64,29 @@ Result<void> replace_file(const std::string& path, std::string_view content) {
   const Error failure = system_error(doing);
   unlink(draft.c_str());
   return failure;
+}
+
+bool is_stream(const std::string& path) {
+  struct stat found{};
+  if (stat(path.c_str(), &found) == 0 && !S_ISREG(found.st_mode)) return true;
+  return path.starts_with("/dev/std") || path.starts_with("/dev/fd/") || path.starts_with("/proc/");
+}
+
+Result<void> deliver_file(const std::string& path, std::string_view content) {
+  constexpr Duration kPause = 20ms;
+  constexpr Duration kReaderPatience = 15s;
+  if (!is_stream(path)) return replace_file(path, content);
+  for (Duration waited{};; waited += kPause) {
+    const UniqueFd stream(open(path.c_str(), O_WRONLY | O_APPEND | O_NONBLOCK | O_NOCTTY | O_CLOEXEC));
+    if (!stream && errno != ENXIO) return system_error("cannot write " + path);
+    if (!stream && waited >= kReaderPatience)
+      return Error{ENXIO, fmt::format("cannot write {}: nothing reads it", path)};
+    if (stream) {
+      const Result<void> written = write_all(stream.get(), content);
+      return written ? written : system_error("cannot write " + path, written.error().code);
+    }
+    std::this_thread::sleep_for(kPause);
+  }
 }
 
 }  // namespace tailorfs

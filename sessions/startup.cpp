@@ -61,6 +61,21 @@ void restore_process() {
   std::ignore = std::signal(SIGPIPE, inheritance().on_broken_pipe);
 }
 
+bool is_ignored(int signal) {
+  struct sigaction now{};
+  return sigaction(signal, nullptr, &now) == 0 && now.sa_handler == SIG_IGN;
+}
+
+void die_of(int signal) {
+  std::ignore = std::signal(signal, SIG_DFL);
+  sigset_t only;
+  sigemptyset(&only);
+  sigaddset(&only, signal);
+  pthread_sigmask(SIG_UNBLOCK, &only, nullptr);
+  std::ignore = raise(signal);
+  _exit(kStatusAfterSignal + signal);  // The first process of a container outlives that.
+}
+
 UniqueFd detach_process(int log, int kept) {
   constexpr int kKept = STDERR_FILENO + 1;
   setsid();
@@ -109,7 +124,9 @@ Error advise_on_link(const Error& link_error) {
 StopRequest::StopRequest(EventLoop& loop, pid_t owner)
     : owner_(owner),
       on_terminate_(loop.on_signal(SIGTERM, [this] { on_signal(); })),
-      on_interrupt_(loop.on_signal(SIGINT, [this] { on_signal(); })) {}
+      on_interrupt_(loop.on_signal(SIGINT, [this] { on_signal(); })) {
+  if (!is_ignored(SIGHUP)) on_hangup_ = loop.on_signal(SIGHUP, [this] { on_signal(); });
+}
 
 void StopRequest::on_signal() {
   if (owner_ == 0 || kill(owner_, 0) != 0) raise();

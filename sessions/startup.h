@@ -18,6 +18,11 @@ namespace tailorfs {
 void prepare_process();
 // Undoes that, for a child that is to run another program.
 void restore_process();
+// As under nohup.
+bool is_ignored(int signal);
+constexpr int kStatusAfterSignal = 128;
+// A shell goes on with its script after Ctrl-C unless the command has died of it. Safe in a signal handler.
+[[noreturn]] void die_of(int signal);
 // For a child: lets go of the caller's terminal, folder and descriptors, so that nothing of the caller's waits for it
 // to end. Its output goes to `log`. Gives the new descriptor of `kept`.
 UniqueFd detach_process(int log, int kept);
@@ -32,7 +37,7 @@ bool is_lasting(const Error& link_error);
 // Adds what to do about a failure to connect.
 Error advise_on_link(const Error& link_error);
 
-// Raised by SIGTERM, SIGINT or the program itself.
+// Raised by SIGTERM, SIGINT, SIGHUP unless that is ignored, or the program itself.
 class StopRequest {
  public:
   // The signals do not count while the process `owner` lives.
@@ -49,6 +54,7 @@ class StopRequest {
   Condition changed_;
   std::unique_ptr<Timer> on_terminate_;
   std::unique_ptr<Timer> on_interrupt_;
+  std::unique_ptr<Timer> on_hangup_;
 };
 
 namespace detail {

@@ -40,6 +40,11 @@ class CachedFiles {
     return remote_.ask(caller, std::move(args));
   }
 
+  // Counts the part of a read that delayed writes have answered. If that is not all of it, `serve` counts the read.
+  void count_local_read(uint64_t bytes, bool is_whole) {
+    hit_bytes_ += bytes;
+    if (is_whole) ++data_hits_.hits;
+  }
   void report(ClientStatus& status) const;
 
  private:

@@ -27,6 +27,8 @@ class FuseFront {
   virtual Task<Result<void>> serve() = 0;
   // Written by applications, and not yet committed.
   virtual uint64_t uncommitted_bytes() const = 0;
+  // Waits until those that were written before the call are.
+  virtual Task<void> committed() = 0;
 };
 
 }  // namespace tailorfs

@@ -229,6 +229,17 @@ Task<Errno> OpenFiles::committed(Handle file) {
   co_return in_time ? 0 : ETIMEDOUT;
 }
 
+Task<void> OpenFiles::all_committed() {
+  Scope waits;
+  std::vector<std::shared_ptr<File>> files;
+  for (const auto& [handle, file] : open_) {
+    if (file->writes) files.push_back(file);
+  }
+  const auto commit = [](std::shared_ptr<File> file) -> Task<void> { co_await file->writes->committed(); };
+  for (const std::shared_ptr<File>& file : files) waits.spawn(commit(file));
+  co_await waits.join();
+}
+
 Task<ReadReply> OpenFiles::read(Caller caller, ReadArgs args) {
   if (const Errno late = co_await written(args.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
   co_return co_await files_.call(caller, args);

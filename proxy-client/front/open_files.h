@@ -62,6 +62,8 @@ class OpenFiles {
   // Waits until they are stable. Then `report` says whether any has failed.
   Task<Errno> committed(Handle file);
   Errno report(const OpenFile& open);
+  // The same for all files, however long it takes. Writers that go on do not hold it up.
+  Task<void> all_committed();
 
   Task<ReadReply> read(Caller caller, ReadArgs args);
   Task<SetattrReply> setattr(Caller caller, SetattrArgs args);

@@ -123,6 +123,8 @@ Task<ReadReply> DelayedFiles::read_dirty(Caller caller, ReadArgs args, Attribute
     if (!clean.ok()) co_return failure<ReadReply>(clean.status);
     clean.data.view().copy(&reply.data.writable()[below.begin - range.begin], below.size());
   }
+  const uint64_t from_below = below.begin < below.end ? below.size() : 0;
+  parts_.cache.count_local_read(range.size() - from_below, from_below == 0);
   if (pieces.empty()) co_return reply;
 
   const auto read = [&] { return read_pieces(pieces); };

@@ -32,7 +32,7 @@ class Announcer {
         ready_file_(std::move(ready_file)) {}
 
   Result<void> write_ready_file() const {
-    return ready_file_.empty() ? Result<void>() : replace_file(ready_file_, client_ready_report(presence_, mount_));
+    return ready_file_.empty() ? Result<void>() : deliver_file(ready_file_, client_ready_report(presence_, mount_));
   }
 
   Result<void> announce(const SessionTerms& terms) {
@@ -41,7 +41,8 @@ class Announcer {
     if (terms.model != mount_.model || terms.read_only != mount_.read_only) {
       mount_.model = terms.model;
       mount_.read_only = terms.read_only;
-      if (auto written = write_ready_file(); !written) return written;
+      // The reader of a stream has gone on.
+      if (auto written = is_stream(ready_file_) ? Result<void>() : write_ready_file(); !written) return written;
     }
     // Nobody need be reading.
     std::ignore =

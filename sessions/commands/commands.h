@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "sessions/background_client.h"
+#include "sessions/job.h"
 #include "sessions/session_file.h"
 
 // Each prints its results on standard output, and leaves its error to the caller.
@@ -46,16 +47,16 @@ Result<void> client(const SessionSource& file, const std::string& ready_file);
 Result<void> mount(const SessionSource& file, const std::string& folder, Via via);
 // The work of `mount`, which prints nothing. `point` is resolved. For `owner`, see BackgroundClient.
 Result<BackgroundClient> mount_session(const Settings& settings, const std::string& point, Via via, pid_t owner);
-// Sets `status` to the job's, once that has ended.
+// Sets `end` once the job has ended.
 Result<void> run(const SessionSource& file, const std::string& folder, Via via, const std::vector<std::string>& command,
-                 int* status);
+                 JobEnd* end);
 Result<void> umount(const std::string& folder);
 // A target's path may also be one in a mount.
 Result<void> status(const SessionSource& target, StatusOptions options);
 Result<void> top(const SessionSource& target, const TopOptions& options);
 Result<void> flush(const SessionSource& source);
-// The same, without the further caches that `run` takes beside a session's default one.
-Result<void> flush_one_cache(const SessionSource& source);
+// The same, without the further caches that `run` takes beside a session's own.
+Result<void> flush_one_cache(const Settings& settings);
 Result<void> conflicts(const SessionSource& target, const ConflictOptions& options);
 Result<void> warm(const PathOptions& options, bool metadata_only);
 Result<void> invalidate(const PathOptions& options);

@@ -17,11 +17,35 @@ namespace fs = std::filesystem;
 
 constexpr size_t kRangesShown = 8;
 
-Result<std::string> find_cache_dir(const SessionSource& source) {
+Result<std::vector<std::string>> find_cache_dirs(const SessionSource& source) {
   const Result<Target> target = Target::find(source);
   if (!target) return target.error();
-  if (const auto noted = target->mount ? cache_dir_of(*target->mount) : std::nullopt) return *noted;
-  return target->cache_dir();
+  if (target->settings) return used_cache_dirs(*target->settings);
+  if (const auto noted = cache_dir_of(*target->mount)) return std::vector{*noted};
+  const Result<std::string> running = target->cache_dir();
+  if (!running) return running.error();
+  return std::vector{*running};
+}
+
+Result<std::vector<Conflict>> conflicts_in(const std::vector<std::string>& cache_dirs) {
+  std::vector<Conflict> all;
+  for (const std::string& cache_dir : cache_dirs) {
+    const Result<std::vector<Conflict>> some = ConflictFolder(cache_dir).list();
+    if (!some) return some;
+    all.insert(all.end(), some->begin(), some->end());
+  }
+  std::ranges::sort(all, {}, &Conflict::name);
+  return all;
+}
+
+Result<Conflict> find_conflict(const std::vector<std::string>& cache_dirs, const std::string& name) {
+  Result<Conflict> found = ConflictFolder(cache_dirs.front()).find(name);
+  for (const std::string& cache_dir : std::span(cache_dirs).subspan(1)) {
+    Result<Conflict> further = ConflictFolder(cache_dir).find(name);
+    if (further && found) return Error{EEXIST, fmt::format("two conflicts are named '{}'; give the copy's path", name)};
+    if (further) found = std::move(further);
+  }
+  return found;
 }
 
 std::string describe_holes(const Conflict& conflict) {
@@ -30,8 +54,8 @@ std::string describe_holes(const Conflict& conflict) {
                      shown.size() < conflict.missing.size() ? " and more (see --json)" : "");
 }
 
-Result<void> list(const ConflictFolder& folder, bool json) {
-  Result<std::vector<Conflict>> all = folder.list();
+Result<void> list(const std::vector<std::string>& cache_dirs, bool json) {
+  Result<std::vector<Conflict>> all = conflicts_in(cache_dirs);
   if (!all) return all.error();
   for (Conflict& conflict : *all) conflict.name = one_line(conflict.name);  // JSON cannot carry every byte.
   if (json || all->empty()) {
@@ -61,12 +85,11 @@ Result<void> move(const Conflict& conflict, fs::path destination) {
 }  // namespace
 
 Result<void> conflicts(const SessionSource& target, const ConflictOptions& options) {
-  const Result<std::string> cache_dir = find_cache_dir(target);
-  if (!cache_dir) return cache_dir.error();
-  const ConflictFolder folder(*cache_dir);
-  if (options.drop.empty() && options.move.empty()) return list(folder, options.json);
+  const Result<std::vector<std::string>> cache_dirs = find_cache_dirs(target);
+  if (!cache_dirs) return cache_dirs.error();
+  if (options.drop.empty() && options.move.empty()) return list(*cache_dirs, options.json);
 
-  const Result<Conflict> conflict = folder.find(options.drop.empty() ? options.move : options.drop);
+  const Result<Conflict> conflict = find_conflict(*cache_dirs, options.drop.empty() ? options.move : options.drop);
   if (!conflict) return conflict.error();
   if (options.drop.empty()) return move(*conflict, options.to);
   if (auto dropped = drop_conflict(*conflict); !dropped) return dropped;

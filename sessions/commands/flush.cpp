@@ -9,6 +9,7 @@
 #include "sessions/commands/commands.h"
 #include "sessions/conflict_folder.h"
 #include "sessions/idle_cache.h"
+#include "sessions/key_file.h"
 #include "sessions/progress.h"
 #include "sessions/running_client.h"
 #include "sessions/startup.h"
@@ -48,18 +49,23 @@ Task<Result<void>> connect_and_flush(EventLoop& loop, RunningClient& client, Add
 }
 
 // Runs a client without a front, for as long as it takes.
-Result<void> send_journal(const SessionSource& file) {
-  Result<Settings> settings = load_session(file, Role::client);
-  if (!settings) return settings.error();
-  settings->peers.reset();  // A port that is taken must not keep changes from the origin.
-  const DrainProgress progress(settings->client.cache_dir);
+Result<void> send_journal(Settings settings) {
+  if (settings.client.server.host.empty())
+    return Error{kWrongCall, "client.server is missing; set it to the proxy server's HOST:PORT"};
+  if (settings.key.empty()) {
+    const Result<std::string> key = read_key_file(settings.key_file);
+    if (!key) return Error{kWrongCall, "key_file: " + key.error().message};
+    settings.key = *key;
+  }
+  settings.peers.reset();  // A port that is taken must not keep changes from the origin.
+  const DrainProgress progress(settings.client.cache_dir);
   EventLoop loop;
-  const auto client = loop.run(RunningClient::start(loop, *settings));
+  const auto client = loop.run(RunningClient::start(loop, settings));
   if (!client) return client.error();
-  return loop.run(connect_and_flush(loop, **client, settings->client.server));
+  return loop.run(connect_and_flush(loop, **client, settings.client.server));
 }
 
-Result<void> flush_idle(const SessionSource& file, const Settings& settings) {
+Result<void> flush_idle(const Settings& settings) {
   const std::string& cache_dir = settings.client.cache_dir;
   // Success would be a lie if the client was given another folder.
   if (std::error_code ignored; !std::filesystem::is_directory(cache_dir, ignored)) {
@@ -68,7 +74,7 @@ Result<void> flush_idle(const SessionSource& file, const Settings& settings) {
   }
   const Result<uint64_t> delayed = count_delayed_files(cache_dir);
   if (!delayed) return delayed.error();
-  if (*delayed > 0) return send_journal(file);
+  if (*delayed > 0) return send_journal(settings);
 
   const Result<std::vector<Conflict>> lost = ConflictFolder(cache_dir).list();
   if (!lost) return lost.error();
@@ -79,26 +85,24 @@ Result<void> flush_idle(const SessionSource& file, const Settings& settings) {
 
 }  // namespace
 
-Result<void> flush_one_cache(const SessionSource& source) {
-  const Result<Target> target = Target::find(source);
-  if (!target) return target.error();
-  const Result<std::string> cache_dir = target->cache_dir();
-  if (!cache_dir) return cache_dir.error();
-  Result<ControlConnection> client = ControlConnection::open(*cache_dir);
-  if (client) return flush_running(*client, *cache_dir);
-  if (client.error().code != ESRCH || target->mount) return client.error();
-  return flush_idle(source, *target->settings);
+Result<void> flush_one_cache(const Settings& settings) {
+  Result<ControlConnection> client = ControlConnection::open(settings.client.cache_dir);
+  if (client) return flush_running(*client, settings.client.cache_dir);
+  return client.error().code == ESRCH ? flush_idle(settings) : client.error();
 }
 
-// A job that was killed has told nobody which cache it had.
 Result<void> flush(const SessionSource& source) {
   const Result<Target> target = Target::find(source);
   if (!target) return target.error();
-  Result<void> outcome = flush_one_cache(source);
-  if (!target->settings) return outcome;
-  for (const std::string& cache_dir : further_cache_dirs(*target->settings)) {
-    if (access(cache_dir.c_str(), F_OK) != 0) continue;
-    const Result<void> flushed = flush_one_cache(with_cache_dir(source, cache_dir));
+  if (!target->settings) {
+    const Result<std::string> cache_dir = target->cache_dir();
+    Result<ControlConnection> client = cache_dir ? ControlConnection::open(*cache_dir) : cache_dir.error();
+    return client ? flush_running(*client, *cache_dir) : client.error();
+  }
+  // A job that was killed has told nobody which cache it had.
+  Result<void> outcome;
+  for (const std::string& cache_dir : used_cache_dirs(*target->settings)) {
+    const Result<void> flushed = flush_one_cache(with_cache_dir(*target->settings, cache_dir));
     if (flushed) continue;
     if (!outcome) log::error("{}", outcome.error().message);
     outcome = flushed;

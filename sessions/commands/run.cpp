@@ -11,6 +11,7 @@
 #include "sessions/background_client.h"
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
+#include "sessions/idle_cache.h"
 #include "sessions/job.h"
 #include "sessions/mounting.h"
 #include "sessions/paths.h"
@@ -26,8 +27,7 @@ namespace {
 constexpr Duration kBusyPatience = 1s;  // For a job's last children, and for the kernel to let go of its files.
 
 struct JobMount {
-  SessionSource file;  // It leads to this job's cache.
-  Settings settings;
+  Settings settings;  // With this job's cache.
   std::string point;
   BackgroundClient client;
 
@@ -37,24 +37,30 @@ struct JobMount {
   }
 };
 
-Result<JobMount> mount_with(const SessionSource& file, const std::string& point, Via via) {
-  const Result<Settings> settings = load_session(file, Role::client);
-  if (!settings) return settings.error();
-  const Result<BackgroundClient> client = mount_session(*settings, point, via, getpid());
-  if (!client) return client.error();
-  return JobMount{file, *settings, point, *client};
+// A job that is tried again must find what it had saved before it was killed, whichever cache it gets now. The first
+// cache needs no help: if it is free, this job takes it.
+void send_abandoned_changes(const Settings& settings) {
+  for (const std::string& cache_dir : used_cache_dirs(settings)) {
+    if (cache_dir == settings.client.cache_dir || !may_keep_changes(cache_dir)) continue;
+    if (ControlConnection::open(cache_dir).error().code != ESRCH) continue;
+    const Result<void> sent = flush_one_cache(with_cache_dir(settings, cache_dir));
+    if (sent || sent.error().code == EBUSY || sent.error().code == kForeignCache) continue;
+    log::warning("this job will not see all that an earlier one wrote: {}", sent.error().message);
+    if (sent.error().code == ETIMEDOUT) return;
+  }
 }
 
 // Jobs of one session that run side by side each take the first free cache, so that those stay warm.
-Result<JobMount> mount_for_job(const SessionSource& file, const std::string& point, Via via) {
-  const Result<Settings> settings = load_session(file, Role::client);
-  if (!settings) return settings.error();
-  Result<JobMount> job = mount_with(file, point, via);
-  for (const std::string& cache_dir : further_cache_dirs(*settings)) {
-    if (job.error().code != kCacheInUse) break;
-    job = mount_with(with_cache_dir(file, cache_dir), point, via);
+Result<JobMount> mount_for_job(const Settings& session, const std::string& point, Via via) {
+  Error failure;
+  for (const std::string& cache_dir : job_cache_dirs(session)) {
+    const Settings settings = with_cache_dir(session, cache_dir);
+    const Result<BackgroundClient> client = mount_session(settings, point, via, getpid());
+    if (client) return JobMount{settings, point, *client};
+    failure = client.error();
+    if (failure.code != kCacheInUse) break;
   }
-  return job;
+  return failure;
 }
 
 Result<void> unmount_when_idle(const Mount& mount) {
@@ -68,7 +74,7 @@ Result<void> unmount_when_idle(const Mount& mount) {
 
 // The job has left programs behind. They keep their files, and so the client.
 Result<void> leave_to_stragglers(const JobMount& job, const Mount& mount) {
-  Result<void> flushed = flush_one_cache(job.file);
+  Result<void> flushed = flush_one_cache(job.settings);
   if (mount.is_our_fuse() && unmount(mount, Unmount::detach)) {
     log::warning("programs still use files of {}; its client ends when they do", job.point);
   } else {
@@ -79,7 +85,7 @@ Result<void> leave_to_stragglers(const JobMount& job, const Mount& mount) {
 
 Result<void> recover_from_dead_client(const JobMount& job) {
   if (const auto mount = job.find()) std::ignore = unmount(*mount, Unmount::detach);
-  const Result<void> flushed = flush_one_cache(job.file);
+  const Result<void> flushed = flush_one_cache(job.settings);
   return Error{EIO, fmt::format("the client ended before the job did (see {}/client.log), so writes that were neither "
                                 "synced nor closed may be lost; {}",
                                 job.settings.client.cache_dir,
@@ -103,19 +109,19 @@ Result<void> drain_and_unmount(const JobMount& job) {
   return drained ? Result<void>() : drained.error();
 }
 
-void clean_up_after(const JobMount& job) {
+void clean_up_after(const JobMount& job, bool removes_point) {
   const std::optional<Mount> mount = job.find();
-  if (!mount) return;
-  const Result<std::string> cache_dir = await_client(*mount);
+  const Result<std::string> cache_dir = mount ? await_client(*mount) : Error{ESRCH, "it is unmounted already"};
   Result<ControlConnection> client = cache_dir ? ControlConnection::open(*cache_dir) : cache_dir.error();
-  if (unmount(*mount, Unmount::detach)) forget_cache_dir(*mount);
+  if (mount && unmount(*mount, Unmount::detach)) forget_cache_dir(*mount);
+  if (removes_point) rmdir(job.point.c_str());
   if (client) std::ignore = client->ask(kReleaseRequest, Duration::zero());
 }
 
 // A process that removes the mount and has the client drain, if this one is killed.
 class Janitor {
  public:
-  explicit Janitor(const JobMount& job) {
+  Janitor(const JobMount& job, bool removes_point) {
     std::array<int, 2> ends{};
     if (pipe2(ends.data(), O_CLOEXEC) != 0) return;
     const UniqueFd watched(ends[0]);
@@ -124,7 +130,7 @@ class Janitor {
     if (pid_ != 0) return;
     const UniqueFd nowhere(open("/dev/null", O_WRONLY | O_CLOEXEC));
     std::ignore = read_to_end(detach_process(nowhere.get(), watched.get()).get(), 1);
-    clean_up_after(job);
+    clean_up_after(job, removes_point);
     _exit(0);
   }
   Janitor(const Janitor&) = delete;
@@ -145,7 +151,7 @@ class Interruptible {
     last_words() = std::move(message);
     before_ = std::signal(SIGINT, [](int /*signal*/) {
       std::ignore = write(STDERR_FILENO, last_words().data(), last_words().size());
-      _exit(kStatusAfterSignal + SIGINT);
+      die_of(SIGINT);
     });
     if (before_ == SIG_IGN) std::ignore = std::signal(SIGINT, SIG_IGN);
     sigset_t interrupt;
@@ -166,25 +172,24 @@ class Interruptible {
 };
 
 // This process's folder may be one that the mount has covered.
-Result<int> run_in_mount(const HeldSignals& signals, const std::string& point,
-                         const std::vector<std::string>& command) {
-  if (const std::optional<int> early = signals.take()) return kStatusAfterSignal + *early;
+Result<JobEnd> run_in_mount(const HeldSignals& signals, const std::string& point,
+                            const std::vector<std::string>& command) {
+  if (const std::optional<int> early = signals.take()) return JobEnd{kStatusAfterSignal + *early, *early == SIGINT};
   const std::string here = absolute_path(".");
   if (is_within(here, point) && chdir(here.c_str()) != 0) return system_error("cannot enter " + here);
   setenv("TAILORFS_MOUNT", point.c_str(), 1);
   return signals.run_job(command);
 }
 
-Result<void> mount_run_and_drain(const SessionSource& file, const std::string& point, Via via,
-                                 const std::vector<std::string>& command, int* status) {
+Result<void> mount_run_and_drain(const Settings& settings, const std::string& point, bool is_made_here, Via via,
+                                 const std::vector<std::string>& command, JobEnd* end) {
   const HeldSignals signals;
-  Result<JobMount> job = mount_for_job(file, point, via);
+  const Result<JobMount> job = mount_for_job(settings, point, via);
   if (!job) return job.error();
-  const Janitor janitor(*job);
-  job->file.path = absolute_path(job->file.path);
-  const Result<int> ran = run_in_mount(signals, point, command);
+  const Janitor janitor(*job, is_made_here);
+  const Result<JobEnd> ran = run_in_mount(signals, point, command);
   if (is_within(absolute_path("."), point)) std::ignore = chdir("/");
-  if (ran) *status = *ran;
+  if (ran) *end = *ran;
 
   while (signals.take()) continue;
   const Interruptible waiting(
@@ -198,10 +203,13 @@ Result<void> mount_run_and_drain(const SessionSource& file, const std::string& p
 }  // namespace
 
 Result<void> run(const SessionSource& file, const std::string& folder, Via via, const std::vector<std::string>& command,
-                 int* status) {
+                 JobEnd* end) {
+  const Result<Settings> settings = load_session(file, Role::client);
+  if (!settings) return settings.error();
+  send_abandoned_changes(*settings);
   const std::string point = MountTable::read().resolve(folder);
   const bool is_made_here = mkdir(point.c_str(), 0755) == 0;
-  Result<void> outcome = mount_run_and_drain(file, point, via, command, status);
+  Result<void> outcome = mount_run_and_drain(*settings, point, is_made_here, via, command, end);
   if (is_made_here) rmdir(point.c_str());
   return outcome;
 }

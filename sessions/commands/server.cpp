@@ -19,7 +19,7 @@ Result<void> server(const SessionSource& file, const std::string& ready_file) {
 
   StopRequest stop(loop);
   if (!ready_file.empty()) {
-    if (auto written = replace_file(ready_file, server_ready_report(running.presence())); !written) return written;
+    if (auto written = deliver_file(ready_file, server_ready_report(running.presence())); !written) return written;
   }
   notify_ready();
   log::info("session {} serves {} on {}, with {} consistency", settings->session, settings->server.origin,

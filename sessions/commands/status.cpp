@@ -68,9 +68,10 @@ Result<void> top(const SessionSource& target, const TopOptions& options) {
     const Result<std::string> report = ask_for_report(*folder, options.server);
     const Result<std::string> view = report ? describe_activity(before, *report) : report;
     if (!view) return view.error();
-    const bool is_read =
-        static_cast<bool>(write_all(STDOUT_FILENO, on_terminal ? over_last_view(*view) : *view + "\n"));
-    if (!is_read || shown == options.count) return {};
+    const Result<void> written = write_all(STDOUT_FILENO, on_terminal ? over_last_view(*view) : *view + "\n");
+    if (!written && written.error().code != EPIPE)
+      return system_error("cannot write to standard output", written.error().code);
+    if (!written || shown == options.count) return {};
     before = *report;
     std::this_thread::sleep_for(*interval);
   }

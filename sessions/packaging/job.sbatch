@@ -18,4 +18,4 @@ fi
 
 # With exec, Slurm's signal reaches `tailorfs run`, which passes it on and then drains.
 point=$XDG_CACHE_HOME/job-$SLURM_JOB_ID
-exec tailorfs run "$1" "$point" -- env --chdir="$point" "${@:2}"
+exec tailorfs run "$1" "$point" -- env --chdir="$point" PWD="$point" "${@:2}"

@@ -1,4 +1,5 @@
 // What operators watch and set: status, top, metrics, the access log, identity and read-only.
+#include <csignal>
 #include <filesystem>
 #include <sstream>
 #include <thread>
@@ -56,6 +57,11 @@ TEST_CASE("the metrics of both proxies count calls, hits, bytes by source, dirty
   CHECK(samples.at(R"(tailorfs_operation_duration_seconds_bucket{procedure="READ",le="+Inf"})") == 3);
   CHECK(samples.at(R"(tailorfs_operation_duration_seconds_sum{procedure="READ"})") > 0);
 
+  nfs.read(find(nfs, "output"), 0, 1000);
+  samples = scrape(client);
+  CHECK(samples.at(R"(tailorfs_cache_hits_total{kind="data"})") == 3);
+  CHECK(samples.at(R"(tailorfs_source_bytes_total{source="cache"})") == 2005);
+
   CHECK(read_file(session.add_mount() / "output") == "12345");
   CHECK(scrape(client).at("tailorfs_recalls_total{}") >= 1);
   samples = scrape(session.server());
@@ -69,6 +75,39 @@ TEST_CASE("a metrics port that is taken shows in the status, and the session wor
   const Mount& mount = session.add_mount();
   CHECK(session.server().ready_file().number("/metrics/port") == 9749);
   CHECK(holds(output_of({"tailorfs", "status", mount.path()}), "nothing can listen on 127.0.0.1:9749"));
+}
+
+TEST_CASE("a command fails when its output cannot be written") {
+  Session session({.consistency = "delegation"});
+  const Mount& mount = session.add_mount();
+  shell(mount.path(), "mkdir a; echo data >a/b; ln a/b c; ln -s c d; mv c e; cat e; ls -lR; rm -r a; df .");
+  for (const std::string command : {"status .", "status . --json", "top . --count 1", "--help"}) {
+    CAPTURE(command);
+    const std::string said = shell(mount.path(), "tailorfs " + command + " 2>&1 >/dev/full || echo $?");
+    CHECK(holds(said, "standard output"));
+    CHECK(said.ends_with("\n1\n"));
+  }
+}
+
+TEST_CASE("the ready file may be a pipe or a descriptor") {
+  CHECK(shell(scratch_folder("ready"), R"(
+    mkdir export; mkfifo pipe; tailorfs init s.yaml --export export >/dev/null
+    tailorfs server s.yaml --set server.listen=127.0.0.1:0 --ready-file pipe &
+    timeout 10 grep -c '"port"' pipe; test -p pipe; kill $!; wait $!
+    tailorfs server s.yaml --set server.listen=127.0.0.1:0 --ready-file /dev/fd/3 3>out &
+    until [ -s out ]; do kill -0 $!; sleep 0.02; done; grep -c '"port"' out; kill $!; wait $!)") == "1\n1\n");
+}
+
+TEST_CASE("a hangup stops a proxy in the foreground in good order, and leaves one in the background alone") {
+  Session session({.consistency = "delegation", .settings = {{"client.write_back", "data"}}});
+  const Mount& mount = session.add_mount();
+  REQUIRE(kill(mount.pid(), SIGHUP) == 0);
+  ForegroundProxy& client = session.add_client();
+  NfsCaller nfs(client.endpoint());
+  put(nfs, "file", "delayed");
+  CHECK(client.process().end(SIGHUP) == 0);
+  CHECK(read_file(session.at_origin("file")) == "delayed");
+  CHECK(run({"cat", mount / "file"}).output == "delayed");
 }
 
 TEST_CASE("top shows what either proxy has done, and then what it does") {

@@ -80,7 +80,7 @@ TEST_CASE("a job that starts in the mount point works in the mount") {
 
 TEST_CASE("run forwards a signal, and the job can still save its work when its client is signalled too") {
   const Jobs jobs;
-  const int signal = GENERATE(SIGTERM, SIGINT, SIGHUP, SIGUSR1);
+  const int signal = GENERATE(SIGTERM, SIGINT, SIGHUP, SIGUSR1, SIGXCPU);
   Process running(
       "run.log",
       jobs.script(fmt::format(
@@ -92,14 +92,43 @@ TEST_CASE("run forwards a signal, and the job can still save its work when its c
   CHECK(jobs.is_tidy());
 }
 
-TEST_CASE("when run is killed, its job ends, and the mount is drained and removed") {
+TEST_CASE("a program under a wrapper that dies of a signal gets it too, and saves its work in the session") {
   const Jobs jobs;
-  Process running("run.log", jobs.script("echo result >file; touch $1/up; exec sleep 1234"));
+  const bool to_all = GENERATE(false, true);
+  write_file(jobs.signs + "/program", R"(
+    trap 'trap "" TERM; sleep 1.5; echo saved >$TAILORFS_MOUNT/checkpoint; exit' TERM
+    sleep 1234 & touch $1/up; wait)");
+  Command command = jobs.script("cd /; sh $1/program $1; echo done");
+  command.insert(command.begin(), "setsid");
+  Process running("run.log", command);
+  jobs.await_sign("up");
+  REQUIRE(kill(to_all ? -running.pid() : running.pid(), SIGTERM) == 0);
+  CHECK(running.wait() == 128 + SIGTERM);
+  CHECK(shell(jobs.session.at_origin(), "cat checkpoint || true") == "saved\n");
+  CHECK(run({"pgrep", "-f", "^sleep 1234"}).output == "");
+  CHECK(jobs.is_tidy());
+}
+
+TEST_CASE("Ctrl-C stops a script that calls run") {
+  const Jobs jobs;
+  Command command = jobs.script("echo once >>runs; touch $1/up; exec sleep 2");
+  command.insert(command.begin(), {"setsid", "bash", "-c", R"(for i in 1 2; do "$@"; done)", "script"});
+  Process script("script.log", command);
+  jobs.await_sign("up");
+  REQUIRE(kill(-script.pid(), SIGINT) == 0);
+  CHECK(script.wait() == 128 + SIGINT);
+  CHECK(read_file(jobs.session.at_origin("runs")) == "once\n");
+}
+
+TEST_CASE("when run is killed, all of its job ends, and the mount is drained and removed") {
+  const Jobs jobs;
+  Process running("run.log", jobs.script("echo result >file; (setsid sleep 1234 &); sleep 1234 & touch $1/up; wait"));
   jobs.await_sign("up");
   running.end(SIGKILL);
   CHECK(eventually([&] { return jobs.is_tidy(); }));
   CHECK(read_file(jobs.session.at_origin("file")) == "result\n");
   CHECK(run({"pgrep", "-f", "^sleep 1234"}).output == "");
+  CHECK_FALSE(std::filesystem::exists(jobs.point));
 }
 
 TEST_CASE("run fails when the job's writes cannot be sent, and its message gives the command that resumes") {
@@ -134,6 +163,19 @@ TEST_CASE("when a job's client dies, run sends its journal, and fails") {
   CHECK(holds(running.errors(), "the client ended before the job did"));
   CHECK(read_file(jobs.session.at_origin("file")) == "result\n");
   CHECK(jobs.is_tidy());
+}
+
+TEST_CASE("run reads its session file once, so that may be a pipe, and its paths relative") {
+  const Jobs jobs;
+  const std::string& file = jobs.client.session_file;
+  const std::string errors = shell(jobs.session.new_folder("here"),
+                                   fmt::format(R"sh(
+    cp {} key; mkdir point; cd point
+    tailorfs run <(cat {}) . --set key_file=../key --set client.cache_dir=../cache --set client.write_back=data -- \
+      bash -c 'echo result >file; kill -KILL $(tailorfs status . --json | grep -oP "\"pid\": \K\d+")' 2>&1 || true)sh",
+                                               std::filesystem::path(file).replace_extension("key").string(), file));
+  CHECK(holds(errors, "all others are at the origin"));
+  CHECK(read_file(jobs.session.at_origin("file")) == "result\n");
 }
 
 TEST_CASE("run leaves alone a client that has taken the cache of its dead one") {
@@ -179,6 +221,19 @@ TEST_CASE("a program that a job leaves behind keeps its files, and the client en
   CHECK(read_file(jobs.session.at_origin("file")) == "early\nlate\n");
 }
 
+TEST_CASE("a program that never stops writing holds up neither flush nor run") {
+  const Jobs jobs;
+  Process running("run.log", jobs.script(R"(
+    (until [ -e $1/stop ]; do echo tick; done >log) &
+    until [ -s log ]; do sleep 0.02; done; tailorfs flush .)"));
+  CHECK(eventually([&] { return !running.running(); }, 15s));
+  CHECK(read_file(jobs.session.at_origin("log")).starts_with("tick\n"));
+  write_file(jobs.signs + "/stop", "");
+  CHECK(running.wait() == 0);
+  CHECK(holds(running.errors(), "the job has left programs running"));
+  CHECK(eventually([&] { return jobs.is_tidy(); }));
+}
+
 TEST_CASE("a client that is stopped after its mount was detached leaves the next mount at that place alone") {
   const Jobs jobs;
   std::filesystem::create_directory(jobs.point);
@@ -214,32 +269,71 @@ TEST_CASE("when a job's writes conflict, run and flush give the command that lis
   }
 }
 
-TEST_CASE("flush with a session file also sends what a job left in a further cache") {
-  Session session({.consistency = "delegation"});
-  const std::string& file = session.server().invocation().session_file;
-  shell(session.new_folder("jobs"), fmt::format(R"sh(
-    export XDG_CACHE_HOME=$PWD/caches
-    tailorfs run {0} 1 -- tailorfs run {0} 2 --set client.write_back=data -- bash -c '
-      echo late >2/file
-      kill -KILL $(tailorfs status 2 --json | grep -oP "\"pid\": \K\d+") $PPID' || true
-    until [ -z "$(pgrep -f '^tailorfs run')" ]; do sleep 0.02; done
-    [ ! -s {1} ]
-    tailorfs flush {0})sh",
-                                                file, session.at_origin("file")));
-  CHECK(read_file(session.at_origin("file")) == "late\n");
+// Shell functions. `killed_job FILE POINT` appends to a file, and is then killed with its client.
+constexpr std::string_view kKilledJob = R"sh(
+    export XDG_CACHE_HOME=$PWD/caches XDG_STATE_HOME=$PWD/states
+    killed_job() {
+      tailorfs run $1 $2 --set client.write_back=data -- bash -c '
+        echo late >>$0/file; tailorfs status $0 --json | grep -oP "\"pid\": \K\d+" >$0.pid; exec sleep 1234' $2 &
+      until [ -s $2.pid ]; do sleep 0.02; done
+      kill -KILL $(cat $2.pid) $!
+      while [ -e $2 ] || grep -q " $PWD/$2 " /proc/mounts; do sleep 0.02; done
+    }
+)sh";
+
+TEST_CASE("what a killed job left in a further cache is sent by flush, or before the next job, or listed as lost") {
+  Session session({.consistency = "delegation", .settings = {{"delegation.lease", "2s"}}});
+  const auto [next, expected] = GENERATE(
+      table<std::string, std::string>({{"tailorfs flush $file; cat $origin/file", "late\n"},
+                                       {"tailorfs run $file 3 -- cat 3/file", "late\n"},
+                                       {R"(rm $origin/file; tailorfs run $file 3 -- true 2>&1 | grep -c 'will not see'
+           tailorfs conflicts $file --move $(tailorfs conflicts $file | sed -n 1p) --to kept >&2; cat kept)",
+                                        "1\nlate\n"}}));
+  CHECK(shell(session.new_folder("jobs"), fmt::format(R"({}
+    file={} origin={}
+    mkdir 1; tailorfs mount $file 1 >&2; killed_job $file 2; tailorfs umount 1
+    [ ! -s $origin/file ]
+    {})",
+                                                      kKilledJob, session.server().invocation().session_file,
+                                                      session.at_origin(), next)) == expected);
+}
+
+TEST_CASE("sessions of one name neither send each other's changes nor show each other's files") {
+  Session first({.consistency = "delegation"});
+  Session second({.consistency = "delegation"});
+  write_file(first.at_origin("name"), "first\n");
+  write_file(second.at_origin("name"), "second\n");
+  let_timestamps_age();
+  const std::string folder = first.new_folder("jobs");
+  const auto with_both = [&](const std::string& script) {
+    return shell(folder, fmt::format("{}a={} b={}\n{}", kKilledJob, first.server().invocation().session_file,
+                                     second.server().invocation().session_file, script));
+  };
+  CHECK(with_both("killed_job $a 1; tailorfs run $b 1 -- cat 1/name") == "second\n");
+  CHECK(holds(with_both("mkdir 2; tailorfs mount $b 2 2>&1 || true"), "keeps changes of another session"));
+  CHECK(holds(with_both("tailorfs flush $b 2>&1 && echo done || true"), "keeps changes of another session"));
+  CHECK(with_both("tailorfs flush $a; tailorfs run $a 1 -- cat 1/name") == "first\n");
+  CHECK(read_file(first.at_origin("file")) == "late\n");
+
+  second.server().kill();
+  CHECK(with_both("tailorfs run $b 1 --set client.offline=read -- cat 1/name || echo refused") == "refused\n");
 }
 
 TEST_CASE("jobs of one session file run side by side, each with a cache of its own") {
   Session session({.consistency = "delegation"});
   const std::string folder = session.new_folder("jobs");
+  const std::string& file = session.server().invocation().session_file;
+  const bool names_cache = GENERATE(false, true);
+  if (names_cache)
+    shell("/", fmt::format("sed -i 's|# cache_dir: .*|cache_dir: {}/caches/tailorfs/lab|' {}", folder, file));
   shell(folder, fmt::format(R"(
-    export XDG_CACHE_HOME=$PWD/caches
+    export XDG_CACHE_HOME=$PWD/{}
     for i in 1 2 3; do
       tailorfs run {} $i -- bash -c "touch $i/$i; until [ -e $i/1 -a -e $i/2 -a -e $i/3 ]; do sleep 0.02; done" &
       jobs+=($!)
     done
     for job in "${{jobs[@]}}"; do wait $job; done)",
-                            session.server().invocation().session_file));
+                            names_cache ? "unused" : "caches", file));
   CHECK(shell(folder, "ls . caches/tailorfs | xargs") == ".: caches caches/tailorfs: lab lab@2 lab@3\n");
 }
 

@@ -165,6 +165,8 @@ TEST_CASE("a mistake in a session file is refused with its line, its cause and t
       {"server: {export: 'filer:/x'}", "3: server.export: 'filer:/x' is neither a directory nor a URL; did you mean"},
       {"client: {server: gateway}", "3: client.server: 'gateway' is not HOST:PORT"},
       {"client: {allow: [10.0.0.0/33]}", "3: client.allow: '10.0.0.0/33' needs a number from 0 to 32"},
+      {"server:\n  state_dir: \"st\n  read_only: true\n", "4: server.state_dir: the value runs on into the next line"},
+      {"server:\r\n  export: tree\r\n    read_only true", "4: server.export: the value runs on into the next line"},
       {"---\nconsistency: polling", "4: text follows the first YAML document"},
   };
   for (const auto& [text, message] : mistakes) {
@@ -183,6 +185,13 @@ TEST_CASE("a character that cannot be seen is named when it breaks the YAML") {
   }
 }
 
+TEST_CASE("a mistake is found in UTF-16 as in UTF-8") {
+  const SessionFolder folder;
+  CHECK(folder.refusal(utf16(u"\ufeffsession: a\r\nkey_file: 'key\r\nconsistency: polling\r\n", false), Role::observer)
+            .starts_with("s.yaml:2: key_file: the value runs on"));
+  CHECK(folder.refusal(utf16(u"session: a", true) + "x", Role::observer).ends_with("save the file as UTF-8"));
+}
+
 TEST_CASE("each end requires only its own section") {
   const SessionFolder folder;
   const std::string server_file = kHead + "server: {export: tree}";
@@ -199,7 +208,7 @@ TEST_CASE("the option --set overrides the session file, and is checked like it")
   const std::string text = kHead + "client: {server: 'a:1', cache_size: 1g, allow: [10.0.0.1]}";
   const auto settings = folder.load(text, Role::client,
                                     {"client.cache_size=2GiB", "client.allow=[10.0.0.2, ::2]", "client.cache_dir=here",
-                                     "polling.interval=2m", "delegation.expiry=10s"});
+                                     "polling.interval=2m", "delegation.expiry=10s", "client.access_log=log"});
   REQUIRE(settings);
   CHECK(settings->client.cache_size == 2 * GiB);
   CHECK(settings->client.allow.size() == 2);
@@ -207,6 +216,7 @@ TEST_CASE("the option --set overrides the session file, and is checked like it")
   CHECK(settings->terms.polling.max_interval == 2min);
   CHECK(settings->terms.delegation.renew == 8s);
   CHECK(settings->arguments.find("client.cache_dir=" + absolute_path("here")) != std::string::npos);
+  CHECK(settings->arguments.find("client.access_log=" + absolute_path("log")) != std::string::npos);
   CHECK(folder.refusal(text, Role::client, {"client.size"}).starts_with("--set: 'client.size' is not NAME=VALUE"));
   CHECK(folder.refusal(text, Role::client, {"sesion=a"}) == "--set: unknown setting 'sesion'; did you mean 'session'?");
   CHECK(folder.refusal(text, Role::client, {"session=../a"}).starts_with("--set: session: '../a' is no session name"));

@@ -30,8 +30,8 @@ TEST_CASE("the access log moves a full file aside, and says how many lines it ha
   const std::string full = content("log");
   CHECK(full.ends_with(fmt::format("# {} calls are left out\n", 101 - split(full, '\n').size())));
 
-  (*AccessLog::open(loop, dir / "log", KiB))->add({.operation = "REMOVE", .paths = {"/file"}});
-  CHECK(content("log").ends_with("\t0\tREMOVE\tok\t0\t0.000000\t/file\n"));
+  (*AccessLog::open(loop, dir / "log", KiB))->add({.operation = "REMOVE", .paths = {"/a\t\\x09"}});
+  CHECK(content("log").ends_with("\t0\tREMOVE\tok\t0\t0.000000\t/a\\x09\\\\x09\n"));
   CHECK(content("log.1").size() == full.size());
   CHECK_FALSE(AccessLog::open(loop, dir / "missing/log"));
 }
