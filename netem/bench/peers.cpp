@@ -169,6 +169,10 @@ void eight_readers(Run& run) {
       for (std::future<void>& read : reads) read.get();
     }));
     run.at_most(1.2, "copies cross the WAN, " + name, wan_bytes(measured) / kSize);
+    if (launch == std::launch::async) {
+      run.at_most(2, "times as long for all eight at once as the link takes for one copy",
+                  measured.seconds * static_cast<double>(run.link.shape.bits_per_second) / (8 * kSize));
+    }
   }
 }
 

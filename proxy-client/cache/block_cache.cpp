@@ -42,13 +42,13 @@ bool BlockCache::has(const Handle& file, Version version, uint64_t block) {
   return content && current_block(*content, block);
 }
 
-// Afterwards the file has no block that is not of `version`, except for older ones.
-void BlockCache::move_on(const Handle& file, Version version) {
+void BlockCache::move_on(const Handle& file, Version version, std::optional<uint64_t> size) {
   const Id id = id_of(file);
   const auto old = store_.load<Content>(content_key(id));
   if (old && old->file == file && old->version == version) return;
   if (!old || old->file != file || old->blocks < kWorthKeeping) return erase_from(id, 0);
   store_.put(content_key(id), pack(Content{file, version, old->blocks, old->generation + 1}));
+  if (size) erase_from(id, (*size + kBlockSize - 1) / kBlockSize);
 }
 
 std::optional<uint64_t> BlockCache::older_checksum(const Handle& file, uint64_t block) {
@@ -197,7 +197,7 @@ void BlockCache::apply(const Handle& file, const Patch& patch) {
     content.version = patch.after;
     store_.put(content_key(id), pack(content));
   } else if (patch.is_latest && !holds(file, patch.after)) {
-    move_on(file, patch.after);
+    move_on(file, patch.after, patch.before.size);
   } else {
     return;
   }

@@ -39,6 +39,9 @@ class BlockCache {
   // Says whether the stored block is `data`, and so belongs to `version` now.
   bool renew(const Handle& file, Version version, uint64_t block, std::string_view data);
 
+  // Afterwards the file has no block that is not of `version`, except for older ones within its `size`.
+  void move_on(const Handle& file, Version version, std::optional<uint64_t> size = {});
+
   // Evicts down to the capacity.
   void trim();
   uint64_t bytes() const { return order_.weight(); }
@@ -68,7 +71,6 @@ class BlockCache {
   std::optional<Content> content_of(const Handle& file, Version version);
   bool holds(const Handle& file, Version version) { return content_of(file, version).has_value(); }
   std::optional<Block> current_block(const Content& content, uint64_t block);
-  void move_on(const Handle& file, Version version);
   std::shared_ptr<File> open(Id id, Disk::Open how);
   std::optional<std::string> read_now(Id id, uint64_t block);
   void patch_block(const Handle& file, Version version, uint64_t at, std::string_view data, uint64_t zeros_from);

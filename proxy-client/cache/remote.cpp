@@ -163,6 +163,7 @@ Task<link::SeekReply> Remote::ask(Caller caller, link::SeekArgs args) {
 void Remote::keep(const Handle& file, Version version, uint64_t block, std::string_view data, DataSource source) {
   count(source, data.size());
   if (!is_latest(file, version)) return;
+  blocks_.move_on(file, version, metadata_.find(file)->attributes.size);
   if (source != DataSource::older_copy || !blocks_.renew(file, version, block, data))
     blocks_.store(file, version, block, data);
 }
@@ -186,6 +187,7 @@ void Remote::learn(const ReadArgs& args, const ReadReply& reply) {
   if (!reply.attributes || !is_latest(args.file, reply.attributes->version)) return;
   const uint64_t size = reply.attributes->size;
   const uint64_t end = args.offset + reply.data.size();
+  blocks_.move_on(args.file, reply.attributes->version, size);
   for (uint64_t at = (args.offset + kBlockSize - 1) / kBlockSize * kBlockSize; at < std::min(end, size);
        at += kBlockSize) {
     const uint64_t length = std::min(kBlockSize, size - at);

@@ -74,7 +74,8 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
   }
   if (!fetches_.contains(key)) start({{subject, block}}, window_.overtake(into.size()));
   const std::shared_ptr<Fetch> state = fetches_.at(key);
-  outcome->waited = true;
+  outcome->waited = state->is_needed = true;
+  supplier_->hurry(key);
   while (!state->done) co_await state->ended.wait();
   if (state->data) {
     std::ranges::copy(state->data->view(), into.begin());
@@ -86,6 +87,7 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
 std::shared_ptr<BlockFetcher::Fetch> BlockFetcher::expect(const Wanted& wanted, bool has_reader) {
   auto state = std::make_shared<Fetch>();
   state->has_reader = has_reader;
+  state->is_needed = !has_reader;
   check(fetches_.emplace(wanted.subject.key(wanted.block), state).second, "a block is fetched once at a time");
   return state;
 }
@@ -165,6 +167,30 @@ void BlockFetcher::settle(const Wanted& wanted, std::optional<Bytes> data, DataS
   state->ended.notify_all();
 }
 
+bool BlockFetcher::give_up(const Wanted& wanted) {
+  const auto& [subject, block] = wanted;
+  const auto fetch = fetches_.find(subject.key(block));
+  if (fetch->second->is_needed) return false;
+  const uint64_t offset = block * kBlockSize;
+  if (auto* known = readers_.find(subject.file); known != nullptr && (*known)->subject.version == subject.version) {
+    Reader& reader = **known;
+    const uint64_t horizon = reader.position + most_ahead_on_link();
+    if (offset >= horizon + kNearbyBatch) {
+      reader.next_block = std::min(reader.next_block, block);
+      reader.end_block = std::min(reader.end_block, blocks_in(horizon));
+      reader.patchy_until = std::max(reader.patchy_until, offset);
+    } else if (offset + kMostDisorder >= reader.position) {
+      return false;
+    }
+  }
+  fetches_.erase(fetch);
+  return true;
+}
+
+uint64_t BlockFetcher::most_ahead_on_link() const {
+  return std::clamp<uint64_t>(2 * window_.capacity(), kLeastLimit, kMostAhead);
+}
+
 std::shared_ptr<BlockFetcher::Reader> BlockFetcher::note_read(const Subject& subject, ByteRange range) {
   auto* known = readers_.find(subject.file);
   const std::shared_ptr<Reader> reader =
@@ -178,7 +204,7 @@ std::shared_ptr<BlockFetcher::Reader> BlockFetcher::note_read(const Subject& sub
   reader->position = std::max(reader->position, range.end);
 
   const uint64_t limit =
-      reader->is_nearby ? kMostAhead : std::clamp<uint64_t>(2 * window_.capacity(), kLeastLimit, kMostAhead);
+      reader->is_nearby && reader->position >= reader->patchy_until ? kMostAhead : most_ahead_on_link();
   reader->next_block = std::max(reader->next_block, blocks_in(range.end));
   reader->end_block = blocks_in(std::min(subject.size, reader->position + std::min(kGrowth * reader->run, limit)));
   return reader;
@@ -192,6 +218,11 @@ void BlockFetcher::drop_unread() {
 bool BlockFetcher::is_coming(const Subject& subject, uint64_t block) {
   const std::string key = subject.key(block);
   return fetches_.contains(key) || unread_.find(key) != nullptr || blocks_.has(subject.file, subject.version, block);
+}
+
+bool BlockFetcher::count_on(const Subject& subject, uint64_t block) {
+  if (const auto fetch = fetches_.find(subject.key(block)); fetch != fetches_.end()) fetch->second->is_needed = true;
+  return is_coming(subject, block);
 }
 
 Task<void> BlockFetcher::read_ahead(std::shared_ptr<Reader> reader) {

@@ -42,6 +42,8 @@ class BlockFetcher {
   };
   // Whether the block is cached or on its way.
   bool is_coming(const Subject& subject, uint64_t block);
+  // Likewise, and then it is not given up.
+  bool count_on(const Subject& subject, uint64_t block);
   // Fetches blocks that are not coming, for one caller, in one call. The fetch outlives a cancelled wait. Says whether
   // most of it was found nearby, so that the next call may ask for kNearbyBatch.
   Task<bool> fetch_many(std::vector<Wanted> blocks, Window::Slot slot);
@@ -59,10 +61,15 @@ class BlockFetcher {
     virtual bool may_find_nearby(const Handle& file, uint64_t block) = 0;
     // Settles each block, later. No more than `room` bytes may cross the link under `slot`.
     virtual void supply(std::vector<Wanted> blocks, Window::Slot slot, uint64_t room) = 0;
+    // A program waits for the block with that key, which may have been supplied as background work.
+    virtual void hurry(const std::string& key) = 0;
   };
   void set_supplier(Supplier* supplier) { supplier_ = supplier; }
   // Without data if the file has left that version, or the server refused.
   void settle(const Wanted& wanted, std::optional<Bytes> data, DataSource source);
+  // For a block that must cross the link after all. Says whether it was read further ahead than is worth that, and then
+  // it needs no settling.
+  bool give_up(const Wanted& wanted);
 
   // Frees what was read ahead into memory.
   void drop_unread();
@@ -71,6 +78,7 @@ class BlockFetcher {
  private:
   struct Fetch {
     bool has_reader = false;
+    bool is_needed = false;  // It is more than read-ahead.
     bool done = false;
     DataSource source = DataSource::server;
     std::optional<Bytes> data;
@@ -82,6 +90,7 @@ class BlockFetcher {
     uint64_t run = 0;       // Bytes read in sequence.
     uint64_t next_block = 0;
     uint64_t end_block = 0;
+    uint64_t patchy_until = 0;  // Up to here, not all is nearby.
     bool has_missed = false;
     bool reading_ahead = false;
     bool is_nearby = false;  // Its last block did not cross the link.
@@ -98,6 +107,7 @@ class BlockFetcher {
   static constexpr size_t kMostUnread = kMostAhead + 4 * MiB + kNearbyBatch;
 
   std::shared_ptr<Reader> note_read(const Subject& subject, ByteRange range);
+  uint64_t most_ahead_on_link() const;
   Task<void> prepare(std::shared_ptr<Reader> reader, uint64_t size);
   Task<void> read_ahead(std::shared_ptr<Reader> reader);
   std::shared_ptr<Fetch> expect(const Wanted& wanted, bool has_reader);

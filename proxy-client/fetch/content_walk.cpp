@@ -74,7 +74,7 @@ void ContentWalk::step(Batch& batch) {
     const auto is_same = [this](const BlockFetcher::Wanted& other) {
       return other.block == current_->block && other.subject.file == current_->subject.file;
     };
-    if (context_.fetcher.is_coming(subject, block) || std::ranges::any_of(batch.blocks, is_same)) {
+    if (context_.fetcher.count_on(subject, block) || std::ranges::any_of(batch.blocks, is_same)) {
       note_done(*current_);
     } else {
       batch.blocks.push_back(*current_);

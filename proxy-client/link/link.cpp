@@ -79,8 +79,15 @@ Task<Error> Link::use_connection(Member* member, Scope* running) {
   beside.spawn(channel->watch(link::kPing, silence_limit_));
 
   if (std::optional<Address> address = advertised_) {
-    if (address->host == "0.0.0.0" || address->host == "::") address->host = channel->stream().local_address().host;
-    hello_.peer_address = address->to_string();
+    const std::string own = channel->stream().local_address().host;
+    const bool is_deaf = address->host == "0.0.0.0" && own.find(':') != std::string::npos;
+    if (is_deaf && connections_ == 0) {
+      log::warning(
+          "this client serves no peers, since it listens on IPv4 and reaches the server over IPv6; "
+          "set peers.listen to \"[::]:0\", or set peers.advertise");
+    }
+    if (address->host == "0.0.0.0" || address->host == "::") address->host = own;
+    hello_.peer_address = is_deaf ? "" : address->to_string();
   }
   const Instant start = runtime_.now();
   const Result<link::HelloReply> welcome = co_await call_once(channel, hello_);

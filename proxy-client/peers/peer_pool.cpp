@@ -17,6 +17,17 @@ constexpr uint64_t kTellingSamples = 4;
 constexpr double kAssumedRate = 10e6;
 constexpr uint64_t kLeastInFlight = 8 * KiB;
 constexpr size_t kMostPeers = 256;
+constexpr Duration kHarmlessWait = 500ms;  // For another client's link, beyond three round trips.
+constexpr Duration kSecondThoughts = 100ms;
+constexpr Duration kLinkTrial = 2s;
+constexpr uint64_t kLongestQueue = MiB;  // On a link: a window that is any larger takes a round trip or two.
+constexpr uint64_t kTellingBytes = 16 * KiB;
+
+template <class T>
+Task<void> announce_result(Task<T> task, std::optional<T>* result, Condition* done) {
+  *result = co_await task;
+  done->notify_all();
+}
 
 Task<void> run_peer_channel(std::shared_ptr<Channel> channel) { co_await channel->run(nullptr); }
 
@@ -47,24 +58,18 @@ PeerPool::Pointer PeerPool::choose(std::vector<Address>& holders, uint64_t lengt
 }
 
 Task<std::optional<Bytes>> PeerPool::fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders,
-                                           Priority priority) {
+                                           Urgency* urgency) {
   // The others were sent here as we are, so what they await is a digest.
   const Address served_by_server = holders.at(0);
   for (Duration wasted{}; !holders.empty() && wasted < kLastTry;) {
-    Semaphore::Permit room;
-    if (priority == Priority::background)
-      room = co_await room_.acquire(std::max<uint64_t>(wanted.length, kLeastInFlight));
+    Semaphore::Permit room = co_await find_room(std::max<uint64_t>(wanted.length, kLeastInFlight), urgency);
     const Instant start = runtime_.now();
     const Pointer peer = choose(holders, wanted.length);
     if (peer == nullptr) break;
     link::BlockReply reply = co_await ask(peer, wanted);
     room = {};
     // This wait is the WAN's, so it takes no room and says nothing of the peer's speed.
-    if (reply.is_coming && peer->address == served_by_server) {
-      link::BlockArgs patiently = wanted;
-      patiently.waits = true;
-      reply = co_await ask(peer, patiently);
-    }
+    if (reply.is_coming && peer->address == served_by_server) reply = co_await wait_at(peer, wanted);
     wasted += runtime_.now() - start;
     if (reply.data.empty()) continue;
 
@@ -75,6 +80,52 @@ Task<std::optional<Bytes>> PeerPool::fetch(link::BlockArgs wanted, link::Digest 
     avoid(*peer, "it sent a block that is not the server's");
   }
   co_return std::nullopt;
+}
+
+Task<Semaphore::Permit> PeerPool::find_room(uint64_t bytes, Urgency* urgency) {
+  std::optional<Semaphore::Permit> room;
+  Scope queueing;
+  if (!urgency->is_urgent) queueing.spawn(announce_result(room_.acquire(bytes), &room, &urgency->changed));
+  while (!room && !urgency->is_urgent) co_await urgency->changed.wait();
+  co_return std::move(room).value_or(Semaphore::Permit());
+}
+
+Task<link::BlockReply> PeerPool::wait_at(Pointer peer, link::BlockArgs args) {
+  args.waits = true;
+  uint64_t queued = awaited_ += args.length;
+  const Instant due = runtime_.now() + kHarmlessWait + 3 * link_.status().round_trip.value_or(0s);
+  std::optional<link::BlockReply> reply;
+  Condition answered;
+  Scope asking;
+  asking.spawn(announce_result(ask(peer, args), &reply, &answered));
+  while (!reply && !is_avoided(*peer)) {
+    queued = std::min(std::max(queued, awaited_), kLongestQueue);
+    if (to_seconds(runtime_.now() - due) > 2 * static_cast<double>(queued) * link_pace_.value_or(0)) {
+      if (link_pace_ || queued < kTellingBytes) avoid(*peer, "its link is slower than this client's");
+      if (is_avoided(*peer) || may_try_link(args.length)) break;
+    }
+    co_await runtime_.wait_for(answered, kSecondThoughts);
+  }
+  awaited_ -= args.length;
+  co_return reply.value_or(link::BlockReply());
+}
+
+// The whole site's link may be that slow. So one block crosses it a second time, to tell.
+bool PeerPool::may_try_link(uint64_t bytes) {
+  if (runtime_.now() >= trial_end_) {
+    trial_end_ = runtime_.now() + kLinkTrial;
+    bytes_on_trial_ = 0;
+  }
+  if (bytes_on_trial_ >= 2 * kTellingBytes) return false;
+  bytes_on_trial_ += bytes;
+  return true;
+}
+
+void PeerPool::measure_link(uint64_t bytes, Duration took) {
+  if (bytes < kTellingBytes) return;
+  const Duration sending = std::max<Duration>(took - link_.status().round_trip.value_or(0s), 0s);
+  const double pace = to_seconds(sending) / static_cast<double>(bytes);
+  link_pace_ = (link_pace_.value_or(pace) + pace) / 2;
 }
 
 Task<link::BlockReply> PeerPool::ask(Pointer peer, link::BlockArgs args) {

@@ -13,9 +13,17 @@ class PeerPool {
  public:
   PeerPool(Runtime& runtime, Network& network, Link& link) : runtime_(runtime), network_(network), link_(link) {}
 
-  // Only data with that digest. A program's own read does not queue behind what is read ahead.
+  // Whether a program waits for a block. If so, it does not queue behind what is read ahead.
+  struct Urgency {
+    bool is_urgent = false;
+    Condition changed;
+  };
+
+  // Only data with that digest.
   Task<std::optional<Bytes>> fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders,
-                                   Priority priority);
+                                   Urgency* urgency);
+  // So many bytes of data have come from the server in the time that one call took.
+  void measure_link(uint64_t bytes, Duration took);
   bool avoids(const Address& address) { return is_avoided(*peer_at(address)); }
   // Those that are left alone now.
   std::vector<Address> avoided() const;
@@ -44,6 +52,10 @@ class PeerPool {
   Pointer choose(std::vector<Address>& holders, uint64_t length);
   // Gives an empty reply if the peer fails.
   Task<link::BlockReply> ask(Pointer peer, link::BlockArgs args);
+  Task<Semaphore::Permit> find_room(uint64_t bytes, Urgency* urgency);
+  // For a block that is on its way to the peer. Gives up once this client's own link would have been much faster.
+  Task<link::BlockReply> wait_at(Pointer peer, link::BlockArgs args);
+  bool may_try_link(uint64_t bytes);
   Task<void> keep_connection(Pointer peer);
   void measure(Peer& peer, uint64_t bytes, Duration took);
   void avoid(Peer& peer, std::string_view why);
@@ -54,6 +66,10 @@ class PeerPool {
   Link& link_;
   std::map<std::string, Pointer> peers_;  // By address.
   Semaphore room_{kMostInFlight};
+  uint64_t awaited_ = 0;             // Bytes that are on their way to peers.
+  std::optional<double> link_pace_;  // Seconds a byte, beyond the round trip.
+  Instant trial_end_;
+  uint64_t bytes_on_trial_ = 0;
   uint64_t rejected_blocks_ = 0;
   Scope connections_;
 };

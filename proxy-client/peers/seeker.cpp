@@ -31,8 +31,20 @@ void Seeker::supply(std::vector<BlockFetcher::Wanted> blocks, Window::Slot slot,
   for (const BlockFetcher::Wanted& wanted : blocks) {
     items.push_back({wanted, peers_ ? Want::nearest : Want::data,
                      blocks_.older_checksum(wanted.subject.file, wanted.block).value_or(0)});
+    Standing& standing = standings_[wanted.subject.key(wanted.block)];
+    standing.rank = ++ranks_;
+    standing.is_urgent = wanted.subject.caller.priority == Priority::foreground;
   }
   scope_.spawn(seek(std::move(items), std::move(slot), room));
+}
+
+void Seeker::hurry(const std::string& key) {
+  const auto found = standings_.find(key);
+  if (found == standings_.end()) return;
+  Standing& standing = found->second;
+  standing.is_urgent = true;
+  standing.changed.notify_all();
+  if (const auto queued = queued_.extract(standing.rank)) ask_again(queued.mapped());
 }
 
 link::SeekArgs Seeker::call_for(const std::vector<Item>& items) const {
@@ -63,6 +75,7 @@ Task<void> Seeker::seek(std::vector<Item> items, Window::Slot slot, uint64_t roo
   args.room = static_cast<uint32_t>(room);
   const auto flight = std::make_shared<Flight>();
   flight->start = runtime_.now();
+  const uint64_t received_before = bytes_received_;
   for (const Item& item : items) flights_.emplace(item.subject.key(item.block), flight);
   const link::SeekReply reply = co_await remote_.ask(items.front().subject.caller, args);
   last_answer_ = runtime_.now();
@@ -70,15 +83,24 @@ Task<void> Seeker::seek(std::vector<Item> items, Window::Slot slot, uint64_t roo
   flight->landed.notify_all();
 
   uint64_t received = 0;
+  found_nearby_ = 0;
+  for (const link::SeekReply::Run& run : reply.runs) {
+    for (const link::SeekReply::Block& block : run.blocks) {
+      received += block.data.size();
+      if (block.digest) found_nearby_ += kBlockSize;
+    }
+  }
+  bytes_received_ += received;
+  if (peers_ && received > 0) peers_->measure_link(bytes_received_ - received_before, runtime_.now() - flight->start);
+  const bool has_progressed = received > 0;  // Then a block may be left out for lack of room.
   auto item = items.begin();
   for (size_t run = 0; run < args.runs.size(); ++run) {
     const std::vector<link::SeekReply::Block>& found = reply.runs.at(run).blocks;
     for (size_t i = 0; i * kBlockSize < args.runs[run].read.count; ++i, ++item) {
       if (i < found.size()) {
-        received += found[i].data.size();
-        follow(*item, found[i], reply.peers);
+        follow(*item, found[i], reply.peers, has_progressed);
       } else {
-        fetcher_.settle(*item, std::nullopt, DataSource::server);
+        settle(*item, std::nullopt, DataSource::server);
       }
     }
   }
@@ -86,7 +108,8 @@ Task<void> Seeker::seek(std::vector<Item> items, Window::Slot slot, uint64_t roo
 }
 
 // Each way that fails is struck from the item, so that the data comes from the server in the end.
-void Seeker::follow(Item item, const link::SeekReply::Block& found, const std::vector<Address>& peers) {
+void Seeker::follow(Item item, const link::SeekReply::Block& found, const std::vector<Address>& peers,
+                    bool has_progressed) {
   if (found.data.size() == item.subject.length_of(item.block)) return deliver(item, found.data, DataSource::server);
   if (found.digest && found.holders.empty() && item.older != 0)
     return scope_.spawn(take_from_older_copy(item, *found.digest));
@@ -96,14 +119,15 @@ void Seeker::follow(Item item, const link::SeekReply::Block& found, const std::v
     for (const uint32_t holder : found.holders) holders.push_back(peers.at(holder));
     return scope_.spawn(take_from_peers(item, *found.digest, std::move(holders)));
   }
-  if (std::exchange(item.was_left_out, true)) return fetcher_.settle(item, std::nullopt, DataSource::server);
+  if (!has_progressed && std::exchange(item.was_left_out, true)) return settle(item, std::nullopt, DataSource::server);
   ask_again(item);
 }
 
 Task<void> Seeker::take_from_peers(Item item, link::Digest digest, std::vector<Address> holders) {
   const link::BlockArgs wanted{item.subject.file, item.subject.version, item.block,
                                item.subject.read_of(item.block).count};
-  const std::optional<Bytes> data = co_await peers_->fetch(wanted, digest, holders, item.subject.caller.priority);
+  Standing* const standing = &standing_of(item);
+  const std::optional<Bytes> data = co_await peers_->fetch(wanted, digest, holders, standing);
   if (data) co_return deliver(item, *data, DataSource::peer);
   // Others may have failed on the same holders, and then only one of us needs the server's data.
   item.want = item.want == Want::nearest ? Want::first_hand : Want::data;
@@ -124,31 +148,49 @@ Task<void> Seeker::take_from_older_copy(Item item, link::Digest digest) {
 
 void Seeker::deliver(const Item& item, const Bytes& data, DataSource source) {
   remote_.keep(item.subject.file, item.subject.version, item.block, data.view(), source);
-  fetcher_.settle(item, data, source);
+  settle(item, data, source);
+}
+
+void Seeker::settle(const Item& item, std::optional<Bytes> data, DataSource source) {
+  standings_.erase(item.subject.key(item.block));
+  fetcher_.settle(item, std::move(data), source);
 }
 
 void Seeker::ask_again(Item item) {
-  if (item.subject.caller.priority == Priority::foreground)
+  const Standing& standing = standing_of(item);
+  if (standing.is_urgent) {
+    item.subject.caller.priority = Priority::foreground;
     return scope_.spawn(seek({item}, window_.overtake(), kBlockSize));
-  queued_.push_back(item);
+  }
+  queued_.emplace(standing.rank, item);
   if (sending_.empty()) sending_.spawn(send_queued());
+}
+
+// For one call, and so of one user.
+std::vector<Seeker::Item> Seeker::take_queued(uint64_t most) {
+  std::vector<Item> items;
+  for (uint64_t bytes = 0; !queued_.empty() && bytes < most && items.size() < link::kMostInBulk;
+       queued_.erase(queued_.begin())) {
+    const Item& next = queued_.begin()->second;
+    if (!items.empty() && next.subject.caller.credential != items.front().subject.caller.credential) break;
+    if (fetcher_.give_up(next)) {
+      standings_.erase(next.subject.key(next.block));
+    } else {
+      bytes += next.subject.length_of(next.block);
+      items.push_back(next);
+    }
+  }
+  return items;
 }
 
 Task<void> Seeker::send_queued() {
   co_await runtime_.sleep(kGathering);
   while (!queued_.empty()) {
-    const uint64_t most = BlockFetcher::batch_size(window_);
-    Window::Slot slot = co_await window_.acquire(most);
-    const Credential credential = queued_.front().subject.caller.credential;
-    std::vector<Item> items;
-    uint64_t bytes = 0;
-    for (; !queued_.empty() && bytes < most && items.size() < link::kMostInBulk; queued_.pop_front()) {
-      const Item& next = queued_.front();
-      if (next.subject.caller.credential != credential) break;
-      bytes += next.subject.length_of(next.block);
-      items.push_back(next);
-    }
-    scope_.spawn(seek(std::move(items), std::move(slot), bytes));
+    const uint64_t on_link = BlockFetcher::batch_size(window_);
+    Window::Slot slot = co_await window_.acquire(on_link);
+    // A client that has started with this one may have fetched them meanwhile, and then they take no room.
+    std::vector<Item> items = take_queued(std::min(on_link + 2 * found_nearby_, BlockFetcher::kNearbyBatch));
+    if (!items.empty()) scope_.spawn(seek(std::move(items), std::move(slot), on_link + kBlockSize - 1));
   }
 }
 

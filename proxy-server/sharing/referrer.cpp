@@ -1,5 +1,6 @@
 #include "proxy-server/sharing/referrer.h"
 
+#include "common/hash.h"
 #include "common/scope.h"
 #include "common/semaphore.h"
 
@@ -26,10 +27,6 @@ class Referrer::Search {
   static constexpr size_t kParallelRuns = 16;
 
   static uint64_t first_of(const Run& run) { return run.read.offset / kBlockSize; }
-  static bool has_older(const Run& run, size_t index) { return index < run.older.size() && run.older[index] != 0; }
-  static bool is_unchanged(const Run& run, size_t index, const Hashes& hashes) {
-    return hashes && has_older(run, index) && run.older[index] == hashes->checksum;
-  }
 
   std::vector<Hashes> known_hashes(const Run& run) {
     std::vector<Hashes> hashes((run.read.count + kBlockSize - 1) / kBlockSize);
@@ -57,56 +54,46 @@ class Referrer::Search {
     return holders;
   }
 
-  bool needs_content(const Run& run, const std::vector<Hashes>& hashes) {
-    for (size_t i = 0; i < hashes.size(); ++i) {
-      const bool is_nearby = is_unchanged(run, i, hashes[i]) || !holders_of(run, i).empty();
-      if ((!hashes[i] && (is_nearby || has_older(run, i))) || (!is_nearby && room_ > 0)) return true;
-    }
-    return false;
-  }
-
+  // The origin is read for every digest, as it would be for the data, since content can change under one version.
   Task<void> answer(size_t index) {
     const Semaphore::Permit turn = co_await turns_.acquire();
     const Run& run = args_.runs[index];
-    std::vector<Hashes> hashes = known_hashes(run);
-    const bool reads_content = needs_content(run, hashes);
-    ReadArgs args = run.read;
-    if (!reads_content) args.count = 1;  // Enough for the origin to refuse a caller who may not read.
-    const ReadReply read = co_await read_(args);
+    const ReadReply read = co_await read_(run.read);
     reply_.runs[index].file = {{read.status}, read.ok() ? read.attributes : std::nullopt};
-    if (!read.ok() || !read.attributes || read.data.size() != args.count) co_return;
+    if (!read.ok() || !read.attributes || read.data.size() != run.read.count) co_return;
     const Attributes& state = *read.attributes;
     const uint64_t end = run.read.offset + run.read.count;
     if (state.version != run.version || state.seen == Timestamp::none || (end % kBlockSize != 0 && end != state.size))
       co_return;
 
-    const Bytes content = reads_content ? read.data : Bytes();
-    if (reads_content && !std::ranges::all_of(hashes, [](const Hashes& each) { return each.has_value(); })) {
-      const auto hash = [&] {
-        for (size_t i = 0; i < hashes.size(); ++i) {
-          if (!hashes[i]) hashes[i] = ValidityMap::Hashes::of(content.view().substr(i * kBlockSize, kBlockSize));
-        }
-      };
-      co_await owner_.runtime_.offload(hash);
-    }
+    std::vector<Hashes> hashes = known_hashes(run);
+    const auto hash = [&] {
+      for (size_t i = 0; i < hashes.size(); ++i) {
+        const std::string_view block = read.data.view().substr(i * kBlockSize, kBlockSize);
+        if (!hashes[i] || hashes[i]->checksum != hash64(block)) hashes[i] = ValidityMap::Hashes::of(block);
+      }
+    };
+    co_await owner_.runtime_.offload(hash);
     // Nothing waits from here on, so of clients that ask together only the first gets the data.
-    for (size_t i = 0; i < hashes.size(); ++i)
-      reply_.runs[index].blocks.push_back(place(run, state, i, hashes[i], content.slice(i * kBlockSize, kBlockSize)));
+    for (size_t i = 0; i < hashes.size(); ++i) {
+      reply_.runs[index].blocks.push_back(
+          place(run, state, i, hashes[i].value(), read.data.slice(i * kBlockSize, kBlockSize)));
+    }
   }
 
-  link::SeekReply::Block place(const Run& run, const Attributes& state, size_t index, const Hashes& hashes,
+  link::SeekReply::Block place(const Run& run, const Attributes& state, size_t index, const ValidityMap::Hashes& hashes,
                                Bytes data) {
     const uint64_t block = first_of(run) + index;
-    if (hashes) owner_.map_.set_hashes(run.read.file, state, block, *hashes);
+    owner_.map_.set_hashes(run.read.file, state, block, hashes);
     link::SeekReply::Block placed;
-    const bool is_kept = is_unchanged(run, index, hashes);
-    if (hashes && !is_kept) {
+    const bool is_kept = index < run.older.size() && run.older[index] != 0 && run.older[index] == hashes.checksum;
+    if (!is_kept) {
       for (const Address& holder : holders_of(run, index)) placed.holders.push_back(number_of(holder));
     }
     if (is_kept || !placed.holders.empty()) {
-      placed.digest = hashes->digest;
+      placed.digest = hashes.digest;
       owner_.join(client_, run.read.file, state, block, ValidityMap::Source::elsewhere);
-    } else if (!data.empty() && data.size() <= room_) {
+    } else if (data.size() <= room_) {
       room_ -= data.size();
       placed.data = std::move(data);
       owner_.join(client_, run.read.file, state, block, ValidityMap::Source::server);

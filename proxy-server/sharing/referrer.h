@@ -35,7 +35,7 @@ class Referrer {
   void commit(ClientId client, const Handle& file, const Wcc& wcc, ValidityMap::Commit change);
 
   Runtime& runtime_;
-  ValidityMap map_{kMostBlocks};
+  ValidityMap map_{kMostBlocks, [this](ClientId client) { return addresses_.contains(client); }};
   std::unordered_map<ClientId, Address> addresses_;
 };
 

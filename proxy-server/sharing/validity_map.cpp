@@ -42,7 +42,10 @@ ValidityMap::Block* ValidityMap::block_for(const Handle& file, const Attributes&
 }
 
 void ValidityMap::set_hashes(const Handle& file, const Attributes& state, uint64_t block, const Hashes& hashes) {
-  if (Block* record = block_for(file, state, block)) record->hashes = hashes;
+  Block* record = block_for(file, state, block);
+  if (record == nullptr) return;
+  if (record->hashes && record->hashes->digest != hashes.digest) record->holders = {};
+  record->hashes = hashes;
 }
 
 void ValidityMap::join(const Handle& file, const Attributes& state, uint64_t block, ClientId client, Source source) {
@@ -50,7 +53,8 @@ void ValidityMap::join(const Handle& file, const Attributes& state, uint64_t blo
   if (record == nullptr) return;
   auto& holders = record->holders;
   auto* const place = holders.begin() + (source == Source::server || holders.front() == ClientId::none ? 0 : 1);
-  auto* const leaving = std::find(holders.begin(), holders.end() - 1, client);
+  auto* leaving = std::ranges::find(holders, client);
+  if (leaving == holders.end()) leaving = std::find_if_not(place, holders.end() - 1, std::cref(is_present_));
   if (leaving < place) return;
   std::rotate(place, leaving, leaving + 1);
   *place = client;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <map>
 
 #include "common/lru.h"
@@ -32,14 +33,17 @@ class ValidityMap {
   };
 
   // In blocks. The files that were used longest ago go first.
-  explicit ValidityMap(size_t capacity) : capacity_(capacity), files_(capacity) {}
+  ValidityMap(size_t capacity, std::function<bool(ClientId)> is_present)
+      : capacity_(capacity), is_present_(std::move(is_present)), files_(capacity) {}
 
   // The pointer holds until the next change of the map.
   const Block* find(const Handle& file, Version version, uint64_t block);
 
-  // A later `state` than the known one empties the file's map, and an earlier one is ignored.
+  // A later `state` than the known one empties the file's map, and an earlier one is ignored. Other hashes than the
+  // known ones leave the block without holders.
   void set_hashes(const Handle& file, const Attributes& state, uint64_t block, const Hashes& hashes);
-  // The last client to be served by the server stays a holder. The other places go to the newest.
+  // The last client to be served by the server stays a holder. The other places go to the newest, and a
+  // client that is absent is the first to lose one.
   void join(const Handle& file, const Attributes& state, uint64_t block, ClientId client, Source source);
   // The writer becomes the sole holder of what it held, if nobody else has committed since it got that. Otherwise the
   // map empties. Either way it holds the blocks that it has written in full.
@@ -58,6 +62,7 @@ class ValidityMap {
   Entry& keep(const Handle& file, Entry entry);
 
   size_t capacity_;
+  std::function<bool(ClientId)> is_present_;
   Lru<Handle, Entry> files_;
 };
 

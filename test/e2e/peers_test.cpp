@@ -1,5 +1,6 @@
 // Real clients that supply each other, over TLS.
 #include <fcntl.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include <csignal>
@@ -56,7 +57,8 @@ TEST_CASE("after two peers write X and Y into one block and close, a third opens
 }
 
 TEST_CASE("a second client reads from the first under every model, and the status says so") {
-  Session session(with_peers({.consistency = GENERATE(kCloseToOpen, kPolling, "delegation", "whole-file")}));
+  Session session(
+      with_peers({.consistency = GENERATE(as<std::string>(), kCloseToOpen, kPolling, "delegation", "whole-file")}));
   const std::string content = plant(session, 2 * MiB);
   const ForegroundProxy& first = session.add_client();
   const ForegroundProxy& second = session.add_client();
@@ -65,6 +67,24 @@ TEST_CASE("a second client reads from the first under every model, and the statu
   CHECK(first.status().number("/peers/bytes_served") == 2 * MiB);
   CHECK(first.ready_file().number("/peers/port") == first.status().number("/peers/port"));
   CHECK(output_of(second.invocation().command("status")).find("2 MiB from peers") != std::string::npos);
+}
+
+// Only the first store to a mapped page moves the file's times.
+TEST_CASE("a cold client gets what the origin has, even after a change that its times do not show") {
+  Session session(with_peers({.consistency = kCloseToOpen}));
+  std::string content = plant(session, 256 * KiB);
+  const UniqueFd file(open(session.at_origin("f").c_str(), O_RDWR | O_CLOEXEC));
+  void* const page = mmap(nullptr, 1, PROT_WRITE, MAP_SHARED, file.get(), 0);
+  REQUIRE(page != MAP_FAILED);
+  const auto store = [&](char byte) { *static_cast<volatile char*>(page) = content[0] = byte; };
+  store('1');
+  let_timestamps_age();
+  CHECK(difference(read_by(session.add_client()), content) == "");
+  store('2');
+  REQUIRE(munmap(page, 1) == 0);
+  const ForegroundProxy& second = session.add_client();
+  CHECK(difference(read_by(second), content) == "");
+  CHECK(second.status().number("/peers/rejected_blocks") == 0);
 }
 
 TEST_CASE("a peer that is frozen leaves the file to the server") {
@@ -77,6 +97,19 @@ TEST_CASE("a peer that is frozen leaves the file to the server") {
   CHECK(difference(read_by(reader), content) == "");
   CHECK(from_server(reader) == MiB);
   CHECK(reader.status().text("/peers/avoided/0") == holder.ready_file().text("/peers/listen"));
+}
+
+TEST_CASE("over IPv6 a client serves its peers, or warns that it listens on IPv4 alone") {
+  const std::string server = "[::1]:" + std::to_string(unused_port());
+  Session session({.consistency = kCloseToOpen, .settings = {{"server.listen", server}, {"client.server", server}}});
+  const std::string content = plant(session, 4096);
+  ForegroundProxy& deaf = session.add_client({{"peers.listen", "0.0.0.0:0"}});
+  ForegroundProxy& first = session.add_client({{"peers.listen", "[::]:0"}});
+  ForegroundProxy& second = session.add_client({{"peers.listen", "[::]:0"}});
+  for (const ForegroundProxy* client : {&deaf, &first, &second}) CHECK(difference(read_by(*client), content) == "");
+  CHECK(deaf.process().errors().find("peers.advertise") != std::string::npos);
+  CHECK(first.process().errors().find("leaving peer") == std::string::npos);
+  CHECK(from_peers(second) == 4096);
 }
 
 TEST_CASE("a peer's port takes only the session's key, and a port that is taken is refused by name") {

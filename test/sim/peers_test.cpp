@@ -48,6 +48,14 @@ struct Site {
     content.replace(offset, data.size(), data);
   }
 
+  Duration read_part(size_t client, uint64_t offset, uint32_t count) {
+    User user(world, client);
+    const Handle file = user.open("file");
+    const Instant start = world.runtime().now();
+    REQUIRE(same(std::string(user.call(ReadArgs{file, offset, count}).data.view()), content.substr(offset, count)));
+    return world.runtime().now() - start;
+  }
+
   static Task<std::string> read_whole(FileSystem* files, Handle file) {
     const Caller caller{kOwner};
     std::string data;
@@ -64,7 +72,7 @@ struct Site {
   }
 
   // Gives what the server sent them.
-  uint64_t read_together() {
+  uint64_t read_together(Duration gap = {}) {
     const auto from_server = [this] {
       uint64_t bytes = 0;
       for (size_t client = 0; client < world.client_count(); ++client) bytes += status(client).bytes_from_server;
@@ -74,7 +82,10 @@ struct Site {
     Handle file;
     std::vector<Pending<std::string>> reads;
     for (size_t client = 0; client < world.client_count(); ++client) file = User(world, client).open("file");
-    for (size_t client = 0; client < world.client_count(); ++client) reads.push_back(begin_read(client, file));
+    for (size_t client = 0; client < world.client_count(); ++client) {
+      reads.push_back(begin_read(client, file));
+      if (gap > 0s) world.run_for(gap);
+    }
     for (const auto& read : reads) CHECK(same(world.finish(read), content));
     return from_server() - before;
   }
@@ -122,7 +133,75 @@ TEST_CASE("clients that start together bring each block across the WAN once") {
   WorldOptions options = with_peers(session(any_of_all_models(), 8));
   options.path.bits_per_second = GENERATE(1'000'000, 100'000'000);
   options.path.jitter = 5ms;
-  CHECK(Site(options, 2 * MiB).read_together() == 2 * MiB);
+  // Where the wait is long, each follower fetches a block to learn that its own link is no faster.
+  const uint64_t trials = options.path.bits_per_second == 1'000'000 ? 7 * kBlockSize : 0;
+  CHECK(Site(options, 2 * MiB).read_together() <= 2 * MiB + trials);
+}
+
+TEST_CASE("clients that start together end about as soon as one alone") {
+  WorldOptions options = with_peers(session(Model::close_to_open, 4));
+  options.path.jitter = 5ms;
+  const Duration alone = Site(options, 24 * MiB).read(0);
+  Site site(options, 24 * MiB);
+  const Instant start = site.world.runtime().now();
+  CHECK(site.read_together(GENERATE(0ms, 50ms, 300ms)) == 24 * MiB);
+  CHECK(to_seconds(site.world.runtime().now() - start) < 1.25 * to_seconds(alone));
+}
+
+TEST_CASE("a client on a fast link does not wait for one on a slow link") {
+  Site site(2);
+  const Duration alone = Site(2).read(1);
+  site.world.client(0).path().shape.bits_per_second = 800'000;
+  site.begin_read(0, User(site.world, 0).open("file"));
+  site.world.run_for(GENERATE(100ms, 3000ms));
+  CHECK(to_seconds(site.read(1)) < to_seconds(alone + 1500ms));
+  CHECK(site.status(1).peers->avoided.size() == 1);
+}
+
+TEST_CASE("what was read ahead in the hope of a near copy neither holds up a read nor crosses the WAN unread") {
+  WorldOptions options = with_peers(session(Model::close_to_open));
+  const bool has_peers = GENERATE(true, false);
+  if (!has_peers) options.client.peers.reset();
+  Site site(options, 36 * MiB);
+  if (has_peers) {
+    for (uint64_t at = 14 * MiB; at > 0; at -= MiB) site.read_part(0, at - MiB, MiB);
+  } else {
+    site.read(1);
+    put_old(site.world, "file", site.content.replace(14 * MiB, 22 * MiB, noise(22 * MiB, "another")));
+  }
+  site.world.client(1).path().shape.bits_per_second = 10'000'000;
+  const uint64_t before = site.status(1).bytes_from_server;
+  User reader(site.world, 1);
+  const Handle file = reader.open("file");
+  for (uint64_t at = 0; at < 8 * MiB; at += MiB) {
+    REQUIRE(reader.call(ReadArgs{file, at, MiB}).ok());
+    if (at == MiB) site.world.run_for(1s);
+  }
+  site.world.run_for(1s);
+  CHECK(to_seconds(site.read_part(1, 32 * MiB, 4 * KiB)) < 2);
+  site.world.run_for(30s);
+  CHECK(site.status(1).bytes_from_server - before < 8 * MiB);
+  site.read(1);
+}
+
+TEST_CASE("a read does not queue behind what is read ahead from a peer") {
+  Site site(with_peers(session(Model::close_to_open)), 28 * MiB);
+  site.read(0);
+  site.world.path(1, 0).shape.bits_per_second = 100'000'000;
+  for (uint64_t at = 0; at < 6 * MiB; at += MiB) site.read_part(1, at, MiB);
+  site.world.run_for(2 * kRoundTrip);
+  CHECK(to_seconds(site.read_part(1, 24 * MiB, 4 * KiB)) < 0.4);
+}
+
+TEST_CASE("the old blocks past the end of a file that has shrunk leave the cache") {
+  WorldOptions options = with_peers(session(Model::close_to_open));
+  if (GENERATE(true, false)) options.client.peers.reset();
+  Site site(options);
+  site.read(0);
+  site.content = noise(100, "short");
+  put_old(site.world, "file", site.content);
+  site.read(0);
+  CHECK(site.status(0).cache_bytes < MiB);
 }
 
 TEST_CASE("clients that start together share what the holders of an earlier run have evicted") {
@@ -139,6 +218,16 @@ TEST_CASE("the validity map is built anew after a restart of the server") {
   site.read(1);
   site.read(2);
   CHECK(site.status(2).bytes_from_peers == kFileSize);
+}
+
+TEST_CASE("clients that come and go do not push one that stays out of the validity map") {
+  Site site(with_peers(session(Model::close_to_open, 8)), 100 * KiB);
+  for (size_t client = 0; client < 8; ++client) {
+    site.read(client);
+    CHECK(site.status(client).bytes_from_server == (client == 0 ? 100 * KiB : 0));
+    if (client > 0) site.world.client(client == 1 ? 0 : client).crash(Crash::process);
+    site.world.run_for(1s);
+  }
 }
 
 TEST_CASE("clients that give one address are not sent to it") {

@@ -31,7 +31,8 @@ struct MapOfOneFile {
   }
 
   Handle file = Handle::copy_of("file");
-  ValidityMap map{100};
+  Holders absent{0};
+  ValidityMap map{100, [this](ClientId client) { return !absent.contains(static_cast<uint64_t>(client)); }};
 };
 
 TEST_CASE_METHOD(MapOfOneFile, "a copy joins the validity map by block, and only for its version") {
@@ -93,6 +94,22 @@ TEST_CASE_METHOD(MapOfOneFile, "a block's holders are the last one that the serv
   join(8, 1, 0, ValidityMap::Source::server);
   for (uint64_t client = 10; client <= 19; ++client) join(client, 1, 0);
   CHECK(holders(1, 0) == Holders{8, 17, 18, 19});
+}
+
+TEST_CASE_METHOD(MapOfOneFile, "a holder that is absent is the first to lose its place") {
+  for (uint64_t client = 1; client <= 4; ++client) join(client, 1, 0);
+  absent.insert(4);
+  join(5, 1, 0);
+  CHECK(holders(1, 0) == Holders{1, 2, 3, 5});
+}
+
+TEST_CASE_METHOD(MapOfOneFile, "a block that changes under its version loses its holders") {
+  map.set_hashes(file, state(1), 0, ValidityMap::Hashes::of("old"));
+  join(1, 1, 0);
+  map.set_hashes(file, state(1), 0, ValidityMap::Hashes::of("old"));
+  CHECK(holders(1, 0) == Holders{1});
+  map.set_hashes(file, state(1), 0, ValidityMap::Hashes::of("new"));
+  CHECK(holders(1, 0).empty());
 }
 
 TEST_CASE_METHOD(MapOfOneFile, "the validity map stays within its size, for one huge file and for many files") {
