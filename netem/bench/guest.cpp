@@ -50,15 +50,15 @@ std::string Guest::shell(const std::string& script) const {
   return output.substr(0, output.size() - kSuccess.size());
 }
 
-GuestMount::GuestMount(const Guest& guest, lab::Session& session, const lab::Settings& settings)
+GuestMount::GuestMount(const Guest& guest, lab::Session& session, const std::string& via)
     : guest_(guest),
       contender_{.name = std::string(kOurs),
-                 .front = "kernel",
+                 .front = via == "nfs" ? "kernel" : "FUSE",
                  .calls = [this] { return counted_by("link_calls"); },
                  .wan = &session.wan()} {
-  const lab::Invocation client = session.new_client(settings).with(
+  const lab::Invocation client = session.new_client({}).with(
       {{"client.server", fmt::format("{}:{}", kHost, session.wan().port())}, {"client.cache_dir", path_ + ".cache"}});
-  guest.shell(fmt::format("mkdir {}; '{}'", path_, fmt::join(client.command("mount", {path_, "--via", "nfs"}), "' '")));
+  guest.shell(fmt::format("mkdir {}; '{}'", path_, fmt::join(client.command("mount", {path_, "--via", via}), "' '")));
 }
 
 GuestMount::GuestMount(const Guest& guest, std::string name, const std::string& options,
@@ -73,13 +73,14 @@ GuestMount::GuestMount(const Guest& guest, std::string name, const std::string& 
                   wan_ ? wan_->port() : kGuestNfsPort, options));
 }
 
-GuestMount::GuestMount(const Guest& guest, const lab::Ganesha& server, netem::LinkShape link)
+GuestMount::GuestMount(const Guest& guest, const lab::Ganesha& server, const std::string& options,
+                       netem::LinkShape link)
     : guest_(guest),
       wan_(std::make_unique<lab::Wan>(server.endpoint().nfs_port, link)),
       contender_{.name = "nfs-ganesha"} {
-  mount_nfs(
-      fmt::format("{}:{}", kHost, server.endpoint().path),
-      fmt::format("vers=3,port={},nolock,mountproto=tcp,mountport={}", wan_->port(), server.endpoint().mount_port));
+  mount_nfs(fmt::format("{}:{}", kHost, server.endpoint().path),
+            fmt::format("port={},nolock,mountproto=tcp,mountport={},{}", wan_->port(), server.endpoint().mount_port,
+                        options));
 }
 
 GuestMount::~GuestMount() {

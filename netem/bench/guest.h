@@ -38,12 +38,12 @@ class Guest {
 // A new mount in the guest, with nothing cached.
 class GuestMount {
  public:
-  // Made by `tailorfs mount`, for a new client of `session`, which must have a relay.
-  GuestMount(const Guest& guest, lab::Session& session, const lab::Settings& settings = {});
+  // Made by `tailorfs mount`, for a new client of `session`, which must have a relay. `via` is "nfs" or "fuse".
+  GuestMount(const Guest& guest, lab::Session& session, const std::string& via = "nfs");
   // Of knfsd, across a relay if there is a `link`. `options` name the version, and may name other ports.
   GuestMount(const Guest& guest, std::string name, const std::string& options, std::optional<netem::LinkShape> link);
-  // Of nfs-ganesha, with the default options.
-  GuestMount(const Guest& guest, const lab::Ganesha& server, netem::LinkShape link);
+  // Of nfs-ganesha. `options` name the version.
+  GuestMount(const Guest& guest, const lab::Ganesha& server, const std::string& options, netem::LinkShape link);
   GuestMount(const GuestMount&) = delete;
   GuestMount& operator=(const GuestMount&) = delete;
   ~GuestMount();

@@ -11,8 +11,7 @@ namespace tailorfs::bench {
 namespace {
 
 // Emulated, the whole library takes minutes.
-constexpr const char* kSmallMake =
-    "make -C libiberty libiberty.a REQUIRED_OFILES='./argv.o ./fibheap.o ./getopt.o ./hashtab.o ./md5.o'";
+constexpr const char* kSmallMake = "make -C libiberty libiberty.a REQUIRED_OFILES='./argv.o ./hashtab.o ./md5.o'";
 
 std::string copy_of_libiberty() {
   std::string folder = lab::scratch_folder("build");
@@ -111,20 +110,33 @@ void guest_make(Run& run) {
     require_library(origin);
     return measured;
   };
-  const auto by_plain_nfs = [&] {
+  const auto by_plain_nfs = [&](const std::string& options) {
     const std::string origin = copy_of_libiberty();
     const lab::Ganesha server(origin, lab::Ganesha::Caching::shipped);
-    return build(GuestMount(guest, server, run.link.shape), origin);
+    return build(GuestMount(guest, server, options, run.link.shape), origin);
   };
-  const auto by_tailorfs = [&] {
+  const auto by_tailorfs = [&](const std::string& consistency, const std::string& via) {
     const std::string origin = copy_of_libiberty();
-    lab::Session session(exporting(origin, run.link.shape));
-    return build(GuestMount(guest, session), origin);
+    lab::SessionOptions options = exporting(origin, run.link.shape);
+    options.consistency = consistency;
+    lab::Session session(options);
+    return build(GuestMount(guest, session, via), origin);
+  };
+  const auto add = [&](const std::string& variant, Measurement measured) {
+    measured.contender += ", " + variant;
+    run.add(std::move(measured));
   };
   // Brings the compiler into the guest's memory, which would otherwise slow whoever comes first.
-  by_plain_nfs();
-  const auto medians = run.race(3, {by_plain_nfs, by_tailorfs});
+  guest.shell(fmt::format("cd {}; {}", libiberty_sources(), kSmallMake));
+  const auto medians =
+      run.race(3, {[&] { return by_plain_nfs("vers=3"); }, [&] { return by_tailorfs("delegation", "nfs"); }});
   run.at_most(4, "% longer than plain NFS", percent_longer(medians[1], medians[0]));
+  if (!run.has_slow_rivals) return;
+
+  // These tell the cost of the proxies from that of a kernel that keeps no attributes.
+  add("actimeo=0", by_plain_nfs("vers=3,actimeo=0"));
+  add("close-to-open", by_tailorfs("close-to-open", "nfs"));
+  run.add(by_tailorfs("delegation", "fuse"));
 }
 
 }  // namespace tailorfs::bench
