@@ -23,7 +23,7 @@ void show(const std::stop_token& stop, const std::string& cache_dir) {
   bool drawn = false;
   while (!pause.wait_for(lock, stop, kInterval, [&stop] { return stop.stop_requested(); })) {
     const Result<std::string> report = ask_proxy(cache_dir, kStatusRequest);
-    const std::optional<Backlog> backlog = report ? backlog_in(*report) : std::nullopt;
+    const std::optional<Unsent> backlog = report ? backlog_in(*report) : std::nullopt;
     if (!backlog) continue;
     if (on_terminal) {
       redraw(backlog->words);

@@ -269,13 +269,13 @@ Result<std::string> describe_report(const std::string& report) {
   }
 }
 
-std::optional<Backlog> backlog_in(const std::string& report) {
+std::optional<Unsent> backlog_in(const std::string& report) {
   try {
     const Json json = Json::parse(report);
     if (number_at(json, "dirty_bytes") == 0) return std::nullopt;
     const Json& link = json.at("link");
-    return Backlog{fmt::format("{} left to send; {}", size_at(json, "dirty_bytes"), one_line(describe_link(link))),
-                   link.at("connected").get<bool>()};
+    return Unsent{fmt::format("{} left to send; {}", size_at(json, "dirty_bytes"), one_line(describe_link(link))),
+                  link.at("connected").get<bool>()};
   } catch (const Json::exception&) {
     return std::nullopt;
   }

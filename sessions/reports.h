@@ -28,12 +28,12 @@ std::string client_report(const Settings& settings, const Presence& presence, co
 // Either report, in words.
 Result<std::string> describe_report(const std::string& report);
 
-struct Backlog {
+struct Unsent {
   std::string words;
   bool connected = false;
 };
 // What a client's report says that it has yet to send, if anything.
-std::optional<Backlog> backlog_in(const std::string& report);
+std::optional<Unsent> backlog_in(const std::string& report);
 
 std::string conflicts_report(const std::vector<Conflict>& conflicts);
 
