@@ -190,16 +190,21 @@ void web_servers(Run& run) {
   WebSite site;
   PlainNfs plain(site.folder(), run.link.shape);
   const Measurement rival = run.add(measure(plain.contender(), "any client", [&] { site.serve(plain.nfs()); }));
-  lab::Session session(site_on(run, {{"server.export", site.folder()}}));
-  double most = 0;
-  for (int number = 1; number <= 4; ++number) {
-    ThroughNfs client(session);
-    const Measurement measured =
-        run.add(measure(client.contender(), fmt::format("client {}", number), [&] { site.serve(client.nfs()); }));
-    if (number > 1) most = std::max(most, wan_bytes(measured));
-  }
-  run.at_least(90, "% less traffic than plain NFS for each later client (paper: 88)",
-               100 * (1 - most / wan_bytes(rival)));
+  const auto least_saving = [&](const std::string& prefetch, int clients) {
+    lab::Session session(site_on(run, {{"server.export", site.folder()}, {"client.prefetch", prefetch}}));
+    double most = 0;
+    for (int number = 1; number <= clients; ++number) {
+      ThroughNfs client(session);
+      const std::string workload = fmt::format("client {}, prefetch {}", number, prefetch);
+      const Measurement measured = run.add(measure(client.contender(), workload, [&] { site.serve(client.nfs()); }));
+      if (number > 1) most = std::max(most, wan_bytes(measured));
+    }
+    return 100 * (1 - most / wan_bytes(rival));
+  };
+  run.at_least(90, "% less traffic than plain NFS for each later client, without prefetch (paper: 88)",
+               least_saving("none", 4));
+  // The first client brings nearly the whole site, and the second the rest.
+  run.at_least(90, "% less traffic than plain NFS for the second client, with prefetch", least_saving("auto", 2));
 }
 
 void read_then_write(Run& run) {

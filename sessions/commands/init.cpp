@@ -61,7 +61,7 @@ polling:
 # With this section, clients at one site fetch file contents from each other.
 # peers:
 #   listen: 0.0.0.0:7050  # Port 0 picks a free one.
-#   advertise: HOST:PORT  # Where the other clients reach it. By default, the address that reaches the server.
+#   advertise: HOST:PORT  # Only if others cannot reach it where the server does. Give each its own, by --set.
 
 metrics:
   # listen: 127.0.0.1:9749  # For Prometheus. Without it there is no endpoint.
