@@ -50,6 +50,16 @@ struct NameChange {
     static auto fields(auto& self) { return std::tie(self.file, self.goes, self.state); }
   };
 
+  // What a change of attributes replaces.
+  struct Prior {
+    uint32_t mode = 0;
+    uint32_t uid = 0;
+    uint32_t gid = 0;
+    Wcc::Before state;
+
+    static auto fields(auto& self) { return std::tie(self.mode, self.uid, self.gid, self.state); }
+  };
+
   Kind kind = Kind::touch;
   RequestId request;
   Credential credential;
@@ -60,13 +70,14 @@ struct NameChange {
   FileType type = FileType::regular;  // Of `file`.
   NewAttributes attributes;
   std::string target;
+  std::optional<Prior> prior;
 
   bool replaces() const { return kind == Kind::rename && victim; }
   // Every file and directory that it alters, once each.
   std::vector<Handle> files() const;
   static auto fields(auto& self) {
     return std::tie(self.kind, self.request, self.credential, self.file, self.from, self.to, self.victim, self.type,
-                    self.attributes, self.target);
+                    self.attributes, self.target, self.prior);
   }
 };
 

@@ -74,8 +74,9 @@ std::vector<Handle> Remote::show_backlog(const Args& args, typename Args::Reply&
     if constexpr (OneOf<Args, LookupArgs, ReaddirArgs>) is_answer = file == args.directory;
     const Node* node = metadata_.find(file);
     if (is_answer || node == nullptr || !metadata_.is_granted(*node)) return unknown.push_back(file);
+    // With the reply's timestamp, a front would take the cache's next answers for older than this one.
     const auto delayed = [](auto& all) {
-      return std::tie(all.mode, all.uid, all.gid, all.links, all.atime, all.ctime);
+      return std::tie(all.mode, all.uid, all.gid, all.links, all.atime, all.ctime, all.seen);
     };
     delayed(attributes) = delayed(node->attributes);
     if (attributes.type == FileType::directory) attributes.version = node->attributes.version;

@@ -85,6 +85,10 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttr
     if (resized != Status::ok) co_return to_errno(resized);
     if (!changes.mode) co_return co_await getattr(request, node);
   }
+  // An NFS origin lets an owner truncate whatever the mode, since it may be through a file that is open.
+  if (open == nullptr && changes.size) {
+    if (const Errno error = co_await permit(caller, node.file, may::modify)) co_return error;
+  }
   SetattrArgs args{.file = node.file, .changes = changes};
   SetattrReply reply = co_await change_attributes(caller, args);
   if (changes.mode && (reply.status == Status::not_owner || reply.status == Status::access)) {

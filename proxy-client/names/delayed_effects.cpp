@@ -17,10 +17,13 @@ std::optional<DelayedNames::Befores> DelayedNames::record(const Caller& caller, 
     befores.emplace(file, Wcc::Before::of(*before));
     name.ctime = std::max(name.ctime, before->ctime + 1ns);  // A ctime that is shown twice hides a change.
   }
-  const link::Spot& spot = change.to.empty() ? change.from : change.to;
-  name.path = parts_.metadata.path_of(spot.empty() ? change.file : spot.directory);
-  if (!spot.empty()) name.path += (name.path.empty() ? "" : "/") + spot.name;
-  name.path.resize(std::min(name.path.size(), kMaxPathLength));
+  const auto path_of = [&](const link::Spot& spot) {
+    std::string path = parts_.metadata.path_of(spot.empty() ? change.file : spot.directory);
+    if (!spot.empty()) path += (path.empty() ? "" : "/") + spot.name;
+    return path.substr(0, kMaxPathLength);
+  };
+  name.path = path_of(change.to.empty() ? change.from : change.to);
+  if (change.kind == link::NameChange::Kind::rename) name.old_path = path_of(change.from);
 
   const bool is_setattr = change.kind == link::NameChange::Kind::setattr;
   if (!(is_setattr ? record_attributes(name, caller.request) : record_names(name, caller.request))) return std::nullopt;

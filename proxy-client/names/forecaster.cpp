@@ -279,12 +279,14 @@ std::optional<Forecast> Forecaster::foretell(const SetattrArgs& args) {
     return std::nullopt;
   }
   link::NameChange setattr = change(link::NameChange::Kind::setattr, *file);
+  const Attributes& now = file->attributes;
+  setattr.prior = {now.mode, now.uid, now.gid, Wcc::Before::of(now)};
   NewAttributes& changes = setattr.attributes = args.changes;
   const bool is_time_kept = changes.atime.how == NewTime::How::keep && changes.mtime.how == NewTime::How::keep;
   if (is_time_kept && !changes.mode && !changes.uid && !changes.gid) return std::nullopt;
   if (changes.mode) *changes.mode &= ALLPERMS;
-  if (changes.uid == file->attributes.uid) changes.uid.reset();
-  if (changes.gid == file->attributes.gid) changes.gid.reset();
+  if (changes.uid == now.uid) changes.uid.reset();
+  if (changes.gid == now.gid) changes.gid.reset();
   for (NewTime* time : {&changes.atime, &changes.mtime}) {
     if (time->how == NewTime::How::server_time) *time = {NewTime::How::given, parts_.runtime.wall_time()};
   }

@@ -34,7 +34,7 @@ std::string describe_change(const NameChange& change) {
       if (change.type == FileType::symlink) return "a new symbolic link, whose target the copy holds,";
       return change.type == FileType::directory ? "a new folder" : "a new file";
     case NameChange::Kind::remove: return "a removal";
-    case NameChange::Kind::rename: return "a rename, whose old name the copy holds,";
+    case NameChange::Kind::rename: return "a rename, whose old path the copy holds,";
     case NameChange::Kind::link: return "a new hard link";
     case NameChange::Kind::setattr: return "a change of mode, owner or times";
     case NameChange::Kind::touch: break;
@@ -70,8 +70,8 @@ Task<void> NameFlusher::wait_for_room() {
 }
 
 void NameFlusher::note_growth(const std::optional<NameChange::Victim>& victim) {
-  if (victim && victim->goes && !parts_.log.needs_content_of(victim->file))
-    scope_.spawn(parts_.content.discard(victim->file));
+  // The content of a file that the origin knows is kept until the file has gone there too, which may be refused.
+  if (victim && victim->goes && !parts_.log.has(victim->file)) scope_.spawn(parts_.content.discard(victim->file));
   // Nothing can cancel a removal, so a run of them gains nothing by waiting.
   if (victim && victim->goes && parts_.log.has(victim->file) && parts_.log.all_of(victim->file, is_removal))
     removed_.push_back(victim->file);
@@ -89,15 +89,11 @@ void NameFlusher::hurry_all() {
 
 Task<void> NameFlusher::flush_all() {
   hurry_all();
-  // One that is cancelled meanwhile may hand its work to a later one, so a file's last change is waited for by name.
-  std::vector<Handle> victims;
-  for (const auto& [order, entry] : parts_.log.entries()) {
-    if (entry.change.replaces()) victims.push_back(entry.change.victim->file);
-  }
-  const auto& entries = parts_.log.entries();
+  auto& entries = parts_.log.entries();
+  // One that was cancelled meanwhile would hand its work to a later one, for which nobody waits.
+  for (auto& [order, entry] : entries) entry.awaited = true;
   for (const uint64_t last = due_to_; !entries.empty() && entries.begin()->first <= last;)
     co_await parts_.log.changed.wait();
-  for (const Handle& victim : victims) co_await parts_.log.catch_up(victim);
 }
 
 Task<void> NameFlusher::run_forever() {
@@ -279,7 +275,7 @@ Task<Result<void>> NameFlusher::set_aside(const Entry* entry) {
     parts_.content.hurry(change.file);
     co_return {};
   }
-  const std::string text = change.kind == NameChange::Kind::rename ? change.from.name : change.target;
+  const std::string text = change.kind == NameChange::Kind::rename ? entry->old_path : change.target;
   const Result<std::string> copy = co_await parts_.content.conflicts().keep_note(entry->path, reason, text);
   if (!copy) co_return copy.error();
   log::error("conflict: {}: {}; see {}", entry->path, reason, *copy);

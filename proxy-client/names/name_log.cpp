@@ -53,12 +53,22 @@ void NameLog::apply(DelayedName name, const JournalRecord& record, const Journal
       touched.stamp.mtime = change.attributes.mtime.time;
     }
   }
-  for (const uint64_t order : std::exchange(name.voids, {})) erase(order);
+  const std::vector<uint64_t> voids = std::exchange(name.voids, {});
   const auto [found, is_new] =
       entries_.try_emplace(name.order, Entry{name, link::Footprint::Keys(change), place, runtime_.now()});
-  if (is_new) return;
-  static_cast<DelayedName&>(found->second) = std::move(name);
-  found->second.place = place;
+  if (!is_new) {
+    static_cast<DelayedName&>(found->second) = std::move(name);
+    found->second.place = place;
+  }
+  for (const uint64_t order : voids) cancel(order);
+}
+
+// The next change takes over its age, or a file that is saved again and again would never be due.
+void NameLog::cancel(uint64_t order) {
+  const auto found = entries_.find(order);
+  if (found == entries_.end()) return;
+  if (const auto next = std::next(found); next != entries_.end()) next->second.since = found->second.since;
+  erase(order);
 }
 
 void NameLog::erase(uint64_t order) {
@@ -139,6 +149,13 @@ std::shared_ptr<const std::unordered_set<Handle>> NameLog::watch() {
 
 bool NameLog::needs_content_of(const Handle& file) {
   return !all_of(file, [&](const Entry& entry) { return entry.change.file != file || !entry.awaits_content(); });
+}
+
+bool NameLog::takes_away(const Handle& file) {
+  return !all_of(file, [&](const Entry& entry) {
+    const std::optional<link::NameChange::Victim>& victim = entry.change.victim;
+    return !victim || victim->file != file || !victim->goes;
+  });
 }
 
 Task<void> NameLog::give_up_renames(Handle file) {

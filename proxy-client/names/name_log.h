@@ -15,13 +15,14 @@ struct DelayedName {
   link::NameChange change;
   WallTime time;  // When it was made, and so the mtime of its directories.
   WallTime ctime;
-  std::string path;  // Only for messages.
+  std::string path;      // Only for messages, as is the next.
+  std::string old_path;  // Of a rename.
   // Its place among all delayed changes. Zero: the record's sequence number. Otherwise it replaces that change.
   uint64_t order = 0;
   std::vector<uint64_t> voids;  // Earlier changes that it cancels.
 
   static auto fields(auto& self) {
-    return std::tie(self.change, self.time, self.ctime, self.path, self.order, self.voids);
+    return std::tie(self.change, self.time, self.ctime, self.path, self.old_path, self.order, self.voids);
   }
 };
 
@@ -37,11 +38,12 @@ class NameLog final : public Backlog {
     Instant since;
     bool sent = false;  // The origin may have it.
     bool urgent = false;
+    bool awaited = false;  // By a flush of everything.
     Content content = Content::missing;
     Instant retry_at;
     std::string refusal;  // Why it is to be set aside.
 
-    bool may_change() const { return !sent && !urgent && refusal.empty(); }
+    bool may_change() const { return !sent && !urgent && !awaited && refusal.empty(); }
     bool awaits_content() const { return change.replaces() && content != Content::there; }
   };
   // What the changes do to one file.
@@ -86,7 +88,9 @@ class NameLog final : public Backlog {
 
   // Whether a rename over another file needs this one's delayed content.
   bool needs_content_of(const Handle& file);
-  // That content will never reach the origin. Waits until those renames are set aside.
+  // Whether a change takes the file's last name.
+  bool takes_away(const Handle& file);
+  // The file's content will never reach the origin. Waits until the renames that need it are set aside.
   Task<void> give_up_renames(Handle file);
 
   // Notified when changes leave, or a file is no longer kept still. Whoever flushes is woken by DirtyFiles::changed.
@@ -96,6 +100,7 @@ class NameLog final : public Backlog {
   static constexpr size_t kAnswersKept = 4096;
 
   void apply(DelayedName name, const JournalRecord& record, const Journal::Place& place);
+  void cancel(uint64_t order);
   void erase(uint64_t order);
 
   Runtime& runtime_;

@@ -38,10 +38,13 @@ void fold_attributes(NameLog& log, DelayedName& name) {
   } else if (last->change.kind != Kind::setattr) {
     return;
   }
+  const Wcc::Before content = name.change.prior.value().state;
   name.change = last->change;
   name.order = last->order;
   name.time = last->time;
   NewAttributes& merged = name.change.attributes;
+  // The content may have been flushed between the two.
+  if (name.change.prior && merged.mtime.how == NewTime::How::keep) name.change.prior->state = content;
   if (later.mode) merged.mode = later.mode;
   if (later.uid) merged.uid = later.uid;
   if (later.gid) merged.gid = later.gid;

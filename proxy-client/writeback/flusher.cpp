@@ -139,7 +139,10 @@ Task<void> Flusher::reclaim() {
 Task<void> Flusher::flush(DirtyFiles::Pointer file) {
   file->flushing = true;
   ++flushing_;
-  co_await names_.catch_up_to(file->record.file, file->first_sequence);
+  const Handle handle = file->record.file;
+  // A file that is about to go needs its content only if that is refused.
+  const bool may_be_moot = names_.takes_away(handle) && !names_.needs_content_of(handle);
+  co_await names_.catch_up_to(handle, may_be_moot ? UINT64_MAX : file->first_sequence);
   Status status = Status::io;
   if (!file->damaged) status = co_await replayer_.round(file);
   while (status == Status::stale && removals_ > 0) co_await dirty_.changed.wait();
@@ -181,7 +184,8 @@ Task<Status> Flusher::set_aside(DirtyFiles::Pointer file, Status why) {
 
 std::string Flusher::path_of(const DirtyFile& file) const {
   const std::string path = metadata_.path_of(file.record.file);
-  return path.empty() ? file.record.path : path;
+  // The cache may have lost the upper folders.
+  return path.empty() || file.record.path.ends_with("/" + path) ? file.record.path : path;
 }
 
 Task<Status> Flusher::wait_until_flushed(DirtyFiles::Pointer file, uint64_t sequence) {

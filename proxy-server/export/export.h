@@ -37,7 +37,7 @@ class Export {
   Task<WriteReply> serve(Caller caller, WriteArgs args);
   Task<CommitReply> serve(Caller caller, CommitArgs args);
   Task<link::ReplayReply> serve(Caller caller, link::ReplayArgs args);
-  Task<SetattrReply> serve(Caller caller, SetattrArgs args);
+  Task<SetattrReply> serve(Caller caller, SetattrArgs args, const link::NameChange* delayed = nullptr);
   // Status::jukebox with side effects: nothing was done, because clients hold those files. See FileObserver::is_held.
   template <NamespaceChange Args>
   Task<typename Args::Reply> serve(Caller caller, Args args, const link::NameChange* delayed = nullptr);
@@ -66,6 +66,8 @@ class Export {
   Task<Status> enter(Caller caller, Scene* scene);
   std::vector<SideEffect> reserve_victims(Scene& scene);
   Task<Status> check_foreseen(Caller caller, const link::NameChange* change, const Scene* scene);
+  // Whether a delayed change of attributes would replace only what its client saw.
+  Task<bool> replaces_what_was_seen(Caller caller, const link::NameChange* change, Attributes now);
   template <class Args>
   Task<Intents::Outcome> once(Caller caller, Args args, Intents::Intent intent);
   template <class Args>

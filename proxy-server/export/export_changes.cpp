@@ -209,8 +209,10 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args, const link::N
   if (!outcome) {
     Intents::Intent intent{
         .credential = caller.credential, .place = first, .touched = touched_by<Args>(scene.places, scene.before)};
-    if (delayed != nullptr && OneOf<Args, CreateArgs>)
-      std::tie(intent.file, intent.attributes) = std::tie(delayed->file, delayed->attributes);
+    if constexpr (OneOf<Args, CreateArgs>) {
+      std::tie(intent.makes, intent.attributes) = std::tie(args.type, args.attributes);
+      if (delayed != nullptr) intent.file = delayed->file;
+    }
     outcome = co_await once(caller, args, intent);
   }
   if (outcome->status == Status::ok && is_news) co_return co_await conclude(caller, args, *outcome, &scene);
@@ -223,7 +225,7 @@ template Task<RemoveReply> Export::serve(Caller, RemoveArgs, const link::NameCha
 template Task<RenameReply> Export::serve(Caller, RenameArgs, const link::NameChange*);
 template Task<LinkReply> Export::serve(Caller, LinkArgs, const link::NameChange*);
 
-Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args) {
+Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::NameChange* delayed) {
   const auto sending = co_await intents_.lock(caller.request);
   if (const auto first = intents_.outcome_of(caller.request)) co_return co_await reply_from(caller, args, *first);
 
@@ -235,6 +237,12 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args) {
     co_return SetattrReply{{Status::not_sync}, {Wcc::Before::of(*before.attributes), before.attributes}};
   }
   args.guard.reset();  // The origin does not know the ctime that we present.
+  if (delayed != nullptr) {
+    if (const bool is_foreseen = co_await replaces_what_was_seen(caller, delayed, *before.attributes); !is_foreseen) {
+      intents_.close(caller.request, {Status::not_sync});
+      co_return failure<SetattrReply>(Status::not_sync);
+    }
+  }
 
   const bool resizes = args.changes.size.has_value();
   if (resizes) {
@@ -249,6 +257,11 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args) {
   if (resizes) std::ignore = co_await store_.sync();
 
   auto reply = failure<SetattrReply>(outcome.status);
+  if (!reply.ok()) {
+    const Inspector::Sight after = co_await inspector_.look_if_unchanged(caller, args.file, before);
+    reply.wcc.after = after.attributes;
+    if (after.attributes) co_return reply;
+  }
   reply.wcc = co_await inspector_.look_after(caller, args.file, before,
                                              resizes ? Versions::Change::content : Versions::Change::attributes);
   if (!reply.ok()) reply.wcc.before.reset();  // Some part may have happened.

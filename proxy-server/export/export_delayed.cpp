@@ -1,4 +1,6 @@
 // Changes of names and attributes that a client has answered already.
+#include <sys/stat.h>
+
 #include "proxy-server/export/export.h"
 
 namespace tailorfs {
@@ -6,7 +8,7 @@ namespace tailorfs {
 Task<Status> Export::apply(Caller caller, const link::NameChange* change) {
   using Kind = link::NameChange::Kind;
   Reply reply;
-  if (change->kind == Kind::create && !origin_.is_bound(change->file)) {
+  if (change->kind == Kind::create && !origin_.knows(change->file)) {
     const CreateArgs create{.directory = change->to.directory,
                             .name = change->to.name,
                             .type = change->type,
@@ -24,10 +26,12 @@ Task<Status> Export::apply(Caller caller, const link::NameChange* change) {
     reply = co_await serve(caller, remove, change);
   } else if (change->kind == Kind::setattr) {
     const SetattrArgs setattr{change->file, change->attributes};
-    reply = co_await serve(caller, setattr);
+    reply = co_await serve(caller, setattr, change);
   }
-  // Nothing is lost if what was to go, or to be altered, has gone already.
-  const bool is_gone = reply.status == Status::stale || reply.status == Status::no_entry;
+  // Nothing is lost if what was to go, or to be altered, has gone already. A handle that we do not know proves nothing.
+  const Handle& asked_about = change->kind == Kind::remove ? change->from.directory : change->file;
+  const bool is_gone =
+      reply.status == Status::no_entry || (reply.status == Status::stale && origin_.knows(asked_about));
   co_return is_gone && (change->kind == Kind::remove || change->kind == Kind::setattr) ? Status::ok : reply.status;
 }
 
@@ -46,6 +50,23 @@ Task<Status> Export::check_foreseen(Caller caller, const link::NameChange* chang
   if (now->type != FileType::regular) co_return Status::ok;
   const bool is_unchanged = co_await replays_.is_as_left(caller, *lost, victim->state, *now);
   co_return is_unchanged ? Status::ok : Status::not_sync;
+}
+
+Task<bool> Export::replaces_what_was_seen(Caller caller, const link::NameChange* change, Attributes now) {
+  const NewAttributes& wanted = change->attributes;
+  if (!change->prior) co_return false;
+  const link::NameChange::Prior& prior = *change->prior;
+  // The client's own writes may clear the set-id bits.
+  const auto agrees = [](std::optional<uint32_t> next, uint32_t seen, uint32_t found, uint32_t bits = UINT32_MAX) {
+    return !next || ((found ^ seen) & bits) == 0 || found == *next;
+  };
+  if (!agrees(wanted.mode, prior.mode, now.mode, ACCESSPERMS) || !agrees(wanted.uid, prior.uid, now.uid) ||
+      !agrees(wanted.gid, prior.gid, now.gid)) {
+    co_return false;
+  }
+  // An mtime may be the only trace of another writer.
+  if (now.type != FileType::regular || wanted.mtime.how == NewTime::How::keep) co_return true;
+  co_return co_await replays_.is_as_left(caller, change->file, prior.state, now);
 }
 
 Task<Inspector::Sight> Export::stamp(Caller caller, link::NamesArgs::Stamp times) {

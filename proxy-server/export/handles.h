@@ -20,7 +20,7 @@ class Handles final : public FileSystemOf<Handles> {
   Handle wrap(const Handle& origin_handle);
   // From now on a new file, which `wrap` has called `plain`, has the handle and file id that its client gave it.
   void bind(const Handle& minted, const Handle& plain);
-  bool is_bound(const Handle& minted) { return unwrap(minted).has_value(); }
+  bool knows(const Handle& handle) { return unwrap(handle).has_value(); }
   // The file is gone for good.
   void forget(const Handle& handle);
 

@@ -64,6 +64,15 @@ Task<Wcc> Inspector::look_after(Caller caller, Handle file, Sight before, Versio
   co_return wcc;
 }
 
+Task<Inspector::Sight> Inspector::look_if_unchanged(Caller caller, Handle file, Sight before) {
+  const Sight after = co_await ask_origin(caller, file);
+  const auto state = [](const Sight& sight) {
+    const Attributes& all = sight.attributes.value();
+    return std::tuple(sight.stamp, all.mode, all.uid, all.gid, all.atime);
+  };
+  co_return after.attributes&& state(after) == state(before) ? before : Sight{after.status};
+}
+
 Task<std::optional<Wcc>> Inspector::look_after_removal(Caller caller, Handle file, Sight before) {
   const Sight after = co_await ask_origin(caller, file);
   if (after.status != Status::stale) co_return co_await look_after(caller, file, before, Versions::Change::attributes);

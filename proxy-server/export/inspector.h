@@ -48,8 +48,10 @@ class Inspector {
   Task<Sight> look(Caller caller, Handle file);
   Task<Wcc> look_after(Caller caller, Handle file, Sight before, Versions::Change change,
                        std::optional<WallTime> ctime = std::nullopt);
-  // The same for a file that has lost its last name. Only this makes its delayed changes void: a handle can go stale
-  // for other reasons. Gives nothing if the file is gone.
+  // After a refusal, of which some part may have happened. Gives no attributes unless all is as before.
+  Task<Sight> look_if_unchanged(Caller caller, Handle file, Sight before);
+  // As `look_after`, for a file that has lost its last name. Only this makes its delayed changes void: a handle can go
+  // stale for other reasons. Gives nothing if the file is gone.
   Task<std::optional<Wcc>> look_after_removal(Caller caller, Handle file, Sight before);
   // Takes the lock itself.
   Task<Sight> lock_and_look(Caller caller, Handle file);

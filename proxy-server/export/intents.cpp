@@ -83,6 +83,16 @@ Task<Handle> Intents::adopt(Intent intent, Handle made, std::optional<Attributes
   co_return intent.file;
 }
 
+Task<bool> Intents::may_have_made(Intent intent, Handle file) {
+  const Caller caller{intent.credential};
+  const GetattrArgs getattr{file};
+  const FileReply now = co_await origin_.call(caller, getattr);
+  if (!now.ok() || now.attributes->type != intent.makes) co_return false;
+  const uint64_t size = now.attributes->size;
+  co_return intent.makes != FileType::regular ||
+      (now.attributes->links == 1 && (size == 0 || size == intent.attributes.size));
+}
+
 Task<std::optional<Intents::Outcome>> Intents::look(Intent intent) {
   const Caller caller{intent.credential};
   Outcome outcome{.touched = intent.touched};
@@ -90,6 +100,9 @@ Task<std::optional<Intents::Outcome>> Intents::look(Intent intent) {
     Place now = *intent.place;
     const Status status = co_await find_file(origin_, caller, &now);
     if (status != Status::ok || now.file == intent.place->file) co_return std::nullopt;
+    if (now.file && intent.makes) {
+      if (const bool is_ours = co_await may_have_made(intent, *now.file); !is_ours) co_return std::nullopt;
+    }
     outcome.file = now.file;
     if (now.file && !intent.file.empty()) {
       outcome.file = co_await adopt(intent, *now.file, std::nullopt);

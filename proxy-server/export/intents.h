@@ -37,9 +37,10 @@ class Intents {
     Handle file;                 // For a change of attributes, or the minted handle of a file to create.
     NewAttributes attributes;
     std::vector<Touched> touched;
+    std::optional<FileType> makes;
 
     static auto fields(auto& self) {
-      return std::tie(self.credential, self.place, self.file, self.attributes, self.touched);
+      return std::tie(self.credential, self.place, self.file, self.attributes, self.touched, self.makes);
     }
   };
   struct Outcome {
@@ -69,6 +70,9 @@ class Intents {
   Task<Handle> adopt(Intent intent, Handle made, std::optional<Attributes> attributes);
 
  private:
+  // Whether the file looks like one that the intent has just made, and not like a direct writer's.
+  Task<bool> may_have_made(Intent intent, Handle file);
+
   Handles& origin_;
   Store& store_;
   KeyedLocks<RequestId> serving_;

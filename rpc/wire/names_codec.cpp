@@ -47,13 +47,24 @@ void code_credential(Coder& coder, Credential& who) {
   for (size_t i = 0; coder.ok() && i < who.group_count; ++i) coder.number(who.group_slots.at(i));
 }
 
+void code_state(Coder& coder, Wcc::Before& state) {
+  coder.number(state.size);
+  code_time(coder, state.mtime);
+  code_time(coder, state.ctime);
+  coder.number(state.version);
+}
+
 void code_victim(Coder& coder, NameChange::Victim& victim) {
   nfs::code(coder, victim.file);
   coder.number(victim.goes);
-  coder.number(victim.state.size);
-  code_time(coder, victim.state.mtime);
-  code_time(coder, victim.state.ctime);
-  coder.number(victim.state.version);
+  code_state(coder, victim.state);
+}
+
+void code_prior(Coder& coder, NameChange::Prior& prior) {
+  coder.number(prior.mode);
+  coder.number(prior.uid);
+  coder.number(prior.gid);
+  code_state(coder, prior.state);
 }
 
 void code_change(Coder& coder, NameChange& change) {
@@ -67,6 +78,7 @@ void code_change(Coder& coder, NameChange& change) {
   code_enum<FileType::fifo>(coder, change.type);
   nfs::code(coder, change.attributes);
   nfs::code(coder, change.target);
+  code_optional(coder, change.prior, &code_prior);
   coder.require(change.kind != NameChange::Kind::create || is_minted(change.file));
 }
 

@@ -224,6 +224,7 @@ TEST_CASE("a user without root serves a directory, mounts it, works in it and un
   const Outcome worked = work(kNobody, "mkdir a; echo text >a/file; chmod 444 a/file; cp -a a b; rm -rf a; cat b/file");
   CHECK(worked.output + worked.errors == "text\n");
   CHECK(work(kBob, "cat b/file").status != 0);
+  CHECK(work(kNobody, "perl -e 'truncate(q(b/file), 1) or print $!'").output == "Permission denied");
   CHECK(mount.unmount().errors == "");
   CHECK_FALSE(is_mounted(mount.path()));
   CHECK(shell(session.at_origin(), "stat -c '%u %a' */*; cat b/file") == "65534 444\ntext\n");

@@ -99,6 +99,18 @@ TEST_CASE("flush, status and umount tell of a create that the origin refused, an
   CHECK(holds(unmounted.errors, "tailorfs conflicts"));
 }
 
+TEST_CASE("a FUSE mount shows its own changes to a file that the server has just named") {
+  Session session(delaying_names());
+  shell(session.at_origin(), "mkdir here there; echo old >here/file; ln here/file there/link");
+  let_timestamps_age();
+  const Mount& mount = session.add_mount();
+  shell(mount.path(), "mkdir here/first; chmod 600 here/file; chmod 640 here/file");
+  REQUIRE(dirty_names(mount) > 0);
+  CHECK(shell(mount.path(),
+              "test -e there/link; chmod 755 here/file; echo longer >here/file; stat -c '%a %s' here/file") ==
+        "755 7\n");
+}
+
 TEST_CASE("locks by mkdir, link and O_EXCL exclude another client that delays names") {
   Session session(delaying_names());
   const std::string lock = GENERATE("mkdir lock", "ln count lock", "(set -C; : >lock)");

@@ -1,68 +1,7 @@
-#include "test/sim/delayed.h"
+#include "test/sim/holding.h"
 
 namespace tailorfs::sim {
 namespace {
-
-WorldOptions delaying_names() {
-  WorldOptions options = writing_back();
-  options.client.write_back = WriteBack::all;
-  return options;
-}
-
-CreateArgs symlink_args(const Handle& folder, const std::string& name, const std::string& target) {
-  return {.directory = folder, .name = name, .type = FileType::symlink, .attributes = {.mode = 0777}, .target = target};
-}
-
-// Client 0 holds the folder "work", which has the file "old", and has shown the origin who it is.
-struct Holding {
-  explicit Holding(const WorldOptions& options = delaying_names()) : world(options) {
-    put_old(world, "work/old", "old");
-    work = maker.open("work");
-    make_folder("work/first", 0777);
-    world.run_for(1s);
-    calls = client.file_calls();
-  }
-
-  Handle make_folder(std::string_view path, uint32_t mode = 0755) {
-    const auto [folder, name] = split_path(path);
-    const CreateReply reply = maker.call(CreateArgs{maker.open(folder), name, FileType::directory, {.mode = mode}});
-    REQUIRE(reply.status == Status::ok);
-    return *reply.file;
-  }
-  uint64_t new_calls() { return client.file_calls() - std::exchange(calls, client.file_calls()); }
-  Result<void> flush() { return world.run(client.proxy().flush()); }
-  void lose_lease() {
-    client.path().cut(Cut::silent);
-    world.run_for(2 * kLease);
-  }
-  // The content of every copy in the conflicts folder, by the note's last line.
-  std::multimap<std::string, std::string> conflicts() {
-    const auto read = [&](const std::string& name) {
-      const auto file = *client.disk().open_file("conflicts/" + name, Disk::Open::existing);
-      std::string text(*file->size(), 0);
-      REQUIRE(*file->read(0, text) == text.size());
-      return text;
-    };
-    std::multimap<std::string, std::string> found;
-    const std::vector<std::string> names = *client.disk().list("conflicts");
-    for (const std::string& name : names) {
-      if (name.ends_with(".note")) continue;
-      const std::string note = read(name + ".note");
-      const size_t path = note.rfind("path: ") + 6;
-      found.emplace(note.substr(path, note.size() - path - 1), read(name));
-    }
-    return found;
-  }
-
-  World world;
-  ClientMachine& client = world.client(0);
-  User maker{world, 0};
-  User other{world, 1};
-  Handle work;
-  uint64_t calls = 0;
-};
-
-using Copies = std::multimap<std::string, std::string>;
 
 TEST_CASE_METHOD(Holding, "every kind of change in a held folder costs no call, and reaches the origin in one batch") {
   make_folder("work/sub");
@@ -169,6 +108,45 @@ TEST_CASE_METHOD(Holding, "a file that is saved again and again is whole at the 
   CHECK(world.origin().calls("RENAME") == 1);
 }
 
+TEST_CASE("a file that is saved again and again still reaches the origin within flush_after") {
+  WorldOptions options = delaying_names();
+  options.client.flush_after = 10s;
+  Holding held(options);
+  for (int second = 0; second < 30; ++second) {
+    held.maker.create("work/next", std::to_string(second));
+    held.maker.rename("work/next", "work/old");
+    held.world.run_for(1s);
+  }
+  const std::string saved = *held.world.tree().content("work/old");
+  REQUIRE(saved != "old");
+  CHECK(std::stoi(saved) >= 20);
+}
+
+TEST_CASE_METHOD(Holding, "a flush leaves at the origin each file that came before it, or what has replaced that") {
+  for (int index = 0; index < 600; ++index) maker.create("work/" + std::to_string(index), "first");
+  client.path().cut(Cut::silent);
+  const Pending<Result<void>> flushed = world.begin(client.proxy().flush());
+  world.run_for(10ms);
+  for (const std::string path : {"work/0", "work/599"}) {
+    maker.create("work/next", "second");
+    maker.rename("work/next", path);
+  }
+  client.path().restore();
+  REQUIRE(world.finish(flushed));
+  for (const std::string path : {"work/0", "work/599"}) {
+    const std::string content = world.tree().content(path).value_or("missing");
+    CAPTURE(path, content);
+    CHECK((content == "first" || content == "second"));
+  }
+}
+
+TEST_CASE_METHOD(Holding, "a refused change of owner leaves a new file's ctime alone") {
+  const Handle file = maker.create("work/new");
+  const WallTime shown = maker.stat(file).ctime;
+  CHECK(!maker.call(SetattrArgs{file, {.uid = 1001}}).ok());
+  CHECK(maker.stat(file).ctime == shown);
+}
+
 TEST_CASE_METHOD(Holding, "another client waits only for the changes that its access depends on") {
   const Handle small = make_folder("work/small");
   make_folder("work/large");
@@ -240,57 +218,6 @@ TEST_CASE_METHOD(Holding, "an origin that is nearly full is asked, so the progra
   world.tree().set_full(true);
   world.run_for(2min);
   CHECK(maker.call(CreateArgs{work, "file", FileType::regular, {.mode = 0644}}).status == Status::no_space);
-}
-
-TEST_CASE_METHOD(Holding, "a create that the origin refuses is kept, with all that depended on it") {
-  make_folder("work/sub");
-  maker.create("work/sub/file", "precious");
-  CHECK(maker.call(symlink_args(maker.open("work/sub"), "link", "to")).ok());
-  maker.create("work/apart", "fine");
-  world.tree().put("work/sub", "direct");
-
-  const Result<void> flushed = flush();
-  REQUIRE(!flushed);
-  CHECK(flushed.error().message.find("did not reach the origin") != std::string::npos);
-  CHECK(conflicts() == Copies{{"work/sub", ""}, {"work/sub/file", "precious"}, {"work/sub/link", "to"}});
-  CHECK(client.proxy().status().conflicts == 3);
-  CHECK(client.proxy().status().dirty_bytes == 0);
-  CHECK(world.tree().content("work/apart") == "fine");
-  CHECK(maker.read("work/sub") == "direct");
-}
-
-TEST_CASE_METHOD(Holding, "after a lapse, a delayed change destroys nothing that another client has written") {
-  const bool replaces = GENERATE(false, true);
-  if (replaces) {
-    maker.create("work/next", "mine");
-    maker.rename("work/next", "work/old");
-  } else {
-    maker.remove("work/old");
-  }
-  maker.create("work/taken", "mine");
-  lose_lease();
-  other.write(other.open("work/old"), 0, "theirs");
-  other.create("work/taken", "theirs");
-  client.path().restore();
-
-  CHECK(!flush());
-  CHECK(conflicts() == Copies{{"work/old", replaces ? "next" : ""}, {"work/taken", "mine"}});
-  CHECK(maker.read("work/old") == "theirs");
-  CHECK(maker.read("work/taken") == "theirs");
-  if (replaces) CHECK(other.read("work/next") == "mine");
-}
-
-TEST_CASE_METHOD(Holding, "a rename over a file is given up if its content cannot reach the origin") {
-  maker.create("work/next");
-  REQUIRE(flush());
-  maker.write(maker.open("work/next"), 0, "new");
-  maker.rename("work/next", "work/old");
-  SECTION("the origin is full") { world.tree().set_full(true); }
-  SECTION("another writer came first") { world.tree().put("work/next", "direct"); }
-  CHECK(!flush());
-  CHECK(conflicts().contains("work/old"));
-  CHECK(world.tree().content("work/old") == "old");
-  CHECK(maker.read("work/old") == "old");
 }
 
 TEST_CASE_METHOD(Holding, "a resend of a delayed change gets the first answer, also after a crash") {

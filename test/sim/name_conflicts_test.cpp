@@ -1,0 +1,131 @@
+// Delayed names that the origin refuses, or that lose to another writer.
+#include "test/sim/holding.h"
+
+namespace tailorfs::sim {
+namespace {
+
+using Copies = std::multimap<std::string, std::string>;
+
+TEST_CASE_METHOD(Holding, "a create that the origin refuses is kept, with all that depended on it") {
+  make_folder("work/sub");
+  maker.create("work/sub/file", "precious");
+  CHECK(maker.call(symlink_args(maker.open("work/sub"), "link", "to")).ok());
+  maker.create("work/apart", "fine");
+  world.tree().put("work/sub", "direct");
+
+  const Result<void> flushed = flush();
+  REQUIRE(!flushed);
+  CHECK(flushed.error().message.find("did not reach the origin") != std::string::npos);
+  CHECK(conflicts() == Copies{{"work/sub", ""}, {"work/sub/file", "precious"}, {"work/sub/link", "to"}});
+  CHECK(client.proxy().status().conflicts == 3);
+  CHECK(client.proxy().status().dirty_bytes == 0);
+  CHECK(world.tree().content("work/apart") == "fine");
+  CHECK(maker.read("work/sub") == "direct");
+}
+
+TEST_CASE_METHOD(Holding, "after a lapse, a delayed change destroys nothing that another client has written") {
+  const bool replaces = GENERATE(false, true);
+  if (replaces) {
+    maker.create("work/next", "mine");
+    maker.rename("work/next", "work/old");
+  } else {
+    maker.remove("work/old");
+  }
+  maker.create("work/taken", "mine");
+  lose_lease();
+  other.write(other.open("work/old"), 0, "theirs");
+  other.create("work/taken", "theirs");
+  client.path().restore();
+
+  CHECK(!flush());
+  CHECK(conflicts() == Copies{{"work/old", replaces ? "work/next" : ""}, {"work/taken", "mine"}});
+  CHECK(maker.read("work/old") == "theirs");
+  CHECK(maker.read("work/taken") == "theirs");
+  if (replaces) CHECK(other.read("work/next") == "mine");
+}
+
+TEST_CASE_METHOD(Holding, "a rename over a file is given up if its content cannot reach the origin") {
+  maker.create("work/next");
+  REQUIRE(flush());
+  maker.write(maker.open("work/next"), 0, "new");
+  maker.rename("work/next", "work/old");
+  SECTION("the origin is full") { world.tree().set_full(true); }
+  SECTION("another writer came first") { world.tree().put("work/next", "direct"); }
+  CHECK(!flush());
+  CHECK(conflicts().contains("work/old"));
+  CHECK(world.tree().content("work/old") == "old");
+  CHECK(maker.read("work/old") == "old");
+}
+
+TEST_CASE_METHOD(Holding, "a file keeps its delayed content if the rename over it is given up") {
+  const Handle file = maker.open("work/old");
+  maker.write(file, 0, "one");
+  maker.create("work/next");
+  maker.write(maker.open("work/next"), 0, "two");
+  maker.rename("work/next", "work/old");
+  world.tree().put("work/next", "direct");
+  CHECK(!flush());
+  CHECK(world.tree().content("work/old") == "one");
+}
+
+TEST_CASE_METHOD(Holding, "a delayed change of mode or mtime does not cover up another writer's") {
+  const Handle file = maker.open("work/old");
+  const bool sets_mode = GENERATE(false, true);
+  maker.set(file,
+            sets_mode ? NewAttributes{.mode = 0666} : NewAttributes{.mtime = {NewTime::How::given, WallTime(5s)}});
+  if (!sets_mode) maker.remove("work/old");
+  REQUIRE(client.proxy().status().dirty_names > 0);
+  lose_lease();
+  other.write(file, 0, "new");
+  other.set(file, {.mode = 0600});
+  client.path().restore();
+
+  CHECK(!flush());
+  CHECK(conflicts().contains("work/old"));
+  REQUIRE(world.tree().content("work/old") == "new");
+  CHECK(other.stat(file).mode == 0600);
+  CHECK(other.stat(file).mtime != WallTime(5s));
+}
+
+TEST_CASE_METHOD(Holding, "a file that appears while the server is down is not taken for a delayed create's") {
+  maker.create("work/lock");
+  const uint64_t creates = world.origin().calls("CREATE");
+  const Pending<Result<void>> flushed = world.begin(client.proxy().flush());
+  world.run_until([&] { return world.origin().calls("CREATE") > creates; });
+  world.server().crash();
+  REQUIRE(world.tree().apply(kOwner, RemoveArgs{*world.tree().find("work"), "lock"}).ok());
+  world.tree().put("work/lock", "theirs", 0600);
+  world.server().start();
+
+  CHECK(!world.finish(flushed));
+  CHECK(conflicts().contains("work/lock"));
+  CHECK(other.stat(other.open("work/lock")).mode == 0600);
+}
+
+TEST_CASE_METHOD(Holding, "a delayed removal or chmod is reported if the server has lost its state") {
+  if (GENERATE(false, true)) {
+    maker.remove("work/old");
+  } else {
+    maker.set(maker.open("work/old"), {.mode = 0600});
+  }
+  REQUIRE(client.proxy().status().dirty_names == 1);
+  world.server().crash();
+  world.server().disk().wipe();
+  world.server().start();
+  CHECK(!flush());
+  CHECK(conflicts().contains("work/old"));
+}
+
+TEST_CASE_METHOD(Holding, "a conflict has its whole path after a restart") {
+  maker.write(maker.open("work/old"), 0, "own");
+  maker.create("work/beside");
+  client.crash();
+  world.tree().put("work/old", "direct");
+  client.start();
+  world.run_until([&] { return client.running(); });
+  CHECK(!flush());
+  CHECK(conflicts().contains("work/old"));
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
