@@ -20,30 +20,32 @@ lab::SessionOptions exporting_whole(const std::string& folder, const Run& run) {
   return options;
 }
 
-// Files of one size and content, whose names start alike.
+// Files of one size, whose names start alike. No two share any content, since the link would compress that.
 struct FileBatch {
   void make_in(const std::string& folder) const {
-    for (int i = 0; i < count; ++i) lab::write_file(path(folder, i), content);
+    for (int i = 0; i < count; ++i) lab::write_file(path(folder, i), content_of(i));
   }
 
   void read_in(const std::string& folder) const {
-    for (int i = 0; i < count; ++i) require_right(lab::read_file(path(folder, i)) == content, "what was read");
+    for (int i = 0; i < count; ++i) require_right(lab::read_file(path(folder, i)) == content_of(i), "what was read");
   }
 
   // Without truncating, so a file that is not cached is fetched first.
   void overwrite_in(const std::string& folder, bool syncs) const {
     for (int i = 0; i < count; ++i) {
       const int fd = open(path(folder, i).c_str(), O_WRONLY | O_CLOEXEC);
-      const bool is_written = write(fd, content.data(), content.size()) == std::ssize(content);
+      const bool is_written = write(fd, content_of(i).data(), size()) == static_cast<ssize_t>(size());
       require_right(is_written && (!syncs || fsync(fd) == 0) && close(fd) == 0, "a write");
     }
   }
 
   std::string path(const std::string& folder, int index) const { return fmt::format("{}/{}-{}", folder, name, index); }
+  size_t size() const { return contents.size() / count; }
+  std::string_view content_of(int index) const { return std::string_view(contents).substr(index * size(), size()); }
 
   std::string name;
   int count = 0;
-  std::string content;
+  std::string contents;
 };
 
 std::string size_name(size_t size) {
@@ -62,8 +64,8 @@ void whole_files(Run& run) {
   const Passthrough passthrough(local);
 
   for (const auto& [count, size] : kBatches) {
-    const FileBatch to_read{fmt::format("read-{}", size), count, lab::random_bytes(size)};
-    FileBatch to_write{fmt::format("write-{}", size), count, to_read.content};
+    const FileBatch to_read{fmt::format("read-{}", size), count, lab::random_bytes(count * size)};
+    FileBatch to_write{fmt::format("write-{}", size), count, lab::random_bytes(count * size, 2)};
     for (const std::string& folder : {origin, local}) {
       to_read.make_in(folder);
       to_write.make_in(folder);
@@ -83,9 +85,9 @@ void whole_files(Run& run) {
     run.at_most(1, fmt::format("calls for each warm open and read of {}", size_name(size)),
                 static_cast<double>(warm.working_calls()) / count);
 
-    uint64_t seed = 1;
+    uint64_t seed = 2;
     const auto time_writes = [&](const Contender& contender, std::string_view variant, const std::string& folder) {
-      to_write.content = lab::random_bytes(to_write.content.size(), ++seed);
+      to_write.contents = lab::random_bytes(to_write.contents.size(), ++seed);
       // Our close is durable by itself.
       time(contender, "Write", variant, [&] { to_write.overwrite_in(folder, folder != mount); });
       to_write.read_in(folder == mount ? origin : local);
@@ -102,16 +104,23 @@ void whole_file_clients(Run& run) {
   constexpr int kFilesEach = 12;
   const std::string origin = lab::scratch_folder("origin");
   const auto batch_of = [](size_t clients) {
-    return FileBatch{std::to_string(clients), kFilesEach, lab::random_bytes(4 * KiB, clients)};
+    return FileBatch{std::to_string(clients), kFilesEach, lab::random_bytes(kFilesEach * 4 * KiB, clients)};
   };
   for (const size_t clients : kClientCounts) batch_of(clients).make_in(origin);
   lab::Session session(exporting_whole(origin, run));
-  std::vector<std::string> mounts;
-  while (mounts.size() < kClientCounts.back()) mounts.push_back(session.add_mount().path());
+  std::vector<const lab::Mount*> mounts;
+  while (mounts.size() < kClientCounts.back()) mounts.push_back(&session.add_mount());
   settle_disk();
   lab::let_timestamps_age();
 
-  const Contender ours{std::string(kOurs), "FUSE", nullptr, &session.wan(), {session.server().pid()}};
+  const auto calls_of_all = [&] {
+    lab::Calls sum;
+    for (const lab::Mount* mount : mounts) {
+      for (const auto& [procedure, count] : mount->calls()) sum[procedure] += count;
+    }
+    return sum;
+  };
+  const Contender ours{std::string(kOurs), "FUSE", calls_of_all, &session.wan(), {session.server().pid()}};
   std::vector<double> latencies;
   for (const size_t clients : kClientCounts) {
     const FileBatch batch = batch_of(clients);
@@ -119,7 +128,8 @@ void whole_file_clients(Run& run) {
     Measurement measured = measure(ours, fmt::format("One cold open and read of 4 KiB, {} at once", clients), [&] {
       std::vector<std::jthread> readers;
       for (size_t i = 0; i < clients; ++i)
-        readers.emplace_back([&, i] { seconds += to_seconds(lab::time_of([&] { batch.read_in(mounts[i]); })); });
+        readers.emplace_back(
+            [&, i] { seconds += to_seconds(lab::time_of([&] { batch.read_in(mounts[i]->path()); })); });
     });
     measured.seconds = seconds / static_cast<double>(clients * kFilesEach);
     latencies.push_back(run.add(measured).seconds);

@@ -69,7 +69,7 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
   if (const bool cached = co_await blocks_.read(subject.file, subject.version, block, into); cached) co_return;
   const std::string key = subject.key(block);
   if (const Bytes* unread = unread_.find(key)) {
-    std::ranges::copy(unread->view(), into.begin());
+    unread->view().copy(into.data(), into.size());  // g++ 12 makes ranges::copy a loop over single bytes.
     co_return;
   }
   if (!fetches_.contains(key)) start({{subject, block}}, window_.overtake(into.size()));
@@ -78,7 +78,7 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
   supplier_->hurry(key);
   while (!state->done) co_await state->ended.wait();
   if (state->data) {
-    std::ranges::copy(state->data->view(), into.begin());
+    state->data->view().copy(into.data(), into.size());
   } else {
     outcome->data.reset();
   }

@@ -6,17 +6,19 @@
 #include <array>
 #include <charconv>
 #include <filesystem>
+#include <fstream>
 
 #include "common/unique_fd.h"
 
 namespace tailorfs {
 namespace {
 
-constexpr size_t kMostDescriptors = 256;
+constexpr size_t kMostDescriptors = 4096;
 
-class DescriptorInfo {
+// The start of a file of labelled numbers.
+class ProcInfo {
  public:
-  explicit DescriptorInfo(const std::string& path) {
+  explicit ProcInfo(const std::string& path) {
     const UniqueFd info(open(path.c_str(), O_RDONLY | O_CLOEXEC));
     text_.resize(info ? std::max<ssize_t>(read(info.get(), text_.data(), text_.size()), 0) : 0);
   }
@@ -34,20 +36,43 @@ class DescriptorInfo {
   std::string text_ = std::string(256, 0);
 };
 
+// As "major:minor", or empty. Each mount namespace and each bind mount has ids of its own.
+std::string device_of_mount(const std::string& process, std::optional<uint64_t> mount_id) {
+  std::ifstream mounts(fmt::format("/proc/{}/mountinfo", process));
+  std::string parent;
+  std::string device;
+  std::string rest;
+  for (uint64_t id = 0; mounts >> id >> parent >> device && std::getline(mounts, rest);) {
+    if (id == mount_id) return device;
+  }
+  return "";
+}
+
+bool is_same_file_system(pid_t thread, std::optional<uint64_t> theirs, uint64_t ours) {
+  if (theirs == ours) return true;
+  const std::string device = device_of_mount(std::to_string(thread), theirs);
+  return !device.empty() && device == device_of_mount("self", ours);
+}
+
 }  // namespace
+
+pid_t process_of(pid_t thread) {
+  return static_cast<pid_t>(ProcInfo(fmt::format("/proc/{}/status", thread)).field("Tgid").value_or(thread));
+}
 
 std::optional<uint64_t> mount_id_at(const std::string& path) {
   const UniqueFd place(open(path.c_str(), O_PATH | O_CLOEXEC));
-  return DescriptorInfo(fmt::format("/proc/self/fdinfo/{}", place.get())).field("mnt_id");
+  return ProcInfo(fmt::format("/proc/self/fdinfo/{}", place.get())).field("mnt_id");
 }
 
 bool has_writable_descriptor(pid_t thread, uint64_t mount_id, uint64_t file_id) {
   std::error_code failure;
   std::filesystem::directory_iterator entry(fmt::format("/proc/{}/fdinfo", thread), failure);
   for (size_t seen = 0; entry != end(entry) && seen < kMostDescriptors; entry.increment(failure), ++seen) {
-    const DescriptorInfo info(entry->path());
-    if (info.field("mnt_id") == mount_id && info.field("ino") == file_id &&
-        (info.field("flags", 8).value_or(O_RDONLY) & O_ACCMODE) != O_RDONLY) {
+    const ProcInfo info(entry->path());
+    const uint64_t flags = info.field("flags", 8).value_or(O_RDONLY);
+    if (info.field("ino") == file_id && (flags & O_ACCMODE) != O_RDONLY && (flags & O_APPEND) == 0 &&
+        is_same_file_system(thread, info.field("mnt_id"), mount_id)) {
       return true;
     }
   }

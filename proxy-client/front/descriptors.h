@@ -12,7 +12,11 @@ namespace tailorfs {
 // The id of the mount at `path`, as descriptors show it.
 std::optional<uint64_t> mount_id_at(const std::string& path);
 
-// Whether the thread surely has a descriptor that is open for writing to this file. It needs Linux 5.14.
+// Gives the thread itself if that is not known.
+pid_t process_of(pid_t thread);
+
+// Whether the thread surely has a descriptor that writes, and does not append, to this file, through that mount or a
+// copy of it. It needs Linux 5.14.
 bool has_writable_descriptor(pid_t thread, uint64_t mount_id, uint64_t file_id);
 
 }  // namespace tailorfs

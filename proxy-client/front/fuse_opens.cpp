@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include "proxy-client/front/descriptors.h"
 #include "proxy-client/front/fuse_attributes.h"
 #include "proxy-client/front/fuse_operations.h"
 
@@ -123,7 +124,7 @@ fuse_file_info FuseOperations::describe_open(const FuseRequest& request, NodeId 
   fuse_file_info info{};
   info.fh = reinterpret_cast<uint64_t>(&open);
   info.noflush = open.writable ? 0 : 1;
-  if (open.copy && open.writable) openers_[&open] = request.thread();
+  if (open.copy && open.writable) openers_[&open] = process_of(request.thread());
 
   // Through its pages, the kernel would cut an append at their edges, and put it where it believes the end to be.
   const bool appends = open.writable && (flags & O_APPEND) != 0;

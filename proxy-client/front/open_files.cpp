@@ -1,6 +1,7 @@
 #include "proxy-client/front/open_files.h"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 
 #include <algorithm>
 #include <cerrno>
@@ -14,6 +15,8 @@ namespace {
 Task<void> wait_for_room(WriteBudget* budget) {
   while (budget->used() >= WriteBudget::kLimit) co_await budget->freed.wait();
 }
+
+bool sets_id(uint32_t mode) { return (mode & S_ISUID) != 0 || (mode & (S_ISGID | S_IXGRP)) == (S_ISGID | S_IXGRP); }
 
 SetattrArgs resizing(const Handle& file, uint64_t size) {
   return {file, {.size = size, .mtime = {NewTime::How::server_time}}};
@@ -64,8 +67,12 @@ Task<void> OpenFiles::retire(Handle handle, std::shared_ptr<OpenCopy> unstored) 
   const auto state = find(handle);
   if (unstored != nullptr) {
     ++state->storing;
-    const Status stored = co_await unstored->store();
-    if (stored != Status::ok) state->untold = stored;
+    // If that was the file's last name, nothing is left to store.
+    const bool is_removed = co_await remove_if_unused(handle);
+    const Status stored = co_await within_limit(unstored->store());
+    // After a time-out the store goes on in the background.
+    if (stored != Status::ok && stored != Status::timed_out && !(is_removed && stored == Status::stale))
+      state->untold = stored;
     --state->storing;
     unstored.reset();
   }
@@ -156,7 +163,10 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
 
 Task<Errno> OpenFiles::sync(OpenFile& open) { return settle(&open, &OpenCopy::sync); }
 
-Task<Errno> OpenFiles::close(OpenFile& open) { return settle(&open, &OpenCopy::store); }
+Task<Errno> OpenFiles::close(OpenFile& open) {
+  if (open.copy && hidden_.contains(open.file) && open.copy->attributes().links <= 1) co_return report(open);
+  co_return co_await settle(&open, &OpenCopy::store);
+}
 
 Task<Errno> OpenFiles::settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)()) {
   const OpenFile held = *open;
@@ -246,6 +256,11 @@ Task<ReadReply> OpenFiles::read(Caller caller, ReadArgs args) {
 }
 
 Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
+  // A store that came later would clear these bits, as any write does.
+  if (sets_id(args.changes.mode.value_or(0))) {
+    const Errno error = co_await store_copies(args.file);
+    if (error != 0) co_return failure<SetattrReply>(error == ETIMEDOUT ? Status::timed_out : from_errno(error));
+  }
   // Written is not enough: a write that had to be sent again would undo a truncation, or move the times.
   if (const Errno late = co_await committed(args.file); late != 0) co_return failure<SetattrReply>(Status::timed_out);
   const SetattrReply reply = co_await files_.call(caller, args);
@@ -272,7 +287,8 @@ bool OpenFiles::overlay(const Handle& file, Attributes& attributes) const {
 
 size_t OpenFiles::writers_of(const Handle& file) const {
   const auto state = find(file);
-  return state ? std::ranges::count(state->opens, true, &OpenFile::writable) : 0;
+  const auto writes_copy = [](const OpenFile& open) { return open.writable && open.copy; };
+  return state ? std::ranges::count_if(state->opens, writes_copy) : 0;
 }
 
 bool OpenFiles::is_writing(const Handle& file, uint32_t uid) const {

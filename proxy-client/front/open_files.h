@@ -81,7 +81,7 @@ class OpenFiles {
   bool overlay(const Handle& file, Attributes& attributes) const;
   bool is_open(const Handle& file) const { return open_.contains(file); }
   bool is_writing(const Handle& file, uint32_t uid) const;
-  size_t writers_of(const Handle& file) const;
+  size_t writers_of(const Handle& file) const;  // Only those that have a copy.
   uint64_t uncommitted_bytes() const { return budget_.bytes; }
 
  private:
@@ -110,6 +110,7 @@ class OpenFiles {
   HiddenName new_hidden_name(const Caller& caller, const Handle& directory);
   Task<Status> replace_open_file(Caller caller, RenameArgs args, Handle victim);
   Task<void> remove_hidden(HiddenName hidden);
+  Task<bool> remove_if_unused(Handle file);
   Task<void> outwait_leaving(Handle directory);
   Task<void> await_late_releases(Handle directory);
 

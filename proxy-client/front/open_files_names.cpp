@@ -95,6 +95,17 @@ Task<void> OpenFiles::remove_hidden(HiddenName hidden) {
   }
 }
 
+// Says whether a hidden name has gone.
+Task<bool> OpenFiles::remove_if_unused(Handle file) {
+  if (!hidden_.contains(file)) co_return false;
+  const auto guard = co_await locks_.exclusive(file);
+  const auto hidden = hidden_.find(file);
+  if (hidden == hidden_.end() || !open_.at(file)->opens.empty()) co_return false;
+  co_await remove_hidden(hidden->second);
+  hidden_.erase(file);
+  co_return true;
+}
+
 Task<bool> OpenFiles::outwait_removal(Handle file) {
   if (!locks_.in_use(file)) co_return false;
   const auto guard = co_await locks_.shared(file);

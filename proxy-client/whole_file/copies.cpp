@@ -31,9 +31,10 @@ Copies::~Copies() {
 Task<void> Copies::recover() {
   const std::vector<CopyPointer> copies = co_await seals_.recover();
   for (const CopyPointer& copy : copies) {
-    current_[copy->file] = dirty_[copy->id] = copy;
-    scope_.spawn(settle_in_background(copy));
+    dirty_[copy->id] = copy;
+    if (!copy->sealed->is_partial || !current_.contains(copy->file)) current_[copy->file] = copy;
   }
+  for (const CopyPointer& copy : copies) scope_.spawn(settle_in_background(copy));
   scope_.spawn(tend_forever());
 }
 
@@ -114,6 +115,9 @@ void Copies::follow_append(const Handle& file, const Wcc& change, std::string_vi
 }
 
 void Copies::discard(const Handle& file) {
+  for (const auto& [id, copy] : std::map(dirty_)) {
+    if (copy->file == file) give_up(copy, Status::stale);
+  }
   const CopyPointer copy = current(file);
   if (copy != nullptr && copy->opens == 0) give_up(copy, Status::stale);
 }
@@ -187,12 +191,18 @@ Task<void> Copies::tend_forever() {
       if (copy->has_unstable_writes && copy->used + flush_after_ < parts_.runtime.now()) close(*copy);
       if (copy->is_orphan() && !copy->is_settling) scope_.spawn(settle_in_background(copy));
     }
-    co_await save();
+    co_await hand_over_stored();
     trim();
   }
 }
 
 Task<void> Copies::save() {
+  co_await hand_over_stored();
+  const std::map<uint64_t, CopyPointer> copies = dirty_;
+  for (const auto& [id, copy] : copies) co_await seal_unfinished(copy);
+}
+
+Task<void> Copies::hand_over_stored() {
   std::vector<CopyPointer> stored;
   for (const auto& [file, copy] : current_) {
     if (!copy->is_in_block_cache && !copy->local && copy->opens == 0) stored.push_back(copy);

@@ -61,7 +61,7 @@ class Copies {
   // It changes whenever unstable writes are lost.
   Verifier verifier() const { return verifier_; }
   Task<Result<void>> flush();
-  // Hands what has been stored to the block cache, which outlasts this process.
+  // For the end of this process. What is neither synced nor closed comes back as a conflict.
   Task<void> save();
   uint64_t bytes() const { return seals_.bytes(); }
   void report(ClientStatus& status) const;
@@ -81,6 +81,9 @@ class Copies {
 
   Task<void> tend_forever();
   Task<void> settle_in_background(CopyPointer copy);
+  Task<void> seal_unfinished(CopyPointer copy);
+  // The block cache outlasts this process.
+  Task<void> hand_over_stored();
   Task<void> hand_to_block_cache(CopyPointer copy);
   void trim();
 
@@ -93,6 +96,7 @@ class Copies {
   Verifier verifier_;
   std::map<Handle, CopyPointer> current_;
   std::map<uint64_t, CopyPointer> dirty_;  // By id.
+  std::vector<CopyPointer> unfinished_;    // Sealed by `save`. They keep their slots from being used again.
   KeyedLocks<Handle> getting_;
   Instant last_use_;
   log::Trouble trouble_;

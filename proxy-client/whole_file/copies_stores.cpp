@@ -55,6 +55,19 @@ Task<Status> Copies::store(CopyPointer copy) {
   co_return co_await send_closed(copy, edition->number);
 }
 
+// A twin is sealed, so that what the copy has synced or closed is still stored. An NFS client repeats its own writes.
+Task<void> Copies::seal_unfinished(CopyPointer copy) {
+  if (!copy->has_unclosed_changes() || copy->has_unstable_writes) co_return;
+  const std::shared_ptr<Edition> edition = edition_of(*copy);
+  if (edition == copy->sealed) co_return;
+  edition->is_partial = true;
+  const CopyPointer twin = make_copy(copy->file, copy->known);
+  std::tie(twin->local, twin->path) = std::tie(copy->local, copy->path);
+  if (const Result<void> sealed = co_await seals_.seal(twin, edition); !sealed)
+    log::error("what was written to {} since its last sync is lost: {}", copy->path, sealed.error().message);
+  unfinished_.push_back(twin);
+}
+
 Task<void> Copies::settle(CopyPointer copy) {
   if (copy == nullptr || !copy->is_orphan()) co_return;
   const std::shared_ptr<Edition> edition = copy->closed.back();
@@ -125,8 +138,8 @@ void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const 
 // If even this fails, the copy stays as it is, and is tried again.
 Task<bool> Copies::set_aside(CopyPointer copy, Status why) {
   std::string reason = "the store was refused: " + describe(why);
-  if (why == link::StoreArgs::kOvertaken) reason = "another client changed the file before an interrupted store ended";
-  if (why == Status::interrupted) reason = "this client crashed before an NFS client had repeated its lost writes";
+  if (why == link::StoreArgs::kOvertaken) reason = "another writer changed the file before an interrupted store ended";
+  if (why == Status::interrupted) reason = "this client ended while the file was being written";
   if (why == Status::stale) reason = "the file was removed or replaced while it was open";
   if (const std::string path = parts_.metadata.path_of(copy->file); !path.empty()) copy->path = path;
 

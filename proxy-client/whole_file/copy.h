@@ -13,7 +13,7 @@ struct Edition {
   RequestId request;    // Of its store.
   Credential writer;
   Content content;
-  bool is_partial = false;  // It lacks writes that a crash has lost, and that their writer has yet to repeat.
+  bool is_partial = false;  // Its writer had not finished it, or has yet to repeat writes that a crash has lost.
 };
 
 // One version of a file on this machine, with whatever has been written to it since.

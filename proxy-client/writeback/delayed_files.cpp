@@ -135,7 +135,7 @@ Task<ReadReply> DelayedFiles::read_dirty(Caller caller, ReadArgs args, Attribute
     co_return failure<ReadReply>(Status::io);
   }
   for (const auto& [offset, data] : *extents)
-    std::ranges::copy(data.view(), &reply.data.writable()[offset - range.begin]);
+    data.view().copy(&reply.data.writable()[offset - range.begin], data.size());
   co_return reply;
 }
 

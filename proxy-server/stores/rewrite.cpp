@@ -3,6 +3,11 @@
 #include "common/fault_point.h"
 
 namespace tailorfs {
+namespace {
+
+constexpr size_t kSector = 512;  // No crash tears a write within one.
+
+}  // namespace
 
 Rewrite::Rewrite(FileSystem& origin, Stagings& stagings, const RewritePlan& plan, Stagings::Pointer staged,
                  bool is_first)
@@ -47,6 +52,49 @@ Task<bool> Rewrite::undo() {
     if (status == Status::ok) status = co_await finish(std::nullopt, plan_.old_mtime);
   }
   co_return status == Status::ok;
+}
+
+Task<bool> Rewrite::is_overtaken(Attributes now) {
+  if (!plan_.size) {
+    if (now.size <= plan_.old_size) co_return false;
+    co_return !(co_await may_have_appended(now.size));
+  }
+  if (now.size == plan_.old_size && now.mtime == plan_.old_mtime) co_return false;
+  if (now.size < std::min(plan_.old_size, *plan_.size) || now.size > std::max(plan_.old_size, *plan_.size))
+    co_return true;
+  if (now.size == plan_.size && (now.mtime == plan_.mtime || (plan_.pieces.empty() && now.size != plan_.old_size)))
+    co_return false;
+  co_return !(co_await may_have_stored(now.size));
+}
+
+// In both of these, zeros may be writes of ours that a crash of the origin has lost. So may what cannot be read.
+Task<bool> Rewrite::may_have_appended(uint64_t size) {
+  const std::string& ours = plan_.pieces.at(0).data;
+  const ByteRange range{plan_.old_size, std::min<uint64_t>(size, plan_.old_size + ours.size())};
+  const ReadReply there = co_await read(range);
+  const std::string_view found = there.data.view();
+  co_return std::ranges::mismatch(found, ours, [](char is, char wanted) { return is == wanted || is == 0; }).in1 ==
+      found.end();
+}
+
+Task<bool> Rewrite::may_have_stored(uint64_t size) {
+  if (size > plan_.old_size) {
+    const ReadReply last = co_await read(ByteRange::at(size - 1, 1));
+    if (link::without_final_zeros(last.data.view()).empty()) co_return true;
+  }
+  for (const RewritePlan::Piece& piece : plan_.pieces) {
+    const uint64_t end = std::min(piece.offset + piece.length, size);
+    for (uint64_t offset = piece.offset; offset < end; offset += kMaxTransfer) {
+      const ByteRange range{offset, std::min(offset + kMaxTransfer, end)};
+      const Result<Bytes> ours = co_await data_of(&piece, range);
+      const ReadReply there = co_await read(range);
+      if (!ours || there.data.size() != range.size()) co_return true;
+      for (size_t at = 0; at < range.size(); at += kSector) {
+        if (there.data.view().substr(at, kSector) == ours->view().substr(at, kSector)) co_return true;
+      }
+    }
+  }
+  co_return false;
 }
 
 Task<Result<Bytes>> Rewrite::data_of(const RewritePlan::Piece* piece, ByteRange range) {

@@ -41,7 +41,12 @@ class Rewrite {
   Task<Status> apply();
   Task<bool> undo();
 
+  // For a plan that a crash left open: whether the file's present state is surely another writer's work.
+  Task<bool> is_overtaken(Attributes now);
+
  private:
+  Task<bool> may_have_appended(uint64_t size);
+  Task<bool> may_have_stored(uint64_t size);
   Task<Result<Bytes>> data_of(const RewritePlan::Piece* piece, ByteRange range);
   Task<Status> overwrite(uint64_t offset, Bytes data);
   Task<Status> restore(ByteRange range);

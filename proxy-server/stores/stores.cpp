@@ -11,8 +11,9 @@ constexpr Duration kPauseWhenStuck = 1s;
 std::string plan_key(RequestId request) { return std::string(kPlanPrefix) + pack(request); }
 
 bool still_holds(const Wcc::Before& guard, const Attributes& now) {
-  // A version is also lost in a crash of ours.
-  return guard.version == now.version || (guard.size == now.size && guard.mtime == now.mtime);
+  // A version is also lost in a crash of ours, and with it the little that we add to the origin's ctime.
+  return guard.version == now.version ||
+         (guard.size == now.size && guard.mtime == now.mtime && std::chrono::abs(guard.ctime - now.ctime) < 1ms);
 }
 
 // Without a base, what lies between the blocks must become zeros, as far as the old content reaches.
@@ -76,6 +77,19 @@ Task<void> Stores::resume(RequestId request, RewritePlan plan) {
     co_await runtime_.sleep(kPauseWhenStuck);
   }
   const Inspector::Sight before = co_await files_.inspector().look(caller, plan.file);
+  Rewrite survey(files_.handles(), stagings_, plan, staged, false);
+  bool is_overtaken = false;
+  if (before.attributes) is_overtaken = co_await survey.is_overtaken(*before.attributes);
+  if (is_overtaken && plan.size) {
+    log::warning("a file was changed at the origin while a store of it was interrupted; that store is given up");
+    co_return co_await end_plan(request, link::StoreArgs::kOvertaken, staged);
+  }
+  if (is_overtaken) {
+    plan.old_size = plan.pieces.at(0).offset = before.attributes->size;
+    plan.old_mtime = before.attributes->mtime;
+    store_.put(plan_key(request), pack(plan));
+    co_await sync_at_any_cost();
+  }
   co_await carry_out(request, &plan, staged, false);
   co_await files_.inspector().look_after(caller, plan.file, before, Versions::Change::content);
 }
@@ -180,16 +194,23 @@ Task<Status> Stores::carry_out(RequestId request, const RewritePlan* plan, Stagi
     co_await runtime_.sleep(kPauseWhenStuck);
   }
   fault_point("store-applied");
+  co_await end_plan(request, status, staged);
+  co_return status;
+}
 
-  // A plan that came back after a crash would overwrite whatever follows it.
-  files_.intents().close(request, {status});
+// A plan that came back after a crash would overwrite whatever follows it.
+Task<void> Stores::end_plan(RequestId request, Status outcome, Stagings::Pointer staged) {
+  files_.intents().close(request, {outcome});
   store_.erase(plan_key(request));
+  co_await sync_at_any_cost();
+  if (staged != nullptr) staged->is_kept = false;
+}
+
+Task<void> Stores::sync_at_any_cost() {
   while (true) {
-    if (const Result<void> synced = co_await store_.sync(); synced) break;
+    if (const Result<void> synced = co_await store_.sync(); synced) co_return;
     co_await runtime_.sleep(kPauseWhenStuck);
   }
-  if (staged != nullptr) staged->is_kept = false;
-  co_return status;
 }
 
 Task<link::DataReply> Stores::serve(Caller caller, link::DigestArgs args) {

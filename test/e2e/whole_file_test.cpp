@@ -82,6 +82,50 @@ TEST_CASE("whole-file through FUSE: a shell's redirection is stored once, at its
   CHECK(mount.calls("STORE") == 1);
 }
 
+TEST_CASE("whole-file through FUSE: the close of a duplicate descriptor stores nothing, wherever the first one is") {
+  Session session({.consistency = kWholeFile});
+  const std::string origin = session.at_origin("file");
+  write_file(origin, "old\n");
+  const Mount& mount = session.add_mount();
+  const auto origin_after_half_a_write = [&](int fd) {
+    write_at(fd, 0, "new\n");
+    close(dup(fd));
+    std::string seen = read_file(origin);
+    CHECK(close(fd) == 0);
+    return seen;
+  };
+  const auto replace = [&] { return open_or_fail(mount / "file", O_WRONLY | O_TRUNC); };
+
+  SECTION("in another mount namespace") {
+    CHECK(shell("/", fmt::format("unshare -m sh -c 'exec 3>{}; env echo new >&3; cat {}'", mount / "file", origin)) ==
+          "old\n");
+  }
+  SECTION("behind many others") {
+    std::vector<UniqueFd> others;
+    while (others.size() < 300) others.emplace_back(open_or_fail("/dev/null", O_RDONLY));
+    CHECK(origin_after_half_a_write(replace()) == "old\n");
+  }
+  SECTION("opened by a thread that has ended") {
+    const UniqueFd fd(std::async(std::launch::async, replace).get());
+    write_at(fd.get(), 0, "new\n");
+    CHECK(output_of({"cat", origin}) == "old\n");  // Starting a program closes its duplicate.
+  }
+  SECTION("beside an appender") {
+    const UniqueFd appending(open_or_fail(mount / "file", O_WRONLY | O_APPEND));
+    CHECK(origin_after_half_a_write(replace()) == "old\n");
+    CHECK(read_file(origin) == "new\n");
+  }
+  CHECK(read_file(origin) == "new\n");
+}
+
+TEST_CASE("whole-file through FUSE: set-id bits that are given before the close outlast the store") {
+  Session session({.consistency = kWholeFile});
+  shell(session.at_origin(), "mkdir -m 777 shared");
+  const Mount& mount = session.add_mount();
+  output_of(as_user(kAlice, {"sh", "-c", "cd $0; echo data >a; chmod 6755 a; cp -p a b", mount / "shared"}));
+  CHECK(shell(session.at_origin(), "stat -c '%a %s' shared/b") == "6755 5\n");
+}
+
 TEST_CASE("whole-file through FUSE: ordinary programs do what they do on a local disk") {
   const std::string script = R"sh(
     umask 022; export GIT_AUTHOR_DATE=@0\ +0000 GIT_COMMITTER_DATE=@0\ +0000
@@ -262,6 +306,41 @@ TEST_CASE("whole-file through NFSv3: a crash at each fault point shows only whol
   for (const std::string& point : kPointsOfClient) crash_at(client, point);
   for (const std::string& point : kPointsOfServer) crash_at(session.server(), point);
   CHECK(std::filesystem::is_empty(session.server().folder() + "/staging"));
+}
+
+TEST_CASE("a store or an append that the server resumes does not overwrite what was written while it was down") {
+  Session session({.consistency = kWholeFile, .settings = {{"client.retry_gap", "20ms"}}});
+  const Mount& mount = session.add_mount();
+  const std::string origin = session.at_origin("file");
+  const std::string old = random_bytes(200 * KiB);
+  write_file(origin, old);
+  let_timestamps_age();
+  const auto write_across_crash = [&](const std::string& point, int flags, const std::string& direct) {
+    restart_to_crash_at(session.server(), point);
+    const int fd = open_or_fail(mount / "file", O_WRONLY | flags);
+    write_at(fd, 0, "ours");
+    auto closing = std::async(std::launch::async, [&] { return error_of(close(fd)); });
+    await_crash(session.server());
+    write_file(origin, direct);
+    session.server().start();
+    return closing.get();
+  };
+
+  SECTION("a store") {
+    const std::string direct = random_bytes(GENERATE(200 * KiB, 300 * KiB), 2);
+    CHECK(write_across_crash("store-recorded", 0, direct) == EIO);
+    CHECK(difference(read_file(origin), direct) == "");
+    const Json conflicts(output_of(mount.invocation().command("conflicts", {"--json"})));
+    CHECK(difference(read_file(conflicts.text("/0/copy")), "ours" + old.substr(4)) == "");
+  }
+  SECTION("an append that had not begun") {
+    CHECK(write_across_crash("store-recorded", O_APPEND, old + "direct") == 0);
+    CHECK(difference(read_file(origin), old + "directours") == "");
+  }
+  SECTION("an append that had ended") {
+    CHECK(write_across_crash("store-applied", O_APPEND, old + "oursdirect") == 0);
+    CHECK(difference(read_file(origin), old + "oursdirect") == "");
+  }
 }
 
 TEST_CASE("with a retry limit each front gives an error in an outage, and what it had taken arrives afterwards") {

@@ -155,5 +155,18 @@ TEST_CASE("whole-file: a store whose close timed out gives way to a later close,
   CHECK(conflict_copies(world.client(0).disk()) == std::vector<std::string>{"ours"});
 }
 
+TEST_CASE("whole-file: the store of a file that was left open is bound by the retry limit, and arrives afterwards") {
+  World world(impatient(Model::whole_file));
+  Program ours(world, 0);
+  ours.replace("file", "ours");
+  world.client(0).path().cut(Cut::reset);
+  CHECK(world.run(ours.front().close_all()));
+  CHECK(world.client(0).proxy().status().dirty_files == 1);
+
+  world.client(0).path().restore();
+  world.run_for(5s);
+  CHECK(world.tree().content("file") == "ours");
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

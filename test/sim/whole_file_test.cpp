@@ -250,6 +250,48 @@ TEST_CASE("whole-file: after a client's crash, what was synced is stored, unless
   }
 }
 
+TEST_CASE("whole-file: an interrupted store gives way even to a version of the same size and mtime") {
+  WholeFile whole;
+  User other(whole.world, 1);
+  const Handle file = other.open("file");
+  const WallTime mtime = other.stat(file).mtime;
+  REQUIRE(whole.ours.sync(whole.ours.replace("file", "ours")) == 0);
+  whole.ours.crash(Crash::process, [&] {
+    whole.theirs.write_file("file", "new");
+    other.set(file, {.mtime = {NewTime::How::given, mtime}});
+  });
+  CHECK(whole.ours.read_file("file") == "new");
+  CHECK(whole.conflicts() == Copies{"ours"});
+}
+
+TEST_CASE("whole-file: a client that is stopped keeps unsynced writes as a conflict, and stores what was synced") {
+  WholeFile whole;
+  const bool syncs = GENERATE(false, true);
+  const int fd = whole.ours.replace("file", "synced");
+  if (syncs) REQUIRE(whole.ours.sync(fd) == 0);
+  whole.ours.write(fd, 6, " and more");
+  whole.world.run(whole.client.proxy().save());
+  whole.ours.crash(Crash::machine);
+  CHECK(whole.ours.read_file("file") == (syncs ? "synced" : "old"));
+  CHECK_FALSE(whole.flush());
+  CHECK(whole.conflicts() == Copies{"synced and more"});
+}
+
+TEST_CASE("whole-file: a file that was removed while it was open is stored only if it has another name") {
+  WholeFile whole;
+  User other(whole.world, 1);
+  const bool is_linked = GENERATE(false, true);
+  if (is_linked) REQUIRE(other.call(LinkArgs{other.open("file"), other.root(), "link"}).ok());
+  const int fd = whole.ours.replace("file", pattern(MiB));
+  REQUIRE(whole.ours.run(whole.ours.front().remove("file", false)) == 0);
+  CHECK(whole.ours.close(fd) == 0);
+  if (is_linked) CHECK(same(whole.theirs.read_file("link"), pattern(MiB)));
+  CHECK(whole.world.run(whole.ours.front().close_all()));
+  CHECK(whole.flush());
+  CHECK(whole.client.calls("STORE") == (is_linked ? 1 : 0));
+  CHECK(whole.client.proxy().status().dirty_bytes == 0);
+}
+
 TEST_CASE("whole-file: a store that ended just before a client's crash neither hides nor undoes a later one") {
   WholeFile whole;
   const Handle file = User(whole.world, 0).open("file");
