@@ -12,7 +12,6 @@ for needed in fuse3 libssl liblmdb; do dpkg-deb --field tailorfs_*.deb Depends |
 grep -rq ldconfig package/DEBIAN
 same "" "$(dpkg-deb --contents tailorfs_*.deb | sed -E '/^(-rw-r--r--|[-d]rwxr-xr-x|lrwxrwxrwx) root.root /d')"
 diff -r "$top/sessions/profiles" /usr/share/tailorfs/profiles
-bash -n /usr/share/doc/tailorfs/examples/job.sbatch
 
 echo "The man pages and the completion know every command and option."
 # shellcheck source=../../sessions/packaging/completion.sh
@@ -88,3 +87,10 @@ status=0
 mount -t tailorfs -o noexec /etc/tailorfs/work.yaml point 2>refusal || status=$?
 same 1 "$status"
 grep -q "no option 'noexec'" refusal
+
+echo "The Slurm example runs its command in the session."
+mount -t tmpfs node /var/tmp
+# shellcheck disable=SC2016 # For make.
+printf 'all:\n\techo built >$(PWD)/out\n' >export/Makefile
+SLURM_JOB_ID=1 bash /usr/share/doc/tailorfs/examples/job.sbatch /etc/tailorfs/work.yaml make -s
+same built "$(cat export/out)"
