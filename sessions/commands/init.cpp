@@ -26,6 +26,7 @@ key_file: {key_file}
 # delegation: every client sees every write at once, and what is cached costs no round trip.
 # close-to-open: an open sees every write that was closed before it, and costs one round trip.
 # polling: what is cached costs no round trip, and may be up to polling.max_interval old.
+# whole-file: an open gets a whole closed version, and the last close wins.
 {unless_profile}consistency: delegation
 
 server:
