@@ -12,6 +12,7 @@ constexpr uint64_t kFolders = 16;
 constexpr Duration kPauseAfterFailure = 1s;
 constexpr Duration kCalm = 10s;
 constexpr size_t kStep = 1024;
+constexpr size_t kSmallFileOverhead = 1024;  // More than an entry takes, which keeps the empty ones few.
 
 uint64_t id_of(const Handle& file) { return hash64(file.view()); }
 std::string content_key(uint64_t id) { return pack('f', id); }
@@ -94,8 +95,10 @@ Task<bool> BlockCache::read(Handle file, Version version, uint64_t first_block, 
   }
 
   const std::span<char> stored = into.first((blocks.size() - 1) * kBlockSize + blocks.back().length);
-  const std::shared_ptr<File> data = open(id, Disk::Open::existing);
-  if (data == nullptr || !data->read_from_memory(first_block * kBlockSize, stored)) {
+  const bool is_small = first_block == 0 && into.size() < kBlockSize;
+  const bool is_recalled = is_small && recall_small_file(id, blocks[0], stored);
+  const std::shared_ptr<File> data = is_recalled ? nullptr : open(id, Disk::Open::existing);
+  if (!is_recalled && (data == nullptr || !data->read_from_memory(first_block * kBlockSize, stored))) {
     std::ranges::fill(stored, 0);
     const auto read_from_disk = [&] { std::ignore = data->read(first_block * kBlockSize, stored); };
     if (data != nullptr) co_await runtime_.offload(read_from_disk);
@@ -106,7 +109,7 @@ Task<bool> BlockCache::read(Handle file, Version version, uint64_t first_block, 
   for (size_t i = 0; i < blocks.size(); ++i) {
     const std::span<char> part = into.subspan(i * kBlockSize, std::min(kBlockSize, into.size() - i * kBlockSize));
     std::ranges::fill(part.subspan(blocks[i].length), 0);
-    const bool matches = hash64({part.data(), blocks[i].length}) == blocks[i].checksum;
+    const bool matches = is_recalled || hash64({part.data(), blocks[i].length}) == blocks[i].checksum;
     intact = intact && matches;
     if (matches && !order_.is_worth_moving(blocks[i].stamp, room)) continue;
 
@@ -120,7 +123,37 @@ Task<bool> BlockCache::read(Handle file, Version version, uint64_t first_block, 
       erase_block(id, first_block + i);
     }
   }
+  if (intact && is_small && !is_recalled) note_small_file(id, blocks[0], stored);
   co_return intact;
+}
+
+// Opening a small file's local one costs as much as all the rest of its read.
+bool BlockCache::recall_small_file(Id id, const Block& block, std::span<char> into) {
+  const std::string* kept = small_files_.find(id ^ block.checksum);
+  if (kept == nullptr || kept->size() != into.size()) return false;
+  kept->copy(into.data(), into.size());
+  return true;
+}
+
+// Only a second read keeps it, so a pass over a tree takes little memory.
+void BlockCache::note_small_file(Id id, const Block& block, std::span<char> data) {
+  const uint64_t key = id ^ block.checksum;
+  const size_t kept = small_files_.find(key) == nullptr ? 0 : data.size();
+  small_files_.put(key, std::string(data.data(), kept), kept + kSmallFileOverhead);
+}
+
+void BlockCache::note_stray_miss(const Handle& file, uint64_t block) {
+  const uint64_t room = capacity();
+  if (room < kBlockSize || bytes() + kBlockSize <= room) return;
+  const uint64_t key = id_of(file) + block;
+  const Stray* earlier = strays_.find(key);
+  const bool is_unwanted = earlier == nullptr || stray_misses_ - earlier->number > room / kBlockSize;
+  strays_.put(key, {++stray_misses_, is_unwanted});
+}
+
+bool BlockCache::take_refusal(Id id, uint64_t block) {
+  Stray* stray = strays_.find(id + block);
+  return stray != nullptr && std::exchange(stray->is_unwanted, false);
 }
 
 bool BlockCache::store(const Handle& file, Version version, uint64_t block, std::string_view data) {
@@ -131,7 +164,7 @@ bool BlockCache::store(const Handle& file, Version version, uint64_t block, std:
   if (old && old->length > data.size()) erase_block(id, block);
 
   Result<void> written = Error();
-  if (capacity() >= kBlockSize && !store_.backlogged() && runtime_.now() >= paused_until_) {
+  if (!take_refusal(id, block) && capacity() >= kBlockSize && !store_.backlogged() && runtime_.now() >= paused_until_) {
     const std::shared_ptr<File> local = open(id, Disk::Open::or_create);
     written =
         local ? local->write(block * kBlockSize, data) : Error{EIO, "cannot create " + disk_.path_of(file_name(id))};

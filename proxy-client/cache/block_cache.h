@@ -27,6 +27,9 @@ class BlockCache {
   Task<bool> read(Handle file, Version version, uint64_t first_block, std::span<char> into);
   // The blocks of any other version stop counting. Says whether the block was kept.
   bool store(const Handle& file, Version version, uint64_t block, std::string_view data);
+  // A reader out of sequence is about to fetch the block. A full cache takes it only if that has happened lately
+  // before, since otherwise it would most likely be written and evicted for nothing.
+  void note_stray_miss(const Handle& file, uint64_t block);
   void apply(const Handle& file, const Patch& patch);
   void erase(const Handle& file);
   // `visit` may erase.
@@ -44,6 +47,7 @@ class BlockCache {
 
   // Evicts down to the capacity.
   void trim();
+  void free_memory() { small_files_ = SmallFiles(kSmallFileBytes); }
   uint64_t bytes() const { return order_.weight(); }
   uint64_t capacity() const { return capacity_(); }
 
@@ -65,6 +69,14 @@ class BlockCache {
 
     static auto fields(auto& self) { return std::tie(self.length, self.checksum, self.stamp, self.generation); }
   };
+  struct Stray {
+    uint64_t number = 0;  // Among all stray misses.
+    bool is_unwanted = false;
+  };
+  // By id and checksum, so no entry is ever out of date. One that is empty has been read only once.
+  using SmallFiles = Lru<uint64_t, std::string>;
+  static constexpr size_t kSmallFileBytes = 16 * MiB;
+  static constexpr size_t kStrays = 16384;
   static constexpr size_t kOpenFiles = 128;
   static constexpr uint64_t kWorthKeeping = 8;  // Blocks. Less is hardly worth the hashing.
 
@@ -72,6 +84,9 @@ class BlockCache {
   bool holds(const Handle& file, Version version) { return content_of(file, version).has_value(); }
   std::optional<Block> current_block(const Content& content, uint64_t block);
   std::shared_ptr<File> open(Id id, Disk::Open how);
+  bool recall_small_file(Id id, const Block& block, std::span<char> into);
+  void note_small_file(Id id, const Block& block, std::span<char> data);
+  bool take_refusal(Id id, uint64_t block);
   std::optional<std::string> read_now(Id id, uint64_t block);
   void patch_block(const Handle& file, Version version, uint64_t at, std::string_view data, uint64_t zeros_from);
   void erase_from(Id id, uint64_t first_block);
@@ -85,6 +100,9 @@ class BlockCache {
   std::function<uint64_t()> capacity_;
   UseOrder order_;
   Lru<Id, std::shared_ptr<File>> open_files_{kOpenFiles};
+  SmallFiles small_files_{kSmallFileBytes};
+  Lru<uint64_t, Stray> strays_{kStrays};
+  uint64_t stray_misses_ = 0;
   Instant paused_until_;
   log::Trouble trouble_;
   Scope scope_;

@@ -31,7 +31,9 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
   // A miss waits for no other transfer. But more than a window of it would only make the next miss queue.
   Semaphore pace(reader->is_nearby ? size : window_.capacity());
   Scope fills;
+  const bool is_stray = reader->run == 0 && range.size() < kBlockSize;
   for (uint64_t block = first; block < end && !cached; ++block) {
+    if (is_stray && !is_coming(subject, block)) blocks_.note_stray_miss(file, block);
     const auto into = whole.writable().subspan((block - first) * kBlockSize, subject.length_of(block));
     fills.spawn(fill(subject, block, into, &pace, &outcome));
   }
@@ -212,6 +214,7 @@ std::shared_ptr<BlockFetcher::Reader> BlockFetcher::note_read(const Subject& sub
 
 void BlockFetcher::drop_unread() {
   prepared_ = {};
+  blocks_.free_memory();
   unread_ = Lru<std::string, Bytes>(kMostUnread);
 }
 

@@ -38,6 +38,46 @@ TEST_CASE("the cache stays within cache_size, and keeps what was used last") {
   CHECK(user.machine().calls("READ") == reads);
 }
 
+TEST_CASE("a full cache takes a block that is read out of sequence only at its second miss") {
+  WorldOptions options = session(Model::delegation, 1);
+  options.client.cache_size = 4 * MiB;
+  options.client.prefetch = Prefetch::none;
+  World world(options);
+  put_old(world, "filler", pattern(6 * MiB));
+  put_old(world, "file", pattern(2 * MiB, 1));
+  User user(world, 0);
+  const Handle file = user.open("file");
+  // To the end of a block, after which it is not held in memory.
+  const auto fetches_for = [&](uint64_t end) {
+    const uint64_t before = user.machine().calls("READ");
+    CHECK(same(user.call(ReadArgs{file, end - 100, 100}).data.view(), pattern(2 * MiB, 1).substr(end - 100, 100)));
+    return user.machine().calls("READ") - before;
+  };
+  CHECK(fetches_for(MiB / 2) == 1);
+  CHECK(fetches_for(MiB / 2) == 0);
+  user.read("filler");
+  CHECK(fetches_for(MiB) == 1);
+  CHECK(fetches_for(MiB) == 1);
+  CHECK(fetches_for(MiB) == 0);
+}
+
+TEST_CASE("a small file that is read again and again needs no disk, and follows each change") {
+  World world(session(Model::delegation));
+  put_old(world, "file", "first");
+  User user(world, 0);
+  for (int round = 0; round < 3; ++round) CHECK(user.read("file") == "first");
+  const uint64_t calls = user.machine().file_calls();
+  user.machine().disk().corrupt_files();
+  CHECK(user.read("file") == "first");
+  CHECK(user.machine().file_calls() == calls);
+
+  for (const size_t client : {0, 1}) {
+    User writer(world, client);
+    writer.write(writer.open("file"), 0, std::to_string(client));
+    for (int round = 0; round < 3; ++round) CHECK(user.read("file") == std::to_string(client) + "irst");
+  }
+}
+
 TEST_CASE("a client that restarts with a smaller cache_size gives the space back") {
   World world(session(Model::close_to_open, 1));
   for (int index = 0; index < 8; ++index) put_old(world, std::to_string(index), pattern(MiB, index));
