@@ -70,7 +70,7 @@ class Unpacker {
       value = take(next<uint32_t>());
     } else if constexpr (requires { value.has_value(); }) {
       value.reset();
-      if (next<bool>()) read(value.emplace());
+      if (next<bool>()) read(value.emplace(typename T::value_type()));
     } else if constexpr (requires { value.capacity(); }) {
       value.clear();
       for (auto count = next<uint32_t>(); count > 0 && ok_; --count) read(value.emplace_back());
@@ -115,7 +115,8 @@ std::string pack(const T&... values) {
 template <class T>
 std::optional<T> unpack(std::string_view text) {
   Unpacker unpacker(text);
-  std::optional<T> value(std::in_place);
+  // To clang, a nested class with default members is not constructible in place.
+  std::optional<T> value = T();
   unpacker.read(*value);
   if (!unpacker.ok() || !unpacker.rest().empty()) value.reset();
   return value;

@@ -188,7 +188,8 @@ Error RunningClient::with_whereabouts(Error why) const {
   if (status.conflicts > 0) why.message += "; " + way_to_conflicts(settings_.client.cache_dir, settings_.arguments);
   if (status.dirty_files == 0) return why;
   why.message += fmt::format(
-      "; the journal in {} keeps {} of changes to {}, so do not remove that folder; `tailorfs flush {}` sends them",
+      "; the journal in {} keeps {} of changes to {}, so do not remove that folder; `tailorfs flush {}` sends them, or "
+      "keeps them as conflicts",
       settings_.client.cache_dir, format_size(status.dirty_bytes), counted(status.dirty_files, "file"),
       settings_.arguments);
   return why;

@@ -13,7 +13,7 @@
 namespace tailorfs {
 namespace {
 
-constexpr size_t kMostDescriptors = 4096;
+constexpr size_t kDescriptorsSearched = 4096;
 
 // The start of a file of labelled numbers.
 class ProcInfo {
@@ -68,7 +68,7 @@ std::optional<uint64_t> mount_id_at(const std::string& path) {
 bool has_writable_descriptor(pid_t thread, uint64_t mount_id, uint64_t file_id) {
   std::error_code failure;
   std::filesystem::directory_iterator entry(fmt::format("/proc/{}/fdinfo", thread), failure);
-  for (size_t seen = 0; entry != end(entry) && seen < kMostDescriptors; entry.increment(failure), ++seen) {
+  for (size_t seen = 0; entry != end(entry) && seen < kDescriptorsSearched; entry.increment(failure), ++seen) {
     const ProcInfo info(entry->path());
     const uint64_t flags = info.field("flags", 8).value_or(O_RDONLY);
     if (info.field("ino") == file_id && (flags & O_ACCMODE) != O_RDONLY && (flags & O_APPEND) == 0 &&

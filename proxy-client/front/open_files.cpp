@@ -132,24 +132,22 @@ Errno OpenFiles::append(OpenFile& open, std::string_view data) {
   return 0;
 }
 
-Task<ReadReply> OpenFiles::read(OpenFile& open, uint64_t offset, uint32_t count) {
-  const OpenFile held = open;
-  if (const Errno late = co_await written(held.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
-  if (held.copy) co_return co_await held.copy->read(offset, count);
-  const ReadArgs args{held.file, offset, count};
-  co_return co_await files_.call(held.opener, args);
+Task<ReadReply> OpenFiles::read(OpenFile open, uint64_t offset, uint32_t count) {
+  if (const Errno late = co_await written(open.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
+  if (open.copy) co_return co_await open.copy->read(offset, count);
+  const ReadArgs args{open.file, offset, count};
+  co_return co_await files_.call(open.opener, args);
 }
 
-Task<FileReply> OpenFiles::stat(OpenFile& open) {
-  const OpenFile held = open;
-  if (const Errno late = co_await written(held.file); late != 0) co_return failure<FileReply>(Status::timed_out);
+Task<FileReply> OpenFiles::stat(OpenFile open) {
+  if (const Errno late = co_await written(open.file); late != 0) co_return failure<FileReply>(Status::timed_out);
   FileReply reply;
-  if (held.copy) {
-    reply.attributes = held.copy->attributes();
+  if (open.copy) {
+    reply.attributes = open.copy->attributes();
   } else {
-    reply = co_await files_.getattr(held.opener, held.file, Use::browse);
+    reply = co_await files_.getattr(open.opener, open.file, Use::browse);
   }
-  if (reply.attributes) overlay(held.file, *reply.attributes);
+  if (reply.attributes) overlay(open.file, *reply.attributes);
   co_return reply;
 }
 

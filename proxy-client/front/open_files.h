@@ -51,8 +51,8 @@ class OpenFiles {
   // The same at the end of the file, which the proxy server decides. Up to kMaxTransfer stays in one piece.
   Errno append(OpenFile& open, std::string_view data);
   // An open may be released while any of these waits.
-  Task<ReadReply> read(OpenFile& open, uint64_t offset, uint32_t count);
-  Task<FileReply> stat(OpenFile& open);
+  Task<ReadReply> read(OpenFile open, uint64_t offset, uint32_t count);
+  Task<FileReply> stat(OpenFile open);
   Task<Errno> resize(OpenFile& open, uint64_t size);
   Task<Errno> sync(OpenFile& open);
   Task<Errno> close(OpenFile& open);

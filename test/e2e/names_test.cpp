@@ -32,7 +32,8 @@ TEST_CASE("git, tar, rsync and a parallel make work with delayed names, and a se
     ln -s netfilter link; echo private >read-only; chmod 400 read-only
     git init -q --template=; git add .; git -c user.name=Test -c user.email=test@example.org commit -qm 'Add a tree')");
   const auto programs = [&](const std::string& verb, const std::string& folder) {
-    return run({"env", "-C", home, TAILORFS_SOURCE_DIR "/test/support/programs.sh", verb, folder}).errors;
+    constexpr const char* kScript = TAILORFS_SOURCE_DIR "/test/support/programs.sh";
+    return run({"env", "-C", home, kScript, verb, folder}).errors;
   };
 
   REQUIRE(programs("work", mount.path()) == "");

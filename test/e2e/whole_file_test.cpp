@@ -1,6 +1,7 @@
 // Whole-file sessions and the retry limit, through each front and through crashes of real processes.
 #include <csignal>
 #include <filesystem>
+#include <set>
 
 #include "common/unique_fd.h"
 #include "netem/lab/faults.h"

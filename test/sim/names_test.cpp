@@ -1,3 +1,5 @@
+#include <fmt/format.h>
+
 #include "test/sim/holding.h"
 
 namespace tailorfs::sim {

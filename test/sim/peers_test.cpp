@@ -1,98 +1,8 @@
 // Clients that supply each other with blocks.
-#include "rpc/link.h"
-#include "test/sim/tree_scenario.h"
+#include "test/sim/site.h"
 
 namespace tailorfs::sim {
 namespace {
-
-constexpr size_t kFileSize = 4 * MiB;
-
-WorldOptions with_peers(WorldOptions options) {
-  options.client.peers.emplace();
-  options.path.bits_per_second = 100'000'000;
-  return options;
-}
-
-Model any_of_all_models() {
-  const Model model = GENERATE(Model::close_to_open, Model::polling, Model::delegation, Model::whole_file);
-  UNSCOPED_INFO(model_name(model));
-  return model;
-}
-
-// Clients at one site, and a file that none of them has read yet.
-struct Site {
-  explicit Site(const WorldOptions& options, size_t size = kFileSize) : world(options), content(noise(size, "file")) {
-    put_old(world, "file", content);
-  }
-  explicit Site(size_t clients) : Site(with_peers(session(Model::close_to_open, clients))) {}
-
-  ClientStatus status(size_t client) { return world.client(client).proxy().status(); }
-  uint64_t wan_bytes(size_t client) {
-    return world.client(client).path().bytes_down() + world.client(client).path().bytes_up();
-  }
-
-  // Gives the time that it took. What it reads must be right.
-  Duration read(size_t client) {
-    User user(world, client);
-    const Instant start = world.runtime().now();
-    REQUIRE(same(user.read("file"), content));
-    return world.runtime().now() - start;
-  }
-
-  void write(size_t client, uint64_t offset, const std::string& data) {
-    User user(world, client);
-    const Handle file = user.open("file");
-    user.write(file, offset, data, Stability::unstable);
-    user.commit(file);
-    content.resize(std::max(content.size(), offset + data.size()));
-    content.replace(offset, data.size(), data);
-  }
-
-  Duration read_part(size_t client, uint64_t offset, uint32_t count) {
-    User user(world, client);
-    const Handle file = user.open("file");
-    const Instant start = world.runtime().now();
-    REQUIRE(same(std::string(user.call(ReadArgs{file, offset, count}).data.view()), content.substr(offset, count)));
-    return world.runtime().now() - start;
-  }
-
-  static Task<std::string> read_whole(FileSystem* files, Handle file) {
-    const Caller caller{kOwner};
-    std::string data;
-    for (bool eof = false; !eof;) {
-      const ReadArgs args{file, data.size(), kMaxTransfer};
-      const ReadReply reply = co_await files->call(caller, args);
-      data += reply.data.view();
-      eof = reply.eof || !reply.ok();
-    }
-    co_return data;
-  }
-  Pending<std::string> begin_read(size_t client, const Handle& file) {
-    return world.begin(read_whole(&world.client(client).mount(), file));
-  }
-
-  // Gives what the server sent them.
-  uint64_t read_together(Duration gap = {}) {
-    const auto from_server = [this] {
-      uint64_t bytes = 0;
-      for (size_t client = 0; client < world.client_count(); ++client) bytes += status(client).bytes_from_server;
-      return bytes;
-    };
-    const uint64_t before = from_server();
-    Handle file;
-    std::vector<Pending<std::string>> reads;
-    for (size_t client = 0; client < world.client_count(); ++client) file = User(world, client).open("file");
-    for (size_t client = 0; client < world.client_count(); ++client) {
-      reads.push_back(begin_read(client, file));
-      if (gap > 0s) world.run_for(gap);
-    }
-    for (const auto& read : reads) CHECK(same(world.finish(read), content));
-    return from_server() - before;
-  }
-
-  World world;
-  std::string content;
-};
 
 TEST_CASE("a second client reads a file from the first") {
   Site site(with_peers(session(any_of_all_models())), 16 * MiB);
@@ -191,17 +101,6 @@ TEST_CASE("a read does not queue behind what is read ahead from a peer") {
   for (uint64_t at = 0; at < 6 * MiB; at += MiB) site.read_part(1, at, MiB);
   site.world.run_for(2 * kRoundTrip);
   CHECK(to_seconds(site.read_part(1, 24 * MiB, 4 * KiB)) < 0.4);
-}
-
-TEST_CASE("the old blocks past the end of a file that has shrunk leave the cache") {
-  WorldOptions options = with_peers(session(Model::close_to_open));
-  if (GENERATE(true, false)) options.client.peers.reset();
-  Site site(options);
-  site.read(0);
-  site.content = noise(100, "short");
-  put_old(site.world, "file", site.content);
-  site.read(0);
-  CHECK(site.status(0).cache_bytes < MiB);
 }
 
 TEST_CASE("clients that start together share what the holders of an earlier run have evicted") {
@@ -409,63 +308,6 @@ TEST_CASE("a file that was made under delayed names comes from its maker") {
   REQUIRE(site.world.run(maker.machine().proxy().flush()));
   CHECK(same(User(site.world, 1).read("made"), site.content));
   CHECK(site.status(1).bytes_from_peers == MiB);
-}
-
-TEST_CASE("when a large file changes, the other clients keep the blocks that did not, with or without peers") {
-  WorldOptions options = with_peers(session(any_of_all_models()));
-  const bool has_peers = GENERATE(true, false);
-  if (!has_peers) options.client.peers.reset();
-  Site site(options, 2 * MiB);
-  site.read(0);
-  site.read(1);
-  const ClientStatus before = site.status(1);
-  uint64_t from_peers = 0;
-  uint64_t from_server = 0;
-  SECTION("through a client") {
-    site.write(0, MiB, noise(kBlockSize, "change"));
-    (has_peers ? from_peers : from_server) = kBlockSize;
-  }
-  SECTION("at the origin, where it grows too") {
-    site.content.replace(MiB + 100, 4 * KiB, noise(4 * KiB, "change")).append("more");
-    put_old(site.world, "file", site.content);
-    site.world.run_for(1min);
-    from_server = kBlockSize + 4;
-  }
-  wait_out_promise(site.world);
-  for (int round = 0; round < 2; ++round) {
-    site.read(1);
-    CHECK(site.status(1).bytes_unchanged == 2 * MiB - kBlockSize);
-    CHECK(site.status(1).bytes_from_peers - before.bytes_from_peers == from_peers);
-    CHECK(site.status(1).bytes_from_server - before.bytes_from_server == from_server);
-  }
-}
-
-TEST_CASE("an older copy that is of no use costs no round trip, and a damaged one no wrong byte") {
-  WorldOptions options = with_peers(session(Model::close_to_open));
-  options.client.peers.reset();
-  Site site(options, 8 * MiB);
-  const Duration cold = site.read(0);
-  Duration most = cold + kRoundTrip / 2;
-  SECTION("every block has changed") { site.content = noise(8 * MiB, "another"); }
-  SECTION("it is damaged") {
-    site.world.client(0).disk().corrupt_files();
-    most = cold + cold / 2;  // Each block takes two calls.
-  }
-  put_old(site.world, "file", site.content);
-  CHECK(site.read(0) < most);
-  CHECK(site.status(0).bytes_unchanged == 0);
-}
-
-TEST_CASE("a client that writes into an outdated copy of a large file does not take the rest for current") {
-  Site site(2);
-  site.read(0);
-  site.read(1);
-  site.write(0, 0, "X");
-  site.write(0, MiB, "X");
-  site.write(1, 1, "Y");
-  site.write(1, MiB + 1, "Y");
-  site.read(1);
-  site.read(0);
 }
 
 TEST_CASE("a tree of small files comes from peers in no more calls than from the server") {
