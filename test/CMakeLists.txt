@@ -13,7 +13,7 @@ function(tailorfs_tests name)
   # Optimising Catch2's macros costs more time than it saves.
   target_compile_options(${name}_tests PRIVATE -O0)
   tailorfs_precompile(${name}_tests ${CMAKE_CURRENT_SOURCE_DIR}/support/catch.h)
-  catch_discover_tests(${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600)
+  catch_discover_tests(${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600 ${${name}_properties})
 endfunction()
 
 tailorfs_tests(unit tailorfs_netem tailorfs_sessions)
@@ -30,6 +30,8 @@ tailorfs_tests(e2e tailorfs_lab)
 add_dependencies(e2e_tests tailorfs)
 set_source_files_properties(e2e/names_test.cpp PROPERTIES COMPILE_DEFINITIONS TAILORFS_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 
+# The guest takes as long as all other tests together, so it starts first.
+set(kernel_properties TIMEOUT 1600 COST 1000)
 tailorfs_tests(kernel tailorfs_sessions)
 add_dependencies(kernel_tests tailorfs)
 target_compile_definitions(kernel_tests PRIVATE

@@ -9,6 +9,7 @@ namespace {
 TEST_CASE("every scenario holds with the Linux client in front and knfsd behind") {
   setenv("top", TAILORFS_SOURCE_DIR, 1);
   setenv("program", TAILORFS_PROGRAM, 1);
+  setenv("GUEST_TIMEOUT", "1500", 0);
   CHECK(std::system(R"(cd "$top" && exec netem/guest test/kernel/run.sh "$program" test/kernel/scenarios/*.sh)") == 0);
 }
 

@@ -36,7 +36,7 @@ for scenario; do
   began=$SECONDS
   # The scenario's processes and mounts end with its namespaces.
   # shellcheck disable=SC2016
-  if timeout --signal KILL 200 unshare --pid --fork --mount-proc --kill-child \
+  if timeout --signal KILL 400 unshare --pid --fork --mount-proc --kill-child \
     bash -c 'source "$1"; source "$2"' "$name" "$here/steps.sh" "$(realpath "$scenario")" &>"$work/output"; then
     echo "passed $name ($((SECONDS - began)) s)"
   else
