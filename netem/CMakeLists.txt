@@ -13,4 +13,5 @@ if(TAILORFS_TESTS)
 
   add_subdirectory(lab)
   add_subdirectory(bench)
+  add_subdirectory(soak)
 endif()

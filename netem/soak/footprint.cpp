@@ -1,0 +1,50 @@
+#include "netem/soak/footprint.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <filesystem>
+
+#include "common/bytes.h"
+#include "netem/lab/process.h"
+
+namespace tailorfs::soak {
+namespace {
+
+constexpr size_t kParts = 5;
+constexpr uint64_t kMemorySlack = 4 * KiB;  // In KiB, as the samples are.
+constexpr uint64_t kDescriptorSlack = 16;
+
+std::vector<uint64_t> medians_of(std::vector<uint64_t> samples) {
+  std::vector<uint64_t> medians;
+  const size_t size = samples.size() / kParts;
+  for (size_t part = 0; part < kParts && size > 0; ++part) {
+    const std::span<uint64_t> some = std::span(samples).subspan(part * size, size);
+    std::ranges::sort(some);
+    medians.push_back(some[size / 2]);
+  }
+  return medians;
+}
+
+bool is_flat(const std::vector<uint64_t>& medians, uint64_t slack) {
+  return !medians.empty() && medians.back() <= medians[kParts / 2] + slack;
+}
+
+}  // namespace
+
+void Footprint::sample(pid_t process) {
+  if (std::exchange(process_, process) != process) memory_ = descriptors_ = {};
+  memory_.push_back(lab::anonymous_memory(process) / KiB);
+  descriptors_.push_back(std::distance(std::filesystem::directory_iterator(fmt::format("/proc/{}/fd", process)), {}));
+}
+
+bool Footprint::report() const {
+  const std::vector<uint64_t> memory = medians_of(memory_);
+  const std::vector<uint64_t> descriptors = medians_of(descriptors_);
+  const bool holds = is_flat(memory, kMemorySlack) && is_flat(descriptors, kDescriptorSlack);
+  fmt::print("{:<26}KiB {:>6}   descriptors {:>3}   {}\n", name_, fmt::join(memory, " "), fmt::join(descriptors, " "),
+             holds ? "flat" : "NOT FLAT");
+  return holds;
+}
+
+}  // namespace tailorfs::soak
