@@ -7,6 +7,7 @@
 #include <cerrno>
 
 #include "common/bytes.h"
+#include "common/lmdb_file.h"
 
 namespace tailorfs {
 namespace {
@@ -37,7 +38,7 @@ class LmdbTable final : public Table {
     MDB_val wanted = to_value(key);
     MDB_val value;
     if (!found(mdb_get(reader_.get(), table_, &wanted, &value))) return std::nullopt;
-    return to_view(value);
+    return checked(key, value);
   }
 
   void scan(std::string_view from, const Visitor& visit) override {
@@ -47,7 +48,8 @@ class LmdbTable final : public Table {
     MDB_val key = to_value(from);
     MDB_val value;
     MDB_cursor_op step = from.empty() ? MDB_FIRST : MDB_SET_RANGE;
-    while (found(mdb_cursor_get(opened, &key, &value, step)) && visit(to_view(key), to_view(value))) step = MDB_NEXT;
+    while (found(mdb_cursor_get(opened, &key, &value, step)) && visit(to_view(key), checked(to_view(key), value)))
+      step = MDB_NEXT;
   }
 
   Result<void> apply(const Batch& batch) override {
@@ -56,9 +58,10 @@ class LmdbTable final : public Table {
     Transaction writer(begun, &mdb_txn_abort);
     for (const auto& [name, text] : batch) {
       MDB_val key = to_value(name);
-      MDB_val value = text ? to_value(*text) : MDB_val{};
-      const int code = text ? mdb_put(begun, table_, &key, &value, 0) : mdb_del(begun, table_, &key, nullptr);
+      MDB_val value = {text ? text->size() + lmdb_file::kChecksumSize : 0, nullptr};
+      const int code = text ? mdb_put(begun, table_, &key, &value, MDB_RESERVE) : mdb_del(begun, table_, &key, nullptr);
       if (code != 0 && code != MDB_NOTFOUND) return failed("write", path_, code);
+      if (text) lmdb_file::wrap(name, *text, static_cast<char*>(value.mv_data));
     }
     if (const int code = mdb_txn_commit(writer.release())) return failed("write", path_, code);
     return {};
@@ -91,6 +94,13 @@ class LmdbTable final : public Table {
     return code == 0;
   }
 
+  // The next start finds the damage too, and deals with it.
+  std::string_view checked(std::string_view key, const MDB_val& stored) const {
+    const std::optional<std::string_view> value = lmdb_file::unwrap(key, to_view(stored));
+    if (!value) check(false, fmt::format("{} is not damaged while it is in use", path_).c_str());
+    return *value;
+  }
+
   std::string path_;
   Environment environment_;
   Transaction reader_;
@@ -117,6 +127,8 @@ Result<Environment> open_environment(const std::string& path) {
 }  // namespace
 
 Result<std::unique_ptr<Table>> open_lmdb_table(const std::string& path) {
+  const Result<void> sound = lmdb_file::inspect(path, [](std::string_view /*key*/, std::string_view /*value*/) {});
+  if (!sound) return sound.error();
   Result<Environment> environment = open_environment(path);
   if (!environment) return environment.error();
   MDB_txn* begun = nullptr;

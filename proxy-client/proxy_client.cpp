@@ -14,7 +14,6 @@
 namespace tailorfs {
 namespace {
 
-constexpr std::string_view kIdKey = "i";
 constexpr uint64_t kLeastMetadata = 256 * KiB;
 constexpr uint64_t kMetadataWithoutCache = 32 * MiB;
 constexpr uint64_t kLeastJournal = 2 * MiB;
@@ -74,7 +73,13 @@ class Client final : public ProxyClient, Link::Member {
   Task<Result<void>> open() {
     const Journal::Visitor names = std::bind_front(&NameLog::recover, &name_log_);
     if (const Result<void> recovered = co_await dirty_.recover(names); !recovered) co_return recovered;
-    co_await whole_.copies().recover();
+    if (const Result<void> recovered = co_await whole_.copies().recover(); !recovered) co_return recovered;
+    if (journal_.lost_records()) {
+      // The files that the lost records were about may have left no other trace.
+      const Result<std::string> noted = co_await flusher_.conflicts().keep_note(
+          "", "the journal is damaged, and delayed changes to files that cannot be named may be lost", "");
+      if (!noted) co_return noted.error();
+    }
     is_open_ = true;
     flusher_.start();
     name_flusher_.start(&files_);
@@ -220,12 +225,12 @@ class Client final : public ProxyClient, Link::Member {
 
 Task<Result<std::unique_ptr<ProxyClient>>> ProxyClient::start(Runtime& runtime, Disk& disk, Network& network,
                                                               ClientOptions options) {
-  auto store = Store::open(runtime, disk, kCacheStoreName, kCacheFormat);
+  auto store = open_cache_store(runtime, disk);
   if (!store) co_return store.error();
-  std::optional<ClientId> id = (*store)->load<ClientId>(kIdKey);
+  std::optional<ClientId> id = (*store)->load<ClientId>(kClientIdKey);
   if (!id) {
     id = ClientId{runtime.random() | 1};
-    (*store)->put(std::string(kIdKey), pack(*id));
+    (*store)->put(kClientIdKey, pack(*id));
     if (const Result<void> synced = co_await (*store)->sync(); !synced) co_return synced.error();
   }
   auto client = std::make_unique<Client>(runtime, disk, network, std::move(*store), *id, options);

@@ -20,24 +20,24 @@ constexpr const char* kOwnerNote = "owner";  // A line with a digest of the name
 constexpr const char* kUnsentNote = "unsent";
 
 Result<uint64_t> count_sealed_copies(Runtime& runtime, Disk& disk) {
-  const Result<std::vector<std::string>> names = disk.list("");
-  if (!names) return names.error();
-  if (std::ranges::count(*names, kCacheStoreName) == 0) return 0;  // Opening it would make it.
-  const Result<std::unique_ptr<Store>> store = Store::open(runtime, disk, kCacheStoreName, kCacheFormat);
+  if (!has_cache_store(disk)) return 0;
+  const Result<std::unique_ptr<Store>> store = open_cache_store(runtime, disk);
   if (!store) return store.error();
   return Seals::count(**store);
 }
 
 Task<Result<uint64_t>> count_delayed_on(Runtime& runtime, Disk& disk) {
+  // This comes first, since the store's format stands for the journal's too.
+  const Result<uint64_t> sealed = count_sealed_copies(runtime, disk);
+  if (!sealed) co_return sealed;
   Journal journal(runtime, disk, /*segment_size=*/MiB);
   DirtyFiles dirty(runtime, journal);
   NameLog names(runtime, journal, dirty);
   const Journal::Visitor recover_name = std::bind_front(&NameLog::recover, &names);
   const Result<void> recovered = co_await dirty.recover(recover_name);
   if (!recovered) co_return recovered.error();
-  const Result<uint64_t> sealed = count_sealed_copies(runtime, disk);
-  if (!sealed) co_return sealed;
-  co_return dirty.all().size() + names.files_with_clean_content() + *sealed;
+  const uint64_t known = dirty.all().size() + names.files_with_clean_content() + *sealed;
+  co_return std::max<uint64_t>(known, journal.lost_records() ? 1 : 0);
 }
 
 std::string owner_digest(const Settings& settings) {
@@ -58,7 +58,7 @@ Task<Result<void>> take_over(Runtime& runtime, Disk& disk, std::string cache_dir
                                 cache_dir, *delayed > 0 ? "changes" : "conflicts", owner,
                                 *delayed > 0 ? "flush them" : "settle them", disk.path_of(kOwnerNote))};
   }
-  const Result<std::unique_ptr<Store>> store = Store::open(runtime, disk, kCacheStoreName, kCacheFormat);
+  const Result<std::unique_ptr<Store>> store = open_cache_store(runtime, disk);
   if (!store) co_return store.error();
   (*store)->erase(kLastWelcomeKey);
   co_return co_await (*store)->sync();

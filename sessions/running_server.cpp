@@ -35,6 +35,10 @@ Task<Result<void>> RunningServer::open() {
   const ServerOptions options{
       .session = settings_.session, .terms = settings_.terms, .rescan = settings_.server.rescan};
   auto proxy = co_await ProxyServer::start(loop_, *disk_, *origin_, options);
+  if (!proxy && proxy.error().code == EBADMSG) {
+    co_return Error{EBADMSG, fmt::format("{}; remove {} and start again, and then mount again on every client",
+                                         proxy.error().message, settings_.server.state_dir)};
+  }
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);
 

@@ -13,7 +13,8 @@ namespace {
 
 constexpr size_t kParts = 5;
 constexpr uint64_t kMemorySlack = 4 * KiB;  // In KiB, as the samples are.
-constexpr uint64_t kDescriptorSlack = 16;
+constexpr uint64_t kDescriptorSlack = 8;
+constexpr uint64_t kOpenBlockFiles = 128;
 
 std::vector<uint64_t> medians_of(std::vector<uint64_t> samples) {
   std::vector<uint64_t> medians;
@@ -26,6 +27,18 @@ std::vector<uint64_t> medians_of(std::vector<uint64_t> samples) {
   return medians;
 }
 
+// Without those that the block cache may keep open, which take a while to reach their limit.
+uint64_t descriptors_of(pid_t process) {
+  uint64_t all = 0;
+  uint64_t of_blocks = 0;
+  for (const auto& entry : std::filesystem::directory_iterator(fmt::format("/proc/{}/fd", process))) {
+    std::error_code closed;
+    ++all;
+    if (std::filesystem::read_symlink(entry, closed).string().find("/blocks/") != std::string::npos) ++of_blocks;
+  }
+  return all - std::min(of_blocks, kOpenBlockFiles);
+}
+
 bool is_flat(const std::vector<uint64_t>& medians, uint64_t slack) {
   return !medians.empty() && medians.back() <= medians[kParts / 2] + slack;
 }
@@ -35,7 +48,7 @@ bool is_flat(const std::vector<uint64_t>& medians, uint64_t slack) {
 void Footprint::sample(pid_t process) {
   if (std::exchange(process_, process) != process) memory_ = descriptors_ = {};
   memory_.push_back(lab::anonymous_memory(process) / KiB);
-  descriptors_.push_back(std::distance(std::filesystem::directory_iterator(fmt::format("/proc/{}/fd", process)), {}));
+  descriptors_.push_back(descriptors_of(process));
 }
 
 bool Footprint::report() const {

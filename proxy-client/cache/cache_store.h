@@ -1,13 +1,16 @@
 #pragma once
 
-#include <cstdint>
-
-namespace tailorfs {
+#include "common/store.h"
 
 // The store in a cache folder.
-constexpr const char* kCacheStoreName = "cache.mdb";
-constexpr uint32_t kCacheFormat = 1;
+namespace tailorfs {
+
+constexpr const char* kClientIdKey = "i";
 // What the server last said, with the top of its export. Without it, nothing is served offline.
 constexpr const char* kLastWelcomeKey = "r";
+
+// Makes it if need be. One that is damaged starts afresh, but for the identity and the seals that are intact.
+Result<std::unique_ptr<Store>> open_cache_store(Runtime& runtime, Disk& disk);
+bool has_cache_store(Disk& disk);
 
 }  // namespace tailorfs

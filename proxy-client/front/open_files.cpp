@@ -248,11 +248,6 @@ Task<void> OpenFiles::all_committed() {
   co_await waits.join();
 }
 
-Task<ReadReply> OpenFiles::read(Caller caller, ReadArgs args) {
-  if (const Errno late = co_await written(args.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
-  co_return co_await files_.call(caller, args);
-}
-
 Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
   // A store that came later would clear these bits, as any write does.
   if (sets_id(args.changes.mode.value_or(0))) {

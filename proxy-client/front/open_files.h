@@ -65,7 +65,6 @@ class OpenFiles {
   // The same for all files, however long it takes. Writers that go on do not hold it up.
   Task<void> all_committed();
 
-  Task<ReadReply> read(Caller caller, ReadArgs args);
   Task<SetattrReply> setattr(Caller caller, SetattrArgs args);
   Task<LinkReply> link(Caller caller, LinkArgs args);
   // `victim` is the file that loses its name, and `moved` the one that gets it; either is empty if none is known. An

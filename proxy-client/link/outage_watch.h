@@ -1,5 +1,6 @@
 #pragma once
 
+#include "common/announce.h"
 #include "proxy-client/link/link.h"
 
 namespace tailorfs {
@@ -20,7 +21,7 @@ class OutageWatch {
       std::optional<decltype(attempt().await_resume())> result;
       Condition ended;
       Scope scope;
-      scope.spawn(finish(attempt(), &result, &ended));
+      scope.spawn(announce_result(attempt(), &result, &ended));
       if (!result) {
         scope.spawn(notify_at_next_outage(&ended));
         co_await ended.wait();
@@ -30,11 +31,6 @@ class OutageWatch {
   }
 
  private:
-  template <class T>
-  static Task<void> finish(Task<T> task, std::optional<T>* result, Condition* ended) {
-    result->emplace(co_await task);
-    ended->notify_all();
-  }
   Task<void> notify_at_next_outage(Condition* ended);
   Task<void> watch_forever();
   Task<void> wait_for_sign_of_life();

@@ -48,7 +48,11 @@ void NameFlusher::start(Revocable* cache) {
   cache_ = cache;
   // What the cache holds of them may be from before these changes, or from after some that are lost.
   for (const auto& [file, touched] : parts_.log.files()) parts_.metadata.erase(file);
-  for (const auto& [order, entry] : parts_.log.entries()) note_growth(entry.change.victim);
+  for (auto& [order, entry] : parts_.log.entries()) {
+    // A rename could put a file whose content is lost in the place of a whole one.
+    if (parts_.journal.lost_records()) entry.refusal = "the journal is damaged, and lacks changes that it may rest on";
+    note_growth(entry.change.victim);
+  }
   scope_.spawn(run_forever());
 }
 

@@ -1,5 +1,6 @@
 #include "proxy-client/peers/peer_pool.h"
 
+#include "common/announce.h"
 #include "common/planted_bug.h"
 
 namespace tailorfs {
@@ -22,12 +23,6 @@ constexpr Duration kSecondThoughts = 100ms;
 constexpr Duration kLinkTrial = 2s;
 constexpr uint64_t kLongestQueue = MiB;  // On a link: a window that is any larger takes a round trip or two.
 constexpr uint64_t kTellingBytes = 16 * KiB;
-
-template <class T>
-Task<void> announce_result(Task<T> task, std::optional<T>* result, Condition* done) {
-  *result = co_await task;
-  done->notify_all();
-}
 
 Task<void> run_peer_channel(std::shared_ptr<Channel> channel) { co_await channel->run(nullptr); }
 

@@ -2,6 +2,9 @@
 
 #include <cerrno>
 
+#include "common/hash.h"
+#include "common/pack.h"
+
 namespace tailorfs {
 namespace {
 
@@ -52,46 +55,86 @@ void Slot::grow_to(uint64_t length) {
   length_ = length;
 }
 
+void Slot::note_pages(uint64_t start, std::string_view data) {
+  for (size_t at = 0; at < data.size(); at += kPage)
+    page_checksums_.at((start + at) / kPage) = static_cast<uint32_t>(hash64(data.substr(at, kPage)));
+}
+
+// Takes whatever the disk holds there for right.
+bool Slot::adopt_pages(uint64_t start, uint64_t end) {
+  std::string data(end - start, 0);
+  const Result<size_t> got = owner_->file_->read(index_ * kStoreBlock + start, data);
+  if (!got || *got < data.size()) return false;
+  note_pages(start, data);
+  return true;
+}
+
+uint64_t Slot::checksum() const { return is_lost_ ? 0 : hash64(pack(page_checksums_)); }
+
+void Slot::confirm(uint64_t sealed_checksum) {
+  is_lost_ = owner_->file_ == nullptr || !adopt_pages(0, length_) || hash64(pack(page_checksums_)) != sealed_checksum;
+}
+
+// It writes whole pages, and zeros after the old end: not every disk can make a hole of what the last user left.
 Result<void> Slot::write(uint64_t start, std::string_view data) {
-  File& file = *owner_->file_;
-  checksum.reset();
-  // Not every disk can make a hole of what the slot's last user left.
-  if (start > length_) {
-    if (auto cleared = file.write(index_ * kStoreBlock + length_, std::string(start - length_, 0)); !cleared)
-      return cleared;
+  const uint64_t end = start + data.size();
+  const ByteRange pages{std::min(start, length_) / kPage * kPage, std::max(end, std::min(length_, space_for(end)))};
+  std::string padded;
+  if (pages.size() > data.size()) {
+    padded.resize(pages.size());
+    if (Result<void> head = read(pages.begin, std::span(padded).first(start - pages.begin)); !head) return head;
+    if (Result<void> tail = read(end, std::span(padded).subspan(end - pages.begin)); !tail) return tail;
+    data.copy(&padded[start - pages.begin], data.size());
+    data = padded;
   }
-  Result<void> written = file.write(index_ * kStoreBlock + start, data);
-  if (written) grow_to(start + data.size());
+  Result<void> written = owner_->file_->write(index_ * kStoreBlock + pages.begin, data);
+  if (written) {
+    note_pages(pages.begin, data);
+    grow_to(end);
+  } else {
+    adopt_pages(pages.begin, std::min(pages.end, length_));  // It may have been made in part.
+  }
   return written;
 }
 
-std::span<char> Slot::stored_part(uint64_t start, std::span<char> into) const {
-  return into.first(std::min<uint64_t>(into.size(), length_ - std::min(start, length_)));
+bool Slot::read_checked(uint64_t start, std::span<char> into, bool may_wait) const {
+  if (is_lost_) return false;
+  if (start >= length_ || into.empty()) return true;
+  into = into.first(std::min<uint64_t>(into.size(), length_ - start));
+  const ByteRange pages{start / kPage * kPage, std::min(length_, space_for(start + into.size()))};
+  std::string padded(pages.size() > into.size() ? pages.size() : 0, 0);
+  const std::span<char> data = padded.empty() ? into : padded;
+  const uint64_t position = index_ * kStoreBlock + pages.begin;
+  if (may_wait) {
+    if (const Result<size_t> got = owner_->file_->read(position, data); !got || *got < data.size()) return false;
+  } else if (!owner_->file_->read_from_memory(position, data)) {
+    return false;
+  }
+  for (size_t at = 0; at < data.size(); at += kPage) {
+    const std::string_view page = std::string_view(data.data(), data.size()).substr(at, kPage);
+    if (static_cast<uint32_t>(hash64(page)) != page_checksums_.at((pages.begin + at) / kPage)) return false;
+  }
+  if (!padded.empty()) padded.copy(into.data(), into.size(), start - pages.begin);
+  return true;
 }
 
-bool Slot::read_from_memory(uint64_t start, std::span<char> into) const {
-  const std::span<char> part = stored_part(start, into);
-  return !is_lost && (part.empty() || owner_->file_->read_from_memory(index_ * kStoreBlock + start, part));
-}
+bool Slot::read_from_memory(uint64_t start, std::span<char> into) const { return read_checked(start, into, false); }
 
 Result<void> Slot::read(uint64_t start, std::span<char> into) const {
-  const Error missing{EIO, "a part of a local copy is missing from " + owner_->disk_.path_of(owner_->name_)};
-  if (is_lost) return missing;
-  const std::span<char> part = stored_part(start, into);
-  const Result<size_t> got = owner_->file_->read(index_ * kStoreBlock + start, part);
-  if (!got) return got.error();
-  if (*got < part.size()) return missing;
-  return {};
+  if (read_checked(start, into, true)) return {};
+  return Error{EIO, "a part of a local copy is damaged or missing in " + owner_->disk_.path_of(owner_->name_)};
 }
 
-std::shared_ptr<Slot> Slots::recover(uint64_t index, uint64_t length) {
+Result<std::shared_ptr<Slot>> Slots::recover(uint64_t index, uint64_t length) {
   if (auto known = recovered_[index].lock()) return known;
   if (file_ == nullptr) {
-    if (const auto opened = disk_.open_file(name_, Disk::Open::existing)) file_ = *opened;
+    const auto opened = disk_.open_file(name_, Disk::Open::existing);
+    if (!opened && opened.error().code != ENOENT) return opened.error();
+    if (opened) file_ = *opened;
   }
   auto slot = std::make_shared<Slot>(shared_from_this(), index);
   slot->grow_to(std::min(length, kStoreBlock));
-  slot->is_lost = file_ == nullptr;
+  slot->is_lost_ = true;
   recovered_[index] = slot;
   return slot;
 }
@@ -122,7 +165,7 @@ Result<void> Content::write(Slots& slots, uint64_t offset, std::string_view data
     const std::string_view part = data.substr(0, kStoreBlock - start);
     const auto found = blocks.find(offset - start);
     Slot* old = found == blocks.end() ? nullptr : found->second.get();
-    if (old != nullptr && found->second.use_count() == 1 && &old->owner() == &slots && !old->is_lost) {
+    if (old != nullptr && found->second.use_count() == 1 && &old->owner() == &slots && !old->is_lost()) {
       if (Result<void> written = old->write(start, part); !written) return written;
     } else {
       const bool covers = old != nullptr && start == 0 && part.size() >= old->length();

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <map>
 #include <set>
 
@@ -11,6 +12,7 @@ namespace tailorfs {
 class Slots;
 
 // The room for one block, which is free again with its last pointer. Nobody changes a slot that is shared.
+// Each of its pages has a checksum in memory, so a read of what the disk has damaged fails.
 class Slot {
  public:
   Slot(std::shared_ptr<Slots> owner, uint64_t index) : owner_(std::move(owner)), index_(index) {}
@@ -26,17 +28,27 @@ class Slot {
   bool read_from_memory(uint64_t start, std::span<char> into) const;
   Result<void> read(uint64_t start, std::span<char> into) const;
 
-  std::optional<uint64_t> checksum;  // Known once it has been sealed.
-  bool is_lost = false;              // In a crash.
+  // What a seal keeps of it.
+  uint64_t checksum() const;
+  // For a slot of the last run, which is lost until this has found its content. It may wait for the device.
+  void confirm(uint64_t sealed_checksum);
+  bool is_lost() const { return is_lost_; }
 
  private:
   friend Slots;
-  std::span<char> stored_part(uint64_t start, std::span<char> into) const;
+  static constexpr uint64_t kPage = 4 * KiB;
+
+  bool read_checked(uint64_t start, std::span<char> into, bool may_wait) const;
+  // `start` is that of a page, and `data` ends with a page or with the slot.
+  void note_pages(uint64_t start, std::string_view data);
+  bool adopt_pages(uint64_t start, uint64_t end);
   void grow_to(uint64_t length);
 
   std::shared_ptr<Slots> owner_;
   uint64_t index_;
   uint64_t length_ = 0;
+  std::array<uint32_t, link::kStoreBlock / kPage> page_checksums_{};
+  bool is_lost_ = false;
 };
 
 // One sparse local file, cut into slots.
@@ -45,7 +57,7 @@ class Slots : public std::enable_shared_from_this<Slots> {
   Slots(Disk& disk, std::string name) : disk_(disk), name_(std::move(name)) {}
 
   // Takes over a slot of the last run. Then `sweep` frees the rest, and only then may slots be made.
-  std::shared_ptr<Slot> recover(uint64_t index, uint64_t length);
+  Result<std::shared_ptr<Slot>> recover(uint64_t index, uint64_t length);
   void sweep();
   Result<std::shared_ptr<Slot>> make();
   // For a worker. Null if no slot was ever made.

@@ -28,14 +28,16 @@ Copies::~Copies() {
   seals_.written().freeze();
 }
 
-Task<void> Copies::recover() {
-  const std::vector<CopyPointer> copies = co_await seals_.recover();
-  for (const CopyPointer& copy : copies) {
+Task<Result<void>> Copies::recover() {
+  const Result<std::vector<CopyPointer>> copies = co_await seals_.recover();
+  if (!copies) co_return copies.error();
+  for (const CopyPointer& copy : *copies) {
     dirty_[copy->id] = copy;
     if (!copy->sealed->is_partial || !current_.contains(copy->file)) current_[copy->file] = copy;
   }
-  for (const CopyPointer& copy : copies) scope_.spawn(settle_in_background(copy));
+  for (const CopyPointer& copy : *copies) scope_.spawn(settle_in_background(copy));
   scope_.spawn(tend_forever());
+  co_return {};
 }
 
 CopyPointer Copies::current(const Handle& file) {
@@ -73,6 +75,7 @@ Task<Copies::Got> Copies::get(Caller caller, Handle file, Purpose purpose) {
   CopyPointer copy = current(file);
   if (copy == nullptr) {
     copy = make_copy(file, latest);
+    copy->writer = caller.credential;
     if (purpose != Purpose::overwrite || latest.size == 0) {
       const Status fetched = co_await transfers_.fetch(caller, copy.get(), &seals_.fetched());
       if (fetched != Status::ok) co_return Got{fetched};
@@ -132,8 +135,21 @@ Task<ReadReply> Copies::read(CopyPointer copy, uint64_t offset, uint32_t count) 
   const ByteRange range = ByteRange::at(offset, std::min(count, kMaxTransfer));
   const Result<Bytes> data = co_await copy->content.read(parts_.runtime, range);
   fault_point("copy-read");
-  if (!data) co_return failure<ReadReply>(Status::io);
-  co_return ReadReply{{{}, attributes}, *data, range.end >= attributes.size};
+  if (data) co_return ReadReply{{{}, attributes}, *data, range.end >= attributes.size};
+  trouble_.report(data.error().message);
+  const ReadArgs args{copy->file, offset, count};
+  co_return co_await fetch_again(copy, args);
+}
+
+// For a damaged copy, which can go on for as long as the server has its version. The next open makes another.
+Task<ReadReply> Copies::fetch_again(CopyPointer copy, ReadArgs args) {
+  if (copy->local) co_return failure<ReadReply>(Status::io);
+  if (current(copy->file) == copy) current_.erase(copy->file);
+  const Version version = copy->known.version;
+  const Caller caller{copy->writer};
+  const ReadReply reply = co_await parts_.below.call(caller, args);
+  const bool is_same = reply.ok() && reply.attributes && reply.attributes->version == version;
+  co_return is_same ? reply : failure<ReadReply>(Status::io);
 }
 
 Status Copies::write(const CopyPointer& copy, const Credential& writer, uint64_t offset, std::string_view data) {

@@ -33,7 +33,7 @@ class Copies {
   Copies(Parts parts, const ClientOptions& options);
   ~Copies();
   // Finishes in the background the stores that a crash has interrupted.
-  Task<void> recover();
+  Task<Result<void>> recover();
 
   bool are_in_use() const { return parts_.cache.model().holds_whole_files() || !dirty_.empty(); }
   CopyPointer current(const Handle& file);
@@ -70,6 +70,7 @@ class Copies {
   class Closer;
 
   CopyPointer make_copy(const Handle& file, const Attributes& attributes);
+  Task<ReadReply> fetch_again(CopyPointer copy, ReadArgs args);
   bool is_superseded(const Copy& copy);
   Status note_change(const CopyPointer& copy, const Credential& writer, const Result<void>& outcome);
   std::shared_ptr<Edition> edition_of(const Copy& copy);

@@ -122,13 +122,14 @@ void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const 
   copy->is_in_block_cache = false;
   dirty_.erase(copy->id);
   const CopyPointer rival = current(copy->file);
-  const bool is_whole = std::ranges::none_of(content.blocks, [](const auto& block) { return block.second->is_lost; });
+  const bool is_whole = std::ranges::none_of(content.blocks, [](const auto& block) { return block.second->is_lost(); });
   if (!is_exact || !is_whole || is_superseded(*copy)) {
     if (rival == copy) current_.erase(copy->file);
   } else if (rival != copy && (rival == nullptr || !rival->is_dirty())) {
     // A copy that has once stopped being current never is again, so that a kernel can keep its pages apart.
     const CopyPointer twin = current_[copy->file] = make_copy(copy->file, stored);
     twin->base = twin->content = content;
+    twin->writer = copy->writer;
     twin->is_in_block_cache = false;
     note_use(*twin);
   }

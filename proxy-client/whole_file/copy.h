@@ -51,7 +51,7 @@ struct Copy {
   Wcc::Before origin;                          // The state that the changes were made on,
   std::optional<Content> base;                 // and its content, if that is here.
   std::string path;                            // For messages.
-  Credential writer;
+  Credential writer;                           // Before the first change, whoever fetched it.
   uint64_t changes = 0;
   uint64_t stored_changes = 0;
   Instant dirty_since;

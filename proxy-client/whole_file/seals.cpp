@@ -8,9 +8,9 @@ namespace tailorfs {
 namespace {
 
 const std::string kCopiesFolder = "copies";
-constexpr std::string_view kSealPrefix = "w";
+const std::string kWrittenSlots = kCopiesFolder + "/written";
 
-std::string seal_key(uint64_t copy) { return std::string(kSealPrefix) + pack(copy); }
+std::string seal_key(uint64_t copy) { return std::string(Seals::kKeyPrefix) + pack(copy); }
 
 }  // namespace
 
@@ -51,27 +51,56 @@ Seals::Seals(Runtime& runtime, Disk& disk, Store& store)
       disk_(disk),
       store_(store),
       fetched_(std::make_shared<Slots>(disk, kCopiesFolder + "/fetched")),
-      written_(std::make_shared<Slots>(disk, kCopiesFolder + "/written")) {}
+      written_(std::make_shared<Slots>(disk, kWrittenSlots)) {}
 
 Seals::~Seals() {
   fetched_->freeze();
   written_->freeze();
 }
 
-uint64_t Seals::count(Store& store) { return store.scan(kSealPrefix, "", SIZE_MAX).size(); }
+uint64_t Seals::count(Store& store) { return store.scan(kKeyPrefix, "", SIZE_MAX).size(); }
 
-Task<std::vector<CopyPointer>> Seals::recover() {
+Result<void> Seals::keep_unlisted_blocks(Runtime& runtime, Disk& disk, bool may_have_seals) {
+  const Result<std::shared_ptr<File>> slots = disk.open_file(kWrittenSlots, Disk::Open::existing);
+  if (!slots) return slots.error().code == ENOENT ? Result<void>() : slots.error();
+  const std::string reason =
+      "cache.mdb is damaged, so files that were synced and not yet stored may be lost; the copy holds the blocks that "
+      "were last written on this machine, in no order";
+  ConflictFile conflict(runtime, disk, "", reason);
+  uint64_t size = 0;
+  std::string block(link::kStoreBlock, 0);
+  for (uint64_t at = 0;; at += block.size()) {
+    const Result<size_t> got = (*slots)->read(at, block);
+    if (!got) return got.error();
+    if (*got == 0) break;
+    const std::string_view data = link::without_final_zeros({block.data(), *got});
+    if (Result<void> written = conflict.write(at, data); !written) return written;
+    if (!data.empty()) size = at + data.size();
+  }
+  if (size == 0) return {};
+  const Result<std::string> kept = conflict.finish(size);
+  if (!kept) return kept.error();
+  log::error("conflict: {}; see {}", reason, *kept);
+  return may_have_seals ? Result<void>() : disk.remove(kWrittenSlots);
+}
+
+Task<Result<std::vector<CopyPointer>>> Seals::recover() {
   std::vector<CopyPointer> copies;
-  std::vector<std::shared_ptr<Slot>> slots;
-  for (const Store::Entry& entry : store_.scan(kSealPrefix, "", SIZE_MAX)) {
+  std::vector<std::pair<std::shared_ptr<Slot>, uint64_t>> sealed;  // With their checksums.
+  for (const Store::Entry& entry : store_.scan(kKeyPrefix, "", SIZE_MAX)) {
     const std::optional<Record> record = unpack<Record>(entry.value);
     if (!record) continue;
     const CopyPointer copy = copies.emplace_back(std::make_shared<Copy>());
     copy->content = {.size = record->size, .mtime = record->mtime};
     for (const Record::Block& block : record->blocks) {
-      slots.push_back((block.was_written ? written_ : fetched_)->recover(block.index, block.length));
-      slots.back()->checksum = block.checksum;
-      copy->content.blocks.emplace(block.offset, slots.back());
+      const auto slot = (block.was_written ? written_ : fetched_)->recover(block.index, block.length);
+      if (!slot) {
+        fetched_->freeze();
+        written_->freeze();
+        co_return slot.error();
+      }
+      sealed.emplace_back(*slot, block.checksum);
+      copy->content.blocks.emplace(block.offset, *slot);
     }
     if (record->changed) {
       copy->base = copy->content;
@@ -87,21 +116,11 @@ Task<std::vector<CopyPointer>> Seals::recover() {
   }
   fetched_->sweep();
   written_->sweep();
-  const std::vector<std::optional<uint64_t>> found = co_await checksums_of(slots);
-  for (size_t i = 0; i < slots.size(); ++i) slots[i]->is_lost = found[i] != slots[i]->checksum;
-  co_return copies;
-}
-
-Task<std::vector<std::optional<uint64_t>>> Seals::checksums_of(std::vector<std::shared_ptr<Slot>> slots) {
-  std::vector<std::optional<uint64_t>> checksums;
-  const auto compute = [&] {
-    for (const std::shared_ptr<Slot>& slot : slots) {
-      std::string data(slot->length(), 0);
-      checksums.push_back(slot->read(0, data) ? std::optional(hash64(data)) : std::nullopt);
-    }
+  const auto confirm = [&] {
+    for (const auto& [slot, checksum] : sealed) slot->confirm(checksum);
   };
-  if (!slots.empty()) co_await runtime_.offload(compute);
-  co_return checksums;
+  if (!sealed.empty()) co_await runtime_.offload(confirm);
+  co_return copies;
 }
 
 Seals::Record Seals::record_of(const Copy& copy, const Edition& edition) const {
@@ -111,7 +130,7 @@ Seals::Record Seals::record_of(const Copy& copy, const Edition& edition) const {
   if (copy.base) record.changed = content.changes_from(*copy.base);
   for (const auto& [offset, slot] : content.blocks) {
     record.blocks.push_back({offset, &slot->owner() == written_.get(), slot->index(),
-                             static_cast<uint32_t>(slot->length()), slot->checksum.value_or(0)});
+                             static_cast<uint32_t>(slot->length()), slot->checksum()});
   }
   return record;
 }
@@ -121,23 +140,13 @@ Task<Result<void>> Seals::seal(CopyPointer copy, std::shared_ptr<Edition> editio
   const auto is_needed = [&] {
     return copy->is_dirty() && edition->number > (copy->sealed ? copy->sealed->number : copy->stored_changes);
   };
-  if (is_needed()) {
-    std::vector<std::shared_ptr<Slot>> unchecked;
-    for (const auto& [offset, slot] : edition->content.blocks) {
-      if (!slot->checksum) unchecked.push_back(slot);
-    }
-    const std::vector<std::optional<uint64_t>> checksums = co_await checksums_of(unchecked);
-    for (size_t i = 0; i < unchecked.size(); ++i) unchecked[i]->checksum = checksums[i];
-    if (std::ranges::count(checksums, std::optional<uint64_t>()) > 0) co_return Error{EIO, "cannot read a local copy"};
-
-    if (const std::shared_ptr<File> file = written_->file()) {
-      const auto sync = [&, with_folder = !is_folder_synced_] {
-        const Result<void> synced = file->sync();
-        return synced && with_folder ? disk_.sync_folder(kCopiesFolder) : synced;
-      };
-      if (const Result<void> synced = co_await runtime_.offload(sync); !synced) co_return synced;
-      is_folder_synced_ = true;
-    }
+  if (const std::shared_ptr<File> file = written_->file(); file != nullptr && is_needed()) {
+    const auto sync = [&, with_folder = !is_folder_synced_] {
+      const Result<void> synced = file->sync();
+      return synced && with_folder ? disk_.sync_folder(kCopiesFolder) : synced;
+    };
+    if (const Result<void> synced = co_await runtime_.offload(sync); !synced) co_return synced;
+    is_folder_synced_ = true;
   }
   if (is_needed()) {
     std::shared_ptr<Edition> earlier = std::exchange(copy->sealed, edition);

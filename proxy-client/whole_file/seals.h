@@ -11,6 +11,8 @@ namespace tailorfs {
 // not, since the server has them too; a checksum tells whether they have survived.
 class Seals {
  public:
+  static constexpr std::string_view kKeyPrefix = "w";
+
   Seals(Runtime& runtime, Disk& disk, Store& store);
   ~Seals();
 
@@ -20,8 +22,10 @@ class Seals {
 
   // The copies that would be recovered from `store`.
   static uint64_t count(Store& store);
+  // For a store that may have lost seals: keeps every block that was written here, if any, as one conflict.
+  static Result<void> keep_unlisted_blocks(Runtime& runtime, Disk& disk, bool may_have_seals);
   // Call it first. Each copy is dirty, and has its sealed edition as closed.
-  Task<std::vector<CopyPointer>> recover();
+  Task<Result<std::vector<CopyPointer>>> recover();
   // Does nothing if a later edition is sealed or stored.
   Task<Result<void>> seal(CopyPointer copy, std::shared_ptr<Edition> edition);
   // Call it when the copy's base has moved on.
@@ -35,7 +39,6 @@ class Seals {
   struct Record;
 
   Record record_of(const Copy& copy, const Edition& edition) const;
-  Task<std::vector<std::optional<uint64_t>>> checksums_of(std::vector<std::shared_ptr<Slot>> slots);
   Task<void> hold_until_synced(std::shared_ptr<Edition> edition);
 
   Runtime& runtime_;

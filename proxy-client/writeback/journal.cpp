@@ -27,12 +27,14 @@ Result<Bytes> Journal::Place::read() const {
 Journal::Journal(Runtime& runtime, Disk& disk, uint64_t segment_size)
     : runtime_(runtime), disk_(disk), segment_size_(segment_size) {}
 
-// The records end at the first that is missing or torn, unless a later one says that it had been synced. Then it is
-// damage, and the rest counts too.
+// The records end at the first that is missing or torn, unless a later one or the note says that it had been synced.
+// Then it is damage, and the rest counts too.
 Task<Result<void>> Journal::recover(Visitor visit) {
   Result<std::vector<std::string>> names = disk_.list(kFolder);
   if (!names) co_return names.error();
   std::ranges::sort(*names);
+  const Result<uint64_t> noted = journal_format::noted_as_synced(disk_);
+  if (!noted) co_return noted.error();
 
   struct Doubtful {
     JournalRecord record;
@@ -42,6 +44,20 @@ Task<Result<void>> Journal::recover(Visitor visit) {
   uint64_t sound_to = 0;  // The last sequence number that was shown.
   uint64_t sound_size = 0;
   size_t sound_segments = 0;
+  size_t noted_segments = 0;  // Those that the note speaks for.
+  const auto show_up_to = [&](uint64_t sequence) {
+    auto next = doubtful.begin();
+    for (; next != doubtful.end() && next->record.sequence <= sequence; ++next) {
+      const auto& [sound, place] = *next;
+      lost_records_ = lost_records_ || sound.sequence != sound_to + 1;
+      sound_to = sound.sequence;
+      sound_size = place.position + place.length;
+      sound_segments = std::ranges::find(segments_, place.segment) - segments_.begin() + 1;
+      visit(sound, place);
+    }
+    doubtful.erase(doubtful.begin(), next);
+    lost_records_ = lost_records_ || sound_to < sequence;
+  };
   for (const std::string& name : *names) {
     const auto first = journal_format::first_sequence_of(name);
     if (!first) continue;
@@ -54,6 +70,7 @@ Task<Result<void>> Journal::recover(Visitor visit) {
     if (!frames) co_return frames.error();
     if (segments_.empty()) sound_to = *first - 1;
     segments_.push_back(segment);
+    if (*first <= *noted) noted_segments = segments_.size();
 
     for (Frame& frame : *frames) {
       const JournalRecord& record = frame.record;
@@ -61,19 +78,19 @@ Task<Result<void>> Journal::recover(Visitor visit) {
       const bool follows = doubtful.empty() && record.sequence == sound_to + 1 && frame.data_intact;
       doubtful.push_back({record, {segment, frame.data_position, record.length, record.checksum}});
       if (!follows && !vouches) continue;
-      size_t shown = 0;
-      for (; shown < doubtful.size() && (follows || doubtful[shown].record.sequence <= record.offset); ++shown) {
-        const auto& [sound, place] = doubtful[shown];
-        lost_records_ = lost_records_ || sound.sequence != sound_to + 1;
-        sound_to = sound.sequence;
-        sound_size = place.position + place.length;
-        sound_segments = std::ranges::find(segments_, place.segment) - segments_.begin() + 1;
-        visit(sound, place);
-      }
-      doubtful.erase(doubtful.begin(), doubtful.begin() + static_cast<ssize_t>(shown));
-      lost_records_ = lost_records_ || (vouches && sound_to < record.offset);
+      show_up_to(follows ? record.sequence : record.offset);
       broken_ = broken_ || !follows;
     }
+  }
+
+  if (noted_segments > 0 && sound_to < *noted) {
+    show_up_to(*noted);
+    broken_ = true;
+    sound_to = *noted;
+    sound_segments = std::max(sound_segments, noted_segments);  // The next start must find the damage too.
+  }
+  if (sound_segments == 0) {
+    if (auto cleared = journal_format::clear_note(disk_); !cleared) co_return cleared;
   }
 
   // What lies past the end must never come back.
@@ -154,6 +171,7 @@ Task<void> Journal::sync_once() {
   fault_point("before-journal-sync");
   if (const Result<void> synced = co_await runtime_.offload(sync_all); synced) {
     synced_to_ = sequence;
+    journal_format::note_synced(disk_, sequence);
     fault_point("after-journal-sync");
     JournalRecord mark{.kind = Kind::synced, .offset = sequence};
     if (last_is_open_) std::ignore = append(mark);

@@ -1,5 +1,6 @@
 #include "proxy-server/origin/call_runner.h"
 
+#include <fcntl.h>
 #include <sys/resource.h>
 
 namespace tailorfs {
@@ -10,6 +11,13 @@ size_t waits_so_far() {
   rusage usage{};
   getrusage(RUSAGE_THREAD, &usage);
   return usage.ru_nvcsw;
+}
+
+// A call that ran out of descriptors halfway would fail, perhaps with a part of its change made.
+bool has_spare_descriptors(const LocalFile& any) {
+  std::array<UniqueFd, 3> spares;
+  for (UniqueFd& spare : spares) spare = UniqueFd(fcntl(any.fd.get(), F_DUPFD_CLOEXEC, 0));
+  return std::ranges::all_of(spares, [](const UniqueFd& spare) { return static_cast<bool>(spare); });
 }
 
 }  // namespace
@@ -57,18 +65,22 @@ Task<void> CallRunner::travel(Party party) {
   for (PendingCall* call : calls) call->finished.notify_all();
 }
 
-// The calls have one caller.
+// The calls have one caller. Status::jukebox says that one has not begun, for lack of descriptors.
 void CallRunner::attempt(std::span<PendingCall* const> calls) const {
   // The files are found before the caller's identity is taken: a handle works whatever the directories above allow.
   std::vector<std::vector<LocalFile>> files;
   files.reserve(calls.size());
   for (PendingCall* call : calls) files.push_back(open_operands(*call));
 
+  const auto opened = std::ranges::find_if(files, [](const auto& operands) { return !operands.empty(); });
+  const bool has_room = opened == files.end() || has_spare_descriptors(opened->front());
   Actor actor(calls.front()->caller);
   for (size_t i = 0; i < calls.size(); ++i) {
     PendingCall::Outcome& outcome = calls[i]->outcome;
     if (files[i].empty()) continue;
-    if (actor.accepted()) {
+    if (!has_room) {
+      outcome.status = Status::jukebox;
+    } else if (actor.accepted()) {
       LocalCall local(tree_, actor, outcome.sightings);
       calls[i]->run(local, files[i]);
     } else {
@@ -83,8 +95,9 @@ std::vector<LocalFile> CallRunner::open_operands(PendingCall& call) const {
   for (PendingCall::Operand& operand : call.operands) {
     Result<LocalFile> file = finder_.open(operand.key, operand.path);
     if (!file) {
-      if (file.error().code == ENOENT) call.outcome.misplaced = operand.key;
-      call.outcome.status = from_errno(file.error().code);
+      const int code = file.error().code;
+      if (code == ENOENT) call.outcome.misplaced = operand.key;
+      call.outcome.status = code == EMFILE || code == ENFILE ? Status::jukebox : from_errno(code);
       return {};
     }
     if (operand.wants_watch && file->is(FileType::directory)) {

@@ -7,6 +7,7 @@ namespace tailorfs {
 namespace {
 
 constexpr uint32_t kSmallRead = 64 * KiB;
+constexpr Duration kDescriptorPause = 50ms;
 
 template <class Args>
 struct CallOf final : PendingCall {
@@ -37,7 +38,8 @@ Effort effort_of(const Args& args) {
 class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public ChangeSource {
  public:
   DirectoryOrigin(EventLoop& loop, std::unique_ptr<LocalTree> tree, std::unique_ptr<Store> store)
-      : tree_(std::move(tree)),
+      : runtime_(loop),
+        tree_(std::move(tree)),
         finder_(loop, *tree_, std::move(store)),
         watcher_(loop, *tree_, finder_),
         runner_(loop, *tree_, finder_, watcher_) {}
@@ -84,19 +86,36 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public Chang
       }
       watcher_.note(outcome.sightings);
       if (!outcome.sightings.empty()) co_await finder_.note(outcome.sightings);
+      moving = {};
+      if (outcome.status == Status::jukebox) {
+        shortage_.report("this server is out of file descriptors; calls wait");
+        if (effort == Effort::glance) effort = Effort::work;  // Alone, it needs the fewest.
+        co_await runtime_.sleep(kDescriptorPause);
+        continue;
+      }
       if (!outcome.misplaced) co_return outcome.status;
 
-      moving = {};
       const Status recovered = co_await finder_.recover(*outcome.misplaced);
       if (recovered != Status::ok) co_return recovered;
     }
   }
 
+  Runtime& runtime_;
   std::unique_ptr<LocalTree> tree_;
   FileFinder finder_;
   TreeWatcher watcher_;
   CallRunner runner_;
+  log::Trouble shortage_;
 };
+
+Result<std::unique_ptr<Store>> open_places(Runtime& runtime, Disk& state) {
+  const std::string name = "places";
+  Result<std::unique_ptr<Store>> store = Store::open(runtime, state, name, PlaceTable::kFormat);
+  if (store || store.error().code != EBADMSG) return store;
+  log::warning("{}; it holds only hints, so it starts afresh", store.error().message);
+  if (const Result<void> removed = state.remove(name); !removed) return removed.error();
+  return Store::open(runtime, state, name, PlaceTable::kFormat);
+}
 
 }  // namespace
 
@@ -104,7 +123,7 @@ Task<Result<std::unique_ptr<FileSystem>>> open_directory_origin(EventLoop& loop,
   const auto open_tree = [&path, verifier = loop.random()] { return LocalTree::open(path, verifier); };
   Result<std::unique_ptr<LocalTree>> tree = co_await loop.offload(open_tree);
   if (!tree) co_return tree.error();
-  Result<std::unique_ptr<Store>> store = Store::open(loop, state, "places", PlaceTable::kFormat);
+  Result<std::unique_ptr<Store>> store = open_places(loop, state);
   if (!store) co_return store.error();
   co_return std::unique_ptr<FileSystem>(std::make_unique<DirectoryOrigin>(loop, std::move(*tree), std::move(*store)));
 }

@@ -5,7 +5,7 @@
 #include <filesystem>
 
 #include "netem/lab/faults.h"
-#include "test/e2e/delaying.h"
+#include "test/e2e/mishaps.h"
 #include "test/support/holds.h"
 
 namespace tailorfs::lab {
@@ -13,12 +13,6 @@ namespace {
 
 namespace fs = std::filesystem;
 using Cut = netem::Relay::Cut;
-
-void crash(const Mount& mount) {
-  const pid_t daemon = mount.pid();
-  REQUIRE(kill(daemon, SIGKILL) == 0);
-  REQUIRE(eventually([&] { return kill(daemon, 0) != 0; }));
-}
 
 // A file system that is easy to fill. It ends with the sandbox.
 class SmallDisk {

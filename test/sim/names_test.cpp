@@ -264,11 +264,13 @@ TEST_CASE("a hundred programs that create in one far folder are soon answered lo
     }
     co_return made;
   };
+  const Instant start = world.runtime().now();
   std::vector<Pending<int>> programs;
   for (int program = 0; program < 100; ++program)
     programs.push_back(world.begin(create_many(&world.client(0).mount(), user.root(), program)));
   for (const Pending<int>& program : programs) CHECK(world.finish(program) == 20);
   CHECK(world.client(0).calls("CREATE") <= 200);
+  CHECK(100 * 20 / to_seconds(world.runtime().now() - start) >= 200);
 }
 
 }  // namespace

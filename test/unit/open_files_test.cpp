@@ -21,7 +21,7 @@ struct OpenedFile {
     loop.run(files.committed(file));
     return files.report(*open);
   }
-  std::string read() { return std::string(loop.run(files.read(caller, {file, 0, 100})).data.view()); }
+  std::string read() { return std::string(loop.run(files.read(OpenFile{file, caller}, 0, 100)).data.view()); }
 
   TempDir folder;
   EventLoop loop;

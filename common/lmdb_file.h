@@ -1,0 +1,26 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "common/result.h"
+
+// LMDB has no checksums, and follows whatever its pages say. So we end each value with a checksum, and read a file
+// ourselves before LMDB may.
+namespace tailorfs::lmdb_file {
+
+constexpr size_t kChecksumSize = 4;
+
+// Fills `stored`, which has room for the value and its checksum.
+void wrap(std::string_view key, std::string_view value, char* stored);
+// Nothing if the entry is damaged.
+std::optional<std::string_view> unwrap(std::string_view key, std::string_view stored);
+
+using Visitor = std::function<void(std::string_view key, std::string_view value)>;
+// Reads the whole file, and shows `visit` each entry that is intact. Fails with EBADMSG if anything is damaged, and
+// with EPROTO if another release wrote it. A file that is missing or empty has no entries.
+Result<void> inspect(const std::string& path, const Visitor& visit);
+
+}  // namespace tailorfs::lmdb_file

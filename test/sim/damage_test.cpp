@@ -1,0 +1,108 @@
+// Damage to a journal and to whole copies, and a server whose disk is full.
+#include <cerrno>
+
+#include "test/sim/holding.h"
+#include "test/sim/program.h"
+#include "test/sim/random/conflict_copies.h"
+
+namespace tailorfs::sim {
+namespace {
+
+enum class Harm : uint8_t { flipped_bit, cut_off };
+
+Harm any_harm() { return GENERATE(Harm::flipped_bit, Harm::cut_off); }
+
+void harm(Disk& disk, const std::string& name, Harm how, uint64_t offset) {
+  const std::shared_ptr<File> file = *disk.open_file(name, Disk::Open::existing);
+  std::string byte(1, 0);
+  REQUIRE(*file->read(offset, byte) == 1);
+  byte[0] ^= 4;
+  REQUIRE((how == Harm::cut_off ? file->truncate(offset) : file->write(offset, byte)));
+}
+
+TEST_CASE("wherever a journal is damaged, its changes all arrive, or flush fails and no file is half changed") {
+  const Harm how = any_harm();
+  const std::string content = pattern(300);
+  size_t reported = 0;
+  for (uint64_t offset = 0;; offset += 41) {
+    CAPTURE(offset);
+    Holding test;
+    const Handle file = test.maker.create("work/new", content.substr(0, 100));
+    test.maker.write(file, 100, content.substr(100));
+    test.maker.rename("work/new", "work/old");
+    test.client.crash(Crash::process);
+    const std::string segment = "journal/" + test.client.disk().list("journal")->back();
+    if (offset >= *(*test.client.disk().open_file(segment, Disk::Open::existing))->size()) break;
+    harm(test.client.disk(), segment, how, offset);
+    test.client.crash_and_restart(Crash::process);
+
+    const bool is_flushed = static_cast<bool>(test.flush());
+    REQUIRE(same(test.world.tree().content("work/old").value(), is_flushed ? content : "old"));
+    REQUIRE(test.conflicts().empty() == is_flushed);
+    if (!is_flushed) ++reported;
+  }
+  CHECK(reported > 20);
+}
+
+TEST_CASE("a whole copy that is damaged while it is open is fetched again, or fails once its version is gone") {
+  World world(session(Model::whole_file));
+  const std::string content = pattern(200 * KiB);
+  put_old(world, "file", content);
+  Program reader(world, 0);
+  const int fd = reader.open("file", O_RDONLY);
+  harm(world.client(0).disk(), "copies/fetched", any_harm(), 100 * KiB);
+  CHECK(same(reader.read(fd), content));
+  CHECK(same(reader.read_file("file"), content));
+
+  Program(world, 1).write_file("file", pattern(content.size(), 1));
+  world.run_for(1min);
+  std::string into(KiB, 0);
+  CHECK(reader.run(reader.front().read(fd, into, 100 * KiB)) == -EIO);
+}
+
+TEST_CASE("a written copy that is damaged is neither read nor stored, and the rest is kept as a conflict") {
+  World world(session(Model::whole_file));
+  put_old(world, "file", "old");
+  ClientMachine& client = world.client(0);
+  Program writer(world, 0);
+  const std::string content = pattern(GENERATE(100 * KiB, MiB));
+  const int fd = writer.replace("file", content);
+  const Harm how = any_harm();
+
+  SECTION("before the close") {
+    if (GENERATE(false, true)) REQUIRE(writer.sync(fd) == 0);
+    harm(client.disk(), "copies/written", how, 70 * KiB);
+    std::string into(1, 0);
+    CHECK(writer.run(writer.front().read(writer.open("file", O_RDONLY), into, 70 * KiB)) == -EIO);
+    CHECK(writer.run(writer.front().write(fd, "beside it", 70 * KiB + 1)) == -EIO);
+    CHECK(writer.close(fd) == -EIO);
+  }
+  SECTION("after a crash") {
+    REQUIRE(writer.sync(fd) == 0);
+    writer.crash(Crash::process, [&] { harm(client.disk(), "copies/written", how, 70 * KiB); });
+  }
+  CHECK_FALSE(world.run(client.proxy().flush()));
+  CHECK(same(world.tree().content("file").value(), "old"));
+  const std::vector<std::string> copies = conflict_copies(client.disk());
+  REQUIRE(copies.size() == 1);
+  CHECK(same(copies[0].substr(0, 64 * KiB), content.substr(0, 64 * KiB)));
+}
+
+TEST_CASE("delayed data and names outlast a full disk at the server") {
+  Holding test;
+  test.maker.write(test.maker.open("work/old"), 0, "edited");
+  test.maker.create("work/new", "new");
+  test.world.server().disk().set_full(true);
+  const auto first = test.world.begin(test.client.proxy().flush());
+  test.world.run_for(10s);
+  REQUIRE(test.client.proxy().status().dirty_bytes > 0);
+  test.world.server().disk().set_full(false);
+  std::ignore = test.world.finish(first);
+
+  CHECK(test.flush());
+  CHECK(test.world.tree().content("work/old") == "edited");
+  CHECK(test.world.tree().content("work/new") == "new");
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
