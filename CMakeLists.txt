@@ -3,6 +3,7 @@ project(tailorfs VERSION 0.1.0 LANGUAGES C CXX)
 
 option(TAILORFS_TESTS "Build the tests and benchmarks (needs Catch2 and libnfs)" OFF)
 option(TAILORFS_UNITY "Compile the sources of a folder in groups, which halves a cold build" ON)
+set(TAILORFS_SANITIZE "" CACHE STRING "address or thread, for ./dev sanitize; fuzzer, for ./dev fuzz")
 
 if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
@@ -16,6 +17,15 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 add_compile_options(-fno-semantic-interposition)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+
+if(TAILORFS_SANITIZE)
+  set(address_options -O0 -fsanitize=address,undefined)
+  set(thread_options -O0 -fsanitize=thread)
+  set(fuzzer_options -O1 -fsanitize=fuzzer-no-link,address,undefined)
+  # A trap compiles faster than a message, and AddressSanitizer then reports its place.
+  add_compile_options(${${TAILORFS_SANITIZE}_options} -fsanitize-undefined-trap-on-error -D_GLIBCXX_ASSERTIONS -g1)
+  add_link_options(${${TAILORFS_SANITIZE}_options} -fsanitize-undefined-trap-on-error)
+endif()
 
 find_program(CCACHE ccache)
 if(CCACHE)

@@ -10,7 +10,12 @@ namespace {
 using Touch = Consistency::Touch;
 
 constexpr Duration kHelloLimit = 30s;
-constexpr ChannelLimits kLimits{link::kServerBytes / link::kLeastCallBytes, link::kServerBytes};
+// A client counts a READDIR as a small call, though it asks for much. So a few at a time get room beyond what the
+// client may use, and the others a page that fits a small call.
+constexpr size_t kLargeListings = 16;
+constexpr uint32_t kSmallListing = link::kLeastCallBytes / 2;
+constexpr size_t kConnectionBytes = link::kServerBytes + kLargeListings * kMaxTransfer;
+constexpr ChannelLimits kLimits{kConnectionBytes / link::kLeastCallBytes, kConnectionBytes};
 
 template <class Args>
 concept Alters = Change<Args> || OneOf<Args, link::ReplayArgs, link::StoreArgs>;
@@ -82,15 +87,15 @@ LinkService::LinkService(ServerCore& core, std::unique_ptr<Stream> stream)
           std::make_shared<Channel>(core.runtime, compress_stream(core.runtime, std::move(stream), wire_), kLimits)) {}
 
 Task<void> LinkService::run() {
-  const std::string peer = channel_->stream().remote_address().to_string();
+  const Address peer = channel_->stream().remote_address();
   const auto impatience = core_.runtime.after(kHelloLimit, [this] {
     if (client_ == ClientId::none) channel_->close({ETIMEDOUT, "it never said who it is"});
   });
   const Error why = co_await channel_->run(this);
   if (joined_) {
-    log::info("client {:016x} at {} is gone: {}", static_cast<uint64_t>(client_), peer, why.message);
+    log::info("client {:016x} at {} is gone: {}", static_cast<uint64_t>(client_), peer.to_string(), why.message);
   } else if (why.code != ECONNRESET) {
-    log::warning("refused {}: {}", peer, why.message);
+    core_.refusals.report(fmt::format("refused {}: {}", peer.host, why.message));
   }
   if (const auto found = core_.latest.find(client_); found != core_.latest.end() && found->second.get() == this) {
     core_.referrer.set_address(client_, std::nullopt);
@@ -151,6 +156,10 @@ Service::Work LinkService::work_for(Caller caller, Args args) {
   if constexpr (OneOf<Args, link::FetchArgs>) size = std::min<size_t>(args.bytes(), kMaxTransfer);
   if constexpr (OneOf<Args, link::TreeArgs, link::SeekArgs>) size = args.bytes();
   if constexpr (OneOf<Args, link::SnapshotArgs>) size = link::kSnapshotStep;
+  if constexpr (OneOf<Args, ReaddirArgs>) {
+    size = args.max_bytes = std::min(args.max_bytes, large_listings_ < kLargeListings ? kMaxTransfer : kSmallListing);
+    if (args.max_bytes > kSmallListing) ++large_listings_;
+  }
   return {relay(caller, std::move(args)), size};
 }
 
@@ -160,6 +169,7 @@ Task<Answer> LinkService::relay(Caller caller, Args args) {
     caller.request = {{core_.runtime.random(), core_.runtime.random()}};
   const typename Args::Reply reply = co_await perform(caller, args);
   if constexpr (OneOf<Args, ReadArgs>) core_.referrer.note_read(client_, args, reply);
+  if constexpr (OneOf<Args, ReaddirArgs>) large_listings_ -= args.max_bytes > kSmallListing ? 1 : 0;
   // The replies to changes keep their order, so that the client can follow a file from version to version.
   co_return link::answer_with(args, reply, Alters<Args> ? Priority::foreground : caller.priority);
 }

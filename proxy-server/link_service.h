@@ -22,6 +22,7 @@ struct ServerCore {
   std::map<ClientId, std::shared_ptr<LinkService>> latest;  // Each client's newest connection.
   std::map<uint32_t, uint64_t> calls;                       // By procedure.
   Referrer referrer{runtime};
+  log::Trouble refusals;  // A stranger that tries again and again gets one line.
 };
 
 // Answers the calls of one connection.
@@ -64,6 +65,7 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   ClientId client_ = ClientId::none;
   bool joined_ = false;
   std::shared_ptr<LinkService> predecessor_;  // Until its changes are over.
+  size_t large_listings_ = 0;                 // Under way.
   size_t changes_under_way_ = 0;
   Condition change_ended_;
 };

@@ -5,6 +5,7 @@
 #include "proxy-server/consistency/rescan.h"
 #include "proxy-server/link_service.h"
 #include "proxy-server/origin/guarded_origin.h"
+#include "rpc/acceptor.h"
 #include "rpc/link.h"
 
 namespace tailorfs {
@@ -37,11 +38,8 @@ class Server final : public ProxyServer {
   }
 
   Task<void> serve(Listener& listener) override {
-    while (true) {
-      Semaphore::Permit room = co_await room_.acquire();
-      std::unique_ptr<Stream> stream = co_await listener.accept();
-      scope_.spawn(serve_connection(std::make_shared<LinkService>(core_, std::move(stream)), std::move(room)));
-    }
+    return accept_connections(core_.runtime, listener, kMaxConnections,
+                              std::bind_front(&Server::serve_connection, this));
   }
 
   Task<void> save() override {
@@ -66,7 +64,8 @@ class Server final : public ProxyServer {
   }
 
  private:
-  Task<void> serve_connection(std::shared_ptr<LinkService> service, Semaphore::Permit /*room*/) {
+  Task<void> serve_connection(std::unique_ptr<Stream> stream) {
+    const auto service = std::make_shared<LinkService>(core_, std::move(stream));
     services_.insert(service.get());
     co_await service->run();
     services_.erase(service.get());
@@ -84,7 +83,6 @@ class Server final : public ProxyServer {
   std::set<const LinkService*> services_;
   uint64_t bytes_sent_ = 0;  // By connections that have ended.
   uint64_t bytes_received_ = 0;
-  Semaphore room_{kMaxConnections};
   Scope scope_;
 };
 

@@ -8,12 +8,14 @@
 #include <cerrno>
 
 #include "common/hash.h"
+#include "common/log.h"
 
 namespace tailorfs {
 namespace {
 
 constexpr std::string_view kIdentity = "tailorfs";
 constexpr Duration kHandshakeLimit = 10s;
+constexpr size_t kMostHandshakes = 256;  // At one listener.
 
 const unsigned char* raw(std::string_view text) { return reinterpret_cast<const unsigned char*>(text.data()); }
 
@@ -59,8 +61,9 @@ class TlsContext {
   std::unique_ptr<SSL_CTX, void (*)(SSL_CTX*)> context_{SSL_CTX_new(TLS_method()), &SSL_CTX_free};
 };
 
-// OpenSSL works on memory here, not on a socket, so that it runs over any Stream.
-class TlsStream final : public Stream {
+// OpenSSL works on memory here, not on a socket, so that it runs over any Stream. One that was accepted is in its
+// listener's list until the handshake is over.
+class TlsStream final : public Stream, public ListNode {
  public:
   TlsStream(Runtime& runtime, const TlsContext& context, std::unique_ptr<Stream> inner, void (*set_role)(SSL*))
       : runtime_(runtime), inner_(std::move(inner)), ssl_(context.new_connection(), &SSL_free) {
@@ -86,7 +89,10 @@ class TlsStream final : public Stream {
           outcome == SSL_ERROR_NONE || outcome == SSL_ERROR_WANT_READ ? std::nullopt : std::optional(handshake_error());
       Result<void> moved = co_await send();  // Also the alert that explains a failure.
       if (failure) co_return *failure;
-      if (moved && outcome == SSL_ERROR_NONE) co_return {};
+      if (moved && outcome == SSL_ERROR_NONE) {
+        unlink();
+        co_return {};
+      }
       if (moved) moved = co_await receive();
       if (late) co_return Error{ETIMEDOUT, "the TLS handshake got no answer in time"};
       if (!moved) co_return moved;
@@ -123,7 +129,13 @@ class TlsStream final : public Stream {
     co_return co_await send();
   }
 
-  void close() override { inner_->close(); }
+  // The first message of a handshake shows it.
+  bool has_shown_key() const { return SSL_session_reused(ssl_.get()) == 1; }
+
+  void close() override {
+    unlink();
+    inner_->close();
+  }
   Address local_address() const override { return inner_->local_address(); }
   Address remote_address() const override { return inner_->remote_address(); }
 
@@ -192,14 +204,34 @@ class TlsListener final : public Listener {
 
   Task<std::unique_ptr<Stream>> accept() override {
     std::unique_ptr<Stream> stream = co_await inner_->accept();
-    co_return std::make_unique<TlsStream>(runtime_, *context_, std::move(stream), &SSL_set_accept_state);
+    make_room();
+    auto secured = std::make_unique<TlsStream>(runtime_, *context_, std::move(stream), &SSL_set_accept_state);
+    handshakes_.push_back(*secured);
+    co_return std::move(secured);
   }
   Address address() const override { return inner_->address(); }
 
  private:
+  // Anybody can begin a handshake, so a newcomer takes the place of the oldest that has not shown the key.
+  void make_room() {
+    size_t count = 0;
+    TlsStream* dropped = nullptr;
+    for (ListNode* node = handshakes_.first(); node != &handshakes_; node = node->first(), ++count) {
+      auto* stream = static_cast<TlsStream*>(node);
+      if (dropped == nullptr || (dropped->has_shown_key() && !stream->has_shown_key())) dropped = stream;
+    }
+    if (count == 0) crowded_.clear(fmt::format("no handshake is waiting at {} any more", address().to_string()));
+    if (count < kMostHandshakes) return;
+    crowded_.report(
+        fmt::format("{} handshakes are unfinished at {}; dropping the oldest", count, address().to_string()));
+    dropped->close();
+  }
+
   Runtime& runtime_;
   std::shared_ptr<TlsContext> context_;
   std::unique_ptr<Listener> inner_;
+  ListNode handshakes_;
+  log::Trouble crowded_;
 };
 
 class TlsNetwork final : public Network {

@@ -17,10 +17,19 @@
 namespace tailorfs {
 namespace {
 
+// An alias repeats a value at no cost, so the file's size bounds neither of the first two.
+constexpr size_t kLongestValue = 4096;
+constexpr size_t kMostItems = 4096;
+constexpr int kDeepestNesting = 16;
+
 Error refuse(std::string_view place, std::string_view why) { return {kWrongCall, fmt::format("{}: {}", place, why)}; }
 
 Result<void> add_value(Assignment& assignment, std::string_view text, const std::string& folder) {
   const std::string_view name = assignment.setting->name;
+  if (text.size() > kLongestValue)
+    return refuse(assignment.place, fmt::format("{}: a value may have at most {} bytes", name, kLongestValue));
+  if (assignment.values.size() == kMostItems)
+    return refuse(assignment.place, fmt::format("{}: a list may have at most {} items", name, kMostItems));
   if (trim(text).empty())
     return refuse(assignment.place, fmt::format("{} has no value; give one or leave it out", name));
   if (std::ranges::any_of(trim(text), [](unsigned char letter) { return std::iscntrl(letter) != 0; })) {
@@ -43,21 +52,39 @@ std::optional<std::string_view> find_slip(std::string_view value) {
   return std::nullopt;
 }
 
-struct FirstScalar final : YAML::EventHandler {
+struct TooDeep {
+  YAML::Mark mark;
+};
+
+// Walks one document without building it. Only an exception can stop yaml-cpp.
+struct Survey final : YAML::EventHandler {
+  using Style = YAML::EmitterStyle::value;
+
   void OnScalar(const YAML::Mark& at, const std::string&, YAML::anchor_t, const std::string&) override {
-    if (!mark) mark = at;
+    if (!first_scalar) first_scalar = at;
   }
   void OnDocumentStart(const YAML::Mark&) override {}
   void OnDocumentEnd() override {}
   void OnNull(const YAML::Mark&, YAML::anchor_t) override {}
   void OnAlias(const YAML::Mark&, YAML::anchor_t) override {}
-  void OnSequenceStart(const YAML::Mark&, const std::string&, YAML::anchor_t, YAML::EmitterStyle::value) override {}
-  void OnSequenceEnd() override {}
-  void OnMapStart(const YAML::Mark&, const std::string&, YAML::anchor_t, YAML::EmitterStyle::value) override {}
-  void OnMapEnd() override {}
+  void OnSequenceStart(const YAML::Mark& at, const std::string&, YAML::anchor_t, Style) override { descend(at); }
+  void OnSequenceEnd() override { --depth; }
+  void OnMapStart(const YAML::Mark& at, const std::string&, YAML::anchor_t, Style) override { descend(at); }
+  void OnMapEnd() override { --depth; }
 
-  std::optional<YAML::Mark> mark;
+  void descend(const YAML::Mark& at) {
+    if (++depth > kDeepestNesting) throw TooDeep{at};
+  }
+
+  std::optional<YAML::Mark> first_scalar;
+  int depth = 0;
 };
+
+void check_nesting(const std::string& text) {
+  std::istringstream input(text);
+  Survey survey;
+  YAML::Parser(input).HandleNextDocument(survey);
+}
 
 // Where text follows the first document. YAML::Load ignores that, and YAML::LoadAll never returns from a stray comma.
 std::optional<YAML::Mark> find_further_text(const std::string& text) {
@@ -65,9 +92,9 @@ std::optional<YAML::Mark> find_further_text(const std::string& text) {
   std::istringstream input(text);
   YAML::Parser parser(input);
   for (int document = 0; document < kMostDocuments; ++document) {
-    FirstScalar scalar;
-    if (!parser.HandleNextDocument(scalar)) return std::nullopt;
-    if (document > 0 && scalar.mark) return scalar.mark;
+    Survey survey;
+    if (!parser.HandleNextDocument(survey)) return std::nullopt;
+    if (document > 0 && survey.first_scalar) return survey.first_scalar;
   }
   return YAML::Mark();
 }
@@ -150,11 +177,15 @@ class Reader {
                     "this line holds a no-break or zero-width space; type it again");
     const std::string spaced = double_spaced(text);
     try {
+      check_nesting(spaced);
       if (auto done = read_map(YAML::Load(spaced), ""); !done) return done.error();
       if (const auto mark = find_further_text(spaced)) {
         return refuse(place_of(*mark), "text follows the first YAML document; remove it, or the '---'");
       }
       return assignments_;
+    } catch (const TooDeep& failure) {
+      return refuse(place_of(failure.mark),
+                    fmt::format("this is nested more than {} levels deep; settings need 3", kDeepestNesting));
     } catch (const YAML::Exception& failure) {
       return refuse(place_of(failure.mark), fmt::format("this is not YAML ({}); {}", failure.msg,
                                                         syntax_advice(text, line_before_spacing(failure.mark))));

@@ -5,7 +5,6 @@
 #include <sys/stat.h>
 #include <sys/wait.h>
 
-#include <array>
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
@@ -15,6 +14,7 @@
 #include "sessions/client_finder.h"
 #include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
+#include "sessions/process.h"
 #include "sessions/running_client.h"
 #include "sessions/small_file.h"
 #include "sessions/startup.h"
@@ -193,7 +193,7 @@ class Keeper {
   }
 
   bool is_stopped_within(Duration pause) const {
-    const timespec limit{.tv_sec = pause / 1s, .tv_nsec = (pause % 1s).count()};
+    const timespec limit = to_timespec(pause);
     int signal = SIGCHLD;
     while (signal == SIGCHLD) signal = sigtimedwait(&signals_, nullptr, &limit);
     return signal > 0;
@@ -220,10 +220,9 @@ class Keeper {
 Result<BackgroundClient> BackgroundClient::start(const Settings& settings, const Options& options) {
   const Result<UniqueFd> log = open_log(settings);
   if (!log) return log.error();
-  std::array<int, 2> ends{};
-  if (pipe2(ends.data(), O_CLOEXEC) != 0) return system_error("cannot make a pipe");
-  const UniqueFd from_child(ends[0]);
-  UniqueFd to_parent(ends[1]);
+  Result<PipeEnds> pipe = PipeEnds::open();
+  if (!pipe) return pipe.error();
+  auto& [from_child, to_parent] = *pipe;
 
   const pid_t pid = fork();
   if (pid < 0) return system_error("cannot start the client");

@@ -5,11 +5,11 @@
 #include <cerrno>
 #include <climits>
 #include <filesystem>
-#include <thread>
 
 #include "common/log.h"
 #include "common/socket_stream.h"
 #include "sessions/control.h"
+#include "sessions/deadline.h"
 #include "sessions/small_file.h"
 #include "sessions/text.h"
 #include "sessions/unix_socket.h"
@@ -76,13 +76,7 @@ Result<std::string> find_client(const Mount& mount) {
 }
 
 Result<std::string> await_client(const Mount& mount) {
-  constexpr Duration kPause = 20ms;
-  for (Duration waited{};; waited += kPause) {
-    Result<std::string> cache_dir = find_client(mount);
-    if (cache_dir || !mount.nfs_address() || waited >= kRevivalPatience) return cache_dir;
-    if (cache_dir.error().code != ESRCH) return cache_dir;
-    std::this_thread::sleep_for(kPause);
-  }
+  return retry_while(ESRCH, mount.nfs_address() ? kRevivalPatience : 0s, [&mount] { return find_client(mount); });
 }
 
 void note_cache_dir(const Mount& mount, const std::string& cache_dir) {

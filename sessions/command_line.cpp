@@ -8,8 +8,8 @@
 
 #include "common/log.h"
 #include "sessions/commands/commands.h"
+#include "sessions/process.h"
 #include "sessions/profiles.h"
-#include "sessions/startup.h"
 #include "sessions/text.h"
 
 namespace tailorfs {

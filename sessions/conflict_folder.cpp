@@ -89,11 +89,11 @@ Result<Conflict> ConflictFolder::find(const std::string& name) const {
                fmt::format("there is no conflict named '{}' in {}; leave out the options to list them", name, path_)};
 }
 
-// The note goes last, so that no copy is ever left unlisted.
 std::string way_to_conflicts(const std::string& cache_dir, const std::string& arguments) {
   return fmt::format("`tailorfs conflicts {}` lists what is kept in {}/conflicts", arguments, cache_dir);
 }
 
+// The note goes last, so that no copy is ever left unlisted.
 Result<void> drop_conflict(const Conflict& conflict) {
   for (const std::string& path : {conflict.copy, conflict.copy + kNoteSuffix}) {
     if (unlink(path.c_str()) != 0 && errno != ENOENT) return system_error("cannot remove " + path);

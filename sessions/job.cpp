@@ -10,8 +10,8 @@
 #include <set>
 
 #include "common/log.h"
+#include "sessions/process.h"
 #include "sessions/small_file.h"
-#include "sessions/startup.h"
 #include "sessions/text.h"
 
 namespace tailorfs {
@@ -122,7 +122,7 @@ class Shepherd {
 
   // Gives a signal that the job has yet to get, or zero.
   int await_signal(Duration limit) {
-    const timespec wait{.tv_sec = limit / 1s, .tv_nsec = (limit % 1s).count()};
+    const timespec wait = to_timespec(limit);
     siginfo_t signal{};
     const int number = sigtimedwait(&awaited_, &signal, &wait);
     if (getppid() != parent_) kill_all();

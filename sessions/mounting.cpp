@@ -10,6 +10,7 @@
 #include <cerrno>
 
 #include "common/unique_fd.h"
+#include "sessions/process.h"
 #include "sessions/small_file.h"
 #include "sessions/text.h"
 
@@ -37,10 +38,9 @@ Error busy(const Mount& mount) {
 
 // The set-uid helper through which a user unmounts their own FUSE mounts.
 Result<void> run_fusermount(const Mount& mount, Unmount how) {
-  std::array<int, 2> ends{};
-  if (pipe2(ends.data(), O_CLOEXEC) != 0) return system_error("cannot make a pipe");
-  const UniqueFd output(ends[0]);
-  UniqueFd input(ends[1]);
+  Result<PipeEnds> pipe = PipeEnds::open();
+  if (!pipe) return pipe.error();
+  auto& [output, input] = *pipe;
 
   const std::array<const char*, 5> arguments{"fusermount3", how == Unmount::detach ? "-uz" : "-u", "--",
                                              mount.point.c_str()};

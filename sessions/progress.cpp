@@ -7,6 +7,7 @@
 #include <cerrno>
 #include <condition_variable>
 
+#include "sessions/report_text.h"
 #include "sessions/reports.h"
 #include "sessions/small_file.h"
 

@@ -25,15 +25,6 @@ struct Presence {
 
 std::string server_report(const Settings& settings, const Presence& presence, const ServerStatus& status);
 std::string client_report(const Settings& settings, const Presence& presence, const ClientStatus& status);
-// Either report, in words.
-Result<std::string> describe_report(const std::string& report);
-
-struct Unsent {
-  std::string words;
-  bool connected = false;
-};
-// What a client's report says that it has yet to send, if anything.
-std::optional<Unsent> backlog_in(const std::string& report);
 
 std::string conflicts_report(const std::vector<Conflict>& conflicts);
 

@@ -9,6 +9,7 @@
 #include "sessions/cache_jobs.h"
 #include "sessions/client_finder.h"
 #include "sessions/conflict_folder.h"
+#include "sessions/deadline.h"
 #include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
 #include "sessions/reports.h"
@@ -210,7 +211,7 @@ Task<Result<void>> RunningClient::flush_until(Instant deadline) {
   std::optional<Result<void>> outcome;
   Condition finished;
   Scope scope;
-  scope.spawn(detail::finish_into(flush_all_layers(), &outcome, &finished));
+  scope.spawn(finish_into(flush_all_layers(), &outcome, &finished));
   for (Instant last_connected = loop_.now(); !outcome;) {
     const LinkStatus link = proxy_->status().link;
     if (link.connected) last_connected = loop_.now();

@@ -21,6 +21,7 @@ constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data, WriteBack::al
 constexpr std::array kPrefetches{Prefetch::none, Prefetch::automatic, Prefetch::tree};
 constexpr std::array kOfflines{Offline::wait, Offline::read};
 constexpr uint32_t kLargestBuffer = 1 << 24;
+constexpr size_t kLongestSettingName = 256;  // The search for the nearest spelling is slow.
 
 std::string_view prefetch_name(Prefetch mode) {
   if (mode == Prefetch::automatic) return "auto";
@@ -263,6 +264,8 @@ std::string advice_on(std::string_view unknown) {
 Result<const Setting*> find_setting(std::string_view name) {
   const auto* found = std::ranges::find(kSettings, name, &Setting::name);
   if (found != kSettings.end()) return found;
+  if (name.size() > kLongestSettingName)
+    return Error{EINVAL, fmt::format("unknown setting '{}...'; no name is that long", name.substr(0, 40))};
   if (is_section(name)) {
     const auto* example = std::ranges::find(kSettings, name, [](const Setting& each) { return section_of(each.name); });
     return Error{EINVAL,

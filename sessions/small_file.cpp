@@ -7,9 +7,9 @@
 #include <array>
 #include <cerrno>
 #include <cstdio>
-#include <thread>
 
 #include "common/unique_fd.h"
+#include "sessions/deadline.h"
 #include "sessions/units.h"
 
 namespace tailorfs {
@@ -73,20 +73,15 @@ bool is_stream(const std::string& path) {
 }
 
 Result<void> deliver_file(const std::string& path, std::string_view content) {
-  constexpr Duration kPause = 20ms;
   constexpr Duration kReaderPatience = 15s;
   if (!is_stream(path)) return replace_file(path, content);
-  for (Duration waited{};; waited += kPause) {
+  const std::string doing = "cannot write " + path;
+  return retry_while(ENXIO, kReaderPatience, [&]() -> Result<void> {
     const UniqueFd stream(open(path.c_str(), O_WRONLY | O_APPEND | O_NONBLOCK | O_NOCTTY | O_CLOEXEC));
-    if (!stream && errno != ENXIO) return system_error("cannot write " + path);
-    if (!stream && waited >= kReaderPatience)
-      return Error{ENXIO, fmt::format("cannot write {}: nothing reads it", path)};
-    if (stream) {
-      const Result<void> written = write_all(stream.get(), content);
-      return written ? written : system_error("cannot write " + path, written.error().code);
-    }
-    std::this_thread::sleep_for(kPause);
-  }
+    if (!stream) return errno == ENXIO ? Error{ENXIO, doing + ": nothing reads it"} : system_error(doing);
+    const Result<void> written = write_all(stream.get(), content);
+    return written ? written : system_error(doing, written.error().code);
+  });
 }
 
 }  // namespace tailorfs

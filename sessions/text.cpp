@@ -5,7 +5,6 @@
 #include <algorithm>
 #include <cctype>
 #include <numeric>
-#include <utility>
 
 namespace tailorfs {
 namespace {
@@ -53,8 +52,10 @@ size_t edit_distance(std::string_view from, std::string_view to) {
   std::vector<size_t> row(to.size() + 1);
   std::iota(row.begin(), row.end(), 0);
   std::vector<size_t> previous = row;
+  std::vector<size_t> before_previous = row;
   for (size_t i = 1; i <= from.size(); ++i) {
-    const std::vector<size_t> before_previous = std::exchange(previous, row);
+    before_previous.swap(previous);
+    previous.swap(row);
     row[0] = i;
     for (size_t j = 1; j <= to.size(); ++j) {
       row[j] = std::min({previous[j] + 1, row[j - 1] + 1, previous[j - 1] + (from[i - 1] == to[j - 1] ? 0 : 1)});

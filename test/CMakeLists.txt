@@ -1,3 +1,8 @@
+if(TAILORFS_SANITIZE STREQUAL fuzzer)
+  include(fuzz/libfuzzer.cmake)
+  return()
+endif()
+
 find_package(Catch2 REQUIRED)
 include(Catch)
 
@@ -5,16 +10,30 @@ file(GLOB support_sources CONFIGURE_DEPENDS support/*.cpp)
 add_library(tailorfs_test_support STATIC ${support_sources})
 target_link_libraries(tailorfs_test_support PUBLIC tailorfs_settings tailorfs_server tailorfs_client Catch2::Catch2WithMain)
 
-# Makes the program NAME_tests from the folder NAME, and gives each of its cases to CTest.
+add_custom_target(sanitized_tests)
+
+# Makes the program NAME_tests from the folder NAME, or from NAME_sources, and gives each of its cases to CTest.
 function(tailorfs_tests name)
-  file(GLOB sources CONFIGURE_DEPENDS ${name}/*.cpp)
+  file(GLOB sources CONFIGURE_DEPENDS ${name}/*.cpp ${${name}_sources})
   add_executable(${name}_tests ${sources})
   target_link_libraries(${name}_tests PRIVATE tailorfs_test_support ${ARGN})
   # Optimising Catch2's macros costs more time than it saves.
   target_compile_options(${name}_tests PRIVATE -O0)
   tailorfs_precompile(${name}_tests ${CMAKE_CURRENT_SOURCE_DIR}/support/catch.h)
-  catch_discover_tests(${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600 ${${name}_properties})
+  if(TAILORFS_SANITIZE)
+    add_dependencies(sanitized_tests ${name}_tests)
+    set(chosen TEST_SPEC "~[unsanitized]")
+  endif()
+  catch_discover_tests(${name}_tests ${chosen} TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600 ${${name}_properties})
 endfunction()
+
+if(TAILORFS_SANITIZE STREQUAL thread)
+  set(threaded_sources unit/direct_changes_test.cpp unit/fuse_test.cpp unit/store_test.cpp
+    e2e/fuse_test.cpp e2e/library_test.cpp e2e/variants.cpp)
+  tailorfs_tests(threaded tailorfs_lab tailorfs_sessions)
+  add_dependencies(threaded_tests tailorfs)
+  return()
+endif()
 
 tailorfs_tests(unit tailorfs_netem tailorfs_sessions)
 
@@ -26,9 +45,17 @@ tailorfs_precompile(tailorfs_simulation)
 tailorfs_group(tailorfs_simulation)
 tailorfs_tests(sim tailorfs_simulation)
 
+tailorfs_tests(fuzz tailorfs_simulation tailorfs_sessions)
+target_compile_definitions(fuzz_tests PRIVATE TAILORFS_FUZZ_DIR="${CMAKE_CURRENT_SOURCE_DIR}/fuzz")
+tailorfs_group(fuzz_tests)
+
 tailorfs_tests(e2e tailorfs_lab)
 add_dependencies(e2e_tests tailorfs)
 set_source_files_properties(e2e/names_test.cpp PROPERTIES COMPILE_DEFINITIONS TAILORFS_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
+
+if(TAILORFS_SANITIZE)
+  return()
+endif()
 
 # The guest takes as long as all other tests together, so it starts first.
 set(kernel_properties TIMEOUT 1600 COST 1000)

@@ -9,10 +9,10 @@
 #include "common/log.h"
 #include "netem/demo/view.h"
 #include "netem/relay.h"
+#include "sessions/process.h"
 #include "sessions/running_client.h"
 #include "sessions/running_server.h"
 #include "sessions/small_file.h"
-#include "sessions/startup.h"
 #include "sessions/units.h"
 
 namespace tailorfs::netem {

@@ -3,6 +3,7 @@
 #include "common/hash.h"
 #include "common/log.h"
 #include "common/pack.h"
+#include "rpc/acceptor.h"
 #include "rpc/duplicate_cache.h"
 #include "rpc/mount_protocol.h"
 #include "rpc/nfs_codec.h"
@@ -18,7 +19,18 @@ constexpr uint32_t kPreferredWrite = 256 * KiB;
 
 class NfsService final : public Service {
  public:
-  NfsService(FileSystem& files, const NfsFrontOptions& options) : files_(files), options_(options) {}
+  NfsService(Runtime& runtime, FileSystem& files, const NfsFrontOptions& options)
+      : runtime_(runtime), files_(files), options_(options) {}
+
+  Task<void> serve_connection(std::unique_ptr<Stream> stream) {
+    if (const Result<void> admitted = options_.admit(*stream); !admitted)
+      co_return refusals_.report(admitted.error().message);
+    Channel channel(runtime_, std::move(stream));
+    const std::string peer = channel.stream().remote_address().to_string();
+    const Error why = co_await channel.run(this);
+    if (why.code == EMSGSIZE || why.code == EPROTO)
+      log::warning("closed the NFS connection from {}: {}", peer, why.message);
+  }
 
   Work take(Call call) override {
     if (call.program == mount::kProgram) return {mount::answer(std::move(call), options_.export_path, files_)};
@@ -44,6 +56,7 @@ class NfsService final : public Service {
     }
     size_t size = 0;
     if constexpr (OneOf<Args, ReadArgs>) size = std::min(args.count, kMaxTransfer);
+    if constexpr (OneOf<Args, ReaddirArgs>) size = std::min(args.max_bytes, kMaxTransfer);
     return {serve(caller, std::move(args)), size};
   }
 
@@ -63,36 +76,19 @@ class NfsService final : public Service {
     co_return Answer{out.finish()};
   }
 
+  Runtime& runtime_;
   FileSystem& files_;
   const NfsFrontOptions& options_;
   DuplicateCache duplicates_;
+  log::Trouble refusals_;
 };
-
-Task<void> serve_connection(Runtime& runtime, std::unique_ptr<Stream> stream, Service* service,
-                            Semaphore::Permit /*room*/) {
-  Channel channel(runtime, std::move(stream));
-  const std::string peer = channel.stream().remote_address().to_string();
-  const Error why = co_await channel.run(service);
-  if (why.code == EMSGSIZE || why.code == EPROTO)
-    log::warning("closed the NFS connection from {}: {}", peer, why.message);
-}
 
 }  // namespace
 
 Task<void> serve_nfs(Runtime& runtime, Listener& listener, FileSystem& files, NfsFrontOptions options) {
-  NfsService service(files, options);
-  Semaphore room(kMaxConnections);
-  log::Trouble refusals;
-  Scope connections;
-  while (true) {
-    Semaphore::Permit place = co_await room.acquire();
-    std::unique_ptr<Stream> stream = co_await listener.accept();
-    if (const Result<void> admitted = options.admit(*stream); !admitted) {
-      refusals.report(admitted.error().message);
-      continue;
-    }
-    connections.spawn(serve_connection(runtime, std::move(stream), &service, std::move(place)));
-  }
+  NfsService service(runtime, files, options);
+  const ConnectionHandler serve = std::bind_front(&NfsService::serve_connection, &service);
+  co_await accept_connections(runtime, listener, kMaxConnections, serve);
 }
 
 }  // namespace tailorfs

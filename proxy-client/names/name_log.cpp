@@ -7,6 +7,15 @@ namespace {
 
 constexpr Duration kEmptyingStep = 20ms;
 
+// A right checksum does not show that this program wrote it, and a change that cannot be sent would stop each start.
+bool can_be_sent(const link::NameChange& change) {
+  using Kind = link::NameChange::Kind;
+  return change.kind <= Kind::setattr && (change.kind != Kind::create || link::is_minted(change.file)) &&
+         change.type <= FileType::fifo && change.credential.group_count <= Credential::kMaxGroups &&
+         std::max(change.attributes.atime.how, change.attributes.mtime.how) <= NewTime::How::given &&
+         std::max({change.from.name.size(), change.to.name.size(), change.target.size()}) <= kMaxPathLength;
+}
+
 }  // namespace
 
 void NameLog::recover(const JournalRecord& record, const Journal::Place& place) {
@@ -17,9 +26,13 @@ void NameLog::recover(const JournalRecord& record, const Journal::Place& place) 
     for (const uint64_t order : unpack<std::vector<uint64_t>>(text).value_or(std::vector<uint64_t>())) erase(order);
     return;
   }
-  const std::optional<DelayedName> intact = unpack<DelayedName>(text);
+  std::optional<DelayedName> intact = unpack<DelayedName>(text);
+  if (intact && !can_be_sent(intact->change)) intact.reset();
   DelayedName name = intact.value_or(DelayedName{.change = {.file = record.file}, .path = record.path});
   const uint64_t order = name.order == 0 ? record.sequence : name.order;
+  std::erase(name.voids, order);
+  if (const auto old = entries_.find(order); old != entries_.end() && old->second.change.files() != name.change.files())
+    erase(order);
   apply(std::move(name), record, place);
   Entry& entry = entries_.at(order);
   entry.sent = entry.urgent = hurried_ = true;

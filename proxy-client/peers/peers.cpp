@@ -1,8 +1,11 @@
 #include "proxy-client/peers/peers.h"
 
+#include "rpc/acceptor.h"
+
 namespace tailorfs {
 namespace {
 
+constexpr size_t kMostPeerConnections = 512;
 constexpr Duration kFirstCallLimit = 10s;
 // A reader may wait here for all that it reads ahead.
 constexpr ChannelLimits kPeerLimits{1024, 1024 * (kBlockSize + KiB)};
@@ -21,18 +24,11 @@ Result<std::unique_ptr<Peers>> Peers::start(const WalkContext& cache, Seeker& se
 
 Peers::Peers(const WalkContext& cache, Seeker& seeker, const PeerPool& pool, std::unique_ptr<Listener> listener)
     : runtime_(cache.runtime), blocks_(cache.blocks), listener_(std::move(listener)), seeker_(seeker), pool_(pool) {
-  scope_.spawn(accept_forever());
+  scope_.spawn(
+      accept_connections(runtime_, *listener_, kMostPeerConnections, std::bind_front(&Peers::serve_connection, this)));
 }
 
-Task<void> Peers::accept_forever() {
-  while (true) {
-    Semaphore::Permit room = co_await room_.acquire();
-    std::unique_ptr<Stream> stream = co_await listener_->accept();
-    scope_.spawn(serve_connection(std::move(stream), std::move(room)));
-  }
-}
-
-Task<void> Peers::serve_connection(std::unique_ptr<Stream> stream, Semaphore::Permit /*room*/) {
+Task<void> Peers::serve_connection(std::unique_ptr<Stream> stream) {
   Channel channel(runtime_, std::move(stream), kPeerLimits);
   const auto impatience = runtime_.after(kFirstCallLimit, [&channel] {
     if (channel.bytes_received() == 0) channel.close({ETIMEDOUT, "it never called"});

@@ -18,11 +18,8 @@ class Peers final : public Service {
   PeerStatus status() const;
 
  private:
-  static constexpr size_t kMostConnections = 512;
-
   Peers(const WalkContext& cache, Seeker& seeker, const PeerPool& pool, std::unique_ptr<Listener> listener);
-  Task<void> accept_forever();
-  Task<void> serve_connection(std::unique_ptr<Stream> stream, Semaphore::Permit room);
+  Task<void> serve_connection(std::unique_ptr<Stream> stream);
 
   Runtime& runtime_;
   BlockCache& blocks_;
@@ -30,7 +27,6 @@ class Peers final : public Service {
   Seeker& seeker_;
   const PeerPool& pool_;
   uint64_t bytes_served_ = 0;
-  Semaphore room_{kMostConnections};
   Scope scope_;
 };
 

@@ -47,6 +47,7 @@ void DirtyFile::apply(const JournalRecord& change, const Journal::Place& place) 
   latest_place_ = place;
   if (change.kind == JournalRecord::Kind::times) return;
   if (change.kind == JournalRecord::Kind::write) {
+    if (change.length == 0) return;
     erase(ByteRange::at(change.offset, change.length));
     return insert({change.offset, change.length, 0, change.sequence, place});
   }

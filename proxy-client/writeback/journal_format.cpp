@@ -17,6 +17,14 @@ uint64_t head_checksum(std::string_view packed, std::string_view segment, uint64
   return hash64(packed, hash64(segment, position));
 }
 
+// Anything else counts as damage, whatever its checksum.
+bool is_possible(const JournalRecord& record) {
+  using Kind = JournalRecord::Kind;
+  return record.kind >= Kind::write && record.kind <= Kind::names_flushed &&
+         record.credential.group_count <= Credential::kMaxGroups &&
+         (record.kind != Kind::write || (record.length <= Journal::kMaxData && record.offset <= INT64_MAX));
+}
+
 std::optional<Frame> frame_at(std::string_view bytes, std::string_view segment, uint64_t position) {
   Unpacker in(bytes.substr(position + kMark.size()));
   const auto size = in.next<uint32_t>();
@@ -25,7 +33,7 @@ std::optional<Frame> frame_at(std::string_view bytes, std::string_view segment, 
   const std::string_view packed = in.rest().substr(0, size);
   if (head_checksum(packed, segment, position) != checksum) return std::nullopt;
   auto record = unpack<JournalRecord>(packed);
-  if (!record) return std::nullopt;
+  if (!record || !is_possible(*record)) return std::nullopt;
   const std::string_view data = in.rest().substr(size, record->length);
   const bool intact = data.size() == record->length && hash64(data) == record->checksum;
   return Frame{std::move(*record), bytes.size() - in.rest().size() + size, intact};

@@ -8,6 +8,8 @@ namespace {
 
 constexpr size_t kParallelLooks = 32;
 constexpr int kRestarts = 8;
+// This also ends a listing whose cookies run in a circle.
+constexpr size_t kMostNamesListed = 4'000'000;
 
 }  // namespace
 
@@ -78,15 +80,22 @@ Task<std::shared_ptr<const Listings::Snapshot>> Listings::snapshot(Caller caller
 Task<Listings::Snapshot> Listings::read_whole(Caller caller, Handle directory) {
   Snapshot whole;
   ReaddirArgs args{.directory = directory, .plus = true};
+  size_t listed = 0;
   for (int restarts = 0;;) {
     ReaddirReply page = co_await origin_.call(caller, args);
     const bool refuses_plus = args.plus && (page.status == Status::not_supported || page.status == Status::access);
     if ((refuses_plus || page.status == Status::bad_cookie) && ++restarts < kRestarts) {
       args = {.directory = directory, .plus = args.plus && !refuses_plus};
       whole.names.clear();
+      listed = 0;
       continue;
     }
     if (!page.ok()) co_return Snapshot{page.status == Status::bad_cookie ? Status::io : page.status};
+    listed += page.entries.size();
+    if (listed > kMostNamesListed) {
+      log::warning("cannot list a directory with more than {} names; its files can still be opened", kMostNamesListed);
+      co_return Snapshot{Status::file_too_big};
+    }
     for (DirectoryEntry& entry : page.entries) {
       if (check_name(entry.name) != Status::ok) continue;
       const std::string handle(entry.file.value_or(Handle()).view());

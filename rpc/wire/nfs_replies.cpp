@@ -146,7 +146,7 @@ typename Args::Reply decode_reply(Decoder& in, const Args& args) {
   typename Args::Reply reply;
   Coder coder(in);
   coder.number(reply.status);
-  coder.require(reply.status != Status::interrupted);
+  coder.require(reply.status != Status::interrupted && reply.status != Status::timed_out);
   describe(coder, args, reply);
   return reply;
 }

@@ -1,7 +1,6 @@
 #include <sharing1.h>
 
-#include "rpc/sharing.h"
-#include "rpc/wire/nfs_values.h"
+#include "rpc/wire/link_values.h"
 
 namespace tailorfs::link {
 namespace {
@@ -18,27 +17,17 @@ void code_peers(Coder& coder, std::vector<Address>& peers, size_t most) {
   });
 }
 
-void code_block(Coder& coder, Bytes& data) {
-  auto length = static_cast<uint32_t>(data.size());
-  coder.number(length);
-  coder.require(length <= kBlockSize);
-  if (coder.ok() && length > 0) coder.data(data, length);
-}
-
 void code_message(Coder& coder, SeekArgs& args) {
   size_t sought = 0;
   coder.list(args.runs, [&](SeekArgs::Run& run) {
-    nfs::code(coder, run.read.file);
+    code(coder, run.read.file);
     coder.code(&xdr_sharing_run, [&](auto& wire) {
       coder.copy(run.version, wire.content);
       coder.copy(run.read.offset, wire.offset);
       coder.copy(run.read.count, wire.count);
       coder.copy_enum(run.want, wire.want, SeekArgs::Want::data);
     });
-    coder.list(run.older, [&](uint64_t& checksum) {
-      coder.number(checksum);
-      coder.require(run.older.size() <= kMaxTransfer / kBlockSize);
-    });
+    code(coder, run.older, kMaxTransfer / kBlockSize);
     sought += run.read.count;
     coder.require(run.read.offset % kBlockSize == 0 && run.read.count > 0 && run.read.count <= kMaxTransfer &&
                   sought <= kMostSought && args.runs.size() <= kMostInBulk);
@@ -49,7 +38,7 @@ void code_message(Coder& coder, SeekArgs& args) {
 
 void code_blocks(Coder& coder, std::vector<SeekReply::Block>& blocks, size_t peers) {
   coder.list(blocks, [&](SeekReply::Block& block) {
-    code_block(coder, block.data);
+    code(coder, block.data, kBlockSize);
     bool has_digest = block.digest.has_value();
     coder.number(has_digest);
     coder.require(blocks.size() <= kMaxTransfer / kBlockSize);
@@ -63,7 +52,7 @@ void code_blocks(Coder& coder, std::vector<SeekReply::Block>& blocks, size_t pee
 }
 
 void code_message(Coder& coder, BlockArgs& args) {
-  nfs::code(coder, args.file);
+  code(coder, args.file);
   coder.code(&xdr_sharing_block, [&](auto& wire) {
     coder.copy(args.version, wire.content);
     coder.copy(args.block, wire.block);
@@ -75,7 +64,7 @@ void code_message(Coder& coder, BlockArgs& args) {
 
 void code_message(Coder& coder, BlockReply& reply) {
   coder.number(reply.is_coming);
-  code_block(coder, reply.data);
+  code(coder, reply.data, kBlockSize);
 }
 
 void encode_message(Encoder& out, const auto& message) {

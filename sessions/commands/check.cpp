@@ -6,6 +6,7 @@
 #include "proxy-server/origin/nfs_origin.h"
 #include "rpc/tls.h"
 #include "sessions/commands/commands.h"
+#include "sessions/deadline.h"
 #include "sessions/startup.h"
 #include "sessions/units.h"
 

@@ -4,6 +4,7 @@
 
 #include "common/log.h"
 #include "sessions/commands/commands.h"
+#include "sessions/process.h"
 #include "sessions/reports.h"
 #include "sessions/running_client.h"
 #include "sessions/small_file.h"

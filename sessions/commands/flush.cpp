@@ -8,6 +8,7 @@
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
 #include "sessions/conflict_folder.h"
+#include "sessions/deadline.h"
 #include "sessions/idle_cache.h"
 #include "sessions/key_file.h"
 #include "sessions/progress.h"

@@ -3,7 +3,6 @@
 
 #include <cerrno>
 #include <filesystem>
-#include <thread>
 
 #include "common/hash.h"
 #include "sessions/admission.h"
@@ -11,10 +10,10 @@
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
 #include "sessions/control.h"
+#include "sessions/deadline.h"
 #include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
 #include "sessions/paths.h"
-#include "sessions/startup.h"
 #include "sessions/text.h"
 #include "sessions/unix_socket.h"
 
@@ -117,17 +116,11 @@ Result<BackgroundClient> mount_anew(const Settings& settings, const std::string&
 // While it is held, no other command of ours mounts at `point`. The folder cannot be locked, since a dead mount may
 // cover it. Anybody can take an abstract name, so the wait has an end.
 UniqueFd await_turn_at(const std::string& point) {
-  constexpr Duration kPause = 20ms;
   std::error_code ignored;
   const std::string mounts = std::filesystem::read_symlink("/proc/self/ns/mnt", ignored);
   const std::string name = fmt::format("@tailorfs/mounting/{:x}", hash64(mounts + point));
-  for (Duration waited{}; waited < 2 * kCommandPatience; waited += kPause) {
-    Result<UniqueFd> turn = listen_unix(name);
-    if (turn) return std::move(*turn);
-    if (turn.error().code != EADDRINUSE) break;
-    std::this_thread::sleep_for(kPause);
-  }
-  return UniqueFd();
+  Result<UniqueFd> turn = retry_while(EADDRINUSE, 2 * kCommandPatience, [&name] { return listen_unix(name); });
+  return turn ? std::move(*turn) : UniqueFd();
 }
 
 // A script that mounts again after a crash may find that the keeper was quicker.

@@ -3,22 +3,21 @@
 #include <sys/stat.h>
 #include <sys/wait.h>
 
-#include <array>
 #include <cerrno>
-#include <thread>
 
 #include "common/log.h"
 #include "sessions/background_client.h"
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
+#include "sessions/deadline.h"
 #include "sessions/idle_cache.h"
 #include "sessions/job.h"
 #include "sessions/mounting.h"
 #include "sessions/paths.h"
+#include "sessions/process.h"
 #include "sessions/progress.h"
 #include "sessions/running_client.h"
 #include "sessions/small_file.h"
-#include "sessions/startup.h"
 #include "sessions/text.h"
 
 namespace tailorfs::commands {
@@ -64,12 +63,7 @@ Result<JobMount> mount_for_job(const Settings& session, const std::string& point
 }
 
 Result<void> unmount_when_idle(const Mount& mount) {
-  constexpr Duration kPause = 20ms;
-  for (Duration waited{};; waited += kPause) {
-    Result<void> removed = unmount(mount, Unmount::unless_busy);
-    if (removed || removed.error().code != EBUSY || waited >= kBusyPatience) return removed;
-    std::this_thread::sleep_for(kPause);
-  }
+  return retry_while(EBUSY, kBusyPatience, [&mount] { return unmount(mount, Unmount::unless_busy); });
 }
 
 // The job has left programs behind. They keep their files, and so the client.
@@ -122,14 +116,13 @@ void clean_up_after(const JobMount& job, bool removes_point) {
 class Janitor {
  public:
   Janitor(const JobMount& job, bool removes_point) {
-    std::array<int, 2> ends{};
-    if (pipe2(ends.data(), O_CLOEXEC) != 0) return;
-    const UniqueFd watched(ends[0]);
-    alive_ = UniqueFd(ends[1]);
+    Result<PipeEnds> pipe = PipeEnds::open();
+    if (!pipe) return;
+    alive_ = std::move(pipe->writer);
     pid_ = fork();
     if (pid_ != 0) return;
     const UniqueFd nowhere(open("/dev/null", O_WRONLY | O_CLOEXEC));
-    std::ignore = read_to_end(detach_process(nowhere.get(), watched.get()).get(), 1);
+    std::ignore = read_to_end(detach_process(nowhere.get(), pipe->reader.get()).get(), 1);
     clean_up_after(job, removes_point);
     _exit(0);
   }

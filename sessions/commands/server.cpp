@@ -1,9 +1,9 @@
 #include "common/log.h"
 #include "sessions/commands/commands.h"
+#include "sessions/process.h"
 #include "sessions/reports.h"
 #include "sessions/running_server.h"
 #include "sessions/small_file.h"
-#include "sessions/startup.h"
 #include "sessions/unix_socket.h"
 
 namespace tailorfs::commands {

@@ -7,6 +7,7 @@
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
 #include "sessions/control.h"
+#include "sessions/report_text.h"
 #include "sessions/reports.h"
 #include "sessions/small_file.h"
 #include "sessions/units.h"

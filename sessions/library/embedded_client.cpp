@@ -6,8 +6,8 @@
 #include <set>
 
 #include "common/log.h"
+#include "sessions/deadline.h"
 #include "sessions/small_file.h"
-#include "sessions/startup.h"
 #include "sessions/text.h"
 
 namespace tailorfs {

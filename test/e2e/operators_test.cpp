@@ -186,7 +186,7 @@ TEST_CASE("identity decides who owns new files at the origin, and what root may 
   CHECK(shell(session.at_origin(), "stat -c %u:%g made; cat made") == owner + "\ndata\n");
 }
 
-TEST_CASE("an idle client is small, and does not wake up") {
+TEST_CASE("an idle client is small, and does not wake up", "[unsanitized]") {
   Session session(
       {.consistency = "delegation", .settings = {{"client.write_back", "data"}, {"metrics.listen", "127.0.0.1:0"}}});
   const Mount& mount = session.add_mount();

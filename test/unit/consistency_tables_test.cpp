@@ -23,7 +23,7 @@ size_t heap_in_use() {
   return heap.uordblks + heap.hblkhd;
 }
 
-TEST_CASE("A delegation table holds a million delegations in under 256 MiB") {
+TEST_CASE("A delegation table holds a million delegations in under 256 MiB", "[unsanitized]") {
   constexpr size_t kFiles = 1'000'000;
   const size_t before = heap_in_use();
   DelegationTable table;
@@ -32,9 +32,7 @@ TEST_CASE("A delegation table holds a million delegations in under 256 MiB") {
   CAPTURE(used / MiB);
   CHECK(table.size() == kFiles);
   CHECK(used < 256 * MiB);
-#ifndef __SANITIZE_ADDRESS__  // Its allocator reports nothing.
   CHECK(used > kFiles * Handle::kMaxSize);
-#endif
 }
 
 TEST_CASE("A delegation table gives up its files in the order of their last use") {

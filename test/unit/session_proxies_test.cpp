@@ -1,6 +1,7 @@
 #include <cerrno>
 #include <filesystem>
 
+#include "sessions/report_text.h"
 #include "sessions/reports.h"
 #include "sessions/running_client.h"
 #include "sessions/running_server.h"
