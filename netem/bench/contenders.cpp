@@ -17,6 +17,14 @@ Contender tailorfs_by(const std::string& front, lab::Session& session, const lab
 
 Contender local_disk() { return {.name = "local disk", .front = "local"}; }
 
+lab::Calls calls_of(const std::vector<const lab::Proxy*>& proxies) {
+  lab::Calls sum;
+  for (const lab::Proxy* proxy : proxies) {
+    for (const auto& [procedure, count] : proxy->calls()) sum[procedure] += count;
+  }
+  return sum;
+}
+
 lab::SessionOptions exporting(const std::string& folder, netem::LinkShape link, lab::Settings settings) {
   settings["server.export"] = folder;
   return {.consistency = "delegation", .link = link, .settings = std::move(settings)};

@@ -8,6 +8,9 @@ namespace tailorfs::bench {
 
 Contender local_disk();
 
+// The sum of their calls on the link.
+lab::Calls calls_of(const std::vector<const lab::Proxy*>& proxies);
+
 // A session with default settings but for `settings`, which exports `folder` across a relay.
 lab::SessionOptions exporting(const std::string& folder, netem::LinkShape link, lab::Settings settings = {});
 

@@ -15,6 +15,7 @@ NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Measurement, contender, front, workload, seco
 NLOHMANN_JSON_SERIALIZE_ENUM(Target::Bound,
                              {{Target::Bound::at_least, "at_least"}, {Target::Bound::at_most, "at_most"}})
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Target, what, measured, bound, limit)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Comparison, what, plain, ours, papers_gain)
 
 void to_json(Json& json, const Link& link) { json = link.name; }
 
@@ -23,7 +24,7 @@ void from_json(const Json& json, Link& link) {
   link = known != nullptr ? *known : Link();
 }
 
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Run, scenario, link, machine, load, measurements, targets)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Run, scenario, link, machine, load, measurements, targets, comparisons)
 
 void Figures::add(Run run) {
   const auto place = [](const Run& of) {

@@ -6,7 +6,7 @@
 #include <cstdlib>
 #include <sstream>
 
-#include "netem/bench/workloads.h"
+#include "netem/bench/steps.h"
 
 namespace tailorfs::bench {
 namespace {
@@ -15,6 +15,7 @@ constexpr const char* kRunInGuest = TAILORFS_SOURCE_DIR "/netem/guest";
 constexpr const char* kHost = "10.0.2.2";  // The host's loopback, as the guest reaches it.
 constexpr uint16_t kGuestShellPort = 7000;
 constexpr uint16_t kGuestNfsPort = 2049;
+constexpr uint16_t kGuestNetemPort = 7001;
 constexpr Duration kGuestLife = 1h;
 
 }  // namespace
@@ -29,11 +30,11 @@ void prepare_guest() {
 }
 
 Guest::Guest()
-    : machine_("guest.log",
-               {"env", fmt::format("GUEST_TIMEOUT={}", kGuestLife / 1s),
-                fmt::format("GUEST_PORTS={}:{} {}:{}", shell_port_, kGuestShellPort, knfsd_port_, kGuestNfsPort),
-                kRunInGuest, std::string(TAILORFS_SOURCE_DIR) + "/netem/bench/guest.sh", "serve",
-                std::to_string(kGuestShellPort), TAILORFS_BUILD_DIR}) {
+    : machine_("guest.log", {"env", fmt::format("GUEST_TIMEOUT={}", kGuestLife / 1s),
+                             fmt::format("GUEST_PORTS={}:{} {}:{} {}:{}", shell_port_, kGuestShellPort, knfsd_port_,
+                                         kGuestNfsPort, netem_port_, kGuestNetemPort),
+                             kRunInGuest, std::string(TAILORFS_SOURCE_DIR) + "/netem/bench/guest.sh", "serve",
+                             std::to_string(kGuestShellPort), TAILORFS_BUILD_DIR}) {
   const auto serves = [this] { return machine_.output().ends_with("serving\n"); };
   lab::eventually([&] { return serves() || !machine_.running(); }, 10 * lab::kPatience);
   if (!serves()) lab::fail("the guest does not start\n" + machine_.output());
@@ -50,11 +51,35 @@ std::string Guest::shell(const std::string& script) const {
   return output.substr(0, output.size() - kSuccess.size());
 }
 
+lab::Calls Guest::counted_by(const std::string& command) const {
+  std::istringstream fields(shell(command));
+  lab::Calls calls;
+  std::string procedure;
+  for (uint64_t count = 0; fields >> procedure >> count;) calls[procedure] += count;
+  return calls;
+}
+
+uint16_t Guest::through_netem(uint16_t target, netem::LinkShape shape, double loss_percent) const {
+  shell(fmt::format("start_netem {} {}:{} --delay {} --rate {} --loss {}", kGuestNetemPort, kHost, target,
+                    1e3 * to_seconds(shape.round_trip) / 2, shape.bits_per_second / kMbit, loss_percent));
+  return netem_port_;
+}
+
+uint64_t Guest::lost_packets() const { return std::stoull(shell("lost_packets")); }
+
+Measurement Guest::measure(const Contender& contender, const std::string& workload, const std::string& script) const {
+  const std::string timed = fmt::format("work() {{ {}\n}}; microseconds_of work", script);
+  std::string microseconds;
+  Measurement measured = bench::measure(contender, workload, [&] { microseconds = shell(timed); });
+  measured.seconds = std::stod(microseconds) / 1e6;
+  return measured;
+}
+
 GuestMount::GuestMount(const Guest& guest, lab::Session& session, const std::string& via)
     : guest_(guest),
       contender_{.name = std::string(kOurs),
                  .front = via == "nfs" ? "kernel" : "FUSE",
-                 .calls = [this] { return counted_by("link_calls"); },
+                 .calls = [this] { return guest_.counted_by("link_calls " + path_); },
                  .wan = &session.wan()} {
   const lab::Invocation client = session.new_client({}).with(
       {{"client.server", fmt::format("{}:{}", kHost, session.wan().port())}, {"client.cache_dir", path_ + ".cache"}});
@@ -73,14 +98,11 @@ GuestMount::GuestMount(const Guest& guest, std::string name, const std::string& 
                   wan_ ? wan_->port() : kGuestNfsPort, options));
 }
 
-GuestMount::GuestMount(const Guest& guest, const lab::Ganesha& server, const std::string& options,
+GuestMount::GuestMount(const Guest& guest, const lab::Endpoint& server, const std::string& options,
                        netem::LinkShape link)
-    : guest_(guest),
-      wan_(std::make_unique<lab::Wan>(server.endpoint().nfs_port, link)),
-      contender_{.name = "nfs-ganesha"} {
-  mount_nfs(fmt::format("{}:{}", kHost, server.endpoint().path),
-            fmt::format("port={},nolock,mountproto=tcp,mountport={},{}", wan_->port(), server.endpoint().mount_port,
-                        options));
+    : guest_(guest), wan_(std::make_unique<lab::Wan>(server.nfs_port, link)), contender_{.name = "nfs-ganesha"} {
+  mount_nfs(fmt::format("{}:{}", kHost, server.path),
+            fmt::format("port={},nolock,mountproto=tcp,mountport={},{}", wan_->port(), server.mount_port, options));
 }
 
 GuestMount::~GuestMount() {
@@ -91,26 +113,15 @@ GuestMount::~GuestMount() {
 void GuestMount::mount_nfs(const std::string& source, const std::string& options) {
   guest_.shell(fmt::format("mkdir {0}; mount -t nfs -o {1},proto=tcp '{2}' {0}", path_, options, source));
   contender_.front = "kernel";
-  contender_.calls = [this] { return counted_by("kernel_calls"); };
+  contender_.calls = [this] { return guest_.counted_by("kernel_calls " + path_); };
   contender_.wan = wan_.get();
-}
-
-lab::Calls GuestMount::counted_by(const std::string& function) const {
-  std::istringstream fields(guest_.shell(function + " " + path_));
-  lab::Calls calls;
-  for (std::string procedure; fields >> procedure;) fields >> calls[procedure];
-  return calls;
 }
 
 std::string GuestMount::options() const { return guest_.shell("options_of " + path_); }
 
 Measurement GuestMount::measure(const std::string& workload, const std::string& script) const {
-  const std::string timed = fmt::format("work() {{ cd {}; {}\n}}; microseconds_of work", path_, script);
-  std::string microseconds;
   settle_disk();
-  Measurement measured = bench::measure(contender_, workload, [&] { microseconds = guest_.shell(timed); });
-  measured.seconds = std::stod(microseconds) / 1e6;
-  return measured;
+  return guest_.measure(contender_, workload, fmt::format("cd {}; {}", path_, script));
 }
 
 }  // namespace tailorfs::bench

@@ -26,12 +26,22 @@ class Guest {
   // Gives the output and errors of a script that must succeed. It may call the functions of guest.sh. Several threads
   // may be in here at once.
   std::string shell(const std::string& script) const;
+  // Adds up what a command of guest.sh prints of calls.
+  lab::Calls counted_by(const std::string& command) const;
   // The host's port that leads to knfsd.
   uint16_t knfsd_port() const { return knfsd_port_; }
+  // Gives a port of the host that leads to its port `target`, by way of tc netem in the guest. It leads there until the
+  // next call.
+  uint16_t through_netem(uint16_t target, netem::LinkShape shape, double loss_percent) const;
+  // On that way, since it was last set up.
+  uint64_t lost_packets() const;
+  // Runs `script`, and takes its time in the guest.
+  Measurement measure(const Contender& contender, const std::string& workload, const std::string& script) const;
 
  private:
   uint16_t shell_port_ = lab::unused_port();
   uint16_t knfsd_port_ = lab::unused_port();
+  uint16_t netem_port_ = lab::unused_port();
   lab::Process machine_;
 };
 
@@ -43,7 +53,7 @@ class GuestMount {
   // Of knfsd, across a relay if there is a `link`. `options` name the version, and may name other ports.
   GuestMount(const Guest& guest, std::string name, const std::string& options, std::optional<netem::LinkShape> link);
   // Of nfs-ganesha. `options` name the version.
-  GuestMount(const Guest& guest, const lab::Ganesha& server, const std::string& options, netem::LinkShape link);
+  GuestMount(const Guest& guest, const lab::Endpoint& server, const std::string& options, netem::LinkShape link);
   GuestMount(const GuestMount&) = delete;
   GuestMount& operator=(const GuestMount&) = delete;
   ~GuestMount();
@@ -56,7 +66,6 @@ class GuestMount {
 
  private:
   void mount_nfs(const std::string& source, const std::string& options);
-  lab::Calls counted_by(const std::string& function) const;
 
   const Guest& guest_;
   std::string path_ = fmt::format("/run/disk/mount{}", lab::unused_port());

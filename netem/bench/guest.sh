@@ -50,9 +50,47 @@ TEXT
   done
 }
 
-# kernel_calls POINT and link_calls POINT print: [PROCEDURE CALLS]...
+# start_netem PORT HOST:PORT WAN_OPTION...: passes what comes to PORT over a TCP connection between two network
+# namespaces, whose ends wan.sh shapes, and then on to HOST:PORT. It replaces the last such way.
+start_netem() {
+  local port=$1 target=$2 end
+  shift 2
+  if [[ -e /run/netem.pids ]]; then
+    xargs kill </run/netem.pids
+    rm -f /run/netem.pids /run/netem.socket
+    ip link delete near
+    ip netns delete far
+  fi
+  ip netns add far
+  # One segment a packet, since netem would lose a batch of them as one.
+  ip link add near gso_max_segs 1 type veth peer name far gso_max_segs 1 netns far
+  ip address add 192.0.2.1/24 dev near
+  ip link set near up
+  ip -n far address add 192.0.2.2/24 dev far
+  ip -n far link set far up
+  "${0%/*}/../wan.sh" near "$@"
+  ip netns exec far "${0%/*}/../wan.sh" far "$@"
+
+  end=fork,reuseaddr,nodelay
+  socat UNIX-LISTEN:/run/netem.socket,fork,unlink-close=0 "TCP:$target,nodelay" &>/dev/null &
+  echo $! >>/run/netem.pids
+  ip netns exec far socat "TCP-LISTEN:$port,$end" UNIX:/run/netem.socket &>/dev/null &
+  echo $! >>/run/netem.pids
+  socat "TCP-LISTEN:$port,$end" "TCP:192.0.2.2:$port,nodelay" &>/dev/null &
+  echo $! >>/run/netem.pids
+  until [[ -S /run/netem.socket && -n $(ss -Hltn "sport = $port") && -n $(ss -N far -Hltn) ]]; do sleep 0.1; done
+}
+
+lost_packets() {
+  { tc -s -j qdisc show dev near && tc -n far -s -j qdisc show dev far; } | jq -s 'map(.[0].drops) | add'
+}
+
+# In hundredths of a second, since the start.
+idle_time() { awk '$1 == "cpu" { print $5 + $6 }' /proc/stat; }
+
+# kernel_calls POINT... and link_calls POINT print: [PROCEDURE CALLS]...
 kernel_calls() {
-  awk -v point="$1" '$1 == "device" { ours = $5 == point; listed = 0 }
+  awk -v points=" $* " '$1 == "device" { ours = index(points, " " $5 " "); listed = 0 }
     ours && listed && $2 > 0 { print substr($1, 1, length($1) - 1), $2 }
     /per-op statistics/ { listed = 1 }' /proc/self/mountstats
 }

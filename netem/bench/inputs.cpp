@@ -20,6 +20,11 @@ std::string Tree::title() const {
   return fmt::format("{}: {} files, {:.0f} MB", name, digest.files, static_cast<double>(digest.bytes) / 1e6);
 }
 
+std::string Tree::archive_check() const {
+  const std::string sum = "tar -c --sort=name tree | cksum";
+  return fmt::format("[[ $({}) == '{}' ]]", sum, lab::shell(folder, sum + " | tr -d '\\n'"));
+}
+
 const Tree& header_tree() {
   static const Tree tree =
       make_tree("libstdc++ headers", fmt::format("cp -a /usr/include/c++/{}/. .", _GLIBCXX_RELEASE));
@@ -57,5 +62,15 @@ const std::string& libiberty_sources() {
   }();
   return sources;
 }
+
+std::string copy_of_libiberty() {
+  std::string folder = lab::scratch_folder("build");
+  long_shell(folder, fmt::format("cp -a '{}/.' .", libiberty_sources()));
+  settle_disk();
+  lab::let_timestamps_age();
+  return folder;
+}
+
+void require_library(const std::string& origin) { long_shell(origin, "ar t libiberty/libiberty.a"); }
 
 }  // namespace tailorfs::bench

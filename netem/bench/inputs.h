@@ -15,6 +15,8 @@ struct Tree {
 
   // "libstdc++ headers: 783 files, 12 MB".
   std::string title() const;
+  // A script that reads the tree in the current folder with tar, and fails unless it is the same as this one.
+  std::string archive_check() const;
 };
 
 const Tree& header_tree();
@@ -25,5 +27,9 @@ const Tree& linux_tree();
 Tree quarter_of_linux_tree();
 // A folder with libiberty's sources, configured, so that `make -C libiberty` builds them wherever it is copied.
 const std::string& libiberty_sources();
+// A new one each time, to build in.
+std::string copy_of_libiberty();
+// Fails the run unless that copy holds a built library.
+void require_library(const std::string& origin);
 
 }  // namespace tailorfs::bench

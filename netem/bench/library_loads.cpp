@@ -4,7 +4,7 @@
 #include "common/bytes.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
-#include "netem/bench/workloads.h"
+#include "netem/bench/steps.h"
 #include "netem/lab/files.h"
 #include "netem/lab/library.h"
 #include "netem/lab/nfs_client.h"
@@ -86,7 +86,7 @@ class LibraryCalls final : public FileCalls {
   }
   void close() override { lab::must_succeed(tailorfs_close(library_, fd_), "closing"); }
   void unlink(const std::string& path) override { lab::must_succeed(tailorfs_unlink(library_, path.c_str()), path); }
-  void flush() override { lab::output_of(library_.invocation().command("flush")); }
+  void flush() override { bench::flush(library_); }
 
  private:
   std::string name_;

@@ -12,13 +12,6 @@ namespace {
 constexpr int kStarts = 5;
 constexpr Duration kIdleTime = 30s;
 
-// With the pages of the program and its libraries, which clients share.
-double resident_mebibytes(pid_t process) {
-  constexpr std::string_view kField = "VmRSS:";
-  const std::string status = lab::read_file(fmt::format("/proc/{}/status", process));
-  return std::stod(status.substr(status.find(kField) + kField.size())) / KiB;
-}
-
 }  // namespace
 
 void start_and_idle(Run& run) {
@@ -48,7 +41,8 @@ void start_and_idle(Run& run) {
   const Contender idling{std::string(kOurs), "FUSE", nullptr, &session.wan(), {mount.pid()}};
   const Measurement idle = run.add(measure(idling, "an idle client", [] { std::this_thread::sleep_for(kIdleTime); }));
   run.at_most(0.1, "percent of a core while idle", 100 * idle.cpu_seconds / idle.seconds);
-  run.at_most(20, "MiB resident while idle, shared libraries included", resident_mebibytes(mount.pid()));
+  run.at_most(20, "MiB resident while idle, shared libraries included",
+              static_cast<double>(lab::resident_memory(mount.pid())) / MiB);
 }
 
 }  // namespace tailorfs::bench

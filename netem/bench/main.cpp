@@ -18,6 +18,7 @@ struct Options {
   std::vector<std::string> merged;
   std::string json_path = TAILORFS_BUILD_DIR "/bench.json";
   bool all = false;
+  bool gvfs = false;
   bool brief = false;
   bool publish = false;
 };
@@ -42,9 +43,10 @@ std::string catalogue() {
 std::vector<Scenario> chosen(const Options& options) {
   std::vector<Scenario> scenarios;
   for (const std::string& name : options.scenarios) scenarios.push_back(*named(kScenarios, name));
-  const bool by_default = scenarios.empty() && !options.publish && options.merged.empty();
+  const bool by_default = scenarios.empty() && !options.gvfs && !options.publish && options.merged.empty();
   for (const Scenario& scenario : kScenarios) {
-    if (options.all || (by_default && scenario.kind == Scenario::Kind::quick)) scenarios.push_back(scenario);
+    const bool is_in_set = options.all || (options.gvfs && scenario.name.starts_with("gvfs-"));
+    if (is_in_set || (by_default && scenario.kind == Scenario::Kind::quick)) scenarios.push_back(scenario);
   }
   return scenarios;
 }
@@ -120,6 +122,7 @@ int main(int argc, char** argv) {
   auto* names = app.add_option("SCENARIO", options.scenarios, "What to run; the quick ones without it")
                     ->check(CLI::IsMember(names_of(kScenarios)).description(""));
   app.add_flag("--all", options.all, "Run every scenario")->excludes(names);
+  app.add_flag("--gvfs", options.gvfs, "Run the five experiments of the GVFS paper")->excludes(names);
   app.add_flag("--brief", options.brief, "Leave out the rivals in the guest that no target needs");
   app.add_option("--link", options.links, "Links to use in place of each scenario's own, with commas between")
       ->allow_extra_args(false)

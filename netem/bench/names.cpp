@@ -60,11 +60,6 @@ Measurement chore_through_fuse(const Run& run, const Chore& chore) {
   });
 }
 
-lab::NfsReply must_work(lab::NfsReply reply) {
-  require_right(reply.status == NFS3_OK, "the status of a call");
-  return reply;
-}
-
 // The calls that `tar` makes through the Linux client: a create, a write, and the times, owner and mode in turn.
 void unpack_by_calls(lab::NfsCaller& nfs, const lab::FileHandle& into, const std::string& from) {
   sattr3 time{};
@@ -98,15 +93,13 @@ void do_by_calls(const Chore& chore, lab::NfsCaller& nfs) {
                                 : remove_by_calls(nfs, nfs.root());
 }
 
-void flush_client(ThroughNfs& client) { lab::output_of(client.proxy().invocation().command("flush")); }
-
 Measurement chore_through_nfs(const Run& run, const Chore& chore) {
   return on_origin(chore, [&](const std::string& origin) {
     lab::Session session(delaying_all(origin, run));
     ThroughNfs client(session);
     return measure(client.contender(), chore.name, [&] {
       do_by_calls(chore, client.nfs());
-      flush_client(client);
+      flush(client.proxy());
     });
   });
 }
@@ -138,7 +131,7 @@ Measurement create_files(const Run& run, int count) {
     std::array<std::future<void>, kPrograms> programs;
     for (int index = 0; auto& program : programs) program = std::async(std::launch::async, create_share, index++);
     for (auto& program : programs) program.get();
-    flush_client(client);
+    flush(client.proxy());
   });
   require_right(read_tree(origin).files == static_cast<uint64_t>(count), "the number of files");
   return measured;

@@ -44,14 +44,9 @@ void read_and_compare(lab::NfsCaller& nfs, const std::string& name, std::string_
 Contender all_of_site(std::list<ThroughNfs>& clients) {
   Contender site = clients.front().contender();
   site.servers.resize(1);
-  for (ThroughNfs& client : clients) site.servers.push_back(client.proxy().pid());
-  site.calls = [&clients] {
-    lab::Calls sum;
-    for (ThroughNfs& client : clients) {
-      for (const auto& [procedure, count] : client.proxy().calls()) sum[procedure] += count;
-    }
-    return sum;
-  };
+  std::vector<const lab::Proxy*> proxies;
+  for (ThroughNfs& client : clients) site.servers.push_back(proxies.emplace_back(&client.proxy())->pid());
+  site.calls = [proxies] { return calls_of(proxies); };
   return site;
 }
 

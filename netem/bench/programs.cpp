@@ -10,58 +10,42 @@
 namespace tailorfs::bench {
 namespace {
 
+constexpr const char* kWholeMake = "make -C libiberty";
 // Emulated, the whole library takes minutes.
 constexpr const char* kSmallMake = "make -C libiberty libiberty.a REQUIRED_OFILES='./argv.o ./hashtab.o ./md5.o'";
-
-std::string copy_of_libiberty() {
-  std::string folder = lab::scratch_folder("build");
-  long_shell(folder, fmt::format("cp -a '{}/.' .", libiberty_sources()));
-  settle_disk();
-  lab::let_timestamps_age();
-  return folder;
-}
-
-void require_library(const std::string& origin) { long_shell(origin, "ar t libiberty/libiberty.a"); }
 
 double percent_longer(const Measurement& ours, const Measurement& theirs) {
   return 100 * (ours.seconds / theirs.seconds - 1);
 }
 
-}  // namespace
-
-void native_make(Run& run) {
-  const auto build = [](const Contender& contender, const std::string& folder) {
-    return measure(contender, "make libiberty", [&] { long_shell(folder, "make -C libiberty"); });
+// Gives the local disk's median, and then that of `script` in a FUSE mount.
+std::vector<Measurement> race_native_makes(Run& run, const lab::Settings& settings, const std::string& script) {
+  constexpr const char* kWorkload = "make libiberty";
+  const auto on_disk = [&] {
+    const std::string folder = copy_of_libiberty();
+    return measure(local_disk(), kWorkload, [&] { long_shell(folder, kWholeMake); });
   };
-  const auto on_disk = [&] { return build(local_disk(), copy_of_libiberty()); };
   const auto in_mount = [&] {
     const std::string origin = copy_of_libiberty();
-    lab::Session session(exporting(origin, run.link.shape));
+    lab::Session session(exporting(origin, run.link.shape, settings));
     const ThroughFuse fuse(session);
-    Measurement measured = build(fuse.contender(), fuse.mount().path());
+    Measurement measured = measure(fuse.contender(), kWorkload, [&] { long_shell(fuse.mount().path(), script); });
     require_library(origin);
     return measured;
   };
-  run.race(3, {on_disk, in_mount});
+  return run.race(3, {on_disk, in_mount});
+}
+
+}  // namespace
+
+void native_make(Run& run) {
+  race_native_makes(run, {}, kWholeMake);
   run.memory_at_most(100);
 }
 
 void cold_make(Run& run) {
-  constexpr const char* kWorkload = "make libiberty";
-  const auto on_disk = [&] {
-    const std::string folder = copy_of_libiberty();
-    return measure(local_disk(), kWorkload, [&] { long_shell(folder, "make -C libiberty"); });
-  };
-  const auto in_mount = [&] {
-    const std::string origin = copy_of_libiberty();
-    lab::Session session(exporting(origin, run.link.shape, {{"client.write_back", "all"}}));
-    const ThroughFuse fuse(session);
-    Measurement measured = measure(fuse.contender(), kWorkload,
-                                   [&] { long_shell(fuse.mount().path(), "make -C libiberty; tailorfs flush ."); });
-    require_library(origin);
-    return measured;
-  };
-  const auto medians = run.race(3, {on_disk, in_mount});
+  const auto medians =
+      race_native_makes(run, {{"client.write_back", "all"}}, fmt::format("{}; tailorfs flush .", kWholeMake));
   run.at_most(15, "% longer than on the local disk", percent_longer(medians[1], medians[0]));
 }
 
@@ -69,9 +53,7 @@ void guest_tree(Run& run) {
   const Tree& tree = header_tree();
   const Guest guest;
   guest.shell(fmt::format("cp -a '{}/tree' {}", tree.folder, Guest::kExport));
-  const std::string archive_sum = "tar -c --sort=name tree | cksum";
-  const std::string check =
-      fmt::format("[[ $({}) == '{}' ]]", archive_sum, lab::shell(tree.folder, archive_sum + " | tr -d '\\n'"));
+  const std::string check = tree.archive_check();
   const auto read = [&](const GuestMount& mount) { return mount.measure("tar of the " + tree.title(), check); };
 
   std::string our_options;
@@ -113,7 +95,7 @@ void guest_make(Run& run) {
   const auto by_plain_nfs = [&](const std::string& options) {
     const std::string origin = copy_of_libiberty();
     const lab::Ganesha server(origin, lab::Ganesha::Caching::shipped);
-    return build(GuestMount(guest, server, options, run.link.shape), origin);
+    return build(GuestMount(guest, server.endpoint(), options, run.link.shape), origin);
   };
   const auto by_tailorfs = [&](const std::string& consistency, const std::string& via) {
     const std::string origin = copy_of_libiberty();

@@ -59,6 +59,20 @@ std::string targets_of(const std::vector<Run>& runs) {
   return markdown(std::move(rows));
 }
 
+std::string comparisons_of(const std::vector<Run>& runs) {
+  std::vector<Row> rows = {{"Scenario", "Cost", "Plain NFS", "tailorfs", "Our gain", "The paper's"}};
+  for (const Run& run : runs) {
+    for (const Comparison& compared : run.comparisons) {
+      rows.push_back({fmt::format("[{0}](#{0})", run.scenario), compared.what, rounded(compared.plain),
+                      rounded(compared.ours), rounded(compared.gain()), rounded(compared.papers_gain)});
+    }
+  }
+  if (rows.size() == 1) return "";
+  return "## Beside the GVFS paper\n\nA gain is plain NFS's cost divided by the proxies'. "
+         "[experiments.md](experiments.md) has the method, and says how far\nthe gains compare.\n\n" +
+         markdown(std::move(rows)) + "\n";
+}
+
 // Draws the charts too.
 std::string sections_of(const std::vector<Run>& runs, const std::string& docs) {
   const auto sum = [](const lab::Calls& calls) { return unless_zero(static_cast<double>(lab::total(calls))); };
@@ -118,8 +132,8 @@ Result<void> publish(const Figures& fresh, const std::string& docs) {
   }
   for (const Run& run : fresh.runs()) all.add(run);
   page.replace(begin, end - begin,
-               fmt::format("{}\n## Targets\n\n{}\n## Figures\n{}\n", kBegin, targets_of(all.runs()),
-                           sections_of(all.runs(), docs)));
+               fmt::format("{}\n{}## Targets\n\n{}\n## Figures\n{}\n", kBegin, comparisons_of(all.runs()),
+                           targets_of(all.runs()), sections_of(all.runs(), docs)));
   lab::write_file(page_path, page);
   return all.save(record);
 }

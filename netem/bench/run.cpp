@@ -96,6 +96,11 @@ void Run::at_most(double limit, const std::string& what, double measured) {
   if (has_targets) targets.push_back({what, measured, Target::Bound::at_most, limit});
 }
 
+void Run::compare(const Comparison& comparison) {
+  if (has_targets) comparisons.push_back(comparison);
+  at_least(comparison.papers_gain, "times less than plain NFS: " + comparison.what, comparison.gain());
+}
+
 void Run::memory_at_most(double mebibytes) {
   uint64_t peak = 0;
   for (const Measurement& measured : measurements) {

@@ -48,6 +48,16 @@ struct Target {
   bool met() const { return bound == Bound::at_least ? measured >= limit : measured <= limit; }
 };
 
+// A cost, in seconds or calls, that the GVFS paper also gives for its proxies and for plain NFS.
+struct Comparison {
+  std::string what;
+  double plain = 0;
+  double ours = 0;
+  double papers_gain = 0;
+
+  double gain() const { return plain / ours; }
+};
+
 // Runs `work` once. All but the time is counted for `afterwards` longer, to catch what the work set off.
 Measurement measure(const Contender& contender, const std::string& workload, const std::function<void()>& work,
                     Duration afterwards = {});
@@ -66,6 +76,7 @@ struct Run {
   bool has_slow_rivals = true;
   std::vector<Measurement> measurements;
   std::vector<Target> targets;
+  std::vector<Comparison> comparisons;
 
   Measurement add(Measurement measurement);
   // The entrants take turns, so that a change in the machine's load reaches all. Adds and gives each one's median.
@@ -73,6 +84,8 @@ struct Run {
   double round_trips(double seconds) const;
   void at_least(double limit, const std::string& what, double measured);
   void at_most(double limit, const std::string& what, double measured);
+  // The paper's gain becomes a target.
+  void compare(const Comparison& comparison);
   // Over all measurements of tailorfs so far.
   void memory_at_most(double mebibytes);
 };

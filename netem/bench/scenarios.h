@@ -59,6 +59,16 @@ void native_make(Run& run);
 void cold_make(Run& run);
 void guest_tree(Run& run);
 void guest_make(Run& run);
+// gvfs_alone.cpp
+void gvfs_make(Run& run);
+void gvfs_postmark(Run& run);
+void lossy_link(Run& run);
+// gvfs_shared.cpp
+void gvfs_lock(Run& run);
+void gvfs_repository(Run& run);
+void gvfs_pipeline(Run& run);
+// crowd.cpp
+void hundred_clients(Run& run);
 
 inline constexpr std::array kScenarios = {
     Scenario{"cold-tree", "Read every file of four real trees, with cold proxies", kWan, cold_tree},
@@ -103,6 +113,18 @@ inline constexpr std::array kScenarios = {
     Scenario{"make", "Build libiberty through FUSE, against the local disk", kLan, native_make, Scenario::Kind::slow},
     Scenario{"guest-make", "Build libiberty with the Linux client, in the guest", kLan, guest_make,
              Scenario::Kind::in_guest},
+    Scenario{"gvfs-make", "Build libiberty from a cold cache", kThin, gvfs_make, Scenario::Kind::in_guest},
+    Scenario{"gvfs-postmark", "PostMark, as the round trip grows", kThin, gvfs_postmark, Scenario::Kind::in_guest},
+    Scenario{"gvfs-lock", "Six clients take turns at a lock made of hard links", kThin, gvfs_lock,
+             Scenario::Kind::in_guest},
+    Scenario{"gvfs-repository", "Six clients load shared software, which is updated between runs", kThin,
+             gvfs_repository, Scenario::Kind::in_guest},
+    Scenario{"gvfs-pipeline", "A consumer reads all that a producer has made, 30 more files in each run", kThin,
+             gvfs_pipeline, Scenario::Kind::in_guest},
+    Scenario{"lossy-link", "PostMark and a cold tree across tc netem with packet loss, beside the relay", kThin,
+             lossy_link, Scenario::Kind::in_guest},
+    Scenario{"hundred-clients", "What each of 100 clients, and each of their calls, costs the proxy server", kWan,
+             hundred_clients, Scenario::Kind::slow},
 };
 
 // The entry of kScenarios or kLinks with that name, or null.

@@ -23,10 +23,6 @@ constexpr size_t kBulk = 48 * MiB;
 
 lab::Settings write_back() { return {{"client.write_back", "data"}, {"client.flush_after", "1h"}}; }
 
-void flush(const lab::Proxy& client) {
-  require_right(lab::run(client.invocation().command("flush"), 600s).status == 0, "the exit status of flush");
-}
-
 // Reads scattered pages of the file "scattered", which nothing has cached, for as long as `bulk` runs.
 Measurement slowest_miss(const Contender& contender, const lab::Endpoint& endpoint, std::string_view content,
                          const std::string& during, const std::function<void()>& bulk) {
@@ -113,11 +109,7 @@ void conflicting_read(Run& run) {
     require_right(writer.proxy().status().number("/dirty_bytes") >= kBulk, "the writer's count of dirty bytes");
     Contender both = reader.contender();
     both.servers.push_back(writer.proxy().pid());
-    both.calls = [&] {
-      lab::Calls calls = reader.proxy().calls();
-      for (const auto& [procedure, count] : writer.proxy().calls()) calls[procedure] += count;
-      return calls;
-    };
+    both.calls = [&] { return calls_of({&reader.proxy(), &writer.proxy()}); };
     return read_block(both, reader.nfs(), "dirty");
   };
 

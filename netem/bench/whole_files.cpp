@@ -8,7 +8,7 @@
 #include "common/bytes.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
-#include "netem/bench/workloads.h"
+#include "netem/bench/steps.h"
 #include "netem/lab/files.h"
 
 namespace tailorfs::bench {
@@ -113,13 +113,7 @@ void whole_file_clients(Run& run) {
   settle_disk();
   lab::let_timestamps_age();
 
-  const auto calls_of_all = [&] {
-    lab::Calls sum;
-    for (const lab::Mount* mount : mounts) {
-      for (const auto& [procedure, count] : mount->calls()) sum[procedure] += count;
-    }
-    return sum;
-  };
+  const auto calls_of_all = [&] { return calls_of({mounts.begin(), mounts.end()}); };
   const Contender ours{std::string(kOurs), "FUSE", calls_of_all, &session.wan(), {session.server().pid()}};
   std::vector<double> latencies;
   for (const size_t clients : kClientCounts) {

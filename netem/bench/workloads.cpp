@@ -7,7 +7,6 @@
 #include "common/bytes.h"
 #include "netem/lab/files.h"
 #include "netem/lab/nfs_steps.h"
-#include "netem/lab/process.h"
 
 namespace tailorfs::bench {
 namespace {
@@ -85,18 +84,6 @@ void pipeline_getattrs(uint16_t port, lab::FileHandle file, uint64_t size, int c
       lab::check_call(rpc_nfs3_getattr_async(context.get(), on_attributes, &arguments, &pipeline), "sending GETATTR");
     }
   }
-}
-
-std::string long_shell(const std::string& folder, const std::string& script) {
-  lab::Outcome outcome = lab::run({"env", "-C", folder, "bash", "-euo", "pipefail", "-c", script}, 3600s);
-  if (outcome.status != 0) lab::fail(fmt::format("`{}` fails\n{}{}", script, outcome.output, outcome.errors));
-  return std::move(outcome.output);
-}
-
-void settle_disk() { long_shell(lab::scratch_folder("sync"), "sync --file-system ."); }
-
-void require_right(bool right, std::string_view what) {
-  if (!right) lab::fail(fmt::format("{} is wrong", what));
 }
 
 }  // namespace tailorfs::bench

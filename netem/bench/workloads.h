@@ -2,6 +2,7 @@
 
 #include <string>
 
+#include "netem/bench/steps.h"
 #include "netem/lab/nfs_caller.h"
 
 // What the scenarios time. Each works through libnfs or on a path, and fails the run on any error.
@@ -26,13 +27,5 @@ void write_and_commit(lab::NfsCaller& nfs, const std::string& name, std::string_
 
 // Keeps `depth` GETATTRs in flight on one connection, until `count` have been answered with `size`.
 void pipeline_getattrs(uint16_t port, lab::FileHandle file, uint64_t size, int count, int depth);
-
-// Runs a bash script that may take minutes, and gives its output.
-std::string long_shell(const std::string& folder, const std::string& script);
-// Writes out what earlier steps left dirty, so that it does not slow the next one.
-void settle_disk();
-
-// A figure for wrong data is worth nothing, so this ends the run.
-void require_right(bool right, std::string_view what);
 
 }  // namespace tailorfs::bench

@@ -5,6 +5,8 @@
 // Common sequences of NFSv3 calls. Any error fails the run.
 namespace tailorfs::lab {
 
+// Gives `reply`, unless it is an error.
+NfsReply must_work(NfsReply reply, std::string_view doing = "an NFS call");
 // Looks up a path from the root, one name at a time.
 FileHandle find(NfsCaller& nfs, const std::string& path);
 // Creates a file in the root with `content`.

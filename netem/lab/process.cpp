@@ -6,12 +6,23 @@
 #include <sys/wait.h>
 
 #include <csignal>
+#include <filesystem>
 
 #include "common/bytes.h"
 #include "common/result.h"
 #include "netem/lab/files.h"
 
 namespace tailorfs::lab {
+namespace {
+
+uint64_t memory_field(pid_t pid, std::string_view field) {
+  const std::string status = read_file(fmt::format("/proc/{}/status", pid));
+  const size_t at = status.find(field);
+  if (at == std::string::npos) fail(fmt::format("process {} has ended", pid));
+  return std::stoull(status.substr(at + field.size())) * KiB;
+}
+
+}  // namespace
 
 Process::Process(const std::string& label, Command command)
     : label_(fmt::to_string(fmt::join(command, " "))),
@@ -76,8 +87,8 @@ Outcome run(Command command, Duration limit) {
   return {status, process.output(), process.errors()};
 }
 
-std::string output_of(const Command& command) {
-  Outcome outcome = run(command);
+std::string output_of(const Command& command, Duration limit) {
+  Outcome outcome = run(command, limit);
   if (outcome.status != 0) {
     fail(fmt::format("`{}` ended with status {}\n{}{}", fmt::join(command, " "), outcome.status, outcome.output,
                      outcome.errors));
@@ -85,8 +96,8 @@ std::string output_of(const Command& command) {
   return std::move(outcome.output);
 }
 
-std::string shell(const std::string& folder, const std::string& script) {
-  return output_of({"env", "-C", folder, "bash", "-euo", "pipefail", "-c", script});
+std::string shell(const std::string& folder, const std::string& script, Duration limit) {
+  return output_of({"env", "-C", folder, "bash", "-euo", "pipefail", "-c", script}, limit);
 }
 
 Command as_user(uid_t user, const Command& command) {
@@ -99,12 +110,12 @@ int exit_status(int wait_status) {
   return WIFSIGNALED(wait_status) ? 128 + WTERMSIG(wait_status) : WEXITSTATUS(wait_status);
 }
 
-uint64_t anonymous_memory(pid_t pid) {
-  constexpr std::string_view kField = "RssAnon:";
-  const std::string status = read_file(fmt::format("/proc/{}/status", pid));
-  const size_t at = status.find(kField);
-  if (at == std::string::npos) fail(fmt::format("process {} has ended", pid));
-  return std::stoull(status.substr(at + kField.size())) * KiB;
+uint64_t anonymous_memory(pid_t pid) { return memory_field(pid, "RssAnon:"); }
+
+uint64_t resident_memory(pid_t pid) { return memory_field(pid, "VmRSS:"); }
+
+uint64_t open_descriptors(pid_t pid) {
+  return std::distance(std::filesystem::directory_iterator(fmt::format("/proc/{}/fd", pid)), {});
 }
 
 }  // namespace tailorfs::lab

@@ -45,12 +45,14 @@ struct Outcome {
   std::string errors;
 };
 
+constexpr Duration kProgramPatience = 4 * kPatience;
+
 // Runs a program to its end.
-Outcome run(Command command, Duration limit = 4 * kPatience);
+Outcome run(Command command, Duration limit = kProgramPatience);
 // Gives the output of a program that must succeed.
-std::string output_of(const Command& command);
+std::string output_of(const Command& command, Duration limit = kProgramPatience);
 // The same for a script that runs in `folder`, and stops at the first command that fails.
-std::string shell(const std::string& folder, const std::string& script);
+std::string shell(const std::string& folder, const std::string& script, Duration limit = kProgramPatience);
 // `command`, run by `user` in the group of the same number.
 Command as_user(uid_t user, const Command& command);
 
@@ -58,5 +60,8 @@ Command as_user(uid_t user, const Command& command);
 int exit_status(int wait_status);
 // The process's own memory in bytes, without the files that it maps.
 uint64_t anonymous_memory(pid_t pid);
+// With the pages of the program and its libraries, which processes share.
+uint64_t resident_memory(pid_t pid);
+uint64_t open_descriptors(pid_t pid);
 
 }  // namespace tailorfs::lab

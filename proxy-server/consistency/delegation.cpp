@@ -11,8 +11,12 @@
 namespace tailorfs {
 namespace {
 
-// A file that is fought over twice within this time is not delegated for as long again.
+// Conflicts over a file that follow each other within this time are a streak. One that is long enough stops delegations
+// for as long again. Readers get more patience, since changes come in bursts, as when a lock changes hands, and a
+// needless recall costs them one call, where having no delegation costs one for each access.
 constexpr Duration kContention = 3s;
+constexpr uint32_t kStreakThatStopsWriters = 2;
+constexpr uint32_t kStreakThatStopsReaders = 5;
 constexpr size_t kContendedFiles = 65536;
 constexpr size_t kMostRecallsForExpiry = 16384;
 
@@ -173,6 +177,8 @@ class Delegation final : public Consistency {
   void report(ServerStatus& status) const override {
     status.held_files = table_.size();
     status.recalls = recalls_.count();
+    for (const auto& [procedure, count] : leases_.callbacks())
+      status.link_calls.emplace(link::procedure_name(procedure), count);
     status.in_grace = leases_.in_grace();
   }
 
@@ -186,7 +192,7 @@ class Delegation final : public Consistency {
   };
   struct Contention {
     Instant last_conflict;
-    Instant until;
+    uint32_t streak = 0;
   };
 
   Instant now() const { return context_.runtime.now(); }
@@ -220,15 +226,15 @@ class Delegation final : public Consistency {
   }
 
   void note_conflict(const Handle& file) {
-    const Contention* earlier = contention_.find(file);
-    const bool again = earlier != nullptr && now() < earlier->last_conflict + kContention;
-    contention_.put(file, {now(), again ? now() + kContention : Instant()});
+    contention_.put(file, {now(), std::min(streak_of(file) + 1, kStreakThatStopsReaders)});
   }
 
-  bool is_contended(const Handle& file) {
+  uint32_t streak_of(const Handle& file) {
     const Contention* contention = contention_.find(file);
-    return contention != nullptr && now() < contention->until;
+    return contention != nullptr && now() < contention->last_conflict + kContention ? contention->streak : 0;
   }
+
+  bool is_contended(const Handle& file) { return streak_of(file) >= kStreakThatStopsWriters; }
 
   void forget_drain(const Handle& file) {
     draining_.erase(file);
@@ -309,7 +315,7 @@ class Delegation final : public Consistency {
     seen(file, mention.attributes);
     if (has_other_writer(file, self) || recalls_.outstanding(file)) return Grant::none;
     const Entry* held = table_.find(file);
-    if (is_contended(file) && (held == nullptr || !held->is_read_by(self))) return Grant::none;
+    if (streak_of(file) >= kStreakThatStopsReaders && (held == nullptr || !held->is_read_by(self))) return Grant::none;
 
     Entry& entry = table_.use(file, now());
     entry.note_state(mention.attributes);

@@ -37,6 +37,7 @@ class Leases {
   // Calls until it gets an answer, or the lease has lapsed. In that case, call `revoke` before you wait again.
   template <class Args>
   Task<std::optional<typename Args::Reply>> call_back(Holder holder, Args args) {
+    if (holds_lease(holder)) ++callbacks_[Args::kProcedure];
     while (holds_lease(holder)) {
       const std::shared_ptr<Channel> channel = clients_.at(holder).channel.lock();
       if (channel == nullptr || !channel->is_open()) {
@@ -48,6 +49,8 @@ class Leases {
     co_return std::nullopt;
   }
   void revoke(Holder holder, const Handle& file);
+  // By procedure, without resends.
+  const std::map<uint32_t, uint64_t>& callbacks() const { return callbacks_; }
 
  private:
   struct Client {
@@ -68,6 +71,7 @@ class Leases {
   Duration lease_;
   std::map<Holder, Client> clients_;
   std::map<ClientId, Holder> holders_;
+  std::map<uint32_t, uint64_t> callbacks_;
   uint32_t holders_made_ = 0;
   bool in_grace_ = false;
   std::set<ClientId> awaited_;

@@ -125,9 +125,16 @@ see_each_others_changes() {
   echo more >>b/file
   within "$1" holds a/file $'two\nmore'
 
-  echo replacement >a/new
-  mv a/new a/file
-  within "$1" holds b/file replacement
+  # A program that opens the file all the while keeps the kernel's caches of it in use.
+  local version reader
+  until [[ $(cat b/file 2>/dev/null) == last ]]; do sleep 0.1; done &
+  reader=$!
+  for version in first second last; do
+    echo "$version" >a/new
+    mv a/new a/file
+    within "$1" holds b/file "$version"
+  done
+  wait "$reader"
   same "$(ls b)" file
 
   rm b/file

@@ -22,6 +22,29 @@ TEST_CASE("under delegation warm reads cost no call, and another client's write 
   CHECK(reader.read("folder/file") == "new");
 }
 
+TEST_CASE("a file stays delegated to its readers after a short burst of changes, but not after a long one") {
+  World world(session(Model::delegation));
+  put_old(world, "file", "old");
+  User reader(world, 0);
+  User writer(world, 1);
+  const Handle file = reader.open("file");
+  const int changes = GENERATE(4, 20);
+  for (int change = 0; change < changes; ++change) {
+    writer.write(file, 0, fmt::format("{:03}", change));
+    REQUIRE(reader.read(file) == fmt::format("{:03}", change));
+  }
+  const auto calls_of_stat = [&] {
+    const uint64_t before = reader.machine().file_calls();
+    reader.stat(file);
+    return reader.machine().file_calls() - before;
+  };
+  CHECK(calls_of_stat() == (changes == 4 ? 0 : 1));
+  CHECK(world.server().proxy().status().link_calls["RECALL"] == (changes == 4 ? 4 : 5));
+  world.run_for(3s);
+  calls_of_stat();
+  CHECK(calls_of_stat() == 0);
+}
+
 TEST_CASE("a write waits for the lease of a reader that is cut off, which stops using its copy first") {
   World world(session(Model::delegation));
   put_old(world, "file", "old");
