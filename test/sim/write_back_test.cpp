@@ -134,6 +134,18 @@ TEST_CASE("writes that wait for a vanished reader do not hold up writes to other
   CHECK(std::ranges::none_of(held, [](const auto& write) { return write->has_value(); }));
 }
 
+TEST_CASE("no part of a large file reaches the origin if a restart finds another part damaged") {
+  Delayed test;
+  test.writer.write(test.file, 0, pattern(400 * KiB));
+  test.client.crash(Crash::process);
+  const std::string segment = "journal/" + test.client.disk().list("journal")->front();
+  REQUIRE((*test.client.disk().open_file(segment, Disk::Open::existing))->write(300 * KiB, "damage"));
+  test.client.crash_and_restart(Crash::process);
+  CHECK(!test.flush());
+  CHECK(only_conflict(test.client.disk()).note.find("journal is damaged") != std::string::npos);
+  CHECK(same(test.world.tree().content("file").value(), "old"));
+}
+
 TEST_CASE("damaged delayed data goes to the conflicts folder, and never to the origin") {
   Delayed test;
   test.writer.write(test.file, 0, pattern(100 * KiB));
