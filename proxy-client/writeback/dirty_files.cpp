@@ -16,7 +16,9 @@ Task<Result<void>> DirtyFiles::recover(Journal::Visitor others) {
   const Result<void> recovered = co_await journal_.recover(visit);
   for (const auto& [handle, file] : files_) {
     file->urgent = file->recovered = true;
-    file->damaged = journal_.lost_records();
+    // A replay would find it only after sending the file's other pieces.
+    const auto is_damaged = [](const Piece& piece) { return piece.place.was_found_damaged; };
+    file->damaged = journal_.lost_records() || std::ranges::any_of(file->pieces(ByteRange::everything()), is_damaged);
     // Unsynced writes may be gone, and somebody may have seen their successors under this version.
     file->record.attributes.version = Version{runtime_.random()};
   }

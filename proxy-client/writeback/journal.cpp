@@ -76,7 +76,7 @@ Task<Result<void>> Journal::recover(Visitor visit) {
       const JournalRecord& record = frame.record;
       const bool vouches = record.kind == Kind::synced && record.offset > sound_to;
       const bool follows = doubtful.empty() && record.sequence == sound_to + 1 && frame.data_intact;
-      doubtful.push_back({record, {segment, frame.data_position, record.length, record.checksum}});
+      doubtful.push_back({record, {segment, frame.data_position, record.length, record.checksum, !frame.data_intact}});
       if (!follows && !vouches) continue;
       show_up_to(follows ? record.sequence : record.offset);
       broken_ = broken_ || !follows;

@@ -59,6 +59,7 @@ class Journal {
     uint64_t position = 0;
     uint32_t length = 0;
     uint64_t checksum = 0;
+    bool was_found_damaged = false;  // By `recover`.
 
     // Blocks, so call it on a worker. EBADMSG if the data is damaged.
     Result<Bytes> read() const;
