@@ -1,6 +1,7 @@
 // Damage to a journal and to whole copies, and a server whose disk is full.
 #include <cerrno>
 
+#include "proxy-client/cache/cache_store.h"
 #include "test/sim/holding.h"
 #include "test/sim/program.h"
 #include "test/sim/random/conflict_copies.h"
@@ -86,6 +87,22 @@ TEST_CASE("a written copy that is damaged is neither read nor stored, and the re
   const std::vector<std::string> copies = conflict_copies(client.disk());
   REQUIRE(copies.size() == 1);
   CHECK(same(copies[0].substr(0, 64 * KiB), content.substr(0, 64 * KiB)));
+}
+
+TEST_CASE("a synced copy is stored although the cache has lost the client's identity") {
+  World world(session(Model::whole_file));
+  put_old(world, "file", "old");
+  ClientMachine& client = world.client(0);
+  Program writer(world, 0);
+  const std::string content = pattern(100 * KiB);
+  REQUIRE(writer.sync(writer.replace("file", content)) == 0);
+  Table::Batch no_identity;
+  no_identity.emplace(kClientIdKey, std::nullopt);
+  writer.crash(Crash::process, [&] { REQUIRE((*client.disk().open_table("cache.mdb"))->apply(no_identity)); });
+
+  CHECK_FALSE(world.run(client.proxy().flush()));  // Other seals may be lost too, which is a conflict.
+  CHECK(same(world.tree().content("file").value(), content));
+  CHECK(conflict_copies(client.disk()).size() == 1);
 }
 
 TEST_CASE("delayed data and names outlast a full disk at the server") {
