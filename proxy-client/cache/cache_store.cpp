@@ -33,8 +33,9 @@ Result<void> rebuild_cache_store(Disk& disk) {
 Result<std::unique_ptr<Store>> open_cache_store(Runtime& runtime, Disk& disk) {
   Result<std::unique_ptr<Store>> store = Store::open(runtime, disk, kCacheStoreName, kCacheFormat);
   if (store ? (*store)->get(kClientIdKey).has_value() : store.error().code != EBADMSG) return store;
-  // A store without an identity is new, or has lost everything.
-  if (const Result<void> kept = Seals::keep_unlisted_blocks(runtime, disk, !store); !kept) return kept.error();
+  // A store without an identity is new, or has lost entries.
+  const bool may_have_seals = !store || Seals::count(**store) > 0;
+  if (const Result<void> kept = Seals::keep_unlisted_blocks(runtime, disk, may_have_seals); !kept) return kept.error();
   if (store) return store;
   log::warning("{}; all that was cached is fetched again", store.error().message);
   if (const Result<void> rebuilt = rebuild_cache_store(disk); !rebuilt) return rebuilt.error();
