@@ -173,8 +173,8 @@ std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const
   ListingBudget budget(args);
   bool lacks_attributes = false;
 
-  // Says whether to go on.
   uint64_t cookie = 0;
+  // Says whether to go on.
   const auto add = [&](const MetadataCache::Name& name) {
     if (!name.exists) return true;
     cookie = next_cookie(cookie, name_position(name.name));

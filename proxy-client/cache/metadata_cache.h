@@ -31,7 +31,7 @@ struct Node {
   // A directory's cached names are those of its version. Up to this cookie, none is missing.
   uint64_t listed_to = 0;
   uint64_t names_weight = 0;
-  Handle parent;  // With `name`, where the file was last seen. Only for messages.
+  Handle parent;  // With `name`, where the file was last seen. It may have moved since.
   std::string name;
   uint64_t stamp = 0;
 

@@ -61,9 +61,9 @@ class OpenFiles {
   Task<Errno> written(Handle file);
   // Waits until they are stable. Then `report` says whether any has failed.
   Task<Errno> committed(Handle file);
-  Errno report(const OpenFile& open);
   // The same for all files, however long it takes. Writers that go on do not hold it up.
   Task<void> all_committed();
+  Errno report(const OpenFile& open);
 
   Task<SetattrReply> setattr(Caller caller, SetattrArgs args);
   Task<LinkReply> link(Caller caller, LinkArgs args);

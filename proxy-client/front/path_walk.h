@@ -1,7 +1,6 @@
 #pragma once
 
 #include <string>
-#include <string_view>
 
 #include "proxy-client/client_file_system.h"
 #include "proxy-client/front/open_files.h"

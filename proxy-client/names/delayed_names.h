@@ -45,7 +45,7 @@ class DelayedNames {
   Task<typename Args::Reply> answer_again(Caller caller, Args args, Handle file);
   std::optional<Attributes> shown(const Handle& file);
 
-  // Both fail only if the journal does.
+  // These three fail only if the journal does.
   std::optional<Befores> record(const Caller& caller, const Forecast& forecast);
   bool record_attributes(DelayedName name, RequestId answers);
   bool record_names(DelayedName name, RequestId answers);

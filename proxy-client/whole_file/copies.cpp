@@ -23,10 +23,7 @@ Copies::Copies(Parts parts, const ClientOptions& options)
       lost_writes_(parts.runtime, parts.disk),
       verifier_(Verifier{parts.runtime.random()}) {}
 
-Copies::~Copies() {
-  seals_.fetched().freeze();
-  seals_.written().freeze();
-}
+Copies::~Copies() { seals_.freeze(); }
 
 Task<Result<void>> Copies::recover() {
   const Result<std::vector<CopyPointer>> copies = co_await seals_.recover();

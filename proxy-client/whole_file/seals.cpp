@@ -53,7 +53,7 @@ Seals::Seals(Runtime& runtime, Disk& disk, Store& store)
       fetched_(std::make_shared<Slots>(disk, kCopiesFolder + "/fetched")),
       written_(std::make_shared<Slots>(disk, kWrittenSlots)) {}
 
-Seals::~Seals() {
+void Seals::freeze() {
   fetched_->freeze();
   written_->freeze();
 }
@@ -95,8 +95,7 @@ Task<Result<std::vector<CopyPointer>>> Seals::recover() {
     for (const Record::Block& block : record->blocks) {
       const auto slot = (block.was_written ? written_ : fetched_)->recover(block.index, block.length);
       if (!slot) {
-        fetched_->freeze();
-        written_->freeze();
+        freeze();
         co_return slot.error();
       }
       sealed.emplace_back(*slot, block.checksum);

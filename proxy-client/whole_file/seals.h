@@ -14,7 +14,9 @@ class Seals {
   static constexpr std::string_view kKeyPrefix = "w";
 
   Seals(Runtime& runtime, Disk& disk, Store& store);
-  ~Seals();
+
+  // Call it before copies are dropped at the end of this process, so that their slots keep their data.
+  void freeze();
 
   Slots& fetched() { return *fetched_; }
   Slots& written() { return *written_; }
