@@ -83,6 +83,23 @@ TEST_CASE("a synced whole file outlives damage to cache.mdb, or else its blocks 
   CHECK(read_file(Json(command(mount, "conflicts", {"--json"}).output).text("/0/copy")) == "new");
 }
 
+TEST_CASE("umount fails if the cache of its dead client keeps a conflict, or cannot be read") {
+  Session session({.consistency = "whole-file"});
+  const Mount& mount = crash_with_synced_copy(session);
+  const std::string cache_dir = mount.invocation().settings.at("client.cache_dir");
+  const bool is_cut = GENERATE(false, true);
+  if (is_cut) {
+    fs::resize_file(cache_dir + "/cache.mdb", 0);
+  } else {
+    raise_format(cache_dir, "cache.mdb");
+  }
+  const Outcome unmounted = run({"tailorfs", "umount", mount.path()});
+  CHECK(unmounted.status == 1);
+  CHECK(holds(unmounted.errors, is_cut ? "tailorfs conflicts" : "has format 9999"));
+  CHECK_FALSE(is_mounted(mount.path()));
+  CHECK(read_file(session.at_origin("file")) == "old");
+}
+
 TEST_CASE("a server does without damaged hints, and refuses a damaged state untouched") {
   Session session({.consistency = "delegation"});
   ForegroundProxy& server = session.server();
