@@ -93,6 +93,14 @@ std::string way_to_conflicts(const std::string& cache_dir, const std::string& ar
   return fmt::format("`tailorfs conflicts {}` lists what is kept in {}/conflicts", arguments, cache_dir);
 }
 
+Result<void> check_no_conflicts(const std::string& cache_dir, const std::string& arguments) {
+  const Result<std::vector<Conflict>> lost = ConflictFolder(cache_dir).list();
+  if (!lost) return lost.error();
+  if (lost->empty()) return {};
+  return Error{ESTALE, fmt::format("changes to {} did not reach the origin; {}", counted(lost->size(), "file"),
+                                   way_to_conflicts(cache_dir, arguments))};
+}
+
 // The note goes last, so that no copy is ever left unlisted.
 Result<void> drop_conflict(const Conflict& conflict) {
   for (const std::string& path : {conflict.copy, conflict.copy + kNoteSuffix}) {

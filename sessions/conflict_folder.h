@@ -33,6 +33,8 @@ class ConflictFolder {
 
 // Says where the conflicts of `cache_dir` are, and what lists them, given the session's `arguments`.
 std::string way_to_conflicts(const std::string& cache_dir, const std::string& arguments);
+// Fails with ESTALE, and says that, if there are any.
+Result<void> check_no_conflicts(const std::string& cache_dir, const std::string& arguments);
 
 Result<void> drop_conflict(const Conflict& conflict);
 // Overwrites nothing, and drops the conflict only once `destination` is durable.

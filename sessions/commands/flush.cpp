@@ -14,7 +14,6 @@
 #include "sessions/progress.h"
 #include "sessions/running_client.h"
 #include "sessions/startup.h"
-#include "sessions/text.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -75,13 +74,7 @@ Result<void> flush_idle(const Settings& settings) {
   }
   const Result<uint64_t> delayed = count_delayed_files(cache_dir);
   if (!delayed) return delayed.error();
-  if (*delayed > 0) return send_journal(settings);
-
-  const Result<std::vector<Conflict>> lost = ConflictFolder(cache_dir).list();
-  if (!lost) return lost.error();
-  if (lost->empty()) return {};
-  return Error{ESTALE, fmt::format("changes to {} did not reach the origin; {}", counted(lost->size(), "file"),
-                                   way_to_conflicts(cache_dir, settings.arguments))};
+  return *delayed > 0 ? send_journal(settings) : check_no_conflicts(cache_dir, settings.arguments);
 }
 
 }  // namespace

@@ -5,6 +5,7 @@
 #include "sessions/background_client.h"
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
+#include "sessions/conflict_folder.h"
 #include "sessions/control.h"
 #include "sessions/idle_cache.h"
 #include "sessions/mounting.h"
@@ -37,16 +38,21 @@ Result<void> release(ControlConnection& client, const Mount& mount, const std::s
   return unmounted_but(mount, drained.error().message);
 }
 
+Result<void> check_all_sent(const std::string& cache_dir) {
+  if (access(cache_dir.c_str(), F_OK) != 0)
+    return Error{ENOENT, fmt::format("its cache folder {} is gone, so delayed writes may be lost", cache_dir)};
+  const std::string arguments = "FILE --set client.cache_dir=" + shell_word(cache_dir);
+  const Result<uint64_t> delayed = count_delayed_files(cache_dir);
+  if (!delayed) return delayed.error().code == EBUSY ? Result<void>() : delayed.error();  // A later client has it.
+  if (*delayed == 0) return check_no_conflicts(cache_dir, arguments);
+  return Error{EIO, fmt::format("its client was not running; the journal in {} keeps changes to {}, so do not remove "
+                                "that folder; `tailorfs flush {}` sends them",
+                                cache_dir, counted(*delayed, "file"), arguments)};
+}
+
 Result<void> report_dead_client(const Mount& mount, const std::optional<std::string>& cache_dir) {
-  if (cache_dir && access(cache_dir->c_str(), F_OK) != 0)
-    return unmounted_but(mount, fmt::format("its cache folder {} is gone, so delayed writes may be lost", *cache_dir));
-  const Result<uint64_t> delayed = cache_dir ? count_delayed_files(*cache_dir) : 0;
-  if (delayed && *delayed > 0) {
-    return unmounted_but(
-        mount, fmt::format("its client was not running; the journal in {0} keeps changes to {1}, so do not remove "
-                           "that folder; `tailorfs flush FILE --set client.cache_dir={2}` sends them",
-                           *cache_dir, counted(*delayed, "file"), shell_word(*cache_dir)));
-  }
+  if (const Result<void> sent = cache_dir ? check_all_sent(*cache_dir) : Result<void>(); !sent)
+    return unmounted_but(mount, sent.error().message);
   fmt::print("Unmounted {}. Its client was not running; `tailorfs flush FILE` sends any writes that it had delayed.\n",
              one_line(mount.point));
   return {};
