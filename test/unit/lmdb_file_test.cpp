@@ -2,6 +2,7 @@
 #include "common/lmdb_file.h"
 
 #include <fcntl.h>
+#include <sys/resource.h>
 
 #include <filesystem>
 #include <random>
@@ -56,6 +57,23 @@ TEST_CASE("a table that has grown and shrunk in many commits is never taken for 
     REQUIRE(table->apply(all));
     table->refresh();
   }
+}
+
+TEST_CASE("a table that could not be made for lack of space is made once there is room") {
+  const TempDir dir;
+  const std::string path = dir / "table";
+  rlimit usual{};
+  REQUIRE(getrlimit(RLIMIT_FSIZE, &usual) == 0);
+  const rlimit one_page{4096, usual.rlim_max};
+  REQUIRE(setrlimit(RLIMIT_FSIZE, &one_page) == 0);
+  const auto cramped = open_lmdb_table(path);
+  REQUIRE(setrlimit(RLIMIT_FSIZE, &usual) == 0);
+  REQUIRE(cramped.error().code == ENOSPC);
+
+  const auto table = open_lmdb_table(path);
+  CAPTURE(table.error().message);
+  REQUIRE(table);
+  CHECK(entries_of(**table).empty());
 }
 
 TEST_CASE("a table with a flipped bit or a cut-off end is refused, or else is as it was") {
