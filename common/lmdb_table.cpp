@@ -3,8 +3,10 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <lmdb.h>
+#include <unistd.h>
 
 #include <cerrno>
+#include <cstdio>
 
 #include "common/bytes.h"
 #include "common/lmdb_file.h"
@@ -124,9 +126,23 @@ Result<Environment> open_environment(const std::string& path) {
   }
 }
 
+// A full disk or a crash may tear a file's first pages, which would pass for damage. So it gets its name once it is
+// whole.
+Result<void> create_if_missing(const std::string& path) {
+  if (access(path.c_str(), F_OK) == 0 || errno != ENOENT) return {};
+  const std::string draft = path + ".new";
+  unlink(draft.c_str());
+  const Result<Environment> environment = open_environment(draft);
+  if (!environment) return environment.error();
+  if (const int code = mdb_env_sync(environment->get(), 1)) return failed("create", path, code);
+  if (std::rename(draft.c_str(), path.c_str()) != 0) return failed("create", path, errno);
+  return {};
+}
+
 }  // namespace
 
 Result<std::unique_ptr<Table>> open_lmdb_table(const std::string& path) {
+  if (const Result<void> made = create_if_missing(path); !made) return made.error();
   const Result<void> sound = lmdb_file::inspect(path, [](std::string_view /*key*/, std::string_view /*value*/) {});
   if (!sound) return sound.error();
   Result<Environment> environment = open_environment(path);
