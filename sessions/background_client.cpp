@@ -1,12 +1,10 @@
 #include "sessions/background_client.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 
 #include <csignal>
-#include <cstdio>
 #include <cstdlib>
 
 #include "common/log.h"
@@ -136,13 +134,13 @@ class Daemon {
 
 constexpr int kExitNeverUp = 3;
 
+sigset_t keeper_signals() { return signal_set({SIGTERM, SIGINT, SIGCHLD}); }
+
 int run_daemon(const Settings& settings, const BackgroundClient::Options& options, UniqueFd parent) {
   EventLoop loop;
   Daemon daemon(loop, settings, options);
   // Others that the parent held stay blocked: they are meant for its job.
-  sigset_t handled;
-  sigemptyset(&handled);
-  for (const int signal : {SIGTERM, SIGINT, SIGCHLD}) sigaddset(&handled, signal);
+  const sigset_t handled = keeper_signals();
   sigprocmask(SIG_UNBLOCK, &handled, nullptr);
   const Result<void> outcome = loop.run(daemon.run(std::move(parent)));
   if (outcome) return EXIT_SUCCESS;
@@ -156,8 +154,6 @@ class Keeper {
  public:
   Keeper(Settings settings, BackgroundClient::Options options)
       : settings_(std::move(settings)), options_(std::move(options)) {
-    sigemptyset(&signals_);
-    for (const int signal : {SIGTERM, SIGINT, SIGCHLD}) sigaddset(&signals_, signal);
     sigprocmask(SIG_BLOCK, &signals_, nullptr);
   }
 
@@ -212,7 +208,7 @@ class Keeper {
 
   Settings settings_;
   BackgroundClient::Options options_;
-  sigset_t signals_{};
+  sigset_t signals_ = keeper_signals();
 };
 
 }  // namespace

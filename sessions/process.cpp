@@ -56,6 +56,13 @@ void restore_process() {
   std::ignore = std::signal(SIGPIPE, inheritance().on_broken_pipe);
 }
 
+sigset_t signal_set(std::initializer_list<int> signals) {
+  sigset_t set;
+  sigemptyset(&set);
+  for (const int signal : signals) sigaddset(&set, signal);
+  return set;
+}
+
 bool is_ignored(int signal) {
   struct sigaction now{};
   return sigaction(signal, nullptr, &now) == 0 && now.sa_handler == SIG_IGN;
@@ -63,9 +70,7 @@ bool is_ignored(int signal) {
 
 void die_of(int signal) {
   std::ignore = std::signal(signal, SIG_DFL);
-  sigset_t only;
-  sigemptyset(&only);
-  sigaddset(&only, signal);
+  const sigset_t only = signal_set({signal});
   pthread_sigmask(SIG_UNBLOCK, &only, nullptr);
   std::ignore = raise(signal);
   _exit(kStatusAfterSignal + signal);  // The first process of a container outlives that.

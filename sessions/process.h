@@ -2,7 +2,9 @@
 
 #include <sys/types.h>
 
+#include <csignal>
 #include <ctime>
+#include <initializer_list>
 #include <memory>
 
 #include "common/event_loop.h"
@@ -16,6 +18,7 @@ namespace tailorfs {
 void prepare_process();
 // Undoes that, for a child that is to run another program.
 void restore_process();
+sigset_t signal_set(std::initializer_list<int> signals);
 // As under nohup.
 bool is_ignored(int signal);
 constexpr int kStatusAfterSignal = 128;

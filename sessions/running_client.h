@@ -44,8 +44,6 @@ class RunningClient {
   // For a front that runs elsewhere: `bytes` tells what it has taken from applications and not yet committed.
   void count_uncommitted(std::function<uint64_t()> bytes) { front_bytes_ = std::move(bytes); }
 
-  // Written by applications, and not yet committed at the origin.
-  uint64_t dirty_bytes() const;
   // Waits until all that was written before is committed at the origin. Fails if the origin refuses some of it, if the
   // server stays out of reach, or while there are conflicts.
   Task<Result<void>> flush();
@@ -60,6 +58,8 @@ class RunningClient {
   RunningClient(EventLoop& loop, Settings settings);
   Task<Result<void>> open();
   std::string report() const;
+  // Written by applications, and not yet committed at the origin.
+  uint64_t dirty_bytes() const;
   Result<std::unique_ptr<Listener>> listen_for_nfs();
   Task<void> serve_fuse(std::function<void()> on_unmounted);
   Task<void> warn_of_write_through();

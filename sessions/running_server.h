@@ -19,7 +19,6 @@ class RunningServer {
 
   // With the port that was really bound.
   Address address() const { return listener_->address(); }
-  ProxyServer& proxy() { return *proxy_; }
   Presence presence() const;
   // Call it before a planned end.
   Task<void> stop();

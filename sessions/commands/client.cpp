@@ -1,7 +1,5 @@
 #include <fmt/core.h>
 
-#include <cstdio>
-
 #include "common/log.h"
 #include "sessions/commands/commands.h"
 #include "sessions/process.h"

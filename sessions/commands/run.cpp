@@ -16,7 +16,6 @@
 #include "sessions/paths.h"
 #include "sessions/process.h"
 #include "sessions/progress.h"
-#include "sessions/running_client.h"
 #include "sessions/small_file.h"
 #include "sessions/text.h"
 
@@ -147,9 +146,7 @@ class Interruptible {
       die_of(SIGINT);
     });
     if (before_ == SIG_IGN) std::ignore = std::signal(SIGINT, SIG_IGN);
-    sigset_t interrupt;
-    sigemptyset(&interrupt);
-    sigaddset(&interrupt, SIGINT);
+    const sigset_t interrupt = signal_set({SIGINT});
     sigprocmask(SIG_UNBLOCK, &interrupt, nullptr);
   }
   Interruptible(const Interruptible&) = delete;
