@@ -1,12 +1,12 @@
 #include "common/lmdb_file.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 
 #include <bit>
 #include <cstring>
+#include <memory>
 
 #include "common/hash.h"
 #include "common/pack.h"

@@ -26,7 +26,7 @@ Caller decode_caller(Decoder& in);
 
 template <class Args>
 void encode_args(Encoder& out, const Args& args);
-// For the messages of link.h. NFSv3's arguments are read by nfs::decode_args.
+// For the link's own messages. NFSv3's arguments are read by nfs::decode_args.
 template <class Args>
 Args decode_args(Decoder& in);
 

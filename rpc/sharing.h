@@ -71,20 +71,8 @@ struct BlockArgs {
 };
 
 template <>
-void encode_args(Encoder& out, const SeekArgs& args);
-template <>
-SeekArgs decode_args(Decoder& in);
-template <>
 void encode_reply(Encoder& out, const SeekArgs& args, const SeekReply& reply);
 template <>
 SeekReply decode_reply(Decoder& in, const SeekArgs& args);
-template <>
-void encode_args(Encoder& out, const BlockArgs& args);
-template <>
-BlockArgs decode_args(Decoder& in);
-template <>
-void encode_reply(Encoder& out, const BlockArgs& args, const BlockReply& reply);
-template <>
-BlockReply decode_reply(Decoder& in, const BlockArgs& args);
 
 }  // namespace tailorfs::link

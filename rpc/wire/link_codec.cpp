@@ -173,9 +173,12 @@ TAILORFS_INSTANTIATE_OWN(RecallArgs)
 TAILORFS_INSTANTIATE_OWN(FlushArgs)
 TAILORFS_INSTANTIATE_OWN(NamesArgs)
 TAILORFS_INSTANTIATE_OWN(DelegateArgs)
+TAILORFS_INSTANTIATE_OWN(BlockArgs)
 template void encode_args(Encoder&, const TreeArgs&);
 template TreeArgs decode_args(Decoder&);
 template void encode_args(Encoder&, const FetchArgs&);
 template FetchArgs decode_args(Decoder&);
+template void encode_args(Encoder&, const SeekArgs&);
+template SeekArgs decode_args(Decoder&);
 
 }  // namespace tailorfs::link

@@ -63,6 +63,11 @@ void code(Coder& coder, DigestArgs& args);
 void code(Coder& coder, SnapshotArgs& args);
 void code(Coder& coder, DataReply& reply);
 
+// In sharing_codec.cpp.
+void code(Coder& coder, SeekArgs& args);
+void code(Coder& coder, BlockArgs& args);
+void code(Coder& coder, BlockReply& reply);
+
 // In names_codec.cpp.
 void code(Coder& coder, NamesArgs& args);
 void code(Coder& coder, NamesReply& reply);

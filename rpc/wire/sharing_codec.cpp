@@ -17,7 +17,24 @@ void code_peers(Coder& coder, std::vector<Address>& peers, size_t most) {
   });
 }
 
-void code_message(Coder& coder, SeekArgs& args) {
+void code_blocks(Coder& coder, std::vector<SeekReply::Block>& blocks, size_t peers) {
+  coder.list(blocks, [&](SeekReply::Block& block) {
+    code(coder, block.data, kBlockSize);
+    bool has_digest = block.digest.has_value();
+    coder.number(has_digest);
+    coder.require(blocks.size() <= kMaxTransfer / kBlockSize);
+    if (!has_digest) return;
+    for (uint64_t& word : coder.encoding() ? *block.digest : block.digest.emplace()) coder.number(word);
+    coder.list(block.holders, [&](uint32_t& holder) {
+      coder.number(holder);
+      coder.require(holder < peers && block.holders.size() <= kMostHolders);
+    });
+  });
+}
+
+}  // namespace
+
+void code(Coder& coder, SeekArgs& args) {
   size_t sought = 0;
   coder.list(args.runs, [&](SeekArgs::Run& run) {
     code(coder, run.read.file);
@@ -36,22 +53,7 @@ void code_message(Coder& coder, SeekArgs& args) {
   code_peers(coder, args.avoided, kMostAvoided);
 }
 
-void code_blocks(Coder& coder, std::vector<SeekReply::Block>& blocks, size_t peers) {
-  coder.list(blocks, [&](SeekReply::Block& block) {
-    code(coder, block.data, kBlockSize);
-    bool has_digest = block.digest.has_value();
-    coder.number(has_digest);
-    coder.require(blocks.size() <= kMaxTransfer / kBlockSize);
-    if (!has_digest) return;
-    for (uint64_t& word : coder.encoding() ? *block.digest : block.digest.emplace()) coder.number(word);
-    coder.list(block.holders, [&](uint32_t& holder) {
-      coder.number(holder);
-      coder.require(holder < peers && block.holders.size() <= kMostHolders);
-    });
-  });
-}
-
-void code_message(Coder& coder, BlockArgs& args) {
+void code(Coder& coder, BlockArgs& args) {
   code(coder, args.file);
   coder.code(&xdr_sharing_block, [&](auto& wire) {
     coder.copy(args.version, wire.content);
@@ -62,34 +64,9 @@ void code_message(Coder& coder, BlockArgs& args) {
   });
 }
 
-void code_message(Coder& coder, BlockReply& reply) {
+void code(Coder& coder, BlockReply& reply) {
   coder.number(reply.is_coming);
   code(coder, reply.data, kBlockSize);
-}
-
-void encode_message(Encoder& out, const auto& message) {
-  Coder coder(out);
-  code_message(coder, for_encoding(message));
-}
-
-template <class Message>
-Message decode_whole(Decoder& in) {
-  Coder coder(in);
-  Message message;
-  code_message(coder, message);
-  return message;
-}
-
-}  // namespace
-
-template <>
-void encode_args(Encoder& out, const SeekArgs& args) {
-  encode_message(out, args);
-}
-
-template <>
-SeekArgs decode_args(Decoder& in) {
-  return decode_whole<SeekArgs>(in);
 }
 
 template <>
@@ -118,26 +95,6 @@ SeekReply decode_reply(Decoder& in, const SeekArgs& args) {
     code_blocks(coder, reply.runs.back().blocks, reply.peers.size());
   }
   return reply;
-}
-
-template <>
-void encode_args(Encoder& out, const BlockArgs& args) {
-  encode_message(out, args);
-}
-
-template <>
-BlockArgs decode_args(Decoder& in) {
-  return decode_whole<BlockArgs>(in);
-}
-
-template <>
-void encode_reply(Encoder& out, const BlockArgs& /*args*/, const BlockReply& reply) {
-  encode_message(out, reply);
-}
-
-template <>
-BlockReply decode_reply(Decoder& in, const BlockArgs& /*args*/) {
-  return decode_whole<BlockReply>(in);
 }
 
 }  // namespace tailorfs::link
