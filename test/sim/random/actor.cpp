@@ -30,12 +30,12 @@ std::string describe_call(Playground& playground, const Args& args) {
 template <class Args>
 Task<typename Args::Reply> Actor::call(Args args, Status excusable) {
   const std::string what = fmt::format("client {}: {}", client_, describe_call(playground_, args));
-  playground_.trace(what);
+  runtime().trace(what);
   const Caller caller{kOwner};
   const Instant began = runtime().now();
   auto reply = co_await playground_.world().client(client_).mount().call(caller, args);
   if (reply.status == Status::timed_out) {
-    playground_.trace(what + " timed out");
+    runtime().trace(what + " timed out");
     ++time_outs_;
     if (!std::exchange(is_stepping_, false)) co_return co_await call(args, excusable);
     step_ended_.notify_all();
@@ -43,8 +43,7 @@ Task<typename Args::Reply> Actor::call(Args args, Status excusable) {
     co_await never.wait();
   }
   look_ = {client_, began, runtime().now()};
-  if (log::enabled(log::Level::debug))
-    playground_.trace(what + " gave " + (reply.ok() ? "ok" : describe(reply.status)));
+  if (log::enabled(log::Level::debug)) runtime().trace(what + " gave " + (reply.ok() ? "ok" : describe(reply.status)));
   // Delayed changes to a file that is gone are lost, or wait for room in the conflicts folder, and an error says so.
   const bool tells_of_loss =
       playground_.writes_back(client_) && (reply.status == Status::io || reply.status == Status::no_space);

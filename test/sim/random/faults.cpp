@@ -1,6 +1,6 @@
 #include "test/sim/random/faults.h"
 
-#include "common/log.h"
+#include <fmt/core.h>
 
 namespace tailorfs::sim {
 namespace {
@@ -11,7 +11,7 @@ std::function<void()> strike(World& world) {
   const size_t index = dice.below(world.client_count());
   ClientMachine& client = world.client(index);
   const uint64_t roll = dice.below(100);
-  log::debug("at {:.6f}: fault {}, client {}", to_seconds(dice.now().time_since_epoch()), roll, index);
+  dice.trace(fmt::format("fault {}, client {}", roll, index));
   if (roll < 25) {
     client.path().cut(dice.one_of({Cut::reset, Cut::silent, Cut::replies}));
     return [&client] { client.path().restore(); };
@@ -32,22 +32,26 @@ std::function<void()> strike(World& world) {
   return [&world] { world.origin().start(); };
 }
 
+}  // namespace
+
+Task<void> await_next_fault(World* world, Duration between) {
+  VirtualRuntime& runtime = world->runtime();
+  co_await runtime.sleep(runtime.up_to(between));
+  if (runtime.one_in(3)) co_return;
+  co_await runtime.wait_for(world->origin().changed(), 1s);
+  const Duration aim = runtime.one_of<Duration>({100us, 2ms, 50ms});
+  co_await runtime.sleep(runtime.up_to(aim));
+}
+
 Task<void> mend_after(VirtualRuntime* runtime, Duration outage, std::function<void()> mend) {
   co_await runtime->sleep(outage);
   mend();
 }
 
-}  // namespace
-
 Task<void> strike_forever(World* world, Duration between, Scope* episodes) {
   VirtualRuntime& runtime = world->runtime();
   while (true) {
-    co_await runtime.sleep(runtime.up_to(between));
-    if (!runtime.one_in(3)) {
-      co_await runtime.wait_for(world->origin().changed(), 1s);
-      const Duration aim = runtime.one_of<Duration>({100us, 2ms, 50ms});
-      co_await runtime.sleep(runtime.up_to(aim));
-    }
+    co_await await_next_fault(world, between);
     const Duration longest = runtime.one_of<Duration>({10ms, 1s});
     const Duration outage = runtime.up_to(longest);
     episodes->spawn(mend_after(&runtime, outage, strike(*world)));

@@ -5,7 +5,6 @@
 #include <cerrno>
 #include <set>
 
-#include "common/log.h"
 #include "common/pack.h"
 #include "test/sim/random/conflict_copies.h"
 #include "test/sim/random/history.h"
@@ -107,10 +106,6 @@ class LapseRun {
                        write.cell, to_seconds(write.began.time_since_epoch()));
   }
 
-  void trace(std::string_view what) {
-    log::debug("at {:.6f}: {}", to_seconds(runtime().now().time_since_epoch()), what);
-  }
-
   // It stays with a file for a while, since a file that is fought over is not delegated.
   Task<void> work(size_t client) {
     const Caller caller{kOwner};
@@ -121,9 +116,9 @@ class LapseRun {
       const uint64_t cell = runtime().one_in(2) ? runtime().below(kSharedCells) : kSharedCells + value;
       Write& write = writes_.emplace_back(client, file, cell, runtime().now());
       const WriteArgs args{handles_[file], cell * sizeof(Value), Stability::file_sync, Bytes(pack(value))};
-      trace(describe(value));
+      runtime().trace(describe(value));
       const WriteReply reply = co_await world_.client(client).mount().call(caller, args);
-      trace(fmt::format("write {} gave {}", value, reply.ok() ? "ok" : tailorfs::describe(reply.status)));
+      runtime().trace(fmt::format("write {} gave {}", value, reply.ok() ? "ok" : tailorfs::describe(reply.status)));
       if (reply.ok()) write.acknowledged = runtime().now();
       // An I/O error tells of a conflict.
       if (!reply.ok() && reply.status != Status::io)
@@ -136,10 +131,10 @@ class LapseRun {
     while (!is_over()) {
       co_await runtime().sleep(runtime().up_to(20s));
       if (runtime().one_in(2)) {
-        trace(fmt::format("client {} is cut off", index));
+        runtime().trace(fmt::format("client {} is cut off", index));
         client.path().cut(runtime().one_of({Cut::reset, Cut::silent, Cut::replies}));
       } else {
-        trace(fmt::format("client {} crashes", index));
+        runtime().trace(fmt::format("client {} crashes", index));
         client.crash(runtime().one_of({Crash::process, Crash::machine}));
       }
       co_await runtime().sleep(runtime().up_to(4 * kLease));
@@ -152,7 +147,7 @@ class LapseRun {
     while (!is_over()) {
       co_await runtime().sleep(runtime().up_to(60s));
       co_await runtime().wait_for(world_.origin().changed(), 1s);
-      trace("the server crashes");
+      runtime().trace("the server crashes");
       world_.server().crash(runtime().one_of({Crash::process, Crash::machine}));
       co_await runtime().sleep(runtime().up_to(2 * kLease));
       world_.server().start();

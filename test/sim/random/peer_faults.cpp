@@ -1,7 +1,6 @@
 #include "test/sim/random/peer_faults.h"
 
-#include "common/log.h"
-#include "rpc/link.h"
+#include <fmt/core.h>
 
 namespace tailorfs::sim {
 namespace {
@@ -35,7 +34,7 @@ void spoil_peer(World& world, size_t holder) {
   VirtualRuntime& dice = world.runtime();
   ClientMachine& client = world.client(holder);
   const uint64_t roll = dice.below(100);
-  log::debug("at {:.6f}: peer fault {}, client {}", to_seconds(dice.now().time_since_epoch()), roll, holder);
+  dice.trace(fmt::format("peer fault {}, client {}", roll, holder));
   if (roll < 25) {
     const Cut how = dice.one_of({Cut::reset, Cut::silent, Cut::replies});
     to_each_path(world, holder, [how](Path& path) { path.cut(how); });

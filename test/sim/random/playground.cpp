@@ -1,8 +1,8 @@
 #include "test/sim/random/playground.h"
 
-#include <cstring>
+#include <fmt/core.h>
 
-#include "common/log.h"
+#include <cstring>
 
 namespace tailorfs::sim {
 
@@ -55,10 +55,6 @@ void Playground::note_flush(size_t client) {
     if (update.client == client && update.ended != kNotYet)
       update.flushed_at = std::min(update.flushed_at, world_.runtime().now());
   }
-}
-
-void Playground::trace(std::string_view what) {
-  log::debug("at {:.6f}: {}", to_seconds(world_.runtime().now().time_since_epoch()), what);
 }
 
 }  // namespace tailorfs::sim

@@ -3,7 +3,6 @@
 #include <map>
 #include <set>
 #include <string>
-#include <vector>
 
 #include "test/sim/random/history.h"
 #include "test/sim/world/world.h"
@@ -42,9 +41,6 @@ class Playground {
   bool writes_back(size_t client) { return world_.client(client).options.write_back != WriteBack::none; }
   // Notes the time in the client's delayed updates, if it has flushed them all.
   void note_flush(size_t client);
-
-  // Logs a line with the virtual time.
-  void trace(std::string_view what);
 
  private:
   World& world_;

@@ -7,6 +7,7 @@
 #include "common/planted_bug.h"
 #include "test/sim/random/actor.h"
 #include "test/sim/random/checker.h"
+#include "test/sim/random/faults.h"
 
 namespace tailorfs::sim {
 namespace {
@@ -86,7 +87,7 @@ class Run {
     for (size_t index = 0; index < actors_.size(); index += kActorsPerClient)
       world_.run(actors_[index].read_everything());
 
-    playground_.trace("every machine loses power");
+    runtime().trace("every machine loses power");
     for (size_t client = 0; client < world_.client_count(); ++client) crash_client(client, Crash::machine);
     world_.server().crash();
     crash_origin();
@@ -136,28 +137,18 @@ class Run {
 
   Task<void> cause_faults() {
     for (; faults_ < kMostFaults; ++faults_) {
-      co_await runtime().sleep(runtime().up_to(between_faults_));
-      if (!runtime().one_in(3)) {
-        co_await runtime().wait_for(world_.origin().changed(), 1s);
-        const Duration aim = runtime().one_of<Duration>({100us, 2ms, 50ms});
-        co_await runtime().sleep(runtime().up_to(aim));
-      }
+      co_await await_next_fault(&world_, between_faults_);
       // A few outlast every time-out.
       const Duration outage = runtime().up_to(runtime().one_in(20) ? 100s : runtime().one_of<Duration>({10ms, 1s, 4s}));
-      episodes_.spawn(mend_later(break_something(), outage));
+      episodes_.spawn(mend_after(&runtime(), outage, break_something()));
     }
-  }
-
-  Task<void> mend_later(std::function<void()> mend, Duration outage) {
-    co_await runtime().sleep(outage);
-    mend();
   }
 
   // Gives what mends it.
   std::function<void()> break_something() {
     const size_t index = runtime().below(world_.client_count());
     ClientMachine& client = world_.client(index);
-    const auto announce = [&](std::string_view what) { playground_.trace(fmt::format("client {} {}", index, what)); };
+    const auto announce = [&](std::string_view what) { runtime().trace(fmt::format("client {} {}", index, what)); };
     const uint64_t roll = runtime().below(100);
     if (roll < 35) {
       const Cut how = runtime().one_of({Cut::reset, Cut::silent, Cut::replies});
@@ -188,11 +179,11 @@ class Run {
     }
     if (roll < 85) {
       const Crash how = runtime().one_of({Crash::process, Crash::machine});
-      playground_.trace(how == Crash::process ? "the server is killed" : "the server loses power");
+      runtime().trace(how == Crash::process ? "the server is killed" : "the server loses power");
       world_.server().crash(how);
       return [this] { world_.server().start(); };
     }
-    playground_.trace("the origin loses power");
+    runtime().trace("the origin loses power");
     crash_origin();
     return [this] { world_.origin().start(); };
   }

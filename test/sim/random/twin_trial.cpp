@@ -1,7 +1,5 @@
 #include "test/sim/random/twin_trial.h"
 
-#include <sys/stat.h>
-
 #include "common/log.h"
 #include "rpc/listing.h"
 #include "rpc/nfs_codec.h"
@@ -191,7 +189,7 @@ class TwinRun {
       file = known(file).twins;
     });
     for_each_name(args, [&](const Handle& /*directory*/, const std::string& name) { what_ += " " + name; });
-    log::debug("at {:.6f}: {}", to_seconds(dice().now().time_since_epoch()), what_);
+    dice().trace(what_);
 
     const auto expected = twin_.apply(twin_.admit(user_), twin_args);
     const auto reply = world_.run(world_.client(client_).mount().call({user_}, args));

@@ -5,7 +5,6 @@
 
 #include <cerrno>
 
-#include "common/log.h"
 #include "common/pack.h"
 #include "proxy-client/front/library_front.h"
 #include "test/sim/random/checker.h"
@@ -107,7 +106,6 @@ class VersionRun {
   VirtualRuntime& runtime() { return world_.runtime(); }
   Instant now() { return runtime().now(); }
   std::string at_origin(uint64_t file) { return world_.tree().content(std::to_string(file)).value(); }
-  void trace(std::string_view what) { log::debug("at {:.6f}: {}", to_seconds(now().time_since_epoch()), what); }
   void expect(bool holds, std::string_view what) {
     if (!holds) runtime().fail(std::string(what));
   }
@@ -116,7 +114,7 @@ class VersionRun {
   Update& add_version(size_t client, uint64_t file, std::string& content) {
     const Value number = versions_.size() + 1;
     versions_.push_back(content.replace(0, sizeof number, pack(number)));
-    trace(fmt::format("client {} makes version {} of file {}", client, number, file));
+    runtime().trace(fmt::format("client {} makes version {} of file {}", client, number, file));
     const std::vector<Effect> effects{{{Fact::Kind::version, file}, number}};
     return history_.updates.emplace_back(client, effects, Update::Outcome::unknown, now());
   }
@@ -289,7 +287,7 @@ class VersionRun {
       const size_t index = runtime().below(hosts_.size());
       const Crash how = runtime().one_of({Crash::process, Crash::machine});
       const uint64_t roll = runtime().below(10);
-      trace(fmt::format("fault {}, client {}, crash {}", roll, index, static_cast<int>(how)));
+      runtime().trace(fmt::format("fault {}, client {}, crash {}", roll, index, static_cast<int>(how)));
       if (roll < 3) world_.client(index).path().cut(runtime().one_of({Cut::reset, Cut::silent, Cut::replies}));
       if (roll >= 3 && roll < 7) crash(index, how);
       if (roll == 7 || roll == 8) world_.server().crash(how);
@@ -326,8 +324,8 @@ class VersionRun {
   std::vector<std::string> versions_;      // By number, from 1.
   std::set<Value> landed_;                 // At the origin, at some time.
   std::map<Value, Value> only_on_top_of_;  // For one that was only synced: the version that its writer opened.
-  std::deque<std::vector<Value>>
-      promises_;  // For each writer: the last version that it synced or closed, and later ones.
+  // For each writer: the last version that it synced or closed, and later ones.
+  std::deque<std::vector<Value>> promises_;
   std::deque<Host> hosts_;
   Scope watching_;
 };

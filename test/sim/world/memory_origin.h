@@ -24,7 +24,6 @@ class MemoryOrigin {
   // and any other call is made again. See OriginTree::lose_power.
   void crash(bool lucky = false);
   void start();
-  bool running() const { return running_; }
 
   // How many calls have taken effect or been refused, by NFS procedure.
   uint64_t calls(const std::string& procedure) { return calls_[procedure]; }

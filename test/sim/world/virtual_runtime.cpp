@@ -1,5 +1,7 @@
 #include "test/sim/world/virtual_runtime.h"
 
+#include "common/log.h"
+
 namespace tailorfs::sim {
 namespace {
 
@@ -35,6 +37,10 @@ Task<void> VirtualRuntime::run_on_worker(std::function<void()> work) {
 
 void VirtualRuntime::fail(std::string why) {
   if (failure_.empty()) failure_ = std::move(why);
+}
+
+void VirtualRuntime::trace(std::string_view what) const {
+  log::debug("at {:.6f}: {}", to_seconds(now_.time_since_epoch()), what);
 }
 
 void VirtualRuntime::fire_next() {

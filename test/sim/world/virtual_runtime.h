@@ -4,6 +4,7 @@
 #include <random>
 #include <stdexcept>
 #include <string>
+#include <string_view>
 #include <utility>
 
 #include "common/runtime.h"
@@ -41,6 +42,8 @@ class VirtualRuntime final : public Runtime {
   void run_for(Duration duration);
   // Makes the current run throw, at its next step.
   void fail(std::string why);
+  // Logs a line with the virtual time.
+  void trace(std::string_view what) const;
 
  private:
   class QueuedTimer;

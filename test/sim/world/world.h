@@ -44,8 +44,6 @@ class Machine {
   void crash_and_restart(Crash how = Crash::machine);
   void save_and_restart();
 
-  // From `start` until `crash`.
-  bool started() const { return started_; }
   virtual bool running() const = 0;
   MemoryDisk& disk() { return disk_; }
 
@@ -65,7 +63,7 @@ class Machine {
   World& world_;
   std::string name_;
   MemoryDisk disk_;
-  bool started_ = false;
+  bool started_ = false;  // From `start` until `crash`.
   Scope tasks_;
 };
 
