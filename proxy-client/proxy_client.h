@@ -34,7 +34,6 @@ struct PeerOptions {
 };
 
 struct ClientOptions {
-  std::string session;
   Address server;
   uint64_t cache_size = 10 * GiB;
   WriteBack write_back = WriteBack::none;  // It has no effect under close-to-open.

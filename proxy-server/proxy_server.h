@@ -14,7 +14,6 @@
 namespace tailorfs {
 
 struct ServerOptions {
-  std::string session;
   SessionTerms terms;
   Duration rescan = 30s;          // How soon a change made directly at the origin is noticed. May be kNever.
   size_t held_files = 1'000'000;  // The most that clients may cache without asking.

@@ -60,8 +60,7 @@ Task<Result<void>> RunningClient::open() {
   const Result<void> claimed = co_await claim_cache(loop_, *disk_, settings_);
   if (!claimed) co_return claimed;
 
-  ClientOptions options{.session = settings_.session,
-                        .server = settings_.client.server,
+  ClientOptions options{.server = settings_.client.server,
                         .cache_size = settings_.client.cache_size,
                         .write_back = settings_.client.write_back,
                         .flush_after = settings_.client.flush_after,

@@ -32,8 +32,7 @@ Task<Result<void>> RunningServer::open() {
   if (!origin) co_return origin.error();
   origin_ = std::move(*origin);
 
-  const ServerOptions options{
-      .session = settings_.session, .terms = settings_.terms, .rescan = settings_.server.rescan};
+  const ServerOptions options{.terms = settings_.terms, .rescan = settings_.server.rescan};
   auto proxy = co_await ProxyServer::start(loop_, *disk_, *origin_, options);
   if (!proxy && proxy.error().code == EBADMSG) {
     co_return Error{EBADMSG, fmt::format("{}; remove {} and start again, and then mount again on every client",

@@ -63,9 +63,9 @@ struct Session : Tree {
   explicit Session(Model model = Model::delegation, Duration rescan = 1h) {
     loop.run(loop.sleep(30ms));  // Newer files get versions that are good only once.
     const SessionTerms terms{.model = model, .polling = {.interval = 50ms, .max_interval = 60s}};
-    server = std::move(*loop.run(ProxyServer::start(loop, *state, *origin, {"work", terms, rescan})));
+    server = std::move(*loop.run(ProxyServer::start(loop, *state, *origin, {terms, rescan})));
     serving.spawn(server->serve(*listener));
-    client = std::move(*loop.run(ProxyClient::start(loop, *cache, network, {"work", listener->address()})));
+    client = std::move(*loop.run(ProxyClient::start(loop, *cache, network, {listener->address()})));
     REQUIRE(loop.run(client->connected()));
     root = loop.run(client->files().root());
     folder = call(LookupArgs{root, "folder"}).file;

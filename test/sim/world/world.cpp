@@ -9,7 +9,6 @@ namespace tailorfs::sim {
 namespace {
 
 constexpr uint16_t kPort = 7049;
-constexpr const char* kSession = "simulated";
 // Longer than a call from the process before can take to reach the origin.
 constexpr Duration kBootTime = 20ms;
 
@@ -153,7 +152,6 @@ World::World(WorldOptions options)
       origin_(runtime_, options.origin),
       server_(*this, options.server) {
   log::set_level(std::getenv("TAILORFS_SIM_LOG") != nullptr ? log::Level::debug : log::Level::off);
-  server_.options.session = options.client.session = kSession;
   options.client.server = {"server", kPort};
   server_.start();
   run_until([this] { return server_.running(); });

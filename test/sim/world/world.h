@@ -17,7 +17,7 @@ namespace tailorfs::sim {
 struct WorldOptions {
   uint64_t seed = 1;
   size_t clients = 2;
-  ServerOptions server;  // World fills in the session's name and the server's address.
+  ServerOptions server;
   ClientOptions client;
   PathShape path;
   PathShape site{.round_trip = 200us, .bits_per_second = 10'000'000'000};  // Between clients.
