@@ -41,7 +41,9 @@ void fold_attributes(NameLog& log, DelayedName& name) {
   const Wcc::Before content = name.change.prior.value().state;
   name.change = last->change;
   name.order = last->order;
-  name.time = last->time;
+  // Later changes to the directory may have been flushed, and its mtime must stay theirs.
+  const link::Spot& spot = last->change.to;
+  name.time = spot.empty() ? last->time : log.files().at(spot.directory).stamp.mtime.value_or(last->time);
   NewAttributes& merged = name.change.attributes;
   // The content may have been flushed between the two.
   if (name.change.prior && merged.mtime.how == NewTime::How::keep) name.change.prior->state = content;

@@ -74,6 +74,19 @@ TEST_CASE("a power cut does not put a folder's mtime back to before a change tha
   CHECK(held.maker.stat(held.work).mtime == shown);
 }
 
+TEST_CASE_METHOD(Holding, "a chmod of a delayed file does not put its folder's mtime back to that file's birth") {
+  const Handle file = maker.create("work/file", "");
+  world.run_for(1s);
+  const Handle later = make_folder("work/later");
+  // This goes through, so its folder is flushed.
+  REQUIRE(maker.call(CreateArgs{later, "fifo", FileType::fifo, {.mode = 0600}}).ok());
+  const WallTime shown = maker.stat(work).mtime;
+  REQUIRE(maker.call(SetattrArgs{file, {.mode = 0600}}).ok());
+  REQUIRE(client.proxy().status().dirty_names == 1);
+  REQUIRE(flush());
+  CHECK(other.stat(work).mtime == shown);
+}
+
 TEST_CASE_METHOD(Holding, "temporary files and folders never cross the link") {
   const uint64_t creates = world.origin().calls("CREATE") + world.origin().calls("MKDIR");
   make_folder("work/temp");
