@@ -132,10 +132,14 @@ class LocalDisk final : public Disk {
   }
 
   Result<void> sync_folder(const std::string& folder) override {
-    for (fs::path path = folder; !path.empty(); path = path.parent_path()) {
-      if (auto synced = sync_path(root_ / path); !synced) return synced;
+    Result<void> synced = sync_path(root_ / folder);
+    for (fs::path path = folder; synced && !path.empty();) {
+      path = path.parent_path();
+      synced = sync_path(root_ / path);
     }
-    return sync_path(root_);
+    if (synced || (synced.error().code != EMFILE && synced.error().code != ENFILE)) return synced;
+    // Slower, but it needs no new descriptor.
+    return syncfs(lock_.get()) == 0 ? Result<void>() : failed("sync", root_);
   }
 
   std::string path_of(const std::string& name) const override { return root_.string() + "/" + name; }
