@@ -204,7 +204,8 @@ class TlsListener final : public Listener {
 
   Task<std::unique_ptr<Stream>> accept() override {
     std::unique_ptr<Stream> stream = co_await inner_->accept();
-    make_room();
+    // The dropped one frees its buffers when it next runs, which a flood would otherwise put off.
+    if (make_room()) co_await runtime_.sleep(0s);
     auto secured = std::make_unique<TlsStream>(runtime_, *context_, std::move(stream), &SSL_set_accept_state);
     handshakes_.push_back(*secured);
     co_return std::move(secured);
@@ -212,8 +213,9 @@ class TlsListener final : public Listener {
   Address address() const override { return inner_->address(); }
 
  private:
-  // Anybody can begin a handshake, so a newcomer takes the place of the oldest that has not shown the key.
-  void make_room() {
+  // Anybody can begin a handshake, so a newcomer takes the place of the oldest that has not shown the key. Says
+  // whether it did.
+  bool make_room() {
     size_t count = 0;
     TlsStream* dropped = nullptr;
     for (ListNode* node = handshakes_.first(); node != &handshakes_; node = node->first(), ++count) {
@@ -221,10 +223,11 @@ class TlsListener final : public Listener {
       if (dropped == nullptr || (dropped->has_shown_key() && !stream->has_shown_key())) dropped = stream;
     }
     if (count == 0) crowded_.clear(fmt::format("no handshake is waiting at {} any more", address().to_string()));
-    if (count < kMostHandshakes) return;
+    if (count < kMostHandshakes) return false;
     crowded_.report(
         fmt::format("{} handshakes are unfinished at {}; dropping the oldest", count, address().to_string()));
     dropped->close();
+    return true;
   }
 
   Runtime& runtime_;

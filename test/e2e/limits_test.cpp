@@ -30,7 +30,7 @@ class Dialler {
   std::unique_ptr<Stream> joined(uint16_t port) {
     auto stream = compress_stream(loop_, secured(port), std::make_shared<WireCount>());
     Encoder hello;
-    link::encode_args(hello, link::HelloArgs{ClientId{7}});
+    link::encode_args(hello, link::HelloArgs{ClientId{++members_}});
     send(*stream, {link::kProgram, link::kVersion, link::HelloArgs::kProcedure}, hello.finish());
     REQUIRE(is_answered(*stream));
     return stream;
@@ -62,6 +62,7 @@ class Dialler {
   EventLoop loop_;
   TcpNetwork tcp_{loop_};
   std::unique_ptr<Network> tls_;
+  uint64_t members_ = 0;
   Scope unsent_;
 };
 
