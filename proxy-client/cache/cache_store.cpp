@@ -22,7 +22,7 @@ Result<void> rebuild_cache_store(Disk& disk) {
     if (is_irreplaceable(key)) kept.emplace(key, value);
   };
   const Result<void> read = lmdb_file::inspect(disk.path_of(kCacheStoreName), keep);
-  if (!read && read.error().code != EBADMSG) return read;
+  if (!read && read.error().code != EBADMSG) return read.error();
   if (Result<void> removed = disk.remove(kCacheStoreName); !removed) return removed;
   const Result<std::unique_ptr<Table>> table = disk.open_table(kCacheStoreName);
   return table ? (*table)->apply(kept) : table.error();

@@ -27,7 +27,8 @@ unpack() {
   local line count=0
   mkdir -p "$work/$1/inputs"
   while read -r line; do
-    base64 -d <<<"$line" >"$work/$1/inputs/kept-$((++count))"
+    count=$((count + 1))
+    base64 -d <<<"$line" >"$work/$1/inputs/kept-$count"
   done < <(grep -hsv '^#' "$here/corpus/$1" "$here/findings/$1")
 }
 
