@@ -3,6 +3,7 @@
 
 #include "common/local_disk.h"
 #include "common/pack.h"
+#include "netem/lab/faults.h"
 #include "test/e2e/mishaps.h"
 #include "test/support/holds.h"
 
@@ -98,6 +99,36 @@ TEST_CASE("umount fails if the cache of its dead client keeps a conflict, or can
   CHECK(holds(unmounted.errors, is_cut ? "tailorfs conflicts" : "has format 9999"));
   CHECK_FALSE(is_mounted(mount.path()));
   CHECK(read_file(session.at_origin("file")) == "old");
+}
+
+TEST_CASE("flush fails for a synced whole file whose cache.mdb is gone") {
+  Session session({.consistency = "whole-file"});
+  const Mount& mount = crash_with_synced_copy(session);
+  fs::remove(mount.invocation().settings.at("client.cache_dir") + "/cache.mdb");
+  CHECK(holds(flush(mount), "tailorfs conflicts"));
+}
+
+TEST_CASE("a server does not resume a store whose staged blocks are damaged") {
+  Session session({.consistency = "whole-file", .settings = {{"client.retry_gap", "20ms"}}});
+  ForegroundProxy& server = session.server();
+  const Mount& mount = session.add_mount();
+  const std::string content = random_bytes(600 * KiB) + "the end";
+  write_file(session.at_origin("file"), "old");
+  write_file(session.at_origin("source"), content);
+  restart_to_crash_at(server, "store-recorded");
+  auto copying = std::async(std::launch::async, [&] { return run({"cp", session.at_origin("source"), mount / "file"}); });
+  await_crash(server);
+
+  const std::string staging = fs::directory_iterator(server.folder() + "/staging")->path();
+  SECTION("a flipped bit") { flip_a_bit_in_each(staging, "the end"); }
+  SECTION("cut off") { fs::resize_file(staging, 200 * KiB); }
+  server.start();
+  CHECK(eventually([&] { return holds(server.process().errors(), "is damaged; a half stored file is held back"); }, 10s));
+  CHECK(difference(read_file(session.at_origin("file")), "old") == "");
+
+  fs::remove(session.at_origin("file"));
+  CHECK(copying.get().status != 0);
+  CHECK(difference(read_file(Json(command(mount, "conflicts", {"--json"}).output).text("/0/copy")), content) == "");
 }
 
 TEST_CASE("a server does without damaged hints, and refuses a damaged state untouched") {

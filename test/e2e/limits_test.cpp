@@ -161,6 +161,8 @@ TEST_CASE("a session file past a limit is refused in one line, within 64 MiB and
   CHECK(refuses("client: " + times(250'000, "["), "nested more than 16 levels"));
   CHECK(refuses("client: " + times(60'000, "{a: "), "nested more than 16 levels"));
   CHECK(refuses("client:\n" + times(120'000, "- "), "nested more than 16 levels"));
+  CHECK(refuses("client: [" + times(130'000, ":,") + "]", "more than 16384 names and values"));
+  CHECK(refuses(times(86'000, "? \n"), "more than 16384 names and values"));
   CHECK(refuses("? " + times(250'000, "x") + "\n: 1", "no name is that long"));
   CHECK(refuses("client: {allow: [&a " + times(100'000, "x") + times(50'000, ",*a") + "]}", "at most 4096 bytes"));
   CHECK(refuses("client: {allow: [&a " + times(4096, "x") + times(80'000, ",*a") + "]}", "at most 4096 items"));

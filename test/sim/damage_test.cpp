@@ -57,8 +57,32 @@ TEST_CASE("a whole copy that is damaged while it is open is fetched again, or fa
 
   Program(world, 1).write_file("file", pattern(content.size(), 1));
   world.run_for(1min);
+  harm(world.client(0).disk(), "copies/fetched", Harm::flipped_bit, 100 * KiB);
   std::string into(KiB, 0);
   CHECK(reader.run(reader.front().read(fd, into, 100 * KiB)) == -EIO);
+}
+
+TEST_CASE("opens go on sharing a copy that was damaged, and all of their writes are stored") {
+  World world(session(Model::whole_file));
+  std::string content = pattern(200 * KiB);
+  put_old(world, "file", content);
+  Program program(world, 0);
+  const int first = program.open("file", O_RDWR);
+  harm(world.client(0).disk(), "copies/fetched", Harm::flipped_bit, 100 * KiB);
+  SECTION("a read finds the damage") { CHECK(same(program.read(first), content)); }
+  SECTION("a write finds it, and fails once") {
+    CHECK(program.run(program.front().write(first, "X", 100 * KiB)) == -EIO);
+    world.run_for(1s);
+  }
+
+  REQUIRE(program.run(program.front().write(first, "X", 100 * KiB)) == 1);
+  const int second = program.open("file", O_RDWR);
+  REQUIRE(program.run(program.front().write(second, "Y", 0)) == 1);
+  CHECK(program.close(first) == 0);
+  CHECK(program.close(second) == 0);
+  content[100 * KiB] = 'X';
+  content[0] = 'Y';
+  CHECK(same(world.tree().content("file").value(), content));
 }
 
 TEST_CASE("a written copy that is damaged is neither read nor stored, and the rest is kept as a conflict") {

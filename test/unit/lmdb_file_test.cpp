@@ -117,8 +117,17 @@ TEST_CASE("a table with a flipped bit or a cut-off end is refused, or else is as
     flip(bit);
   }
   CHECK(refusals > 300);
-  for (size_t left = size; left > 1500;) {
-    std::filesystem::resize_file(path, left -= 1500);
+  // The numbers of the two commits, which decide which tree counts.
+  for (const size_t byte : {144, 4096 + 144}) {
+    for (size_t bit = byte * 8; bit < byte * 8 + 8; ++bit) {
+      CAPTURE(bit);
+      flip(bit);
+      check_table();
+      flip(bit);
+    }
+  }
+  for (size_t left = size; left > 0;) {
+    std::filesystem::resize_file(path, left -= std::min<size_t>(left, 1500));
     check_table();
   }
 }
