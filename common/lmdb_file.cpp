@@ -96,6 +96,16 @@ class TreeWalk {
     return is_sound_ && meta_.last_page <= 2 * taken_ + kLeakedPages;
   }
 
+  // What the tree itself gives as its commit's number, or else zero.
+  uint64_t noted_commit() {
+    uint64_t commit = 0;
+    stops_at_first_ = true;
+    walk(meta_.main, [&](std::string_view key, std::string_view stored) {
+      if (key == kCommitKey) commit = unpack<uint64_t>(unwrap(key, stored).value_or("")).value_or(0);
+    });
+    return commit;
+  }
+
  private:
   bool expect(bool holds) {
     is_sound_ = is_sound_ && holds;
@@ -178,6 +188,7 @@ class TreeWalk {
         expect(node.flags == 0);
         visit(key, page.substr(key_end, node.value_size));
       }
+      if (stops_at_first_) return;
     }
     expect(filled == page.size());
   }
@@ -187,6 +198,7 @@ class TreeWalk {
   std::vector<bool> is_taken_;
   size_t taken_ = 0;
   bool is_sound_ = true;
+  bool stops_at_first_ = false;
   // Of the tree that is being walked.
   bool has_number_keys_ = false;
   size_t entries_ = 0;
@@ -200,7 +212,11 @@ int inspect_bytes(std::string_view file, const Visitor& visit) {
   const auto second = value_at<MetaPage>(file, is_sound(first, 0) ? first.free.page_size : getpagesize());
   if (first.magic == kMagic && second.magic == kMagic && first.version > 1 && first.version == second.version)
     return EPROTO;
-  const bool uses_second = is_sound(second, 1) && (!is_sound(first, 0) || second.commit > first.commit);
+  const uint64_t noted_first = is_sound(first, 0) ? TreeWalk(file, first).noted_commit() : 0;
+  const uint64_t noted_second = is_sound(second, 1) ? TreeWalk(file, second).noted_commit() : 0;
+  const bool uses_second =
+      is_sound(second, 1) && (!is_sound(first, 0) || std::max<uint64_t>(second.commit, noted_second) >
+                                                         std::max<uint64_t>(first.commit, noted_first));
   const MetaPage& latest = uses_second ? second : first;
   if (!is_sound(latest, uses_second ? 1 : 0)) return EBADMSG;
 
@@ -209,11 +225,13 @@ int inspect_bytes(std::string_view file, const Visitor& visit) {
     const std::optional<std::string_view> value = unwrap(key, stored);
     if (!value) return;
     ++intact;
-    visit(key, *value);
+    if (key != kCommitKey) visit(key, *value);
   });
   if (pages_are_sound && intact == 0 && latest.main.entries > 1) return EPROTO;
   const bool metas_agree = is_sound(first, 0) && is_sound(second, 1) && first.free.page_size == second.free.page_size &&
-                           latest.commit - std::min(first.commit, second.commit) <= 1;
+                           latest.commit - std::min(first.commit, second.commit) <= 1 &&
+                           latest.commit == std::max(first.commit, second.commit) &&
+                           latest.commit == (uses_second ? noted_second : noted_first);
   return pages_are_sound && metas_agree && intact == latest.main.entries ? 0 : EBADMSG;
 }
 
@@ -236,14 +254,15 @@ Result<void> inspect(const std::string& path, const Visitor& visit) {
   struct stat status{};
   if (!file || fstat(file.get(), &status) != 0) return system_error("cannot open " + path);
   const auto size = static_cast<size_t>(status.st_size);
-  if (size == 0) return {};
+  const Error damaged{EBADMSG, path + " is damaged"};
+  if (size == 0) return damaged;
   void* const start = mmap(nullptr, size, PROT_READ, MAP_SHARED | MAP_POPULATE, file.get(), 0);
   if (start == MAP_FAILED) return system_error("cannot read " + path);
   const auto unmap = [size](void* mapped) { munmap(mapped, size); };
   const std::unique_ptr<void, decltype(unmap)> mapping(start, unmap);
 
   const int verdict = inspect_bytes({static_cast<const char*>(start), size}, visit);
-  if (verdict == EBADMSG) return Error{EBADMSG, path + " is damaged"};
+  if (verdict == EBADMSG) return damaged;
   if (verdict == EPROTO)
     return Error{EPROTO, path + " has a format that this tailorfs does not read; use the release that wrote it"};
   return {};

@@ -10,6 +10,7 @@
 
 #include "common/bytes.h"
 #include "common/lmdb_file.h"
+#include "common/pack.h"
 
 namespace tailorfs {
 namespace {
@@ -50,8 +51,9 @@ class LmdbTable final : public Table {
     MDB_val key = to_value(from);
     MDB_val value;
     MDB_cursor_op step = from.empty() ? MDB_FIRST : MDB_SET_RANGE;
-    while (found(mdb_cursor_get(opened, &key, &value, step)) && visit(to_view(key), checked(to_view(key), value)))
-      step = MDB_NEXT;
+    for (; found(mdb_cursor_get(opened, &key, &value, step)); step = MDB_NEXT) {
+      if (to_view(key) != lmdb_file::kCommitKey && !visit(to_view(key), checked(to_view(key), value))) return;
+    }
   }
 
   Result<void> apply(const Batch& batch) override {
@@ -59,12 +61,10 @@ class LmdbTable final : public Table {
     if (const int code = mdb_txn_begin(environment_.get(), nullptr, 0, &begun)) return failed("write", path_, code);
     Transaction writer(begun, &mdb_txn_abort);
     for (const auto& [name, text] : batch) {
-      MDB_val key = to_value(name);
-      MDB_val value = {text ? text->size() + lmdb_file::kChecksumSize : 0, nullptr};
-      const int code = text ? mdb_put(begun, table_, &key, &value, MDB_RESERVE) : mdb_del(begun, table_, &key, nullptr);
-      if (code != 0 && code != MDB_NOTFOUND) return failed("write", path_, code);
-      if (text) lmdb_file::wrap(name, *text, static_cast<char*>(value.mv_data));
+      if (const int code = change(begun, name, text)) return failed("write", path_, code);
     }
+    if (const int code = change(begun, lmdb_file::kCommitKey, pack(uint64_t{mdb_txn_id(begun)})))
+      return failed("write", path_, code);
     if (const int code = mdb_txn_commit(writer.release())) return failed("write", path_, code);
     return {};
   }
@@ -88,6 +88,15 @@ class LmdbTable final : public Table {
   }
 
  private:
+  // Gives zero or LMDB's code.
+  int change(MDB_txn* writer, std::string_view name, const std::optional<std::string>& text) const {
+    MDB_val key = to_value(name);
+    MDB_val value = {text ? text->size() + lmdb_file::kChecksumSize : 0, nullptr};
+    const int code = text ? mdb_put(writer, table_, &key, &value, MDB_RESERVE) : mdb_del(writer, table_, &key, nullptr);
+    if (text && code == 0) lmdb_file::wrap(name, *text, static_cast<char*>(value.mv_data));
+    return code == MDB_NOTFOUND ? 0 : code;
+  }
+
   // A damaged table must not pass for one that lacks the key.
   bool found(int code) const {
     if (code != 0 && code != MDB_NOTFOUND) {

@@ -21,6 +21,7 @@ namespace {
 constexpr size_t kLongestValue = 4096;
 constexpr size_t kMostItems = 4096;
 constexpr int kDeepestNesting = 16;
+constexpr int kMostNodes = 16384;
 
 Error refuse(std::string_view place, std::string_view why) { return {kWrongCall, fmt::format("{}: {}", place, why)}; }
 
@@ -52,8 +53,9 @@ std::optional<std::string_view> find_slip(std::string_view value) {
   return std::nullopt;
 }
 
-struct TooDeep {
+struct PastLimit {
   YAML::Mark mark;
+  std::string why;
 };
 
 // Walks one document without building it. Only an exception can stop yaml-cpp.
@@ -61,11 +63,12 @@ struct Survey final : YAML::EventHandler {
   using Style = YAML::EmitterStyle::value;
 
   void OnScalar(const YAML::Mark& at, const std::string&, YAML::anchor_t, const std::string&) override {
+    count(at);
     if (!first_scalar) first_scalar = at;
   }
   void OnDocumentStart(const YAML::Mark&) override {}
   void OnDocumentEnd() override {}
-  void OnNull(const YAML::Mark&, YAML::anchor_t) override {}
+  void OnNull(const YAML::Mark& at, YAML::anchor_t) override { count(at); }
   void OnAlias(const YAML::Mark&, YAML::anchor_t) override {}
   void OnSequenceStart(const YAML::Mark& at, const std::string&, YAML::anchor_t, Style) override { descend(at); }
   void OnSequenceEnd() override { --depth; }
@@ -73,14 +76,21 @@ struct Survey final : YAML::EventHandler {
   void OnMapEnd() override { --depth; }
 
   void descend(const YAML::Mark& at) {
-    if (++depth > kDeepestNesting) throw TooDeep{at};
+    count(at);
+    if (++depth > kDeepestNesting)
+      throw PastLimit{at, fmt::format("this is nested more than {} levels deep; settings need 3", kDeepestNesting)};
+  }
+  void count(const YAML::Mark& at) {
+    if (++nodes > kMostNodes)
+      throw PastLimit{at, fmt::format("the file has more than {} names and values", kMostNodes)};
   }
 
   std::optional<YAML::Mark> first_scalar;
   int depth = 0;
+  int nodes = 0;
 };
 
-void check_nesting(const std::string& text) {
+void check_limits(const std::string& text) {
   std::istringstream input(text);
   Survey survey;
   YAML::Parser(input).HandleNextDocument(survey);
@@ -177,15 +187,14 @@ class Reader {
                     "this line holds a no-break or zero-width space; type it again");
     const std::string spaced = double_spaced(text);
     try {
-      check_nesting(spaced);
+      check_limits(spaced);
       if (auto done = read_map(YAML::Load(spaced), ""); !done) return done.error();
       if (const auto mark = find_further_text(spaced)) {
         return refuse(place_of(*mark), "text follows the first YAML document; remove it, or the '---'");
       }
       return assignments_;
-    } catch (const TooDeep& failure) {
-      return refuse(place_of(failure.mark),
-                    fmt::format("this is nested more than {} levels deep; settings need 3", kDeepestNesting));
+    } catch (const PastLimit& failure) {
+      return refuse(place_of(failure.mark), failure.why);
     } catch (const YAML::Exception& failure) {
       return refuse(place_of(failure.mark), fmt::format("this is not YAML ({}); {}", failure.msg,
                                                         syntax_advice(text, line_before_spacing(failure.mark))));

@@ -20,7 +20,6 @@ constexpr const char* kOwnerNote = "owner";  // A line with a digest of the name
 constexpr const char* kUnsentNote = "unsent";
 
 Result<uint64_t> count_sealed_copies(Runtime& runtime, Disk& disk) {
-  if (!has_cache_store(disk)) return 0;
   const Result<std::unique_ptr<Store>> store = open_cache_store(runtime, disk);
   if (!store) return store.error();
   return Seals::count(**store);

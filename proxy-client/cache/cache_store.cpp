@@ -42,9 +42,4 @@ Result<std::unique_ptr<Store>> open_cache_store(Runtime& runtime, Disk& disk) {
   return Store::open(runtime, disk, kCacheStoreName, kCacheFormat);
 }
 
-bool has_cache_store(Disk& disk) {
-  const Result<std::shared_ptr<File>> file = disk.open_file(kCacheStoreName, Disk::Open::existing);
-  return file || file.error().code != ENOENT;
-}
-
 }  // namespace tailorfs

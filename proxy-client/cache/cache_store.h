@@ -11,6 +11,5 @@ constexpr const char* kLastWelcomeKey = "r";
 
 // Makes it if need be. One that is damaged starts afresh, but for the identity and the seals that are intact.
 Result<std::unique_ptr<Store>> open_cache_store(Runtime& runtime, Disk& disk);
-bool has_cache_store(Disk& disk);
 
 }  // namespace tailorfs

@@ -9,7 +9,7 @@ namespace {
 // A directory counts as busy for this long after a change or a recall.
 constexpr Duration kBusyTime = 2s;
 constexpr Duration kPoll = 2ms;
-// The longest that a recall waits for an inode to reach the kernel.
+// The longest that a recall waits for an inode to reach the kernel, or for its pages to go.
 constexpr Duration kPatience = 1s;
 
 // Unlike a full invalidation, this leaves working directories, mounts and pages under the name alone.
@@ -61,11 +61,11 @@ Task<void> FuseInvalidator::forget_nodes(std::vector<NodeId> nodes) {
   while (!outcome->succeeded) co_await outcome->known.wait();
 }
 
-Task<void> FuseInvalidator::take_back(NodeId node, [[maybe_unused]] std::shared_ptr<void> token) {
+Task<void> FuseInvalidator::take_back(NodeId node, std::shared_ptr<void> token) {
   Inode& inode = *inodes_.find(node);
   note_change(inode);
   inode.kernel_size = Inode::kUnknownSize;  // An answer on its way is about to be discarded.
-  if (open_files_.is_open(inode.file)) work_.spawn(take_back_pages(node));
+  if (open_files_.is_open(inode.file)) work_.spawn(take_back_pages(node, inode.requests == 0 ? token : nullptr));
   const bool taken = co_await take_back_attributes(node, loop_.now() + kPatience);
   if (!taken) work_.spawn(keep_taking_back_attributes(node));
   co_await take_back_names(node);
@@ -104,9 +104,11 @@ Task<void> FuseInvalidator::take_back_names(NodeId node) {
   while (loop_.now() < run_out) co_await loop_.sleep(run_out - loop_.now());
 }
 
-Task<void> FuseInvalidator::take_back_pages(NodeId node) {
+Task<void> FuseInvalidator::take_back_pages(NodeId node, [[maybe_unused]] std::shared_ptr<void> token) {
   const bool quiet = co_await await_no_request(node, loop_.now() + kPatience);
-  if (quiet) co_await drop_pages(node);
+  if (!quiet) co_return;
+  const auto outcome = notify_pages(node);
+  co_await loop_.wait_for(outcome->known, kPatience);
 }
 
 Task<bool> FuseInvalidator::await_no_request(NodeId node, Instant limit) {
@@ -127,9 +129,13 @@ void FuseInvalidator::expire_name(NodeId directory, const std::string& name) {
 }
 
 Task<bool> FuseInvalidator::drop_pages(NodeId node) {
-  const auto outcome = notify([this, node] { return fuse_lowlevel_notify_inval_inode(session_, node, 0, 0) == 0; });
+  const auto outcome = notify_pages(node);
   while (!outcome->succeeded) co_await outcome->known.wait();
   co_return outcome->succeeded.value_or(false);
+}
+
+std::shared_ptr<FuseInvalidator::Outcome> FuseInvalidator::notify_pages(NodeId node) {
+  return notify([this, node] { return fuse_lowlevel_notify_inval_inode(session_, node, 0, 0) == 0; });
 }
 
 std::shared_ptr<FuseInvalidator::Outcome> FuseInvalidator::notify_names(NodeId directory,

@@ -20,13 +20,15 @@ namespace tailorfs {
 // - Expiring a name takes its directory's lock. So names are lent for a second at most, and for far less in a directory
 //   that is being changed. A recall ends when they have been expired or have run out, whichever is first.
 // - Missing names and listings are never lent.
-// - Dropping pages takes their locks, so a recall only starts it. Opens, and reads whose attributes have expired, come
-//   to us, and check the pages' version.
+// - Dropping pages takes their locks, so a recall waits for that only if the file has no request under way, and only
+// for
+//   a while. Opens, and reads whose attributes have expired, come to us, and check the pages' version.
 //
 // What remains:
 // - The kernel installs an answer in the thread that asked, and tells us nothing. If that thread stalls for more than
 //   kSettle just then, a name can outlive its recall by its lifetime. That can mislead a stat, but never an open.
 // - A mapping of a file, or a splice from it, may show old pages until the next open, stat or read.
+// - A drop that comes after its recall can make the kernel discard a new size. One read then ends at the old size.
 // - If this process is killed while a notification waits for a lock, it cannot end before `umount -f`. To make that
 //   rare, a recall sends none about an inode on which we hold a request.
 class FuseInvalidator final : public KernelCache {
@@ -69,12 +71,13 @@ class FuseInvalidator final : public KernelCache {
 
   std::shared_ptr<Outcome> notify(std::function<bool()> send);
   std::shared_ptr<Outcome> notify_names(NodeId directory, std::vector<std::string> names);
+  std::shared_ptr<Outcome> notify_pages(NodeId node);
   Task<void> forget_nodes(std::vector<NodeId> nodes);
   Task<void> take_back(NodeId node, std::shared_ptr<void> token);
   Task<bool> take_back_attributes(NodeId node, Instant limit);
   Task<void> keep_taking_back_attributes(NodeId node);
   Task<void> take_back_names(NodeId node);
-  Task<void> take_back_pages(NodeId node);
+  Task<void> take_back_pages(NodeId node, std::shared_ptr<void> token);
   Task<bool> await_no_request(NodeId node, Instant limit);
 
   EventLoop& loop_;

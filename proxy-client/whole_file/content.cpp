@@ -60,6 +60,19 @@ void Slot::note_pages(uint64_t start, std::string_view data) {
     page_checksums_.at((start + at) / kPage) = static_cast<uint32_t>(hash64(data.substr(at, kPage)));
 }
 
+bool Slot::has_pages(uint64_t start, std::string_view data) const {
+  for (size_t at = 0; at < data.size(); at += kPage) {
+    if (static_cast<uint32_t>(hash64(data.substr(at, kPage))) != page_checksums_.at((start + at) / kPage)) return false;
+  }
+  return true;
+}
+
+void Slot::mend(std::string_view block) {
+  block = block.substr(0, length_);
+  if (!is_lost_ && block.size() == length_ && has_pages(0, block))
+    std::ignore = owner_->file_->write(index_ * kStoreBlock, block);
+}
+
 // Takes whatever the disk holds there for right.
 bool Slot::adopt_pages(uint64_t start, uint64_t end) {
   std::string data(end - start, 0);
@@ -110,10 +123,7 @@ bool Slot::read_checked(uint64_t start, std::span<char> into, bool may_wait) con
   } else if (!owner_->file_->read_from_memory(position, data)) {
     return false;
   }
-  for (size_t at = 0; at < data.size(); at += kPage) {
-    const std::string_view page = std::string_view(data.data(), data.size()).substr(at, kPage);
-    if (static_cast<uint32_t>(hash64(page)) != page_checksums_.at((pages.begin + at) / kPage)) return false;
-  }
+  if (!has_pages(pages.begin, {data.data(), data.size()})) return false;
   if (!padded.empty()) padded.copy(into.data(), into.size(), start - pages.begin);
   return true;
 }

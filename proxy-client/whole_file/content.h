@@ -28,6 +28,9 @@ class Slot {
   bool read_from_memory(uint64_t start, std::span<char> into) const;
   Result<void> read(uint64_t start, std::span<char> into) const;
 
+  // Writes `block` over what the disk has damaged, if that is what the slot should hold.
+  void mend(std::string_view block);
+
   // What a seal keeps of it.
   uint64_t checksum() const;
   // For a slot of the last run, which is lost until this has found its content. It may wait for the device.
@@ -39,7 +42,8 @@ class Slot {
   static constexpr uint64_t kPage = 4 * KiB;
 
   bool read_checked(uint64_t start, std::span<char> into, bool may_wait) const;
-  // `start` is that of a page, and `data` ends with a page or with the slot.
+  // In these two, `start` is that of a page, and `data` ends with a page or with the slot.
+  bool has_pages(uint64_t start, std::string_view data) const;
   void note_pages(uint64_t start, std::string_view data);
   bool adopt_pages(uint64_t start, uint64_t end);
   void grow_to(uint64_t length);

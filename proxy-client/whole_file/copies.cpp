@@ -128,25 +128,29 @@ void Copies::forget_clean() {
 
 Task<ReadReply> Copies::read(CopyPointer copy, uint64_t offset, uint32_t count) {
   fault_point("copy-reading");
-  const Attributes attributes = copy->attributes();
   const ByteRange range = ByteRange::at(offset, std::min(count, kMaxTransfer));
-  const Result<Bytes> data = co_await copy->content.read(parts_.runtime, range);
-  fault_point("copy-read");
-  if (data) co_return ReadReply{{{}, attributes}, *data, range.end >= attributes.size};
-  trouble_.report(data.error().message);
-  const ReadArgs args{copy->file, offset, count};
-  co_return co_await fetch_again(copy, args);
+  for (bool has_fetched = false;; has_fetched = true) {
+    const Attributes attributes = copy->attributes();
+    const Result<Bytes> data = co_await copy->content.read(parts_.runtime, range);
+    fault_point("copy-read");
+    if (data) co_return ReadReply{{{}, attributes}, *data, range.end >= attributes.size};
+    trouble_.report(data.error().message);
+    if (has_fetched) co_return failure<ReadReply>(Status::io);
+    co_await fetch_again(copy, range);
+  }
 }
 
-// For a damaged copy, which can go on for as long as the server has its version. The next open makes another.
-Task<ReadReply> Copies::fetch_again(CopyPointer copy, ReadArgs args) {
-  if (copy->local) co_return failure<ReadReply>(Status::io);
-  if (current(copy->file) == copy) current_.erase(copy->file);
-  const Version version = copy->known.version;
+// Mends the damaged blocks of a copy, where the server still has the same data.
+Task<void> Copies::fetch_again(CopyPointer copy, ByteRange range) {
   const Caller caller{copy->writer};
-  const ReadReply reply = co_await parts_.below.call(caller, args);
-  const bool is_same = reply.ok() && reply.attributes && reply.attributes->version == version;
-  co_return is_same ? reply : failure<ReadReply>(Status::io);
+  for (uint64_t at = range.begin - range.begin % link::kStoreBlock; at < range.end; at += link::kStoreBlock) {
+    const auto found = copy->content.blocks.find(at);
+    if (found == copy->content.blocks.end()) continue;
+    const std::shared_ptr<Slot> slot = found->second;
+    const ReadArgs args{copy->file, at, link::kStoreBlock};
+    const ReadReply block = co_await parts_.below.call(caller, args);
+    slot->mend(block.data.view());
+  }
 }
 
 Status Copies::write(const CopyPointer& copy, const Credential& writer, uint64_t offset, std::string_view data) {
@@ -156,6 +160,7 @@ Status Copies::write(const CopyPointer& copy, const Credential& writer, uint64_t
   fault_point("copy-writing");
   const Status status = note_change(copy, writer, copy->content.write(seals_.written(), offset, data));
   fault_point("copy-written");
+  if (status == Status::io) scope_.spawn(fetch_again(copy, ByteRange::at(offset, data.size())));
   return status;
 }
 
@@ -163,7 +168,9 @@ Status Copies::resize(const CopyPointer& copy, const Credential& writer, uint64_
   if (copy->failure != Status::ok) return copy->failure;
   if (size > kLargestCopy) return Status::file_too_big;
   if (size == 0) lost_writes_.forget(copy->file);
-  return note_change(copy, writer, copy->content.resize(seals_.written(), size));
+  const Status status = note_change(copy, writer, copy->content.resize(seals_.written(), size));
+  if (status == Status::io) scope_.spawn(fetch_again(copy, ByteRange::at(size, 1)));
+  return status;
 }
 
 // Even a change that failed may have been made in part.

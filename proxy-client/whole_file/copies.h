@@ -70,7 +70,7 @@ class Copies {
   class Closer;
 
   CopyPointer make_copy(const Handle& file, const Attributes& attributes);
-  Task<ReadReply> fetch_again(CopyPointer copy, ReadArgs args);
+  Task<void> fetch_again(CopyPointer copy, ByteRange range);
   bool is_superseded(const Copy& copy);
   Status note_change(const CopyPointer& copy, const Credential& writer, const Result<void>& outcome);
   std::shared_ptr<Edition> edition_of(const Copy& copy);

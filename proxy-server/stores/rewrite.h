@@ -20,14 +20,15 @@ struct RewritePlan {
   uint64_t old_size = 0;
   WallTime old_mtime;
   std::string staging;
-  std::vector<Piece> pieces;  // Ascending.
+  std::vector<Staging::Checksum> checksums;  // Of its blocks.
+  std::vector<Piece> pieces;                 // Ascending.
   // An append has neither.
   std::optional<uint64_t> size;
   std::optional<WallTime> mtime;
 
   static auto fields(auto& self) {
-    return std::tie(self.credential, self.file, self.old_size, self.old_mtime, self.staging, self.pieces, self.size,
-                    self.mtime);
+    return std::tie(self.credential, self.file, self.old_size, self.old_mtime, self.staging, self.checksums,
+                    self.pieces, self.size, self.mtime);
   }
 };
 

@@ -65,13 +65,12 @@ Task<void> Stores::resume(RequestId request, RewritePlan plan) {
   const Caller caller{plan.credential};
   Stagings::Pointer staged;
   for (log::Trouble trouble; !plan.staging.empty() && staged == nullptr;) {
-    if (const Result<Stagings::Pointer> reopened = stagings_.reopen(plan.staging)) {
+    const Result<Stagings::Pointer> reopened = co_await stagings_.reopen(plan.staging, plan.checksums);
+    if (reopened) {
       staged = *reopened;
-      staged->is_kept = true;
       break;
-    } else {
-      trouble.report(reopened.error().message + "; a half stored file is held back until it is removed at the origin");
     }
+    trouble.report(reopened.error().message + "; a half stored file is held back until it is removed at the origin");
     const Inspector::Sight sight = co_await files_.inspector().look(caller, plan.file);
     if (sight.status == Status::stale) co_return store_.erase(plan_key(request));
     co_await runtime_.sleep(kPauseWhenStuck);
@@ -155,7 +154,10 @@ Task<SetattrReply> Stores::change(Caller caller, Handle file, Stagings::Pointer 
   const Inspector::Sight before = co_await files_.inspector().look(caller, file);
   if (!before.attributes) co_return failure<SetattrReply>(before.status);
   RewritePlan plan{caller.credential, file, before.attributes->size, before.attributes->mtime};
-  if (staged != nullptr) plan.staging = staged->name();
+  if (staged != nullptr) {
+    plan.staging = staged->name();
+    plan.checksums = staged->checksums();
+  }
   Status status = planner(*before.attributes, plan);
   if (status == Status::ok) status = co_await record(caller, &plan, staged);
   if (status != Status::ok) co_return SetattrReply{{status}, {.after = before.attributes}};

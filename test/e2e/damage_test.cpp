@@ -116,14 +116,16 @@ TEST_CASE("a server does not resume a store whose staged blocks are damaged") {
   write_file(session.at_origin("file"), "old");
   write_file(session.at_origin("source"), content);
   restart_to_crash_at(server, "store-recorded");
-  auto copying = std::async(std::launch::async, [&] { return run({"cp", session.at_origin("source"), mount / "file"}); });
+  auto copying =
+      std::async(std::launch::async, [&] { return run({"cp", session.at_origin("source"), mount / "file"}); });
   await_crash(server);
 
   const std::string staging = fs::directory_iterator(server.folder() + "/staging")->path();
   SECTION("a flipped bit") { flip_a_bit_in_each(staging, "the end"); }
   SECTION("cut off") { fs::resize_file(staging, 200 * KiB); }
   server.start();
-  CHECK(eventually([&] { return holds(server.process().errors(), "is damaged; a half stored file is held back"); }, 10s));
+  CHECK(
+      eventually([&] { return holds(server.process().errors(), "is damaged; a half stored file is held back"); }, 10s));
   CHECK(difference(read_file(session.at_origin("file")), "old") == "");
 
   fs::remove(session.at_origin("file"));
