@@ -9,6 +9,7 @@ namespace tailorfs::journal_format {
 namespace {
 
 constexpr std::string_view kMark = "TFJ1";
+constexpr size_t kLargestRecord = 1 * MiB;  // A change of names that cancels all others has an eighth of that.
 constexpr const char* kSyncedNote = "journal-synced";
 
 std::string note_text(uint64_t sequence) { return pack(sequence, hash64(kSyncedNote, sequence)); }
@@ -21,7 +22,7 @@ uint64_t head_checksum(std::string_view packed, std::string_view segment, uint64
 bool is_possible(const JournalRecord& record) {
   using Kind = JournalRecord::Kind;
   return record.kind >= Kind::write && record.kind <= Kind::names_flushed &&
-         record.credential.group_count <= Credential::kMaxGroups &&
+         record.credential.group_count <= Credential::kMaxGroups && record.length <= kLargestRecord &&
          (record.kind != Kind::write || (record.length <= Journal::kMaxData && record.offset <= INT64_MAX));
 }
 

@@ -60,7 +60,11 @@ void recover_from(sim::VirtualRuntime& runtime, Disk& disk) {
   Journal log(runtime, disk, MiB);
   DirtyFiles dirty(runtime, log);
   NameLog names(runtime, log, dirty);
-  if (!finish(runtime, dirty.recover(std::bind_front(&NameLog::recover, &names)))) return;
+  const Journal::Visitor recover_name = [&](const JournalRecord& record, const Journal::Place& place) {
+    check(place.length <= MiB, "no record asks for much memory");
+    names.recover(record, place);
+  };
+  if (!finish(runtime, dirty.recover(recover_name))) return;
   for (const auto& [handle, file] : dirty.all()) check_sendable(*file);
 
   std::vector<uint64_t> orders;
