@@ -151,43 +151,50 @@ Task<CreateReply> DelayedFiles::serve(Caller caller, CreateArgs args) {
 }
 
 template <class Args>
-Task<typename Args::Reply> DelayedFiles::remove_name(Caller caller, Args args) {
+Task<typename Args::Reply> DelayedFiles::remove_name(Caller caller, Args args, Handle doomed) {
   const auto expecting = parts_.flusher.expect_removal();
+  parts_.dirty.note_removal(doomed, true);
   const typename Args::Reply reply = co_await pass(caller, args);
   for (const SideEffect& effect : reply.side_effects) {
     if (effect.gone) co_await parts_.flusher.discard(effect.file);
   }
+  parts_.dirty.note_removal(doomed, false);
   co_return reply;
 }
 
-Task<Status> DelayedFiles::flush_named(Caller caller, LookupArgs name, bool only_if_linked) {
+Task<Status> DelayedFiles::flush_named(Caller caller, LookupArgs name, Handle* doomed) {
   if (parts_.dirty.all().empty() && parts_.flusher.losses().empty()) co_return Status::ok;
   const LookupReply found = co_await parts_.cache.serve(caller, name, Use::browse);
-  if (!found.ok() || (only_if_linked && parts_.dirty.find(found.file) == nullptr)) co_return Status::ok;
-  if (only_if_linked && found.attributes && found.attributes->links == 1) co_return Status::ok;
+  if (!found.ok() || (doomed != nullptr && parts_.dirty.find(found.file) == nullptr)) co_return Status::ok;
+  if (doomed != nullptr && found.attributes && found.attributes->links == 1) {
+    *doomed = found.file;
+    co_return Status::ok;
+  }
   co_return co_await make_clean_for_change(found.file, parts_.runtime.now());
 }
 
 // The file's other names may be where the server cannot reach them.
 Task<RemoveReply> DelayedFiles::go_through(Caller caller, RemoveArgs args) {
   const LookupArgs victim{args.directory, args.name};
-  const Status flushed = co_await flush_named(caller, victim, true);
+  Handle doomed;
+  const Status flushed = co_await flush_named(caller, victim, &doomed);
   if (flushed != Status::ok) co_return failure<RemoveReply>(flushed);
-  co_return co_await remove_name(caller, args);
+  co_return co_await remove_name(caller, args, doomed);
 }
 
 Task<RenameReply> DelayedFiles::go_through(Caller caller, RenameArgs args) {
+  Handle doomed;
   if (!parts_.dirty.all().empty() || !parts_.flusher.losses().empty()) {
     const LookupArgs from{args.from_directory, args.from_name};
     const LookupArgs to{args.to_directory, args.to_name};
     const LookupReply replaced = co_await parts_.cache.serve(caller, to, Use::browse);
     Status flushed = Status::ok;
     // The origin must never hold an empty file where a whole one was.
-    if (replaced.ok()) flushed = co_await flush_named(caller, from, false);
-    if (replaced.ok() && flushed == Status::ok) flushed = co_await flush_named(caller, to, true);
+    if (replaced.ok()) flushed = co_await flush_named(caller, from, nullptr);
+    if (replaced.ok() && flushed == Status::ok) flushed = co_await flush_named(caller, to, &doomed);
     if (flushed != Status::ok) co_return failure<RenameReply>(flushed);
   }
-  co_return co_await remove_name(caller, args);
+  co_return co_await remove_name(caller, args, doomed);
 }
 
 Task<void> DelayedFiles::revoke(link::RecallArgs files) {

@@ -75,7 +75,7 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   Task<RenameReply> go_through(Caller caller, RenameArgs args);
   Task<SetattrReply> go_through(Caller caller, SetattrArgs args);
   template <class Args>
-  Task<typename Args::Reply> remove_name(Caller caller, Args args);
+  Task<typename Args::Reply> remove_name(Caller caller, Args args, Handle doomed);
   Task<ReadReply> read_dirty(Caller caller, ReadArgs args, Attributes attributes, DirtyFiles::Pointer file);
 
   bool delays() const { return may_delay_ && parts_.cache.model().best_delay() != Delay::never; }
@@ -87,7 +87,8 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   // Both fail if the file has lost delayed changes; see Losses. `began` is when the caller came.
   Task<Status> make_stable(Handle file, Instant began);
   Task<Status> make_clean_for_change(Handle file, Instant began);
-  Task<Status> flush_named(Caller caller, LookupArgs name, bool only_if_linked);
+  // With `doomed`, a delayed file that has no other name is not flushed, and its handle goes there.
+  Task<Status> flush_named(Caller caller, LookupArgs name, Handle* doomed);
   bool needs_flush_first(const SetattrArgs& args);
 
   Parts parts_;

@@ -43,6 +43,8 @@ void DirtyFile::apply(const JournalRecord& change, const Journal::Place& place) 
     return;
   }
 
+  is_to_go = change.kind == JournalRecord::Kind::removal && change.offset == 1;
+  if (change.kind == JournalRecord::Kind::removal) return;
   record = change;
   latest_place_ = place;
   if (change.kind == JournalRecord::Kind::times) return;

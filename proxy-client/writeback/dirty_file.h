@@ -27,7 +27,7 @@ class DirtyFile {
  public:
   DirtyFile(const JournalRecord& first, Instant now);
 
-  // A write, a resize, new times, or the news that some are flushed.
+  // A write, a resize, new times, a removal, or the news that some are flushed.
   void apply(const JournalRecord& record, const Journal::Place& place);
   void erase(ByteRange range);
   // Another writer has changed the file, as a merging model allows. Callers must notice.
@@ -52,6 +52,7 @@ class DirtyFile {
   Instant since;      // No change is older.
   uint64_t first_sequence;
   std::string unborn_because;  // If its create has been set aside.
+  bool is_to_go = false;       // Its removal was asked for, with no answer so far.
 
   // The flusher's.
   bool flushing = false;

@@ -39,7 +39,7 @@ void DirtyFiles::count(const DirtyFile& file, int sign) {
 
 void DirtyFiles::apply(const JournalRecord& record, const Journal::Place& place) {
   Pointer file = find(record.file);
-  if (record.kind == Kind::synced || (record.kind == Kind::flushed && !file)) return;
+  if (record.kind == Kind::synced || ((record.kind == Kind::flushed || record.kind == Kind::removal) && !file)) return;
   if (record.kind == Kind::resize && !record.request.empty()) resizes_.put(record.request, true);
   if (!file) {
     file = files_[record.file] = std::make_shared<DirtyFile>(record, runtime_.now());
@@ -55,6 +55,14 @@ Result<void> DirtyFiles::add(JournalRecord record, std::string_view data) {
   if (!place) return place.error();
   apply(record, *place);
   return {};
+}
+
+void DirtyFiles::note_removal(const Handle& file, bool is_asked_for) {
+  const Pointer dirty = find(file);
+  if (dirty == nullptr || dirty->is_clean() || dirty->is_to_go == is_asked_for) return;
+  JournalRecord record{.kind = Kind::removal, .offset = is_asked_for ? 1U : 0U, .file = file};
+  std::ignore = journal_.append(record);
+  apply(record, {});
 }
 
 Task<void> DirtyFiles::retire(Pointer file, uint64_t sequence) {

@@ -24,6 +24,8 @@ class DirtyFiles {
 
   // Appends a write, a resize or new times, without a sync.
   Result<void> add(JournalRecord record, std::string_view data);
+  // So that a removal whose answer a crash has lost is not taken for another writer's. It appends without a sync.
+  void note_removal(const Handle& file, bool is_asked_for);
   // The file's changes up to `sequence` are at the origin, or no longer wanted. The file leaves once none is left and
   // a crash cannot bring any back, unless the journal is broken.
   Task<void> retire(Pointer file, uint64_t sequence);

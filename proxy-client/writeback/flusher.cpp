@@ -146,6 +146,7 @@ Task<void> Flusher::flush(DirtyFiles::Pointer file) {
   Status status = Status::io;
   if (!file->damaged) status = co_await replayer_.round(file);
   while (status == Status::stale && removals_ > 0) co_await dirty_.changed.wait();
+  if (status == Status::stale && file->is_to_go) co_await discard(handle);
   if (file->is_clean()) status = Status::ok;
   if (status != Status::ok && (file->damaged || !may_pass(status))) status = co_await set_aside(file, status);
 

@@ -19,6 +19,7 @@ struct JournalRecord {
     times,          // Only `attributes` change.
     name,           // A packed DelayedName follows.
     names_flushed,  // A packed list follows, of the orders of DelayedNames that are void.
+    removal,        // `offset` is 1 before this client asks to remove the file's last name, and 0 if that has failed.
   };
 
   Kind kind = Kind::write;

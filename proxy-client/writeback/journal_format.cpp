@@ -21,7 +21,7 @@ uint64_t head_checksum(std::string_view packed, std::string_view segment, uint64
 // Anything else counts as damage, whatever its checksum.
 bool is_possible(const JournalRecord& record) {
   using Kind = JournalRecord::Kind;
-  return record.kind >= Kind::write && record.kind <= Kind::names_flushed &&
+  return record.kind >= Kind::write && record.kind <= Kind::removal &&
          record.credential.group_count <= Credential::kMaxGroups && record.length <= kLargestRecord &&
          (record.kind != Kind::write || (record.length <= Journal::kMaxData && record.offset <= INT64_MAX));
 }

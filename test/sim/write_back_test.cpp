@@ -50,6 +50,37 @@ TEST_CASE("a resize during a flush keeps the data before it") {
   CHECK(same(*test.world.tree().content("file"), expected));
 }
 
+TEST_CASE_METHOD(Delayed, "a client that dies while it removes a delayed file keeps no conflict for it") {
+  const Handle root = writer.root();
+  const bool by_rename = GENERATE(false, true);
+  REQUIRE(writer.call(CreateArgs{root, "next"}).ok());
+  client.path().cut(Cut::replies);
+  FileSystem& files = client.proxy().files();
+  {
+    Scope calls;
+    RemoveReply removed;
+    RenameReply renamed;
+    const Caller caller{kOwner};
+    if (by_rename) calls.spawn(assign(&renamed, files.call(caller, RenameArgs{root, "next", root, "file"})));
+    if (!by_rename) calls.spawn(assign(&removed, files.call(caller, RemoveArgs{root, "file"})));
+    world.run_for(1s);
+  }
+  REQUIRE(world.tree().content("file") != "old");
+  client.crash(Crash::process);
+  client.path().restore();
+  client.crash_and_restart(Crash::process);
+  CHECK(flush());
+}
+
+TEST_CASE_METHOD(Delayed, "a delayed file whose removal was refused is still kept if the origin loses it") {
+  const Caller stranger{{kOwner.uid + 1, kOwner.gid + 1}};
+  REQUIRE(world.run(client.mount().call(stranger, RemoveArgs{writer.root(), "file"})).status == Status::access);
+  client.crash(Crash::process);
+  REQUIRE(world.tree().apply(kOwner, RemoveArgs{world.tree().root(), "file"}).ok());
+  client.crash_and_restart(Crash::process);
+  CHECK(flush().error().code == ESTALE);
+}
+
 TEST_CASE("removing one of two names of a file sends its delayed changes first") {
   Delayed test;
   CHECK(test.writer.call(LinkArgs{test.file, test.writer.root(), "second"}).ok());
