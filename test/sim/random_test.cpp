@@ -106,7 +106,8 @@ TEST_CASE("random opens and closes keep the promise of whole-file", "[random]") 
   }
 }
 
-TEST_CASE("runs of opens and closes have conflicts and time-outs in them, and catch either proxy skipping its syncs") {
+TEST_CASE("runs of opens and closes have conflicts and time-outs in them, and catch either proxy skipping its syncs",
+          "[unsanitized]") {
   VersionVerdict sum;
   for (uint64_t seed = 1; seed <= 6; ++seed) {
     const VersionVerdict verdict = run_version_trial(seed);
@@ -162,7 +163,8 @@ TEST_CASE("random opens and closes with faulty peers keep the promise of whole-f
   }
 }
 
-TEST_CASE("runs with peers take, reject and keep blocks, and catch a client that does not check them") {
+TEST_CASE("runs with peers take, reject and keep blocks, and catch a client that does not check them",
+          "[unsanitized]") {
   PeerTally tally;
   Trial trial{.plant = [&](World& world) { add_faulty_peers(world, &tally); }, .cell_size = kCellForDeltas};
   const auto has_seen_all = [&] {
@@ -186,7 +188,8 @@ TEST_CASE("random calls with delayed names have the same outcomes as on a twin o
   }
 }
 
-TEST_CASE("runs beside a twin delay and refuse many changes, and catch a client that skips its syncs") {
+TEST_CASE("runs beside a twin delay and refuse many changes, and catch a client that skips its syncs",
+          "[unsanitized]") {
   TwinVerdict sum;
   bool caught = false;
   for (uint64_t seed = 1; seed <= 10; ++seed) {
@@ -208,7 +211,7 @@ TEST_CASE("random runs whose leases lapse lose no stable write, and overwrite no
   }
 }
 
-TEST_CASE("runs whose leases lapse have conflicts in them, and catch a client that skips its syncs") {
+TEST_CASE("runs whose leases lapse have conflicts in them, and catch a client that skips its syncs", "[unsanitized]") {
   uint64_t conflicts = 0;
   bool caught = false;
   for (uint64_t seed = 1; seed <= 10; ++seed) {
@@ -245,26 +248,26 @@ TEST_CASE("a seed gives the same run each time, with work and faults in it") {
   CHECK(run_trial({2, Model::polling}).bytes_on_paths != first.bytes_on_paths);
 }
 
-TEST_CASE("the checker catches an origin that skips its syncs") {
+TEST_CASE("the checker catches an origin that skips its syncs", "[unsanitized]") {
   CHECK(first_violation({.plant = [](World& world) { world.tree().skip_syncs(); }}).find(" saw ") != std::string::npos);
 }
 
-TEST_CASE("the checker catches a proxy server that skips its syncs") {
+TEST_CASE("the checker catches a proxy server that skips its syncs", "[unsanitized]") {
   CHECK(!first_violation({.plant = [](World& world) { world.server().disk().skip_table_syncs(); }}).empty());
 }
 
-TEST_CASE("the checker catches a proxy client that skips its journal's syncs") {
+TEST_CASE("the checker catches a proxy client that skips its journal's syncs", "[unsanitized]") {
   const auto plant = [](World& world) { world.client(0).disk().skip_file_syncs(); };
   CHECK(!first_violation({.model = Model::delegation, .write_back = WriteBack::data, .plant = plant}).empty());
 }
 
-TEST_CASE("the checker catches a skipped recall, and a cached reply that crossed a recall") {
+TEST_CASE("the checker catches a skipped recall, and a cached reply that crossed a recall", "[unsanitized]") {
   const Bug bug = GENERATE(Bug::skipped_recall, Bug::cached_crossing_reply);
   const auto plant = [bug](World& /*world*/) { planted_bug = bug; };
   CHECK(first_violation({.model = Model::delegation, .plant = plant}).find(" saw ") != std::string::npos);
 }
 
-TEST_CASE("the checker catches polling when it is held to the promise of close-to-open") {
+TEST_CASE("the checker catches polling when it is held to the promise of close-to-open", "[unsanitized]") {
   CHECK(first_violation({.model = Model::polling, .judged_as = Model::close_to_open}).find(" saw ") !=
         std::string::npos);
 }
