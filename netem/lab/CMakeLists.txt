@@ -5,3 +5,5 @@ tailorfs_library(tailorfs_lab)
 target_link_libraries(tailorfs_lab PUBLIC tailorfs_netem libtailorfs PkgConfig::LIBNFS PRIVATE nlohmann_json::nlohmann_json)
 set_source_files_properties(sandbox.cpp PROPERTIES
   COMPILE_DEFINITIONS TAILORFS_PROGRAM="${CMAKE_RUNTIME_OUTPUT_DIRECTORY}/tailorfs")
+# libnfs aligns the lists in its replies to only four bytes.
+target_compile_options(tailorfs_lab PRIVATE $<$<BOOL:${TAILORFS_SANITIZE}>:-fno-sanitize=alignment>)

@@ -88,7 +88,8 @@ TEST_CASE("a server that is out of file descriptors holds calls, and refuses no 
   CHECK(read_file(session.at_origin("file")) == "data");
 }
 
-TEST_CASE("a client that starts with too few file descriptors leaves what it had synced for the next start") {
+TEST_CASE("a client that starts with too few file descriptors leaves what it had synced for the next start",
+          "[unsanitized]") {
   Session session({.consistency = "whole-file"});
   const Mount& mount = crash_with_synced_copy(session);
   constexpr int kFewest = 5;
@@ -103,7 +104,7 @@ TEST_CASE("a client that starts with too few file descriptors leaves what it had
   CHECK(read_file(session.at_origin("file")) == "new");
 }
 
-TEST_CASE("steps of either proxy's clock lose no delayed write, and hide no change") {
+TEST_CASE("steps of either proxy's clock lose no delayed write, and hide no change", "[unsanitized]") {
   Session session(delaying_names());
   SteppedClock server_clock(session.server());
   ForegroundProxy& client = session.add_client();

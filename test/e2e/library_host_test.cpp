@@ -99,7 +99,7 @@ TEST_CASE("the library leaves its host's signals, output and errno alone, and lo
   CHECK(read_file(output).empty());
 }
 
-TEST_CASE("a forked child cannot use or end its parent's library session") {
+TEST_CASE("a forked child cannot use or end its parent's library session", "[unsanitized]") {
   Session session(delaying());
   Library library(session.new_client());
   library.write_file("file", "before");
