@@ -48,8 +48,14 @@ bool DelayedNames::record_attributes(DelayedName name, RequestId answers) {
 }
 
 bool DelayedNames::record_names(DelayedName name, RequestId answers) {
+  const Handle victim = name.change.victim ? name.change.victim->file : Handle();
   const std::vector<Handle> others = cancel_short_life(parts_.log, name);
-  if (!parts_.log.add(name, answers)) return false;
+  // A crash may come between the record that cancels the file and the one that drops its content.
+  if (!name.voids.empty()) parts_.dirty.note_removal(victim, true);
+  if (!parts_.log.add(name, answers)) {
+    parts_.dirty.note_removal(victim, false);
+    return false;
+  }
   for (const Handle& directory : others) {
     const Node* node = parts_.log.has(directory) ? nullptr : parts_.metadata.find(directory);
     if (node == nullptr) continue;

@@ -127,5 +127,70 @@ TEST_CASE_METHOD(Holding, "a conflict has its whole path after a restart") {
   CHECK(conflicts().contains("work/old"));
 }
 
+// Makes, extends and removes files without a pause, as through FUSE, where no call is sent again after a crash.
+Task<void> churn(VirtualRuntime* dice, FileSystem* files, Handle folder) {
+  const Caller caller{kOwner};
+  while (true) {
+    const LookupArgs name{folder, std::to_string(dice->below(6))};
+    const LookupReply found = co_await files->call(caller, name);
+    Handle file = found.file;
+    if (!found.ok()) {
+      const CreateArgs create{folder, name.name, FileType::regular, {.mode = 0644}};
+      file = (co_await files->call(caller, create)).file.value();
+    } else if (dice->one_in(2)) {
+      const RemoveArgs remove{folder, name.name};
+      co_await files->call(caller, remove);
+      continue;
+    }
+    const WriteArgs write{file, 0, Stability::file_sync, Bytes("data")};
+    co_await files->call(caller, write);
+    co_await dice->sleep(dice->up_to(100ms));
+  }
+}
+
+TEST_CASE("wherever a crash ends the journal's records of a removal, the removed file leaves no conflict") {
+  for (uint64_t kept = 0;; kept += 40) {
+    CAPTURE(kept);
+    Holding held;
+    held.maker.create("work/temporary", "data");
+    Disk& disk = held.client.disk();
+    const std::string segment = "journal/" + disk.list("journal")->back();
+    const uint64_t end = *(*disk.open_file(segment, Disk::Open::existing))->size() + kept;
+    held.maker.remove("work/temporary");
+    held.client.crash(Crash::process);
+    const std::shared_ptr<File> file = *disk.open_file(segment, Disk::Open::existing);
+    if (end >= *file->size()) {
+      CHECK(kept > 200);
+      break;
+    }
+    REQUIRE(file->truncate(end));
+    REQUIRE(disk.remove("journal-synced"));
+    held.client.crash_and_restart(Crash::process);
+    REQUIRE(held.flush());
+  }
+}
+
+TEST_CASE("a client that is killed while it makes and removes files keeps no conflict") {
+  WorldOptions options = delaying_names();
+  options.seed = GENERATE(range(1, 20));
+  options.client.flush_after = 1s;
+  CAPTURE(options.seed);
+  Holding held(options);
+  VirtualRuntime& dice = held.world.runtime();
+  for (int kills = 0; kills < 10; ++kills) {
+    {
+      Scope program;
+      program.spawn(churn(&dice, &held.client.proxy().files(), held.work));
+      held.world.run_for(dice.up_to(2s));
+      if (dice.one_in(2)) held.client.path().cut(dice.one_of({Cut::reset, Cut::replies}));
+      held.world.run_for(dice.up_to(300ms));
+    }
+    held.client.crash(Crash::process);
+    held.client.path().restore();
+    held.client.crash_and_restart(Crash::process);
+  }
+  REQUIRE(held.flush());
+}
+
 }  // namespace
 }  // namespace tailorfs::sim
