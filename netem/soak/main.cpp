@@ -41,7 +41,8 @@ class Soak {
     footprints_.emplace_back("server, since its last kill");
   }
 
-  // Says whether memory and descriptors stayed flat. All else that goes wrong fails the run.
+  // Says whether every client has drained, and memory and descriptors stayed flat. All else that goes wrong fails the
+  // run.
   bool run() {
     start_ = Clock::now();
     std::vector<std::jthread> workers;
@@ -50,14 +51,15 @@ class Soak {
     while (age() < length_) strike(random);
     workers.clear();
 
+    const bool is_drained = unmount_all();
     check_origin();
     uint64_t acknowledged = 0;
     for (const Ledger& ledger : ledgers_) acknowledged += ledger.acknowledged();
     fmt::print("{} kills of clients, {} of the server, and {} cuts of links.\n", tally_.client_kills,
                tally_.server_kills, tally_.cuts);
-    fmt::print("{} runs of fio, {} of postmark, and {} other synced writes: no wrong byte, no loss, no conflict.\n",
+    fmt::print("{} runs of fio, {} of postmark, and {} other synced writes: no wrong byte, and no loss.\n",
                tally_.fio_runs.load(), tally_.postmark_runs.load(), acknowledged);
-    return std::ranges::count_if(footprints_, &Footprint::report) == std::ssize(footprints_);
+    return std::ranges::count_if(footprints_, &Footprint::report) == std::ssize(footprints_) && is_drained;
   }
 
  private:
@@ -126,8 +128,18 @@ class Soak {
     std::fflush(stdout);
   }
 
+  // It goes on past a conflict, so that the origin is still checked.
+  bool unmount_all() {
+    bool is_drained = true;
+    for (Site& site : sites_) {
+      const lab::Outcome outcome = lab::run({"tailorfs", "umount", site.mount().path()});
+      if (outcome.status != 0) say("FAILED: " + outcome.errors);
+      is_drained = is_drained && outcome.status == 0;
+    }
+    return is_drained;
+  }
+
   void check_origin() {
-    for (Site& site : sites_) lab::output_of({"tailorfs", "umount", site.mount().path()});
     for (size_t client = 0; client < kClients; ++client) {
       ledgers_[client].check_all(session_.at_origin());
       for (const auto& [path, file] : fio_files_[client]) {
