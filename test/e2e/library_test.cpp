@@ -308,3 +308,7 @@ TEST_CASE("flush sends what a library has written to a file that is still open")
 
 }  // namespace
 }  // namespace tailorfs::lab
+
+// libtirpc decodes all padding into one static buffer, which nothing reads. Sessions of one process share that.
+// NOLINTNEXTLINE(bugprone-reserved-identifier, readability-identifier-naming)
+extern "C" const char* __tsan_default_suppressions() { return "called_from_lib:libtirpc.so\n"; }
