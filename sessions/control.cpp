@@ -117,7 +117,7 @@ Task<Result<std::string>> ControlServer::supervise(Stream& stream, const Job& jo
   std::optional<Result<std::string>> outcome;
   Condition finished;
   Scope scope;
-  scope.spawn(finish_into(job(std::move(input), &progress), &outcome, &finished));
+  scope.spawn(announce_result(job(std::move(input), &progress), &outcome, &finished));
   while (!outcome) {
     // This is also how we learn that the command has gone.
     const Result<void> told = co_await send(stream, "+" + progress + "\n");

@@ -5,6 +5,7 @@
 #include <string>
 #include <thread>
 
+#include "common/announce.h"
 #include "common/result.h"
 #include "common/runtime.h"
 #include "common/scope.h"
@@ -14,13 +15,6 @@ namespace tailorfs {
 
 constexpr Duration kCommandPatience = 15s;
 
-// For Scope::spawn. Both pointers must outlive the scope.
-template <class T>
-Task<void> finish_into(Task<Result<T>> task, std::optional<Result<T>>* result, Condition* finished) {
-  result->emplace(co_await task);
-  finished->notify_all();
-}
-
 // Cancels `task` if `whom` is silent for too long.
 template <class T>
 Task<Result<T>> with_deadline(Runtime& runtime, Task<Result<T>> task, std::string whom,
@@ -28,7 +22,7 @@ Task<Result<T>> with_deadline(Runtime& runtime, Task<Result<T>> task, std::strin
   std::optional<Result<T>> result;
   Condition finished;
   Scope scope;
-  scope.spawn(finish_into(std::move(task), &result, &finished));
+  scope.spawn(announce_result(std::move(task), &result, &finished));
   if (!result) co_await runtime.wait_for(finished, patience);
   if (!result) co_return Error{ETIMEDOUT, whom + " does not answer"};
   co_return std::move(*result);

@@ -210,7 +210,7 @@ Task<Result<void>> RunningClient::flush_until(Instant deadline) {
   std::optional<Result<void>> outcome;
   Condition finished;
   Scope scope;
-  scope.spawn(finish_into(flush_all_layers(), &outcome, &finished));
+  scope.spawn(announce_result(flush_all_layers(), &outcome, &finished));
   for (Instant last_connected = loop_.now(); !outcome;) {
     const LinkStatus link = proxy_->status().link;
     if (link.connected) last_connected = loop_.now();

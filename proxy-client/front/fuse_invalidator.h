@@ -21,8 +21,7 @@ namespace tailorfs {
 //   that is being changed. A recall ends when they have been expired or have run out, whichever is first.
 // - Missing names and listings are never lent.
 // - Dropping pages takes their locks, so a recall waits for that only if the file has no request under way, and only
-// for
-//   a while. Opens, and reads whose attributes have expired, come to us, and check the pages' version.
+//   for a while. Opens, and reads whose attributes have expired, come to us, and check the pages' version.
 //
 // What remains:
 // - The kernel installs an answer in the thread that asked, and tells us nothing. If that thread stalls for more than
