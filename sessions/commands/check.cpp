@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 #include <unistd.h>
 
+#include "common/plain_text.h"
 #include "common/tcp_network.h"
 #include "proxy-client/proxy_client.h"
 #include "proxy-server/origin/nfs_origin.h"
