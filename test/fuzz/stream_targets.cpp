@@ -7,34 +7,12 @@
 #include "rpc/record.h"
 #include "test/fuzz/input.h"
 #include "test/fuzz/targets.h"
+#include "test/support/tape.h"
 
 namespace tailorfs::fuzz {
 namespace {
 
-// Gives `text` to readers, `step` bytes at a time, and adds to it what is written.
-class Tape final : public Stream {
- public:
-  Tape(std::string& text, size_t step) : text_(text), step_(step) {}
-
-  Task<Result<size_t>> read(std::span<char> into) override {
-    if (read_ == text_.size()) co_return Error{ECONNRESET, "the tape has ended"};
-    const size_t size = text_.copy(into.data(), std::min(into.size(), step_), read_);
-    read_ += size;
-    co_return size;
-  }
-  Task<Result<void>> write(std::span<const Bytes> pieces) override {
-    for (const Bytes& piece : pieces) text_ += piece.view();
-    co_return {};
-  }
-  void close() override {}
-  Address local_address() const override { return {}; }
-  Address remote_address() const override { return {}; }
-
- private:
-  std::string& text_;
-  size_t step_;
-  size_t read_ = 0;
-};
+using test::Tape;
 
 // RFC 5531's rule, without limits.
 std::optional<std::string> take_record(std::string_view& wire) {
@@ -63,7 +41,8 @@ void check_envelope(const Bytes& record) {
 
 // Stops at an error, or after `most` bytes.
 std::string decompress(sim::VirtualRuntime& runtime, std::string wire, size_t step, size_t room, size_t most) {
-  const auto stream = compress_stream(runtime, std::make_unique<Tape>(wire, step), std::make_shared<WireCount>());
+  const auto stream =
+      compress_stream(runtime, std::make_unique<Tape>(std::move(wire), step), std::make_shared<WireCount>());
   std::string text;
   std::string buffer(room, 0);
   while (text.size() < most) {
@@ -80,7 +59,7 @@ std::string decompress(sim::VirtualRuntime& runtime, std::string wire, size_t st
 void records(std::string_view bytes) {
   Input input(bytes);
   const size_t step = 1 + input.byte();
-  std::string wire(input.rest());
+  const std::string wire(input.rest());
   sim::VirtualRuntime runtime(1);
   Tape tape(wire, step);
   uint64_t received = 0;
@@ -105,8 +84,9 @@ void decompression(std::string_view bytes) {
   const std::string split = decompress(runtime, given, step, room, 64 * room);
   check(whole.starts_with(split) || split.starts_with(whole), "the size of reads does not change what is read");
 
-  std::string wire;
-  const auto writer = compress_stream(runtime, std::make_unique<Tape>(wire, 0), std::make_shared<WireCount>());
+  auto tape = std::make_unique<Tape>();
+  const std::string& wire = tape->bytes;
+  const auto writer = compress_stream(runtime, std::move(tape), std::make_shared<WireCount>());
   const Payload pieces{Bytes(given), Bytes(split)};
   check(static_cast<bool>(finish(runtime, writer->write(pieces))), "a tape takes every write");
   check(decompress(runtime, wire, 16 * step, room + KiB, SIZE_MAX) == given + split, "what is written is read");
