@@ -38,6 +38,14 @@ class Lru {
     index_.erase(found);
   }
 
+  template <class Test>
+  void erase_if(Test is_unwanted) {
+    for (auto next = entries_.begin(); next != entries_.end();) {
+      const Entry& entry = *next++;
+      if (is_unwanted(entry.value)) erase(Key(entry.key));
+    }
+  }
+
   size_t size() const { return index_.size(); }
 
  private:

@@ -75,7 +75,7 @@ class Daemon {
     is_up_ = true;
 
     log::info("session {} is up, in process {}", settings_.session, getpid());
-    background_.spawn(shrink_when_idle(loop_));
+    background_.spawn(shrink_forever(loop_));
     co_await stop_.wait();
     co_return co_await client_->stop();
   }

@@ -88,15 +88,17 @@ UniqueFd detach_process(int log, int kept) {
   return UniqueFd(kKept);
 }
 
-Task<void> shrink_when_idle(Runtime& runtime) {
+Task<void> shrink_forever(Runtime& runtime) {
   constexpr Duration kLookInterval = 2s;
+  constexpr Duration kLongestWait = 30s;
   constexpr std::clock_t kLittleWork = CLOCKS_PER_SEC / 200;
-  for (std::clock_t at_last_trim = 0;;) {
-    const std::clock_t before = std::clock();
-    co_await runtime.sleep(kLookInterval);
-    if (std::clock() - before > kLittleWork || before - at_last_trim <= kLittleWork) continue;
+  for (std::clock_t at_last_trim = 0;; at_last_trim = std::clock()) {
+    for (Duration waited{}; waited < kLongestWait; waited += kLookInterval) {
+      const std::clock_t before = std::clock();
+      co_await runtime.sleep(kLookInterval);
+      if (std::clock() - before <= kLittleWork && before - at_last_trim > kLittleWork) break;
+    }
     malloc_trim(0);
-    at_last_trim = std::clock();
   }
 }
 

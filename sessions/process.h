@@ -27,8 +27,9 @@ constexpr int kStatusAfterSignal = 128;
 // For a child: lets go of the caller's terminal, folder and descriptors, so that nothing of the caller's waits for it
 // to end. Its output goes to `log`. Gives the new descriptor of `kept`.
 UniqueFd detach_process(int log, int kept);
-// Returns the allocator's free memory to the system each time that this process falls idle, until it is cancelled.
-Task<void> shrink_when_idle(Runtime& runtime);
+// Returns the allocator's free memory to the system each time that this process falls idle, and twice a minute.
+// Otherwise a process that is never idle would keep all that it has ever needed at once.
+Task<void> shrink_forever(Runtime& runtime);
 
 struct PipeEnds {
   static Result<PipeEnds> open();

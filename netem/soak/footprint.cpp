@@ -55,7 +55,7 @@ bool Footprint::report() const {
   const std::vector<uint64_t> memory = medians_of(memory_);
   const std::vector<uint64_t> descriptors = medians_of(descriptors_);
   const bool holds = is_flat(memory, kMemorySlack) && is_flat(descriptors, kDescriptorSlack);
-  fmt::print("{:<26}KiB {:>6}   descriptors {:>3}   {}\n", name_, fmt::join(memory, " "), fmt::join(descriptors, " "),
+  fmt::print("{:<29}KiB {:>6}   descriptors {:>3}   {}\n", name_, fmt::join(memory, " "), fmt::join(descriptors, " "),
              holds ? "flat" : "NOT FLAT");
   return holds;
 }

@@ -129,9 +129,10 @@ Task<bool> BlockCache::read(Handle file, Version version, uint64_t first_block, 
 
 // Opening a small file's local one costs as much as all the rest of its read.
 bool BlockCache::recall_small_file(Id id, const Block& block, std::span<char> into) {
-  const std::string* kept = small_files_.find(id ^ block.checksum);
-  if (kept == nullptr || kept->size() != into.size()) return false;
-  kept->copy(into.data(), into.size());
+  SmallFile* kept = small_files_.find(id ^ block.checksum);
+  if (kept == nullptr || kept->data.size() != into.size()) return false;
+  kept->data.copy(into.data(), into.size());
+  kept->last_read = runtime_.now();
   return true;
 }
 
@@ -139,7 +140,11 @@ bool BlockCache::recall_small_file(Id id, const Block& block, std::span<char> in
 void BlockCache::note_small_file(Id id, const Block& block, std::span<char> data) {
   const uint64_t key = id ^ block.checksum;
   const size_t kept = small_files_.find(key) == nullptr ? 0 : data.size();
-  small_files_.put(key, std::string(data.data(), kept), kept + kSmallFileOverhead);
+  small_files_.put(key, {std::string(data.data(), kept), runtime_.now()}, kept + kSmallFileOverhead);
+}
+
+void BlockCache::free_memory(Instant unread_since) {
+  small_files_.erase_if([&](const SmallFile& file) { return file.last_read <= unread_since; });
 }
 
 void BlockCache::note_stray_miss(const Handle& file, uint64_t block) {

@@ -47,7 +47,8 @@ class BlockCache {
 
   // Evicts down to the capacity.
   void trim();
-  void free_memory() { small_files_ = SmallFiles(kSmallFileBytes); }
+  // Of the small files that were last read no later than that.
+  void free_memory(Instant unread_since);
   uint64_t bytes() const { return order_.weight(); }
   uint64_t capacity() const { return capacity_(); }
 
@@ -73,8 +74,10 @@ class BlockCache {
     uint64_t number = 0;  // Among all stray misses.
     bool is_unwanted = false;
   };
-  // By id and checksum, so no entry is ever out of date. One that is empty has been read only once.
-  using SmallFiles = Lru<uint64_t, std::string>;
+  struct SmallFile {
+    std::string data;  // Empty while it has been read only once.
+    Instant last_read;
+  };
   static constexpr size_t kSmallFileBytes = 16 * MiB;
   static constexpr size_t kStrays = 16384;
   static constexpr size_t kOpenFiles = 128;
@@ -100,7 +103,7 @@ class BlockCache {
   std::function<uint64_t()> capacity_;
   UseOrder order_;
   Lru<Id, std::shared_ptr<File>> open_files_{kOpenFiles};
-  SmallFiles small_files_{kSmallFileBytes};
+  Lru<uint64_t, SmallFile> small_files_{kSmallFileBytes};  // By id and checksum, so no entry is ever out of date.
   Lru<uint64_t, Stray> strays_{kStrays};
   uint64_t stray_misses_ = 0;
   Instant paused_until_;

@@ -20,7 +20,7 @@ class CachedFiles {
   WalkContext walk_context();
   void stop_prefetching() {
     prefetcher_.stop();
-    fetcher_.drop_unread();
+    fetcher_.free_memory(Instant::max());
   }
 
   // Null unless it may be used without asking. The pointer holds until the next call.

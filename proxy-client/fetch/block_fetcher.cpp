@@ -8,10 +8,16 @@ constexpr uint64_t kWorthPreparing = 256 * KiB;
 constexpr uint64_t kWorthSeeking = 128 * KiB;
 constexpr uint64_t kLeastLimit = 4 * MiB;
 constexpr uint64_t kMostDisorder = 2 * MiB;  // Among the parallel reads of one sequential reader.
+constexpr Duration kLongestPause = 30s;      // A file that is not read for longer loses its place in memory.
 
 uint64_t blocks_in(uint64_t bytes) { return (bytes + kBlockSize - 1) / kBlockSize; }
 
 }  // namespace
+
+BlockFetcher::BlockFetcher(Runtime& runtime, Remote& remote, BlockCache& blocks, Window& window)
+    : runtime_(runtime), remote_(remote), blocks_(blocks), window_(window) {
+  scope_.spawn(free_memory_forever());
+}
 
 Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attributes attributes, ByteRange range,
                                                std::function<void(bool missed)> begun) {
@@ -70,8 +76,8 @@ Task<void> BlockFetcher::fill(Subject subject, uint64_t block, std::span<char> i
   const Semaphore::Permit turn = co_await pace->acquire(into.size());
   if (const bool cached = co_await blocks_.read(subject.file, subject.version, block, into); cached) co_return;
   const std::string key = subject.key(block);
-  if (const Bytes* unread = unread_.find(key)) {
-    unread->view().copy(into.data(), into.size());  // g++ 12 makes ranges::copy a loop over single bytes.
+  if (const Unread* unread = unread_.find(key)) {
+    unread->data.view().copy(into.data(), into.size());  // g++ 12 makes ranges::copy a loop over single bytes.
     co_return;
   }
   if (!fetches_.contains(key)) start({{subject, block}}, window_.overtake(into.size()));
@@ -157,7 +163,7 @@ void BlockFetcher::settle(const Wanted& wanted, std::optional<Bytes> data, DataS
   const std::shared_ptr<Fetch> state = std::move(fetches_.extract(key).mapped());
   if (data && state->has_reader &&
       (blocks_.capacity() < 4 * kMostAhead || !blocks_.has(subject.file, subject.version, block))) {
-    unread_.put(key, *data, kBlockSize);
+    unread_.put(key, {*data, subject.file, subject.version}, kBlockSize);
   }
   if (auto* reader = readers_.find(subject.file); reader != nullptr && (*reader)->subject.version == subject.version) {
     (*reader)->is_nearby = source != DataSource::server;
@@ -202,6 +208,7 @@ std::shared_ptr<BlockFetcher::Reader> BlockFetcher::note_read(const Subject& sub
   if (!goes_on) *reader = {.subject = subject, .reading_ahead = reader->reading_ahead};
   if (goes_on || range.begin == 0) reader->run += range.size();
   reader->subject = subject;
+  reader->last_read = runtime_.now();
   reader->subject.caller.priority = Priority::background;
   reader->position = std::max(reader->position, range.end);
 
@@ -212,10 +219,21 @@ std::shared_ptr<BlockFetcher::Reader> BlockFetcher::note_read(const Subject& sub
   return reader;
 }
 
-void BlockFetcher::drop_unread() {
-  prepared_ = {};
-  blocks_.free_memory();
-  unread_ = Lru<std::string, Bytes>(kMostUnread);
+void BlockFetcher::free_memory(Instant unread_since) {
+  const auto is_abandoned = [&](const auto& content) {
+    const auto* reader = readers_.find(content.file);
+    return reader == nullptr || (*reader)->subject.version != content.version || (*reader)->last_read <= unread_since;
+  };
+  if (is_abandoned(prepared_)) prepared_ = {};
+  unread_.erase_if(is_abandoned);
+  blocks_.free_memory(unread_since);
+}
+
+Task<void> BlockFetcher::free_memory_forever() {
+  while (true) {
+    co_await runtime_.sleep(kLongestPause);
+    free_memory(runtime_.now() - kLongestPause);
+  }
 }
 
 bool BlockFetcher::is_coming(const Subject& subject, uint64_t block) {

@@ -13,8 +13,7 @@ class BlockFetcher {
     bool waited = false;        // For the link.
   };
 
-  BlockFetcher(Runtime& runtime, Remote& remote, BlockCache& blocks, Window& window)
-      : runtime_(runtime), remote_(remote), blocks_(blocks), window_(window) {}
+  BlockFetcher(Runtime& runtime, Remote& remote, BlockCache& blocks, Window& window);
 
   // `range` is within the file, and not empty. `begun` hears whether anything is missing, once that is on its way.
   Task<Fetched> read(Caller caller, Handle file, Attributes attributes, ByteRange range,
@@ -71,8 +70,8 @@ class BlockFetcher {
   // it needs no settling.
   bool give_up(const Wanted& wanted);
 
-  // Frees what was read ahead into memory.
-  void drop_unread();
+  // Frees the content that is in memory for files whose last read was no later than that.
+  void free_memory(Instant unread_since);
   uint64_t prefetched_bytes() const { return prefetched_bytes_; }
 
  private:
@@ -91,9 +90,16 @@ class BlockFetcher {
     uint64_t next_block = 0;
     uint64_t end_block = 0;
     uint64_t patchy_until = 0;  // Up to here, not all is nearby.
+    Instant last_read;
     bool has_missed = false;
     bool reading_ahead = false;
     bool is_nearby = false;  // Its last block did not cross the link.
+  };
+  // A fetched block that the disk may not keep until it is read.
+  struct Unread {
+    Bytes data;
+    Handle file;
+    Version version;
   };
   // What a sequential reader of cached data is expected to want next.
   struct Prepared {
@@ -108,6 +114,7 @@ class BlockFetcher {
 
   std::shared_ptr<Reader> note_read(const Subject& subject, ByteRange range);
   uint64_t most_ahead_on_link() const;
+  Task<void> free_memory_forever();
   Task<void> prepare(std::shared_ptr<Reader> reader, uint64_t size);
   Task<void> read_ahead(std::shared_ptr<Reader> reader);
   std::shared_ptr<Fetch> expect(const Wanted& wanted, bool has_reader);
@@ -124,7 +131,7 @@ class BlockFetcher {
   Window& window_;
   Supplier* supplier_ = nullptr;
   std::unordered_map<std::string, std::shared_ptr<Fetch>> fetches_;
-  Lru<std::string, Bytes> unread_{kMostUnread};  // Fetched blocks that the disk may not keep until they are read.
+  Lru<std::string, Unread> unread_{kMostUnread};
   Lru<Handle, std::shared_ptr<Reader>> readers_{kReaders};
   Prepared prepared_;
   Scope preparing_;

@@ -82,7 +82,7 @@ Result<void> client(const SessionSource& file, const std::string& ready_file) {
   notify_ready();
   Scope scope;
   scope.spawn(announce_or_stop(first_terms(loop, running.proxy()), &announcer, &outcome, &stop));
-  scope.spawn(shrink_when_idle(loop));
+  scope.spawn(shrink_forever(loop));
   loop.run(stop.wait());
   return outcome ? loop.run(running.stop()) : outcome;
 }

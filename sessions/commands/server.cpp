@@ -25,7 +25,7 @@ Result<void> server(const SessionSource& file, const std::string& ready_file) {
   log::info("session {} serves {} on {}, with {} consistency", settings->session, settings->server.origin,
             running.address().to_string(), model_name(settings->terms.model));
   Scope scope;
-  scope.spawn(shrink_when_idle(loop));
+  scope.spawn(shrink_forever(loop));
   loop.run(stop.wait());
   loop.run(running.stop());
   return {};

@@ -78,6 +78,37 @@ TEST_CASE("a small file that is read again and again needs no disk, and follows 
   }
 }
 
+TEST_CASE("memory gives up a small file that nobody reads any more") {
+  World world(session(Model::delegation, 1));
+  put_old(world, "file", "small");
+  User user(world, 0);
+  for (int round = 0; round < 3; ++round) CHECK(user.read("file") == "small");
+  const uint64_t reads = user.machine().calls("READ");
+  user.machine().disk().corrupt_files();
+  world.run_for(2min);
+  CHECK(user.read("file") == "small");
+  CHECK(user.machine().calls("READ") == reads + 1);
+}
+
+TEST_CASE("memory keeps what was read ahead for as long as its reader goes on, however slowly") {
+  WorldOptions options = session(Model::delegation, 1);
+  options.client.cache_size = 0;
+  World world(options);
+  put_old(world, "file", pattern(4 * MiB));
+  User user(world, 0);
+  const Handle file = user.open("file");
+  uint64_t at = 0;
+  const auto read_on = [&] { at += user.call(ReadArgs{file, at, 64 * KiB}).data.size(); };
+  const auto fetched = [&] { return user.machine().proxy().status().bytes_from_server; };
+  while (at < MiB) read_on();
+  for (; at < 3 * MiB; world.run_for(10s)) read_on();
+  CHECK(fetched() == 4 * MiB);
+
+  world.run_for(2min);
+  read_on();
+  CHECK(fetched() == 4 * MiB + 64 * KiB);
+}
+
 TEST_CASE("a client that restarts with a smaller cache_size gives the space back") {
   World world(session(Model::close_to_open, 1));
   for (int index = 0; index < 8; ++index) put_old(world, std::to_string(index), pattern(MiB, index));
