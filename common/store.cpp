@@ -10,6 +10,7 @@ namespace {
 
 constexpr std::string_view kFormatKey = "!format";
 constexpr Duration kCommitDelay = 200ms;
+constexpr Duration kPauseAfterFailure = 2s;
 constexpr size_t kCommitBytes = 2 * MiB;
 constexpr size_t kBacklogBytes = 24 * MiB;
 constexpr size_t kEntryOverhead = 128;
@@ -118,10 +119,17 @@ Task<Result<void>> Store::sync() {
   co_return last_commit_;
 }
 
+Task<void> Store::sync_at_any_cost() {
+  while (true) {
+    if (const Result<void> synced = co_await sync(); synced) co_return;
+    co_await runtime_.sleep(kPauseAfterFailure);
+  }
+}
+
 Task<void> Store::commit_forever() {
   while (true) {
     while (pending_.empty() && !sync_wanted_) co_await work_.wait();
-    const Instant due = runtime_.now() + (last_commit_ ? kCommitDelay : 2s);
+    const Instant due = runtime_.now() + (last_commit_ ? kCommitDelay : kPauseAfterFailure);
     while (!sync_wanted_ && (pending_bytes_ < kCommitBytes || !last_commit_) && runtime_.now() < due) {
       co_await runtime_.wait_for(work_, due - runtime_.now());
     }

@@ -44,6 +44,10 @@ class Store {
 
   // Waits until every change so far is durable. Callers at the same time share one commit.
   Task<Result<void>> sync();
+  // The same, for as long as the disk refuses.
+  Task<void> sync_at_any_cost();
+  // Whether the key's last change is durable.
+  bool is_saved(std::string_view key) const { return !pending_.contains(key) && !committing_.contains(key); }
 
   // Whether changes come faster than the disk takes them, or it takes none. Add only what you must, then.
   bool backlogged() const;

@@ -12,6 +12,12 @@ const std::string kWrittenSlots = kCopiesFolder + "/written";
 
 std::string seal_key(uint64_t copy) { return std::string(Seals::kKeyPrefix) + pack(copy); }
 
+// An edition's slots must not be used again while a crash can bring back its seal.
+template <class T>
+Task<void> hold_during(Task<T> sync, [[maybe_unused]] std::shared_ptr<Edition> edition) {
+  static_cast<void>(co_await sync);
+}
+
 }  // namespace
 
 struct Seals::Record {
@@ -150,7 +156,7 @@ Task<Result<void>> Seals::seal(CopyPointer copy, std::shared_ptr<Edition> editio
   if (is_needed()) {
     std::shared_ptr<Edition> earlier = std::exchange(copy->sealed, edition);
     update(*copy);
-    if (earlier != nullptr) scope_.spawn(hold_until_synced(std::move(earlier)));
+    if (earlier != nullptr) scope_.spawn(hold_during(store_.sync_at_any_cost(), std::move(earlier)));
   }
   co_return co_await store_.sync();
 }
@@ -162,12 +168,8 @@ void Seals::update(const Copy& copy) {
 void Seals::erase(Copy& copy) {
   if (copy.sealed == nullptr) return;
   store_.erase(seal_key(copy.id));
-  scope_.spawn(hold_until_synced(std::exchange(copy.sealed, nullptr)));
-}
-
-// Its slots must not be used again while a crash can bring back its seal.
-Task<void> Seals::hold_until_synced([[maybe_unused]] std::shared_ptr<Edition> edition) {
-  std::ignore = co_await store_.sync();
+  // Its content is safe elsewhere, and a full disk may need its room before the store can be synced.
+  scope_.spawn(hold_during(store_.sync(), std::exchange(copy.sealed, nullptr)));
 }
 
 Task<Result<std::string>> Seals::keep_as_conflict(Content content, std::string path, std::string reason) {

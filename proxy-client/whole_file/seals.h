@@ -41,7 +41,6 @@ class Seals {
   struct Record;
 
   Record record_of(const Copy& copy, const Edition& edition) const;
-  Task<void> hold_until_synced(std::shared_ptr<Edition> edition);
 
   Runtime& runtime_;
   Disk& disk_;

@@ -70,11 +70,13 @@ Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, At
   if (const bool ours = co_await is_as_left(caller, file, base, now); !ours) co_return Status::not_sync;
   *run = run_from(caller, file, base).value_or(Run{caller.client, base.version, now.size, now.mtime});
   if (run->open && run->epoch == epoch_) co_return Status::ok;
+  const Run earlier = *run;
   run->open = true;
   run->epoch = epoch_;
   store_.put(run_key(file), pack(*run));
-  const Result<void> synced = co_await store_.sync();
-  co_return synced ? Status::ok : Status::server_fault;
+  if (const Result<void> synced = co_await store_.sync(); synced) co_return Status::ok;
+  store_.put(run_key(file), pack(earlier));  // The next call must not take it for durable.
+  co_return Status::server_fault;
 }
 
 Task<bool> Replays::explains(Run run, Caller caller, Handle file, Attributes now) {
@@ -87,9 +89,8 @@ Task<bool> Replays::explains(Run run, Caller caller, Handle file, Attributes now
 }
 
 Task<Result<void>> Replays::end_run(Handle file) {
-  const auto run = store_.load<Run>(run_key(file));
-  if (!run) co_return {};
   store_.erase(run_key(file));
+  if (store_.is_saved(run_key(file))) co_return {};
   co_return co_await store_.sync();
 }
 

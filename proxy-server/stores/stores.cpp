@@ -87,7 +87,7 @@ Task<void> Stores::resume(RequestId request, RewritePlan plan) {
     plan.old_size = plan.pieces.at(0).offset = before.attributes->size;
     plan.old_mtime = before.attributes->mtime;
     store_.put(plan_key(request), pack(plan));
-    co_await sync_at_any_cost();
+    co_await store_.sync_at_any_cost();
   }
   co_await carry_out(request, &plan, staged, false);
   co_await files_.inspector().look_after(caller, plan.file, before, Versions::Change::content);
@@ -204,15 +204,8 @@ Task<Status> Stores::carry_out(RequestId request, const RewritePlan* plan, Stagi
 Task<void> Stores::end_plan(RequestId request, Status outcome, Stagings::Pointer staged) {
   files_.intents().close(request, {outcome});
   store_.erase(plan_key(request));
-  co_await sync_at_any_cost();
+  co_await store_.sync_at_any_cost();
   if (staged != nullptr) staged->is_kept = false;
-}
-
-Task<void> Stores::sync_at_any_cost() {
-  while (true) {
-    if (const Result<void> synced = co_await store_.sync(); synced) co_return;
-    co_await runtime_.sleep(kPauseWhenStuck);
-  }
 }
 
 Task<link::DataReply> Stores::serve(Caller caller, link::DigestArgs args) {

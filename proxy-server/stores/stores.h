@@ -30,7 +30,6 @@ class Stores {
   Task<Status> record(Caller caller, const RewritePlan* plan, Stagings::Pointer staged);
   Task<Status> carry_out(RequestId request, const RewritePlan* plan, Stagings::Pointer staged, bool is_first);
   Task<void> end_plan(RequestId request, Status outcome, Stagings::Pointer staged);
-  Task<void> sync_at_any_cost();
   Task<void> resume(RequestId request, RewritePlan plan);
   Task<Status> take_snapshot(Caller caller, Handle file, Stagings::Key key);
 

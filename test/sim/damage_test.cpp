@@ -145,5 +145,30 @@ TEST_CASE("delayed data and names outlast a full disk at the server") {
   CHECK(test.world.tree().content("work/new") == "new");
 }
 
+// After a crash the server takes any state of the file for the work of a flush that it remembers as unfinished.
+TEST_CASE("a server whose disk is full lets no write overtake a flush that it cannot forget") {
+  Delayed test;
+  REQUIRE(test.flush());
+  test.other.machine().options.write_back = WriteBack::none;
+  test.other.machine().save_and_restart();
+  test.world.run_for(10s);
+  test.world.server().disk().set_full(true);
+  const WriteArgs write{test.other.open("file"), 0, Stability::file_sync, Bytes::copy_of("two")};
+  for (int round = 0; round < 2; ++round) CHECK_FALSE(test.other.call(write).ok());
+  CHECK(test.world.tree().content("file") == "new");
+  test.world.server().disk().set_full(false);
+  CHECK(test.other.call(write).ok());
+}
+
+TEST_CASE("a server whose disk is full applies no flush that it cannot remember") {
+  Delayed test;
+  test.world.server().disk().set_full(true);
+  for (int round = 0; round < 2; ++round) CHECK_FALSE(test.flush());
+  CHECK(test.world.tree().content("file") == "old");
+  test.world.server().disk().set_full(false);
+  CHECK(test.flush());
+  CHECK(test.world.tree().content("file") == "new");
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

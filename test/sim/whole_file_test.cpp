@@ -225,6 +225,19 @@ TEST_CASE("whole-file: a client whose disk is full refuses opens and writes, and
   CHECK(whole.theirs.read_file("other") == "taken");
 }
 
+TEST_CASE("whole-file: a sync that fails on a full disk leaves the one before it whole") {
+  WholeFile whole;
+  const int fd = whole.ours.replace("file", "first");
+  REQUIRE(whole.ours.sync(fd) == 0);
+  whole.ours.write(fd, 0, "later");
+  whole.client.disk().set_full(true);
+  REQUIRE(whole.ours.sync(fd) == -ENOSPC);
+  whole.world.run_for(10s);
+  whole.ours.crash(Crash::process, [&] { whole.client.disk().set_full(false); });
+  CHECK(whole.flush());
+  CHECK(whole.at_origin() == "first");
+}
+
 TEST_CASE("whole-file: after a client's crash, what was synced is stored, unless another client came between") {
   const Crash how = GENERATE(Crash::process, Crash::machine);
   WholeFile whole(pattern(500 * KiB));
