@@ -97,7 +97,7 @@ std::vector<LocalFile> CallRunner::open_operands(PendingCall& call) const {
     if (!file) {
       const int code = file.error().code;
       if (code == ENOENT) call.outcome.misplaced = operand.key;
-      call.outcome.status = code == EMFILE || code == ENFILE ? Status::jukebox : from_errno(code);
+      call.outcome.status = status_of_open(code);
       return {};
     }
     if (operand.wants_watch && file->is(FileType::directory)) {

@@ -87,16 +87,15 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public Chang
       watcher_.note(outcome.sightings);
       if (!outcome.sightings.empty()) co_await finder_.note(outcome.sightings);
       moving = {};
-      if (outcome.status == Status::jukebox) {
+      Status status = outcome.status;
+      if (outcome.misplaced) status = co_await finder_.recover(*outcome.misplaced);
+      if (status == Status::jukebox) {
         shortage_.report("this server is out of file descriptors; calls wait");
         if (effort == Effort::glance) effort = Effort::work;  // Alone, it needs the fewest.
         co_await runtime_.sleep(kDescriptorPause);
-        continue;
+      } else if (!outcome.misplaced || status != Status::ok) {
+        co_return status;
       }
-      if (!outcome.misplaced) co_return outcome.status;
-
-      const Status recovered = co_await finder_.recover(*outcome.misplaced);
-      if (recovered != Status::ok) co_return recovered;
     }
   }
 

@@ -56,7 +56,7 @@ Task<Status> FileFinder::recover(FileKey file) {
   while (!known_gone(file)) {
     const uint64_t tried_after = searches_;
     const int outcome = co_await try_places(file);
-    if (outcome != ENOENT) co_return from_errno(outcome);
+    if (outcome != ENOENT) co_return status_of_open(outcome);
     if (searches_ != tried_after || known_gone(file)) continue;
     if (searches_ > before && last_search_ != Status::ok) co_return last_search_;
     if (searches_ >= before + kMaxSearches) break;
@@ -134,6 +134,7 @@ Task<Status> FileFinder::walk() {
     const Result<Page> page = co_await runtime_.offload(read);
     if (!page) {
       const int code = page.error().code;
+      if (status_of_open(code) == Status::jukebox) co_return Status::jukebox;
       if (code == ENOENT) {
         disturbed_ = disturbed_ || places_.contains(rest.directory.inode);
       } else if (code != EACCES && code != EPERM && code != ESTALE) {

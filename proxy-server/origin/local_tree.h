@@ -57,6 +57,9 @@ inline bool is_out_of_reach(const Error& error) {
   return error.code == ENOENT || error.code == EACCES || error.code == ENOTCONN || error.code == ESTALE;
 }
 
+// The status of a call that could not open a file. Status::jukebox says to try again, once descriptors are free.
+inline Status status_of_open(int code) { return code == EMFILE || code == ENFILE ? Status::jukebox : from_errno(code); }
+
 // A directory and what lies beneath it. No member follows a symlink. All may block, are safe from any thread, and act
 // with that thread's identity.
 class LocalTree {

@@ -88,6 +88,23 @@ TEST_CASE("a server that is out of file descriptors holds calls, and refuses no 
   CHECK(read_file(session.at_origin("file")) == "data");
 }
 
+TEST_CASE("a server that is out of file descriptors holds a call for a file that it must search for") {
+  Session session({.consistency = "close-to-open"});
+  write_file(session.at_origin("file"), "data");
+  NfsCaller nfs(session.add_client().endpoint());
+  const FileHandle file = find(nfs, "file");
+  session.server().stop();
+  std::filesystem::rename(session.at_origin("file"), session.at_origin("moved"));
+  session.server().start();
+  must_work(nfs.getattr(nfs.root()));
+
+  std::optional<DescriptorShortage> shortage(std::in_place, session.server().process().pid(), 1);
+  auto asking = std::async(std::launch::async, [&] { return nfs.getattr(file).status; });
+  CHECK(eventually([&] { return holds(session.server().process().errors(), "out of file descriptors"); }));
+  shortage.reset();
+  CHECK(asking.get() == NFS3_OK);
+}
+
 TEST_CASE("a client that starts with too few file descriptors leaves what it had synced for the next start",
           "[unsanitized]") {
   Session session({.consistency = "whole-file"});
