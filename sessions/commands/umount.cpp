@@ -21,18 +21,18 @@ Error unmounted_but(const Mount& mount, const std::string& trouble) {
 }
 
 // For a client that runs on.
-Result<void> flush_only(const Mount& mount, const std::string& cache_dir, std::string_view why) {
+Result<void> flush_only(const Mount& mount, const std::string& cache_dir, std::string_view remark) {
   Result<ControlConnection> client = ControlConnection::open(cache_dir);
   const Result<std::string> flushed = client ? ask_to_drain(*client, cache_dir, kFlushRequest) : client.error();
   if (!flushed) return unmounted_but(mount, flushed.error().message);
-  fmt::print("Unmounted {}. Its client runs on, {}.\n", one_line(mount.point), one_line(why));
+  fmt::print("Unmounted {}. {}.\n", one_line(mount.point), one_line(remark));
   return {};
 }
 
 Result<void> release(ControlConnection& client, const Mount& mount, const std::string& cache_dir) {
   const Result<std::string> drained = ask_to_drain(client, cache_dir, kReleaseRequest);
   if (!drained && drained.error().code == ENOSYS)
-    return flush_only(mount, cache_dir, "since `tailorfs client` started it");
+    return flush_only(mount, cache_dir, "Its client runs on, since `tailorfs client` started it");
   client.wait_for_exit();
   if (drained) return {};
   return unmounted_but(mount, drained.error().message);
@@ -43,7 +43,7 @@ Result<void> check_all_sent(const std::string& cache_dir) {
     return Error{ENOENT, fmt::format("its cache folder {} is gone, so delayed writes may be lost", cache_dir)};
   const std::string arguments = "FILE --set client.cache_dir=" + shell_word(cache_dir);
   const Result<uint64_t> delayed = count_delayed_files(cache_dir);
-  if (!delayed) return delayed.error().code == EBUSY ? Result<void>() : delayed.error();  // A later client has it.
+  if (!delayed) return delayed.error();
   if (*delayed == 0) return check_no_conflicts(cache_dir, arguments);
   return Error{EIO, fmt::format("its client was not running; the journal in {} keeps changes to {}, so do not remove "
                                 "that folder; `tailorfs flush {}` sends them",
@@ -51,6 +51,8 @@ Result<void> check_all_sent(const std::string& cache_dir) {
 }
 
 Result<void> report_dead_client(const Mount& mount, const std::optional<std::string>& cache_dir) {
+  if (cache_dir && ControlConnection::open(*cache_dir))
+    return flush_only(mount, *cache_dir, "A later client has its cache, and runs on");
   if (const Result<void> sent = cache_dir ? check_all_sent(*cache_dir) : Result<void>(); !sent)
     return unmounted_but(mount, sent.error().message);
   fmt::print("Unmounted {}. Its client was not running; `tailorfs flush FILE` sends any writes that it had delayed.\n",
@@ -78,7 +80,7 @@ Result<void> umount(const std::string& folder) {
   if (!sibling) forget_cache_dir(*mount);
 
   if (!client) return report_dead_client(*mount, noted);
-  if (sibling) return flush_only(*mount, *cache_dir, "for " + sibling->point);
+  if (sibling) return flush_only(*mount, *cache_dir, "Its client runs on, for " + sibling->point);
   return release(*client, *mount, *cache_dir);
 }
 

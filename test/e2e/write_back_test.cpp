@@ -211,6 +211,20 @@ TEST_CASE("umount of a dead FUSE mount fails while its journal holds changes") {
   CHECK(read_file(session.at_origin("file")) == "data");
 }
 
+TEST_CASE("umount of a dead FUSE mount drains the client that has taken over its cache") {
+  Session session(delaying());
+  Mount& mount = session.add_mount();
+  write_file(mount / "file", "data");
+  crash(mount);
+  const Mount successor(mount.invocation(), session.new_folder("successor"));
+  write_file(successor / "later", "data");
+
+  CHECK(mount.unmount().status == 0);
+  CHECK(read_file(session.at_origin("file")) == "data");
+  CHECK(read_file(session.at_origin("later")) == "data");
+  CHECK(is_mounted(successor.path()));
+}
+
 TEST_CASE("a full origin fails flush and umount, and loses nothing") {
   SmallDisk origin(256 * KiB);
   Session session(delaying({{"server.export", origin.path()}}));
