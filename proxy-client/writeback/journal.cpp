@@ -171,7 +171,8 @@ Task<void> Journal::sync_once() {
   fault_point("before-journal-sync");
   if (const Result<void> synced = co_await runtime_.offload(sync_all); synced) {
     synced_to_ = sequence;
-    journal_format::note_synced(disk_, sequence);
+    if (!note_) note_ = journal_format::open_note(disk_);
+    if (note_) journal_format::note_synced(**note_, sequence);
     fault_point("after-journal-sync");
     JournalRecord mark{.kind = Kind::synced, .offset = sequence};
     if (last_is_open_) std::ignore = append(mark);

@@ -95,6 +95,7 @@ class Journal {
   Disk& disk_;
   uint64_t segment_size_;
   std::deque<std::shared_ptr<Segment>> segments_;
+  Result<std::shared_ptr<File>> note_ = Error();  // Of how far it is synced. Opened at the first sync.
   bool last_is_open_ = false;
   uint64_t sequence_ = 0;
   uint64_t sync_needed_to_ = 0;

@@ -73,10 +73,9 @@ Result<std::vector<Frame>> read_frames(Journal::Segment& segment) {
   return frames;
 }
 
-void note_synced(Disk& disk, uint64_t sequence) {
-  if (const auto note = disk.open_file(kSyncedNote, Disk::Open::or_create))
-    std::ignore = (*note)->write(0, note_text(sequence));
-}
+Result<std::shared_ptr<File>> open_note(Disk& disk) { return disk.open_file(kSyncedNote, Disk::Open::or_create); }
+
+void note_synced(File& note, uint64_t sequence) { std::ignore = note.write(0, note_text(sequence)); }
 
 Result<uint64_t> noted_as_synced(Disk& disk) {
   const auto note = disk.open_file(kSyncedNote, Disk::Open::existing);
