@@ -151,50 +151,59 @@ Task<CreateReply> DelayedFiles::serve(Caller caller, CreateArgs args) {
 }
 
 template <class Args>
-Task<typename Args::Reply> DelayedFiles::remove_name(Caller caller, Args args, Handle doomed) {
+Task<typename Args::Reply> DelayedFiles::remove_name(Caller caller, Args args, Victim victim) {
+  if (victim.flushed != Status::ok) co_return failure<typename Args::Reply>(victim.flushed);
   const auto expecting = parts_.flusher.expect_removal();
-  parts_.dirty.note_removal(doomed, true);
+  parts_.dirty.note_removal(victim.doomed, true);
   const typename Args::Reply reply = co_await pass(caller, args);
   for (const SideEffect& effect : reply.side_effects) {
     if (effect.gone) co_await parts_.flusher.discard(effect.file);
   }
-  parts_.dirty.note_removal(doomed, false);
+  parts_.dirty.note_removal(victim.doomed, false);
   co_return reply;
 }
 
-Task<Status> DelayedFiles::flush_named(Caller caller, LookupArgs name, Handle* doomed) {
-  if (parts_.dirty.all().empty() && parts_.flusher.losses().empty()) co_return Status::ok;
+bool DelayedFiles::has_unsettled_files() const {
+  return !parts_.dirty.all().empty() || !parts_.flusher.losses().empty();
+}
+
+Task<Status> DelayedFiles::flush_named(Caller caller, LookupArgs name) {
   const LookupReply found = co_await parts_.cache.serve(caller, name, Use::browse);
-  if (!found.ok() || (doomed != nullptr && parts_.dirty.find(found.file) == nullptr)) co_return Status::ok;
-  if (doomed != nullptr && found.attributes && found.attributes->links == 1) {
-    *doomed = found.file;
-    co_return Status::ok;
-  }
+  if (!found.ok()) co_return Status::ok;
   co_return co_await make_clean_for_change(found.file, parts_.runtime.now());
 }
 
-// The file's other names may be where the server cannot reach them.
+// The file's other names may be where the server cannot reach them, so only one that has none may stay delayed.
+Task<DelayedFiles::Victim> DelayedFiles::prepare_to_remove(Caller caller, LookupArgs name) {
+  const LookupReply found = co_await parts_.cache.serve(caller, name, Use::browse);
+  Victim victim;
+  if (!found.ok() || parts_.dirty.find(found.file) == nullptr) co_return victim;
+  if (found.attributes && found.attributes->links == 1) {
+    victim.doomed = found.file;
+  } else {
+    victim.flushed = co_await make_clean_for_change(found.file, parts_.runtime.now());
+  }
+  co_return victim;
+}
+
 Task<RemoveReply> DelayedFiles::go_through(Caller caller, RemoveArgs args) {
-  const LookupArgs victim{args.directory, args.name};
-  Handle doomed;
-  const Status flushed = co_await flush_named(caller, victim, &doomed);
-  if (flushed != Status::ok) co_return failure<RemoveReply>(flushed);
-  co_return co_await remove_name(caller, args, doomed);
+  const LookupArgs name{args.directory, args.name};
+  Victim victim;
+  if (has_unsettled_files()) victim = co_await prepare_to_remove(caller, name);
+  co_return co_await remove_name(caller, args, victim);
 }
 
 Task<RenameReply> DelayedFiles::go_through(Caller caller, RenameArgs args) {
-  Handle doomed;
-  if (!parts_.dirty.all().empty() || !parts_.flusher.losses().empty()) {
+  Victim victim;
+  if (has_unsettled_files()) {
     const LookupArgs from{args.from_directory, args.from_name};
     const LookupArgs to{args.to_directory, args.to_name};
     const LookupReply replaced = co_await parts_.cache.serve(caller, to, Use::browse);
-    Status flushed = Status::ok;
     // The origin must never hold an empty file where a whole one was.
-    if (replaced.ok()) flushed = co_await flush_named(caller, from, nullptr);
-    if (replaced.ok() && flushed == Status::ok) flushed = co_await flush_named(caller, to, &doomed);
-    if (flushed != Status::ok) co_return failure<RenameReply>(flushed);
+    if (replaced.ok()) victim.flushed = co_await flush_named(caller, from);
+    if (replaced.ok() && victim.flushed == Status::ok) victim = co_await prepare_to_remove(caller, to);
   }
-  co_return co_await remove_name(caller, args, doomed);
+  co_return co_await remove_name(caller, args, victim);
 }
 
 Task<void> DelayedFiles::revoke(link::RecallArgs files) {

@@ -60,6 +60,12 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   uint64_t recalls() const { return recalls_; }
 
  private:
+  // The file that a remove or a rename is about to take a name from.
+  struct Victim {
+    Status flushed = Status::ok;
+    Handle doomed;  // Set if its delayed changes will go with it.
+  };
+
   using Delay = ClientConsistency::Delay;
 
   // Serves a call from below, and lays the delayed changes over its attributes.
@@ -75,7 +81,7 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   Task<RenameReply> go_through(Caller caller, RenameArgs args);
   Task<SetattrReply> go_through(Caller caller, SetattrArgs args);
   template <class Args>
-  Task<typename Args::Reply> remove_name(Caller caller, Args args, Handle doomed);
+  Task<typename Args::Reply> remove_name(Caller caller, Args args, Victim victim);
   Task<ReadReply> read_dirty(Caller caller, ReadArgs args, Attributes attributes, DirtyFiles::Pointer file);
 
   bool delays() const { return may_delay_ && parts_.cache.model().best_delay() != Delay::never; }
@@ -87,8 +93,9 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   // Both fail if the file has lost delayed changes; see Losses. `began` is when the caller came.
   Task<Status> make_stable(Handle file, Instant began);
   Task<Status> make_clean_for_change(Handle file, Instant began);
-  // With `doomed`, a delayed file that has no other name is not flushed, and its handle goes there.
-  Task<Status> flush_named(Caller caller, LookupArgs name, Handle* doomed);
+  bool has_unsettled_files() const;
+  Task<Status> flush_named(Caller caller, LookupArgs name);
+  Task<Victim> prepare_to_remove(Caller caller, LookupArgs name);
   bool needs_flush_first(const SetattrArgs& args);
 
   Parts parts_;
