@@ -42,6 +42,9 @@ Task<Result<Bytes>> fill_from(Runtime& runtime, Bytes data, std::vector<SlotPart
 
 }  // namespace
 
+Slot::Slot(std::shared_ptr<Slots> owner, uint64_t index)
+    : owner_(std::move(owner)), index_(index), failed_syncs_(owner_->failed_syncs()) {}
+
 Slot::~Slot() {
   owner_->bytes_ -= space_for(length_);
   if (owner_->is_frozen_ || owner_->file_ == nullptr) return;
@@ -71,6 +74,16 @@ void Slot::mend(std::string_view block) {
   block = block.substr(0, length_);
   if (!is_lost_ && block.size() == length_ && has_pages(0, block))
     std::ignore = owner_->file_->write(index_ * kStoreBlock, block);
+}
+
+Result<void> Slot::renew_after_failed_sync() {
+  const uint64_t failures = owner_->failed_syncs();
+  if (failed_syncs_ == failures) return {};
+  std::string data(length_, 0);
+  Result<void> outcome = read(0, data);
+  if (outcome) outcome = owner_->file_->write(index_ * kStoreBlock, data);
+  if (outcome) failed_syncs_ = failures;
+  return outcome;
 }
 
 // Takes whatever the disk holds there for right.
@@ -167,6 +180,12 @@ Result<std::shared_ptr<Slot>> Slots::make() {
     file_ = *opened;
   }
   return std::make_shared<Slot>(shared_from_this(), free_.empty() ? end_++ : free_.extract(free_.begin()).value());
+}
+
+Result<void> Slots::sync() {
+  Result<void> synced = file_->sync();
+  if (!synced) ++failed_syncs_;
+  return synced;
 }
 
 Result<void> Content::write(Slots& slots, uint64_t offset, std::string_view data) {

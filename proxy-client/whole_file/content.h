@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <atomic>
 #include <map>
 #include <set>
 
@@ -15,7 +16,7 @@ class Slots;
 // Each of its pages has a checksum in memory, so a read of what the disk has damaged fails.
 class Slot {
  public:
-  Slot(std::shared_ptr<Slots> owner, uint64_t index) : owner_(std::move(owner)), index_(index) {}
+  Slot(std::shared_ptr<Slots> owner, uint64_t index);
   Slot(const Slot&) = delete;
   ~Slot();
 
@@ -30,6 +31,9 @@ class Slot {
 
   // Writes `block` over what the disk has damaged, if that is what the slot should hold.
   void mend(std::string_view block);
+
+  // The system may drop the pages of a failed sync, and tells only one caller. This writes them again for the next.
+  Result<void> renew_after_failed_sync();
 
   // What a seal keeps of it.
   uint64_t checksum() const;
@@ -51,6 +55,7 @@ class Slot {
   std::shared_ptr<Slots> owner_;
   uint64_t index_;
   uint64_t length_ = 0;
+  uint64_t failed_syncs_;  // The owner's, before all of it was last written.
   std::array<uint32_t, link::kStoreBlock / kPage> page_checksums_{};
   bool is_lost_ = false;
 };
@@ -64,8 +69,11 @@ class Slots : public std::enable_shared_from_this<Slots> {
   Result<std::shared_ptr<Slot>> recover(uint64_t index, uint64_t length);
   void sweep();
   Result<std::shared_ptr<Slot>> make();
-  // For a worker. Null if no slot was ever made.
-  const std::shared_ptr<File>& file() const { return file_; }
+  // False if no slot was ever made.
+  bool has_file() const { return file_ != nullptr; }
+  // For a worker. It needs the file.
+  Result<void> sync();
+  uint64_t failed_syncs() const { return failed_syncs_; }
   // From now on, freed slots keep their data: the process is ending, and the next one may want it.
   void freeze() { is_frozen_ = true; }
   uint64_t bytes() const { return bytes_; }
@@ -80,6 +88,7 @@ class Slots : public std::enable_shared_from_this<Slots> {
   std::set<uint64_t> free_;
   uint64_t end_ = 0;
   uint64_t bytes_ = 0;
+  std::atomic<uint64_t> failed_syncs_ = 0;
   bool is_frozen_ = false;
 };
 

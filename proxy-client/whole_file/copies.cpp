@@ -173,8 +173,14 @@ Status Copies::resize(const CopyPointer& copy, const Credential& writer, uint64_
   return status;
 }
 
-// Even a change that failed may have been made in part.
+// Even a change that failed may have been made in part. A clean copy takes it back, or its store would undo others'.
 Status Copies::note_change(const CopyPointer& copy, const Credential& writer, const Result<void>& outcome) {
+  if (!outcome) trouble_.report("cannot write to a local copy: " + outcome.error().message);
+  const Status status = outcome ? Status::ok : from_errno(outcome.error().code);
+  if (!outcome && !copy->local && copy->base) {
+    copy->content = *copy->base;
+    return status;
+  }
   const WallTime now = parts_.runtime.wall_time();
   if (!copy->local) {
     copy->local = {.ctime = copy->known.ctime, .version = Version{parts_.runtime.random()}};
@@ -188,9 +194,7 @@ Status Copies::note_change(const CopyPointer& copy, const Credential& writer, co
   copy->writer = writer;
   ++copy->changes;
   note_use(*copy);
-  if (outcome) return Status::ok;
-  trouble_.report("cannot write to a local copy: " + outcome.error().message);
-  return from_errno(outcome.error().code);
+  return status;
 }
 
 void Copies::follow(const CopyPointer& copy, const NewAttributes& changes, Attributes after) {

@@ -56,6 +56,7 @@ class Copies {
   Task<Status> store(CopyPointer copy);
   // Waits for the stores of a copy that nobody waits for any more.
   Task<void> settle(CopyPointer copy);
+  bool is_sealed(const Copy& copy, const Edition& edition) const { return seals_.is_durable(copy, edition); }
 
   LostWrites& lost_writes() { return lost_writes_; }
   // It changes whenever unstable writes are lost.

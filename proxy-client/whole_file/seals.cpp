@@ -145,12 +145,17 @@ Task<Result<void>> Seals::seal(CopyPointer copy, std::shared_ptr<Edition> editio
   const auto is_needed = [&] {
     return copy->is_dirty() && edition->number > (copy->sealed ? copy->sealed->number : copy->stored_changes);
   };
-  if (const std::shared_ptr<File> file = written_->file(); file != nullptr && is_needed()) {
+  if (written_->has_file() && is_needed()) {
+    const uint64_t failures = written_->failed_syncs();
+    for (const auto& [offset, slot] : edition->content.blocks) {
+      if (const Result<void> renewed = slot->renew_after_failed_sync(); !renewed) co_return renewed;
+    }
     const auto sync = [&, with_folder = !is_folder_synced_] {
-      const Result<void> synced = file->sync();
+      const Result<void> synced = written_->sync();
       return synced && with_folder ? disk_.sync_folder(kCopiesFolder) : synced;
     };
     if (const Result<void> synced = co_await runtime_.offload(sync); !synced) co_return synced;
+    if (written_->failed_syncs() != failures) co_return Error{EIO, "cannot sync " + disk_.path_of(kWrittenSlots)};
     is_folder_synced_ = true;
   }
   if (is_needed()) {
@@ -159,6 +164,10 @@ Task<Result<void>> Seals::seal(CopyPointer copy, std::shared_ptr<Edition> editio
     if (earlier != nullptr) scope_.spawn(hold_during(store_.sync_at_any_cost(), std::move(earlier)));
   }
   co_return co_await store_.sync();
+}
+
+bool Seals::is_durable(const Copy& copy, const Edition& edition) const {
+  return copy.sealed.get() == &edition && store_.is_saved(seal_key(copy.id));
 }
 
 void Seals::update(const Copy& copy) {

@@ -30,6 +30,7 @@ class Seals {
   Task<Result<std::vector<CopyPointer>>> recover();
   // Does nothing if a later edition is sealed or stored.
   Task<Result<void>> seal(CopyPointer copy, std::shared_ptr<Edition> edition);
+  bool is_durable(const Copy& copy, const Edition& edition) const;
   // Call it when the copy's base has moved on.
   void update(const Copy& copy);
   void erase(Copy& copy);

@@ -161,9 +161,10 @@ Task<WriteReply> WholeFiles::through_copies(Caller caller, WriteArgs args) {
   WriteReply reply{.count = static_cast<uint32_t>(args.data.size()), .verifier = copies_.verifier()};
   const Wcc::Before before = Wcc::Before::of(got.copy->attributes());
   reply.status = copies_.write(got.copy, caller.credential, args.offset, args.data.view());
+  // Nothing else would close what a failed write has changed.
+  if (got.copy->has_unclosed_changes()) got.copy->has_unstable_writes = true;
   if (!reply.ok()) co_return reply;
   const uint64_t changes = got.copy->changes;
-  got.copy->has_unstable_writes = true;
   if (!appends) copies_.lost_writes().note_write(args.file, ByteRange::at(args.offset, reply.count), args.stability);
   if (appends || args.stability != Stability::unstable) {
     reply.stability = Stability::file_sync;
@@ -195,7 +196,8 @@ Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
     co_await copies_.settle(copy);
     const FileReply now = co_await getattr(caller, args.file, Use::browse);
     reply = {{now.status}, {.after = now.attributes}};
-    if (copy != nullptr && !copy->closed.empty() && copy->sealed != copy->closed.back()) reply.status = Status::io;
+    if (copy != nullptr && !copy->closed.empty() && !copies_.is_sealed(*copy, *copy->closed.back()))
+      reply.status = Status::io;
   }
   reply.verifier = copies_.verifier();
   co_return reply;
@@ -203,8 +205,10 @@ Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
 
 Task<Status> WholeFiles::resize_and_close(Caller caller, CopyPointer copy, uint64_t size) {
   Status status = co_await permit(caller, copy->file, may::modify);
-  if (status == Status::ok) status = copies_.resize(copy, caller.credential, size);
-  if (status == Status::ok) status = co_await copies_.store(copy);
+  if (status != Status::ok) co_return status;
+  status = copies_.resize(copy, caller.credential, size);
+  if (status == Status::ok) co_return co_await copies_.store(copy);
+  if (copy->has_unclosed_changes() && copy->opens == 0) copy->has_unstable_writes = true;  // As for a failed write.
   co_return status;
 }
 

@@ -51,10 +51,11 @@ Task<Result<std::string>> Conflicts::keep_note(std::string path, std::string rea
   co_return co_await runtime_.offload(write);
 }
 
-uint64_t Conflicts::count() const {
+Result<uint64_t> Conflicts::count() const {
   const Result<std::vector<std::string>> names = disk_.list(std::string(ConflictFile::kFolder));
   const auto is_note = [](const std::string& name) { return name.ends_with(ConflictFile::kNoteSuffix); };
-  return names ? std::ranges::count_if(*names, is_note) : 0;
+  if (!names) return names.error();
+  return static_cast<uint64_t>(std::ranges::count_if(*names, is_note));
 }
 
 }  // namespace tailorfs

@@ -17,7 +17,7 @@ class Conflicts {
   // The same for a change that has no content but `text`.
   Task<Result<std::string>> keep_note(std::string path, std::string reason, std::string text);
   // As the folder is now, since users settle a conflict by moving its files away.
-  uint64_t count() const;
+  Result<uint64_t> count() const;
 
  private:
   Task<Result<void>> copy_base(const DirtyFile* file, ConflictFile* copy);

@@ -33,6 +33,7 @@ class DirtyFiles {
   void erase_range(DirtyFile& file, ByteRange range);
   // Whether a crash could bring back flushed changes to the file, because the journal was too broken to note that.
   bool may_come_back(const Handle& file) const;
+  bool may_any_come_back() const { return journal_.is_broken() && !unnoted_.empty(); }
   bool has_resized(const RequestId& request) { return resizes_.find(request) != nullptr; }
 
   uint64_t bytes() const { return bytes_; }

@@ -11,6 +11,7 @@ constexpr uint64_t kLeastHighMark = 1 * MiB;
 constexpr double kAssumedRate = 12.5e6;  // Bytes a second, until the link has been measured.
 constexpr Duration kRetryPause = 2s;
 constexpr Duration kReclaimStep = 20ms;
+constexpr Duration kReclaimPatience = 10s;
 
 // Whether the same replay could succeed later, with no change to the file.
 bool may_pass(Status refusal) {
@@ -247,10 +248,22 @@ Task<Result<void>> Flusher::flush_all() {
     outcome = Error{to_errno(status), fmt::format("cannot flush {}: {}; the changes are kept in the cache folder",
                                                   path_of(*file), describe(status))};
   }
-  if (const uint64_t conflicts = conflicts_.count(); outcome && conflicts > 0) {
-    outcome = Error{ESTALE,
-                    fmt::format("changes to {} file{} did not reach the origin", conflicts, conflicts == 1 ? "" : "s")};
+  if (!outcome) co_return outcome;
+
+  // The client may end next, and its next start would send them again, over whatever has been written since.
+  const Instant limit = runtime_.now() + kReclaimPatience;
+  while (dirty_.may_any_come_back() && runtime_.now() < limit) {
+    dirty_.changed.notify_all();
+    co_await runtime_.sleep(kReclaimStep);
   }
+  const Result<uint64_t> conflicts = conflicts_.count();
+  if (!conflicts) co_return conflicts.error();
+  if (*conflicts > 0) {
+    co_return Error{
+        ESTALE, fmt::format("changes to {} file{} did not reach the origin", *conflicts, *conflicts == 1 ? "" : "s")};
+  }
+  if (dirty_.may_any_come_back())
+    co_return Error{EIO, "the changes are at the origin, but the journal cannot drop them, and may send them again"};
   co_return outcome;
 }
 
@@ -278,7 +291,7 @@ void Flusher::report(ClientStatus& status) const {
   for (const auto& [handle, file] : dirty_.all())
     status.dirty_age = std::max(status.dirty_age, runtime_.now() - file->since);
   status.flush_trouble = trouble_.current();
-  status.conflicts = conflicts_.count();
+  if (const Result<uint64_t> conflicts = conflicts_.count()) status.conflicts = *conflicts;
 }
 
 }  // namespace tailorfs

@@ -18,7 +18,11 @@ std::function<void()> strike(World& world) {
   }
   if (roll < 32 && client.running()) {
     client.disk().set_full(true);
-    return [&client] { client.disk().set_full(false); };
+    return [&client, is_killed = roll < 28] {
+      if (is_killed) client.crash(Crash::process);
+      client.disk().set_full(false);
+      client.start();
+    };
   }
   if (roll < 60) {
     client.crash(Crash::process);

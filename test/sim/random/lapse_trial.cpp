@@ -120,16 +120,27 @@ class LapseRun {
       const WriteReply reply = co_await world_.client(client).mount().call(caller, args);
       runtime().trace(fmt::format("write {} gave {}", value, reply.ok() ? "ok" : tailorfs::describe(reply.status)));
       if (reply.ok()) write.acknowledged = runtime().now();
-      // An I/O error tells of a conflict.
-      if (!reply.ok() && reply.status != Status::io)
+      // An I/O error tells of a conflict, and the other two of a full disk.
+      if (!reply.ok() && reply.status != Status::io && reply.status != Status::no_space &&
+          reply.status != Status::server_fault)
         runtime().fail(describe(value) + " failed: " + tailorfs::describe(reply.status));
     }
+  }
+
+  // Now and then, and for a while before the next fault.
+  Task<void> fill_disk(Machine* machine) {
+    if (!runtime().one_in(3) || !machine->running()) co_return;
+    runtime().trace("a disk is full");
+    machine->disk().set_full(true);
+    const Duration longest = runtime().one_of<Duration>({500ms, 3 * kLease});
+    co_await runtime().sleep(runtime().up_to(longest));
   }
 
   Task<void> trouble_client(size_t index) {
     ClientMachine& client = world_.client(index);
     while (!is_over()) {
       co_await runtime().sleep(runtime().up_to(20s));
+      co_await fill_disk(&client);
       if (runtime().one_in(2)) {
         runtime().trace(fmt::format("client {} is cut off", index));
         client.path().cut(runtime().one_of({Cut::reset, Cut::silent, Cut::replies}));
@@ -138,6 +149,7 @@ class LapseRun {
         client.crash(runtime().one_of({Crash::process, Crash::machine}));
       }
       co_await runtime().sleep(runtime().up_to(4 * kLease));
+      client.disk().set_full(false);
       client.path().restore();
       client.start();
     }
@@ -146,10 +158,12 @@ class LapseRun {
   Task<void> trouble_server() {
     while (!is_over()) {
       co_await runtime().sleep(runtime().up_to(60s));
+      co_await fill_disk(&world_.server());
       co_await runtime().wait_for(world_.origin().changed(), 1s);
       runtime().trace("the server crashes");
       world_.server().crash(runtime().one_of({Crash::process, Crash::machine}));
       co_await runtime().sleep(runtime().up_to(2 * kLease));
+      world_.server().disk().set_full(false);
       world_.server().start();
     }
   }

@@ -80,6 +80,7 @@ class MemoryDisk::MemoryFile final : public File {
     for_each_page(offset, data.size(), [&](uint64_t number, uint64_t within, uint64_t part, uint64_t done) {
       failed = failed || (disk_.full_ && !image_.pages.contains(number));
       if (failed) return;
+      dropped_.erase(number);
       data.copy(image_.own_page(number).data() + within, part, done);
       image_.size = std::max(image_.size, offset + done + part);
     });
@@ -105,13 +106,23 @@ class MemoryDisk::MemoryFile final : public File {
   Result<uint64_t> size() override { return image_.size; }
 
   Result<void> sync() override {
-    if (!disk_.skips_file_syncs_) durable_ = image_;
+    if (std::exchange(disk_.fails_next_file_sync_, false)) {
+      for (const auto& [number, page] : image_.pages) {
+        if (page.get() != &durable_.page(number)) dropped_.insert(number);
+      }
+      return system_error("cannot sync a file in /disk", EIO);
+    }
+    if (disk_.skips_file_syncs_) return {};
+    const Image before = std::exchange(durable_, image_);
+    for (const uint64_t number : dropped_) {
+      if (durable_.pages.contains(number)) durable_.own_page(number) = before.page(number);
+    }
     return {};
   }
 
   void lose_power() {
     VirtualRuntime& runtime = disk_.runtime_;
-    if (runtime.one_in(2)) {
+    if (!std::exchange(dropped_, {}).empty() || runtime.one_in(2)) {
       image_ = durable_;
       return;
     }
@@ -140,6 +151,7 @@ class MemoryDisk::MemoryFile final : public File {
   MemoryDisk& disk_;
   Image image_;
   Image durable_;
+  std::set<uint64_t> dropped_;  // The pages of a failed sync.
 };
 
 struct MemoryDisk::Rows {
@@ -199,6 +211,7 @@ class MemoryDisk::MemoryTable final : public Table {
 };
 
 Result<std::shared_ptr<File>> MemoryDisk::open_file(const std::string& name, Open how) {
+  if (out_of_descriptors_) return system_error("cannot open " + path_of(name), EMFILE);
   if (!names_.contains(name)) {
     if (how == Open::existing) return system_error("cannot open " + path_of(name), ENOENT);
     if (full_) return no_space();
@@ -220,6 +233,7 @@ Result<void> MemoryDisk::remove(const std::string& name) {
 }
 
 Result<std::vector<std::string>> MemoryDisk::list(const std::string& folder) {
+  if (out_of_descriptors_) return system_error("cannot list " + path_of(folder), EMFILE);
   const std::string prefix = folder.empty() ? "" : folder + "/";
   std::set<std::string> found;
   for (auto entry = names_.lower_bound(prefix); entry != names_.end() && entry->first.starts_with(prefix); ++entry) {

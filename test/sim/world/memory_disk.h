@@ -28,6 +28,10 @@ class MemoryDisk final : public Disk {
   void corrupt_files();
   // While it is full, whatever needs space fails with ENOSPC.
   void set_full(bool full) { full_ = full; }
+  // While it is so, opening a file and listing a folder fail with EMFILE.
+  void set_out_of_descriptors(bool out) { out_of_descriptors_ = out; }
+  // With EIO. As on Linux, its pages stay readable, and no later sync saves them unless they are written again.
+  void fail_next_file_sync() { fails_next_file_sync_ = true; }
   // Bugs to plant: the syncs of files, or the commits of tables, report success and make nothing durable.
   void skip_file_syncs() { skips_file_syncs_ = true; }
   void skip_table_syncs() { skips_table_syncs_ = true; }
@@ -45,6 +49,8 @@ class MemoryDisk final : public Disk {
   Names durable_names_;
   std::map<std::string, std::shared_ptr<Rows>> tables_;
   bool full_ = false;
+  bool out_of_descriptors_ = false;
+  bool fails_next_file_sync_ = false;
   bool skips_file_syncs_ = false;
   bool skips_table_syncs_ = false;
 };

@@ -1,0 +1,121 @@
+// A client whose disk is full, fails a sync or has no descriptors left.
+#include <cerrno>
+
+#include "test/sim/delayed.h"
+#include "test/sim/program.h"
+
+namespace tailorfs::sim {
+namespace {
+
+struct WholeFileOverNfs {
+  WholeFileOverNfs() {
+    put_old(world, "file", "old");
+    file = user.open("file");
+    REQUIRE(user.read(file) == "old");
+  }
+
+  Status write_unstable(uint64_t offset, std::string_view data) {
+    return user.call(WriteArgs{file, offset, Stability::unstable, Bytes::copy_of(data)}).status;
+  }
+  Result<void> flush() { return world.run(client.proxy().flush()); }
+
+  World world{session(Model::whole_file)};
+  ClientMachine& client = world.client(0);
+  User user{world, 0};
+  Program theirs{world, 1};
+  Handle file;
+};
+
+TEST_CASE("whole-file: a WRITE that a full disk refuses hides no later version") {
+  WholeFileOverNfs test;
+  test.client.disk().set_full(true);
+  REQUIRE(test.write_unstable(0, "new") == Status::no_space);
+  test.client.disk().set_full(false);
+  test.theirs.write_file("file", "theirs");
+  CHECK(test.user.read("file") == "theirs");
+  CHECK(test.flush());
+  test.user.write(test.file, 0, "T");
+  CHECK(test.world.tree().content("file") == "Theirs");
+}
+
+TEST_CASE("whole-file: a WRITE that a full disk refuses during a store leaves no copy that is never stored") {
+  WholeFileOverNfs test;
+  REQUIRE(test.write_unstable(0, "new") == Status::ok);
+  const auto committing = test.user.begin(CommitArgs{test.file});
+  test.world.run_until([&] { return test.world.tree().content("file") == "new"; });
+  test.client.disk().set_full(true);
+  REQUIRE(test.write_unstable(MiB, "more") == Status::no_space);
+  test.client.disk().set_full(false);
+  CHECK(test.world.finish(committing).ok());
+  CHECK(test.flush());
+  test.theirs.write_file("file", "theirs");
+  CHECK(test.user.read("file") == "theirs");
+}
+
+TEST_CASE("whole-file: a program whose only change was refused by a full disk stores nothing") {
+  WholeFileOverNfs test;
+  Program ours(test.world, 0);
+  const int fd = ours.open("file", O_RDWR);
+  test.client.disk().set_full(true);
+  SECTION("a write") { REQUIRE(ours.run(ours.front().write(fd, "new", 0)) == -ENOSPC); }
+  SECTION("a truncation") { REQUIRE(ours.run(ours.front().truncate(fd, 1)) == -ENOSPC); }
+  test.theirs.write_file("file", "theirs");
+  CHECK(ours.close(fd) == 0);
+  CHECK(test.world.tree().content("file") == "theirs");
+}
+
+TEST_CASE("whole-file: a COMMIT fails while its writes are neither stored nor sealed") {
+  WholeFileOverNfs test;
+  REQUIRE(test.write_unstable(0, pattern(100 * KiB)) == Status::ok);
+  test.client.disk().set_full(true);
+  test.world.tree().set_full(true);
+  test.world.run_for(test.client.options.flush_after + 5s);
+  CHECK_FALSE(test.user.call(CommitArgs{test.file}).ok());
+}
+
+TEST_CASE("whole-file: a sync makes its file durable although another file's sync has taken the disk's error") {
+  World world(session(Model::whole_file));
+  Program program(world, 0);
+  const std::string content = pattern(100 * KiB);
+  const int fd = program.replace("file", content);
+  const int other = program.replace("other", "other");
+  world.client(0).disk().fail_next_file_sync();
+  REQUIRE(program.sync(other) == -EIO);
+  REQUIRE(program.sync(fd) == 0);
+  program.crash(Crash::machine);
+  CHECK(world.run(world.client(0).proxy().flush()));
+  CHECK(same(world.tree().content("file").value(), content));
+}
+
+TEST_CASE("flush fails if it cannot look for conflicts") {
+  Delayed test;
+  put_old(test.world, "file", "a direct writer's");
+  test.client.disk().set_out_of_descriptors(true);
+  REQUIRE_FALSE(test.flush());
+  test.client.disk().set_out_of_descriptors(false);
+  test.world.run_for(5s);
+  REQUIRE(test.flush().error().code == ESTALE);
+  test.client.disk().set_out_of_descriptors(true);
+  CHECK_FALSE(test.flush());
+}
+
+TEST_CASE("what a client with a full disk has flushed is not sent again by its next start") {
+  WorldOptions options = writing_back(Model::polling);
+  options.client.cache_size = 4 * MiB;  // For several segments.
+  Delayed test(options);
+  const Handle other = test.writer.create("other");
+  for (int round = 0; round < 6; ++round) test.writer.write(test.file, 0, pattern(64 * KiB, round));
+  test.client.disk().set_full(true);
+  test.writer.begin(WriteArgs{other, 0, Stability::unstable, Bytes(pattern(64 * KiB))});  // It breaks the journal.
+  REQUIRE(test.flush());
+  test.client.crash(Crash::process);
+  test.client.disk().set_full(false);
+  test.other.write(test.other.open("file"), 0, "later");
+  REQUIRE(test.world.run(test.other.machine().proxy().flush()));
+  test.client.crash_and_restart(Crash::process);
+  CHECK(test.flush());
+  CHECK(same(test.world.tree().content("file").value().substr(0, 5), "later"));
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
