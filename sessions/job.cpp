@@ -9,6 +9,7 @@
 #include <filesystem>
 #include <set>
 
+#include "common/bytes.h"
 #include "common/log.h"
 #include "sessions/process.h"
 #include "sessions/small_file.h"

@@ -3,7 +3,7 @@
 #include <map>
 
 #include "common/disk.h"
-#include "rpc/types.h"
+#include "rpc/operations.h"
 
 namespace tailorfs {
 
