@@ -50,7 +50,7 @@ Result<Conflict> find_conflict(const std::vector<std::string>& cache_dirs, const
 
 std::string describe_holes(const Conflict& conflict) {
   const std::span shown(conflict.missing.data(), std::min(conflict.missing.size(), kRangesShown));
-  return fmt::format("bytes {}{} were never cached, and read as zeros", fmt::join(shown, ", "),
+  return fmt::format("bytes {}{} were not cached or were damaged, and read as zeros", fmt::join(shown, ", "),
                      shown.size() < conflict.missing.size() ? " and more (see --json)" : "");
 }
 

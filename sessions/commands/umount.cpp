@@ -52,7 +52,7 @@ Result<void> check_all_sent(const std::string& cache_dir) {
 
 Result<void> report_dead_client(const Mount& mount, const std::optional<std::string>& cache_dir) {
   if (cache_dir && ControlConnection::open(*cache_dir))
-    return flush_only(mount, *cache_dir, "A later client has its cache, and runs on");
+    return flush_only(mount, *cache_dir, "A later client had taken its cache, and has flushed it");
   if (const Result<void> sent = cache_dir ? check_all_sent(*cache_dir) : Result<void>(); !sent)
     return unmounted_but(mount, sent.error().message);
   fmt::print("Unmounted {}. Its client was not running; `tailorfs flush FILE` sends any writes that it had delayed.\n",
