@@ -12,6 +12,7 @@ constexpr uint64_t kFolders = 16;
 constexpr Duration kPauseAfterFailure = 1s;
 constexpr Duration kCalm = 10s;
 constexpr size_t kStep = 1024;
+constexpr uint64_t kEvictionStep = 16 * MiB;
 constexpr size_t kSmallFileOverhead = 1024;  // More than an entry takes, which keeps the empty ones few.
 
 uint64_t id_of(const Handle& file) { return hash64(file.view()); }
@@ -310,8 +311,14 @@ void BlockCache::remove_file(Id id) {
   std::ignore = disk_.remove(file_name(id));
 }
 
-void BlockCache::trim() {
-  for (const uint64_t room = capacity(); order_.weight() > room;) {
+bool BlockCache::evict_some() {
+  const uint64_t before = bytes();
+  evict_down_to(before - std::min(before, kEvictionStep));
+  return bytes() < before;
+}
+
+void BlockCache::evict_down_to(uint64_t room) {
+  while (order_.weight() > room) {
     const auto oldest = order_.oldest();
     if (!oldest) return;
     Unpacker key(oldest->key);

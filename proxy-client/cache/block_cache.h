@@ -46,7 +46,9 @@ class BlockCache {
   void move_on(const Handle& file, Version version, std::optional<uint64_t> size = {});
 
   // Evicts down to the capacity.
-  void trim();
+  void trim() { evict_down_to(capacity()); }
+  // For a disk that is full before the cache is. Says whether there was anything to evict.
+  bool evict_some();
   // Of the small files that were last read no later than that.
   void free_memory(Instant unread_since);
   uint64_t bytes() const { return order_.weight(); }
@@ -95,6 +97,7 @@ class BlockCache {
   void erase_from(Id id, uint64_t first_block);
   void erase_block(Id id, uint64_t block);
   void remove_file(Id id);
+  void evict_down_to(uint64_t room);
   Task<void> sweep();
 
   Runtime& runtime_;

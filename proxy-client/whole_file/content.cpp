@@ -113,7 +113,11 @@ Result<void> Slot::write(uint64_t start, std::string_view data) {
     data.copy(&padded[start - pages.begin], data.size());
     data = padded;
   }
-  Result<void> written = owner_->file_->write(index_ * kStoreBlock + pages.begin, data);
+  const auto is_full = [](const Error& error) { return error.code == ENOSPC || error.code == EDQUOT; };
+  Result<void> written;
+  do {
+    written = owner_->file_->write(index_ * kStoreBlock + pages.begin, data);
+  } while (is_full(written.error()) && owner_->make_room_());
   if (written) {
     note_pages(pages.begin, data);
     grow_to(end);

@@ -63,7 +63,11 @@ class Slot {
 // One sparse local file, cut into slots.
 class Slots : public std::enable_shared_from_this<Slots> {
  public:
-  Slots(Disk& disk, std::string name) : disk_(disk), name_(std::move(name)) {}
+  // Frees some of a full disk, or says that it cannot. It may free slots.
+  using RoomMaker = std::function<bool()>;
+
+  Slots(Disk& disk, std::string name, RoomMaker make_room)
+      : disk_(disk), name_(std::move(name)), make_room_(std::move(make_room)) {}
 
   // Takes over a slot of the last run. Then `sweep` frees the rest, and only then may slots be made.
   Result<std::shared_ptr<Slot>> recover(uint64_t index, uint64_t length);
@@ -83,6 +87,7 @@ class Slots : public std::enable_shared_from_this<Slots> {
 
   Disk& disk_;
   std::string name_;
+  RoomMaker make_room_;
   std::shared_ptr<File> file_;
   std::map<uint64_t, std::weak_ptr<Slot>> recovered_;
   std::set<uint64_t> free_;

@@ -18,7 +18,7 @@ Copies::Copies(Parts parts, const ClientOptions& options)
     : parts_(parts),
       idle_bytes_(options.cache_size / 4),
       flush_after_(options.flush_after),
-      seals_(parts.runtime, parts.disk, parts.store),
+      seals_(parts.runtime, parts.disk, parts.store, [this] { return make_room(); }),
       transfers_(parts.runtime, parts.below, parts.cache.remote(), parts.link.upstream()),
       lost_writes_(parts.runtime, parts.disk),
       verifier_(Verifier{parts.runtime.random()}) {}
@@ -247,24 +247,36 @@ Task<void> Copies::hand_to_block_cache(CopyPointer copy) {
   }
 }
 
+// The least recently used come first.
+std::vector<Handle> Copies::idle_files() const {
+  std::vector<Handle> idle;
+  for (const auto& [file, copy] : current_) {
+    const bool is_being_read = copy->has_nfs_reader && copy->bytes_served < copy->content.size &&
+                               parts_.runtime.now() < copy->used + kReaderPatience;
+    if (copy.use_count() == 1 && !is_being_read) idle.push_back(file);
+  }
+  std::ranges::stable_sort(idle, {}, [this](const Handle& file) { return current_.at(file)->used; });
+  return idle;
+}
+
 void Copies::trim() {
   const auto is_within = [this](double share) {
     return static_cast<double>(bytes()) <= share * static_cast<double>(idle_bytes_) &&
            static_cast<double>(current_.size()) <= share * kMostIdleCopies;
   };
   if (!is_within(1)) {
-    std::vector<std::pair<Instant, Handle>> idle;
-    for (const auto& [file, copy] : current_) {
-      const bool is_being_read = copy->has_nfs_reader && copy->bytes_served < copy->content.size &&
-                                 parts_.runtime.now() < copy->used + kReaderPatience;
-      if (copy.use_count() == 1 && !is_being_read) idle.emplace_back(copy->used, file);
-    }
-    std::ranges::sort(idle);
-    for (const auto& [used, file] : idle) {
+    for (const Handle& file : idle_files()) {
       if (!is_within(0.75)) current_.erase(file);
     }
   }
   parts_.blocks.trim();
+}
+
+// Idle copies go first, since the block cache mostly has their data too.
+bool Copies::make_room() {
+  const std::vector<Handle> idle = idle_files();
+  for (const Handle& file : idle) current_.erase(file);
+  return !idle.empty() || parts_.blocks.evict_some();
 }
 
 void Copies::report(ClientStatus& status) const {

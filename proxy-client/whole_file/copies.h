@@ -87,7 +87,9 @@ class Copies {
   // The block cache outlasts this process.
   Task<void> hand_over_stored();
   Task<void> hand_to_block_cache(CopyPointer copy);
+  std::vector<Handle> idle_files() const;
   void trim();
+  bool make_room();
 
   Parts parts_;
   uint64_t idle_bytes_;

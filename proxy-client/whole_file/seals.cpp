@@ -52,12 +52,12 @@ struct Seals::Record {
   }
 };
 
-Seals::Seals(Runtime& runtime, Disk& disk, Store& store)
+Seals::Seals(Runtime& runtime, Disk& disk, Store& store, const Slots::RoomMaker& make_room)
     : runtime_(runtime),
       disk_(disk),
       store_(store),
-      fetched_(std::make_shared<Slots>(disk, kCopiesFolder + "/fetched")),
-      written_(std::make_shared<Slots>(disk, kWrittenSlots)) {}
+      fetched_(std::make_shared<Slots>(disk, kCopiesFolder + "/fetched", make_room)),
+      written_(std::make_shared<Slots>(disk, kWrittenSlots, make_room)) {}
 
 void Seals::freeze() {
   fetched_->freeze();

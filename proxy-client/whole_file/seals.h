@@ -13,7 +13,7 @@ class Seals {
  public:
   static constexpr std::string_view kKeyPrefix = "w";
 
-  Seals(Runtime& runtime, Disk& disk, Store& store);
+  Seals(Runtime& runtime, Disk& disk, Store& store, const Slots::RoomMaker& make_room);
 
   // Call it before copies are dropped at the end of this process, so that their slots keep their data.
   void freeze();

@@ -1,9 +1,10 @@
-// Proxies that run out of file descriptors, whose clocks are stepped, or that are suspended.
+// Proxies that run out of file descriptors or of room, whose clocks are stepped, or that are suspended.
 #include <sys/resource.h>
 
 #include <filesystem>
 
 #include "test/e2e/mishaps.h"
+#include "test/e2e/small_disk.h"
 #include "test/support/holds.h"
 
 namespace tailorfs::lab {
@@ -119,6 +120,23 @@ TEST_CASE("a client that starts with too few file descriptors leaves what it had
   CHECK(limit > kFewest);
   CHECK(flush(mount) == "");
   CHECK(read_file(session.at_origin("file")) == "new");
+}
+
+TEST_CASE("whole-file: on a disk that is smaller than cache_size, clean data makes room for open files") {
+  const SmallDisk disk(8 * MiB);
+  Session session({.consistency = "whole-file"});
+  const auto content = [](int number) { return random_bytes(MiB, number); };
+  for (int number = 0; number < 10; ++number) write_file(session.at_origin(std::to_string(number)), content(number));
+  write_file(session.at_origin("oversized"), random_bytes(12 * MiB));
+  const Mount& mount = session.add_mount({{"client.cache_dir", disk.path()}});
+
+  CHECK(holds(run({"cat", mount / "oversized"}).errors, "No space left"));
+  for (int number = 0; number < 10; ++number) {
+    const std::string name = std::to_string(number);
+    CHECK(difference(read_file(mount / name), content(number)) == "");
+    write_file(mount / name, content(10 + number));
+    CHECK(difference(read_file(session.at_origin(name)), content(10 + number)) == "");
+  }
 }
 
 TEST_CASE("steps of either proxy's clock lose no delayed write, and hide no change", "[unsanitized]") {

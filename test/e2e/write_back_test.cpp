@@ -1,11 +1,11 @@
 // Delayed writes as a user meets them: flush, umount and conflicts, through crashes, outages and full disks.
-#include <sys/mount.h>
 
 #include <csignal>
 #include <filesystem>
 
 #include "netem/lab/faults.h"
 #include "test/e2e/mishaps.h"
+#include "test/e2e/small_disk.h"
 #include "test/support/holds.h"
 
 namespace tailorfs::lab {
@@ -13,23 +13,6 @@ namespace {
 
 namespace fs = std::filesystem;
 using Cut = netem::Relay::Cut;
-
-// A file system that is easy to fill. It ends with the sandbox.
-class SmallDisk {
- public:
-  explicit SmallDisk(uint64_t size) : path_(scratch_folder("disk")) { set_up(size, 0); }
-
-  const std::string& path() const { return path_; }
-  void resize(uint64_t size) { set_up(size, MS_REMOUNT); }
-
- private:
-  void set_up(uint64_t size, unsigned flags) {
-    const std::string options = fmt::format("size={},mode=700", size);
-    check_call(mount("small", path_.c_str(), "tmpfs", flags, options.c_str()), "mounting a tmpfs");
-  }
-
-  std::string path_;
-};
 
 TEST_CASE("delayed writes cost no call, and flush brings them to the origin with the time that the writer saw") {
   Session session(delaying({}, each_origin("delegation")));
