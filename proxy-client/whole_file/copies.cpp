@@ -70,6 +70,7 @@ Task<Copies::Got> Copies::get(Caller caller, Handle file, Purpose purpose) {
   overlay(file, *now.attributes);
 
   CopyPointer copy = current(file);
+  if (copy != nullptr && copy->unkept != Status::ok) co_return Got{copy->unkept};
   if (copy == nullptr) {
     copy = make_copy(file, latest);
     copy->writer = caller.credential;

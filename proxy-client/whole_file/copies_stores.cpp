@@ -112,6 +112,7 @@ void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const 
   copy->base = is_exact ? std::optional(content) : std::nullopt;
   copy->stored_changes = edition.number;
   copy->closed.pop_front();
+  copy->unkept = Status::ok;
   trouble_.clear("stores work again");
   if (copy->sealed != nullptr && copy->sealed->number <= edition.number) seals_.erase(*copy);
   seals_.update(*copy);
@@ -151,6 +152,7 @@ Task<bool> Copies::set_aside(CopyPointer copy, Status why) {
   std::unique_ptr<void, decltype(restore)> unless_kept(copy.get(), restore);
   const Result<std::string> kept = co_await seals_.keep_as_conflict(copy->content, copy->path, reason);
   if (!kept) {
+    if (why == link::StoreArgs::kOvertaken) copy->unkept = from_errno(kept.error().code);
     trouble_.report(
         fmt::format("cannot store {} ({}), or keep it as a conflict: {}", copy->path, reason, kept.error().message));
     co_return false;

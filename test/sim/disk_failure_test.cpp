@@ -87,6 +87,20 @@ TEST_CASE("whole-file: a sync makes its file durable although another file's syn
   CHECK(same(world.tree().content("file").value(), content));
 }
 
+TEST_CASE("whole-file: no open gets a copy that has lost to another writer, while a full disk cannot set it aside") {
+  WholeFileOverNfs test;
+  Program ours(test.world, 0);
+  REQUIRE(ours.sync(ours.replace("file", "ours")) == 0);
+  ours.crash(Crash::process, [&] {
+    test.theirs.write_file("file", "theirs");
+    test.client.disk().set_full(true);
+  });
+  CHECK(ours.try_open("file", O_RDWR) == -ENOSPC);
+  test.client.disk().set_full(false);
+  CHECK(ours.read_file("file") == "theirs");
+  CHECK(test.flush().error().code == ESTALE);
+}
+
 TEST_CASE("flush fails if it cannot look for conflicts") {
   Delayed test;
   put_old(test.world, "file", "a direct writer's");

@@ -73,6 +73,7 @@ class LapseRun {
   }
 
   void audit(LapseVerdict& verdict) {
+    world_.run_for(2 * kLease);  // A refusal by a full disk may still be on its way, and would fail the flush.
     for (size_t client = 0; client < kClients; ++client) {
       world_.run_until([&] { return world_.client(client).running(); });
       const Result<void> flushed = world_.run(world_.client(client).proxy().flush());

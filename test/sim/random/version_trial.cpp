@@ -63,10 +63,10 @@ class VersionRun {
 
   World& world() { return world_; }
 
-  void play() {
+  void play(bool fills_disks) {
     for (size_t client = 0; client < hosts_.size(); ++client) start_programs(client);
     Scope trouble;
-    trouble.spawn(cause_faults());
+    trouble.spawn(cause_faults(fills_disks));
     const auto is_idle = [](const Host& host) { return host.programs.empty(); };
     world_.run_until([&] { return trouble.empty() && std::ranges::all_of(hosts_, is_idle); });
   }
@@ -101,6 +101,7 @@ class VersionRun {
   struct Host {
     std::optional<LibraryFront> front;
     Scope programs;
+    bool is_full = false;
   };
 
   VirtualRuntime& runtime() { return world_.runtime(); }
@@ -162,7 +163,7 @@ class VersionRun {
     const int flags = runtime().one_of({O_RDONLY, O_RDONLY, O_RDWR, O_RDWR, O_RDWR | O_TRUNC});
     const Instant began = now();
     const int fd = static_cast<int>(co_await front.open(std::to_string(file), flags, 0));
-    if (fd == -ETIMEDOUT) co_return;
+    if (fd == -ETIMEDOUT || fd == -ENOSPC) co_return;
     expect(fd >= 0, fmt::format("an open gave {}", fd));
     const Look look{client, began, now(), began};
     std::string content;
@@ -179,6 +180,13 @@ class VersionRun {
     expect(closed == 0, "a reader's close failed");
   }
 
+  // A program stops at a full disk, until the crash that follows ends it.
+  Task<void> halt_if_full(CallResult result) {
+    if (result != -ENOSPC) co_return;
+    co_await runtime().sleep(1min);
+    expect(false, "a disk with room was called full");
+  }
+
   Task<Update*> write_version(size_t client, uint64_t file, int fd, std::string* content) {
     LibraryFront& front = *hosts_[client].front;
     const bool keeps_size = file < kProgramsPerClient;
@@ -192,11 +200,13 @@ class VersionRun {
     Update* update = &add_version(client, file, *content);
 
     const CallResult resized = co_await front.truncate(fd, std::ssize(*content));
+    co_await halt_if_full(resized);
     expect(resized == 0, "a truncation failed");
     const std::array<ByteRange, 2> ranges{edited, {0, writes_all ? content->size() : sizeof(Value)}};
     for (const ByteRange& range : ranges) {
       const std::string_view data = std::string_view(*content).substr(range.begin, range.size());
       const CallResult written = co_await front.write(fd, data, range.begin);
+      co_await halt_if_full(written);
       expect(written == std::ssize(data), "a write failed");
     }
     co_return update;
@@ -214,6 +224,7 @@ class VersionRun {
       if (runtime().one_in(3)) {
         if (base != kSomething) only_on_top_of_[number] = base;
         const CallResult result = co_await front.sync(fd);
+        co_await halt_if_full(result);
         expect(result == 0, "a sync failed");
         promise = {number};
         synced.push_back(update);
@@ -222,7 +233,8 @@ class VersionRun {
       }
       const CallResult result = co_await front.close(fd);
       expect(result == 0 || result == -ETIMEDOUT, fmt::format("a close gave {}", result));
-      promise = {number};
+      // The writes of a close that has timed out may be only in memory.
+      if (result == 0 || !hosts_[client].is_full) promise = {number};
       if (result == 0) acknowledge(*update);
       if (result != 0) ++verdict_.time_outs;
       for (Update* earlier : synced) earlier->outcome = Update::Outcome::refused;
@@ -280,7 +292,14 @@ class VersionRun {
     if (ends_programs && opens_ < kOpens) start_programs(client);
   }
 
-  Task<void> cause_faults() {
+  Task<void> crash_with_full_disk(size_t client, Crash how) {
+    world_.client(client).disk().set_full(hosts_[client].is_full = true);
+    co_await runtime().sleep(runtime().up_to(3s));
+    crash(client, how);
+    world_.client(client).disk().set_full(hosts_[client].is_full = false);
+  }
+
+  Task<void> cause_faults(bool fills_disks) {
     while (opens_ < kOpens) {
       co_await runtime().sleep(runtime().up_to(1s));
       if (runtime().one_in(2)) co_await runtime().wait_for(world_.origin().changed(), 1s);
@@ -289,7 +308,9 @@ class VersionRun {
       const uint64_t roll = runtime().below(10);
       runtime().trace(fmt::format("fault {}, client {}, crash {}", roll, index, static_cast<int>(how)));
       if (roll < 3) world_.client(index).path().cut(runtime().one_of({Cut::reset, Cut::silent, Cut::replies}));
-      if (roll >= 3 && roll < 7) crash(index, how);
+      const bool fills = fills_disks && roll == 3 && index != kNfsClient;
+      if (fills) co_await crash_with_full_disk(index, how);
+      if (roll >= 3 && roll < 7 && !fills) crash(index, how);
       if (roll == 7 || roll == 8) world_.server().crash(how);
       if (roll == 9) world_.origin().crash(runtime().one_in(2));
       const Duration longest = runtime().one_of<Duration>({10ms, 3s});
@@ -337,7 +358,7 @@ VersionVerdict run_version_trial(uint64_t seed, const std::function<void(World&)
   try {
     VersionRun run(dice);
     if (plant) plant(run.world());
-    run.play();
+    run.play(/*fills_disks=*/!plant);  // They would slow the search for a planted bug.
     return run.audit();
   } catch (const Failure& failure) {
     return {failure.what()};
