@@ -187,6 +187,7 @@ Result<std::shared_ptr<Slot>> Slots::make() {
 }
 
 Result<void> Slots::sync() {
+  const std::lock_guard alone(syncing_);
   Result<void> synced = file_->sync();
   if (!synced) ++failed_syncs_;
   return synced;

@@ -3,6 +3,7 @@
 #include <array>
 #include <atomic>
 #include <map>
+#include <mutex>
 #include <set>
 
 #include "common/disk.h"
@@ -94,6 +95,7 @@ class Slots : public std::enable_shared_from_this<Slots> {
   uint64_t end_ = 0;
   uint64_t bytes_ = 0;
   std::atomic<uint64_t> failed_syncs_ = 0;
+  std::mutex syncing_;  // So that a failure is counted before a later sync can succeed.
   bool is_frozen_ = false;
 };
 
