@@ -5,6 +5,8 @@ namespace {
 
 constexpr size_t kMostAllowed = 16;
 
+bool is_in_use(const CopyPointer& copy) { return copy != nullptr && (copy->is_dirty() || copy->opens > 0); }
+
 }  // namespace
 
 class WholeFiles::Opened final : public OpenCopy {
@@ -203,24 +205,35 @@ Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
   co_return reply;
 }
 
+// The permission comes first, since the copy may lose to another writer while that waits for the link.
+Task<Status> WholeFiles::prepare_to_resize(Caller caller, Handle file) {
+  Status status = Status::ok;
+  if (is_in_use(copies_.current(file))) status = co_await permit(caller, file, may::modify);
+  co_await copies_.settle(copies_.current(file));
+  co_return status;
+}
+
 Task<Status> WholeFiles::resize_and_close(Caller caller, CopyPointer copy, uint64_t size) {
-  Status status = co_await permit(caller, copy->file, may::modify);
-  if (status != Status::ok) co_return status;
-  status = copies_.resize(copy, caller.credential, size);
+  const Status status = copies_.resize(copy, caller.credential, size);
   if (status == Status::ok) co_return co_await copies_.store(copy);
   if (copy->has_unclosed_changes() && copy->opens == 0) copy->has_unstable_writes = true;  // As for a failed write.
   co_return status;
 }
 
 Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
-  co_await copies_.settle(copies_.current(args.file));
+  if (args.changes.size) {
+    if (const Status status = co_await prepare_to_resize(caller, args.file); status != Status::ok)
+      co_return failure<SetattrReply>(status);
+  } else {
+    co_await copies_.settle(copies_.current(args.file));
+  }
   const CopyPointer copy = copies_.current(args.file);
-  if (copy != nullptr && args.guard && (copy->is_dirty() || copy->opens > 0)) {
+  if (args.guard && is_in_use(copy)) {
     if (*std::exchange(args.guard, std::nullopt) != copy->attributes().ctime)
       co_return failure<SetattrReply>(Status::not_sync);
   }
   if (args.changes.size == 0) copies_.lost_writes().forget(args.file);
-  if (copy != nullptr && args.changes.size && (copy->is_dirty() || copy->opens > 0)) {
+  if (args.changes.size && is_in_use(copy)) {
     const Status resized = co_await resize_and_close(caller, copy, *std::exchange(args.changes.size, std::nullopt));
     if (resized != Status::ok) co_return failure<SetattrReply>(resized);
   }

@@ -225,6 +225,22 @@ TEST_CASE("whole-file: a client whose disk is full refuses opens and writes, and
   CHECK(whole.theirs.read_file("other") == "taken");
 }
 
+TEST_CASE("whole-file: a truncation that waits out an outage does not fail with the store that lost meanwhile") {
+  WholeFile whole;
+  User user(whole.world, 0);
+  const Handle file = user.open("file");
+  user.write(file, 0, "never committed", Stability::unstable);
+  User root(whole.world, 0, kRoot);  // Whose rights are not cached.
+  whole.client.path().cut(Cut::reset);
+  const auto truncating = root.begin(SetattrArgs{file, {.size = 3}});
+  whole.theirs.write_file("file", "theirs");
+  whole.world.run_for(2 * whole.client.options.flush_after);
+  whole.client.path().restore();
+  CHECK(whole.world.finish(truncating).ok());
+  CHECK(whole.at_origin() == "the");
+  CHECK((whole.conflicts() == Copies{"never committed"}));
+}
+
 TEST_CASE("whole-file: a sync that fails on a full disk leaves the one before it whole") {
   WholeFile whole;
   const int fd = whole.ours.replace("file", "first");
