@@ -286,6 +286,7 @@ Task<void> Actor::choose_step() {
 }
 
 Task<void> Actor::read_everything() {
+  is_stepping_ = false;  // A crash may have ended its last step.
   for (uint64_t folder = 0; folder < Playground::kFolders; ++folder) {
     co_await open(folders_[folder]);
     co_await list(folder);
