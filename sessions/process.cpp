@@ -90,7 +90,7 @@ UniqueFd detach_process(int log, int kept) {
 
 Task<void> shrink_forever(Runtime& runtime) {
   constexpr Duration kLookInterval = 2s;
-  constexpr Duration kLongestWait = 30s;
+  constexpr Duration kLongestWait = 10s;
   constexpr std::clock_t kLittleWork = CLOCKS_PER_SEC / 200;
   for (std::clock_t at_last_trim = 0;; at_last_trim = std::clock()) {
     for (Duration waited{}; waited < kLongestWait; waited += kLookInterval) {

@@ -27,7 +27,7 @@ constexpr int kStatusAfterSignal = 128;
 // For a child: lets go of the caller's terminal, folder and descriptors, so that nothing of the caller's waits for it
 // to end. Its output goes to `log`. Gives the new descriptor of `kept`.
 UniqueFd detach_process(int log, int kept);
-// Returns the allocator's free memory to the system each time that this process falls idle, and twice a minute.
+// Returns the allocator's free memory to the system each time that this process falls idle, and every ten seconds.
 // Otherwise a process that is never idle would keep all that it has ever needed at once.
 Task<void> shrink_forever(Runtime& runtime);
 
