@@ -65,16 +65,16 @@ Task<void> Listings::describe_entries(Caller caller, Handle directory, ReaddirRe
 
 Task<std::shared_ptr<const Listings::Snapshot>> Listings::snapshot(Caller caller, Handle directory,
                                                                    Inspector::Sight* sight) {
-  // The ctime stands for the directory's permissions.
-  const auto key = [&] {
-    return pack(directory, sight->attributes->version, sight->attributes->ctime, caller.credential);
-  };
-  if (const auto* kept = snapshots_.find(key())) co_return *kept;
+  const std::string key = pack(directory, caller.credential);
+  const Kept* kept = snapshots_.find(key);
+  if (kept != nullptr && kept->version == sight->attributes->version && kept->ctime == sight->attributes->ctime)
+    co_return kept->snapshot;
   Snapshot names = co_await read_whole(caller, directory);
   const auto whole = std::make_shared<const Snapshot>(std::move(names));
   if (whole->status != Status::ok) co_return whole;
   co_await inspector_.confirm(caller, directory, sight, std::nullopt);
-  co_return snapshots_.put(key(), whole, whole->names.size() + 1);
+  snapshots_.put(key, {sight->attributes->version, sight->attributes->ctime, whole}, whole->names.size() + 1);
+  co_return whole;
 }
 
 Task<Listings::Snapshot> Listings::read_whole(Caller caller, Handle directory) {

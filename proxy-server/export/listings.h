@@ -25,6 +25,11 @@ class Listings {
     Status status = Status::ok;
     std::vector<Name> names;
   };
+  struct Kept {
+    Version version;
+    WallTime ctime;  // It stands for the directory's permissions.
+    std::shared_ptr<const Snapshot> snapshot;
+  };
   static constexpr size_t kNamesKept = 200'000;
 
   Task<std::shared_ptr<const Snapshot>> snapshot(Caller caller, Handle directory, Inspector::Sight* sight);
@@ -33,7 +38,7 @@ class Listings {
 
   Handles& origin_;
   Inspector& inspector_;
-  Lru<std::string, std::shared_ptr<const Snapshot>> snapshots_{kNamesKept};
+  Lru<std::string, Kept> snapshots_{kNamesKept};  // The latest, by directory and credential.
 };
 
 }  // namespace tailorfs

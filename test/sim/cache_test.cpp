@@ -1,5 +1,6 @@
 // The client's disk, and how it fetches.
 #include "test/sim/scenario.h"
+#include "test/support/heap.h"
 
 namespace tailorfs::sim {
 namespace {
@@ -243,6 +244,23 @@ TEST_CASE("a long listing of 17,000 files costs a few calls cold, and none warm"
   CHECK(cold <= 20);
   list_and_stat();
   CHECK(user.machine().file_calls() == cold);
+}
+
+TEST_CASE("a folder that changes and is listed again and again takes no more and more memory", "[unsanitized]") {
+  World world(session(Model::close_to_open, 1));
+  for (int index = 0; index < 1000; ++index) world.tree().put("folder/file" + std::to_string(index), "");
+  User user(world, 0);
+  const auto heap_after = [&](int rounds) {
+    for (int round = 0; round < rounds; ++round) {
+      user.create("folder/passing");
+      user.remove("folder/passing");
+      REQUIRE(user.list("folder").size() == 1000);
+      world.run_for(5s);
+    }
+    return test::heap_in_use();
+  };
+  const size_t settled = heap_after(5);
+  CHECK(heap_after(40) < settled + MiB);
 }
 
 TEST_CASE("removing each name as it is listed misses none") {

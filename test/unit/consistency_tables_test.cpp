@@ -1,11 +1,10 @@
-#include <malloc.h>
-
 #include <set>
 
 #include "common/bytes.h"
 #include "proxy-server/consistency/delegation_table.h"
 #include "proxy-server/consistency/invalidation_buffer.h"
 #include "test/support/catch.h"
+#include "test/support/heap.h"
 
 namespace tailorfs::test {
 namespace {
@@ -16,11 +15,6 @@ Handle file(size_t number) {
   std::string bytes = std::to_string(number);
   bytes.resize(Handle::kMaxSize);
   return Handle::copy_of(bytes);
-}
-
-size_t heap_in_use() {
-  const struct mallinfo2 heap = mallinfo2();
-  return heap.uordblks + heap.hblkhd;
 }
 
 TEST_CASE("A delegation table holds a million delegations in under 256 MiB", "[unsanitized]") {
