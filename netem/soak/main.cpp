@@ -176,6 +176,9 @@ int main(int argc, char** argv) {
   } catch (const CLI::ParseError& error) {
     return app.exit(error) == 0 ? 0 : 2;
   }
+  // glibc then fills what it hands out. Otherwise resident memory wanders by some 10 MiB with how much of each
+  // connection's buffers has been touched, and a leak of untouched memory would not show at all.
+  setenv("MALLOC_PERTURB_", "165", 1);
   tailorfs::lab::enter_sandbox();
   fmt::print("Soaking for {} min, with --seed {}.\n", minutes, seed);
   return tailorfs::soak::Soak(std::chrono::minutes(minutes), seed).run() ? 0 : 1;
