@@ -81,6 +81,8 @@ std::vector<Handle> Remote::show_backlog(const Args& args, typename Args::Reply&
     delayed(attributes) = delayed(node->attributes);
     if (attributes.type == FileType::directory) attributes.version = node->attributes.version;
     if (attributes.version == node->attributes.version) attributes.mtime = node->attributes.mtime;
+    // A new file has a version of our own until all its changes are flushed, and one of those may set its mtime.
+    if (attributes.mtime != node->attributes.mtime) unknown.push_back(file);
     attributes.access.reset();
   });
   return unknown;

@@ -188,6 +188,10 @@ TEST_CASE("random calls with delayed names have the same outcomes as on a twin o
   }
 }
 
+TEST_CASE("a listing shows the delayed mtime of a new file whose name has been flushed") {
+  CHECK(run_twin_trial(4201).violation.value_or("") == "");
+}
+
 TEST_CASE("runs beside a twin delay and refuse many changes, and catch a client that skips its syncs",
           "[unsanitized]") {
   TwinVerdict sum;
