@@ -32,6 +32,15 @@ class Channel::PendingCall {
   PendingCall(const PendingCall&) = delete;
   ~PendingCall() { channel_.pending_.erase(xid_); }
 
+  Task<Result<Bytes>> results() {
+    while (!answer) {
+      if (channel_.ended_) co_return Error{ECONNRESET, channel_.ended_->message};
+      co_await settled.wait();
+    }
+    if (answer->refusal != Refusal::none) co_return refusal_error(answer->refusal);
+    co_return std::move(answer->results);
+  }
+
   std::optional<ReceivedAnswer> answer;
   Condition settled;
 
@@ -121,12 +130,17 @@ Task<Result<Bytes>> Channel::call(CallHeader header, Payload arguments, Priority
   const uint32_t xid = next_xid_++;
   PendingCall pending(*this, xid);
   send(encode_call(xid, header, std::move(arguments)), priority, {});
-  while (!pending.answer) {
-    if (ended_) co_return Error{ECONNRESET, ended_->message};
-    co_await pending.settled.wait();
+  co_return co_await pending.results();
+}
+
+Task<Result<Bytes>> Channel::insist(CallHeader header, Payload arguments, Priority priority, Duration pause) {
+  const uint32_t xid = next_xid_++;
+  PendingCall pending(*this, xid);
+  for (; !pending.answer && is_open(); pause *= 2) {
+    send(encode_call(xid, header, arguments), priority, {});
+    co_await runtime_.wait_for(pending.settled, pause);
   }
-  if (pending.answer->refusal != Refusal::none) co_return refusal_error(pending.answer->refusal);
-  co_return std::move(pending.answer->results);
+  co_return co_await pending.results();
 }
 
 Task<void> Channel::watch(CallHeader ping, Duration limit) {

@@ -48,6 +48,10 @@ class Channel {
   // served, and with the error of `refusal_error` if the other end refuses it.
   Task<Result<Bytes>> call(CallHeader header, Payload arguments, Priority priority = Priority::foreground);
 
+  // The same, but sends the call again after `pause`, and after twice as long each time, until any copy is answered.
+  // A copy may be served after that answer, so the call must change nothing.
+  Task<Result<Bytes>> insist(CallHeader header, Payload arguments, Priority priority, Duration pause);
+
   // Closes the channel if a call has waited for `limit` with no sign of life, not even an answer to `ping`. Run it
   // beside `run`.
   Task<void> watch(CallHeader ping, Duration limit);

@@ -12,10 +12,17 @@ namespace {
 constexpr uint64_t kCallsInFlight = 64;
 constexpr uint64_t kBackgroundCallsInFlight = 48;
 // A server may drop a call and still answer pings.
+constexpr Duration kFirstResendPause = 250ms;
 constexpr Duration kFirstPatience = 60s;
 constexpr Duration kLongestPatience = 1h;
 constexpr Duration kFirstJukeboxPause = 10ms;
 constexpr Duration kLongestJukeboxPause = 1s;
+
+// Calls that change nothing and cost the server little, so that they can be sent again soon. nfs-ganesha drops a call
+// on a removed file if ext4 is just reusing its inode. Such a call is nearly always one of these, since we look at a
+// file before we use it.
+template <class Args>
+concept Question = OneOf<Args, GetattrArgs, AccessArgs, LookupArgs, ReadlinkArgs, FsstatArgs, FsinfoArgs, PathconfArgs>;
 
 // Cuts a transfer down to what the server takes in one call.
 template <class Args>
@@ -104,7 +111,8 @@ class NfsOrigin final : public FileSystemOf<NfsOrigin> {
       const Args sent = fitted(args, *connection);
       Encoder out;
       nfs::encode_args(out, sent);
-      const Result<Bytes> results = co_await send(connection->channel, header, out.finish(), caller.priority, patience);
+      const Result<Bytes> results =
+          co_await send<Args>(connection->channel, header, out.finish(), caller.priority, patience);
       slot = {};
 
       if (!results && results.error().code == ECONNRESET) {
@@ -140,12 +148,15 @@ class NfsOrigin final : public FileSystemOf<NfsOrigin> {
   }
 
   // Gives the connection up after `patience`, and doubles that, so that a call that is merely slow ends some time.
+  template <class Args>
   Task<Result<Bytes>> send(Channel& channel, CallHeader header, Payload arguments, Priority priority,
                            Duration& patience) {
     const auto timer = runtime_.after(patience, [&] {
       channel.close({ETIMEDOUT, fmt::format("a call had no answer for {:g} s", to_seconds(patience))});
       patience = std::min(2 * patience, kLongestPatience);
     });
+    if constexpr (Question<Args>)
+      co_return co_await channel.insist(header, std::move(arguments), priority, kFirstResendPause);
     co_return co_await channel.call(header, std::move(arguments), priority);
   }
 

@@ -3,6 +3,7 @@
 #include <deque>
 #include <filesystem>
 #include <map>
+#include <set>
 
 #include "common/local_disk.h"
 #include "common/pack.h"
@@ -46,6 +47,7 @@ class Server final : public Service, public Network, public Runtime {
   EventLoop loop;
   std::map<std::string_view, std::deque<Fault>> faults;  // For the next calls of each procedure.
   std::map<std::string_view, int> calls;
+  std::map<std::string_view, int> resends;  // Not counted in `calls`.
   std::vector<std::pair<uint16_t, SourcePort>> dialled;
   Credential last_credential;
   uint32_t limit = kMaxTransfer;
@@ -83,7 +85,7 @@ class Server final : public Service, public Network, public Runtime {
   Task<Answer> answer(Call call) {
     if (call.program == kRpcbind) co_return Answer{{Bytes(pack(registered_port))}};
     const std::string_view name = call.program == mount::kProgram ? "MNT" : nfs::procedure_name(call.procedure);
-    ++calls[name];
+    ++(xids_.insert(call.xid).second ? calls : resends)[name];
     last_credential = call.credential.value_or(Credential());
     Fault fault = Fault::none;
     if (!faults[name].empty()) {
@@ -128,6 +130,7 @@ class Server final : public Service, public Network, public Runtime {
   TcpNetwork tcp_{loop};
   std::unique_ptr<Listener> listener_ = std::move(*tcp_.listen({"127.0.0.1", 0}));
   std::deque<Channel> channels_;
+  std::set<uint32_t> xids_;
   Error ended_;
   Scope scope_;
 };
@@ -329,8 +332,29 @@ TEST_CASE("The NFS origin gives up a connection that is silent, or that drops a 
   Mounted nfs;
   const bool answers_pings = GENERATE(false, true);
   nfs.server.hurry = 200;
-  nfs.server.faults["GETATTR"] = {Fault::ignore};
+  nfs.server.faults["WRITE"] = {Fault::ignore};
   if (!answers_pings) nfs.server.faults["NULL"] = {Fault::ignore};
+  CHECK(nfs.write(counting_text(10)).ok());
+  CHECK(nfs.server.calls["FSINFO"] >= 1);
+  CHECK(nfs.server.resends["WRITE"] == 0);
+}
+
+TEST_CASE("A question that the NFS server drops is asked again on the same connection") {
+  Mounted nfs;
+  nfs.server.hurry = 10;
+  nfs.server.faults["ACCESS"] = {Fault::ignore, Fault::ignore};
+  nfs.server.faults["GETATTR"] = nfs.server.faults["LOOKUP"] = {Fault::ignore};
+  CHECK(nfs.call(AccessArgs{nfs.file}).ok());
+  CHECK(nfs.call(GetattrArgs{nfs.file}).ok());
+  CHECK(nfs.call(LookupArgs{nfs.root, "file"}).file == nfs.file);
+  CHECK(nfs.server.resends["ACCESS"] >= 2);
+  CHECK(nfs.server.dialled.empty());
+}
+
+TEST_CASE("The NFS origin gives up a connection on which a question is dropped each time") {
+  Mounted nfs;
+  nfs.server.hurry = 200;
+  nfs.server.faults["GETATTR"].assign(20, Fault::ignore);
   CHECK(nfs.call(GetattrArgs{nfs.file}).ok());
   CHECK(nfs.server.calls["FSINFO"] >= 1);
 }
