@@ -95,7 +95,7 @@ struct ClientStatus {
   uint64_t dirty_files = 0;
   uint64_t dirty_names = 0;   // Delayed creates, removes, renames, links and changes of attributes.
   Duration dirty_age{};       // Of the oldest delayed change.
-  std::string flush_trouble;  // Why the origin refuses delayed changes that are still kept.
+  std::string flush_trouble;  // Why delayed changes cannot be flushed, or `conflicts` cannot be counted.
   uint64_t conflicts = 0;
   uint64_t recalls = 0;
   uint64_t prefetched_bytes = 0;

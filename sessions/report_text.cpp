@@ -55,8 +55,8 @@ std::string describe_hits(const Json& count) {
 }
 
 std::string describe_writes(const Json& report) {
-  if (number_at(report, "dirty_bytes") == 0)
-    return number_at(report, "conflicts") == 0 ? "all committed at the origin" : "none waiting";
+  const bool is_untroubled = number_at(report, "conflicts") == 0 && text_at(report, "flush_trouble").empty();
+  if (number_at(report, "dirty_bytes") == 0) return is_untroubled ? "all committed at the origin" : "none waiting";
   std::string text = size_at(report, "dirty_bytes") + " not yet committed at the origin";
   if (const uint64_t names = number_at(report, "dirty_names"); names > 0)
     text += fmt::format(", with {} of names or attributes", counted(names, "change"));

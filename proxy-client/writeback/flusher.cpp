@@ -291,7 +291,9 @@ void Flusher::report(ClientStatus& status) const {
   for (const auto& [handle, file] : dirty_.all())
     status.dirty_age = std::max(status.dirty_age, runtime_.now() - file->since);
   status.flush_trouble = trouble_.current();
-  if (const Result<uint64_t> conflicts = conflicts_.count()) status.conflicts = *conflicts;
+  const Result<uint64_t> conflicts = conflicts_.count();
+  if (conflicts) status.conflicts = *conflicts;
+  if (!conflicts) status.flush_trouble = "cannot count the conflicts: " + conflicts.error().message;
 }
 
 }  // namespace tailorfs

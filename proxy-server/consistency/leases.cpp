@@ -112,7 +112,8 @@ Task<void> Leases::lapse_forever() {
       continue;
     }
 
-    // Off the list first: a client that may have lost a file must not reclaim it after a restart.
+    // Off the list first: a client that may have lost a file should not reclaim it after a restart. If the disk
+    // refuses, it may, and its replay then loses.
     std::ignore = co_await context_.store.sync();
     for (const ClientId id : lapsing) {
       Client* client = find(id);

@@ -170,5 +170,44 @@ TEST_CASE("a server whose disk is full applies no flush that it cannot remember"
   CHECK(test.world.tree().content("file") == "new");
 }
 
+TEST_CASE("a server whose disk is full lets no write overtake a truncation that it would repeat after a crash") {
+  World world(session(Model::close_to_open));
+  put_old(world, "file", "old");
+  User cutter(world, 0);
+  User writer(world, 1);
+  const Handle file = cutter.open("file");
+  const auto cutting = cutter.begin(SetattrArgs{file, {.size = 0}});
+  world.run_until([&] { return world.tree().content("file") == ""; });
+  world.server().disk().set_full(true);
+  world.client(0).path().cut(Cut::replies);
+  const auto writing = writer.begin(WriteArgs{file, 0, Stability::file_sync, Bytes::copy_of("new")});
+  world.run_for(5s);
+  world.server().crash();
+  world.server().disk().set_full(false);
+  world.server().start();
+  world.client(0).path().restore();
+  CHECK(world.finish(cutting).ok());
+  CHECK(world.finish(writing).ok());
+  CHECK(world.tree().content("file") == "new");
+}
+
+TEST_CASE("a client that reclaims a file after a lapse that the server could not save hides no later write") {
+  Delayed test;
+  test.other.machine().options.write_back = WriteBack::none;
+  test.other.machine().save_and_restart();
+  test.world.run_for(10s);
+  test.client.path().cut(Cut::silent);
+  test.world.server().disk().set_full(true);
+  test.other.write(test.file, 0, "theirs");
+  test.world.server().crash();
+  test.world.server().disk().set_full(false);
+  test.world.server().start();
+  test.client.path().restore();
+  CHECK(test.other.stat(test.file).size == 6);
+  CHECK(test.other.read(test.file) == "theirs");
+  CHECK(test.flush().error().code == ESTALE);
+  CHECK(test.writer.read(test.file) == "theirs");
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

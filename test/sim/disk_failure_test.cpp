@@ -101,7 +101,7 @@ TEST_CASE("whole-file: no open gets a copy that has lost to another writer, whil
   CHECK(test.flush().error().code == ESTALE);
 }
 
-TEST_CASE("flush fails if it cannot look for conflicts") {
+TEST_CASE("flush fails, and status says so, if the client cannot look for conflicts") {
   Delayed test;
   put_old(test.world, "file", "a direct writer's");
   test.client.disk().set_out_of_descriptors(true);
@@ -111,6 +111,7 @@ TEST_CASE("flush fails if it cannot look for conflicts") {
   REQUIRE(test.flush().error().code == ESTALE);
   test.client.disk().set_out_of_descriptors(true);
   CHECK_FALSE(test.flush());
+  CHECK(test.client.proxy().status().flush_trouble.starts_with("cannot count the conflicts"));
 }
 
 TEST_CASE("what a client with a full disk has flushed is not sent again by its next start") {
