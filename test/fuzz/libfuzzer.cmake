@@ -8,7 +8,7 @@ set(reached
   proxy-server/origin/nfs_mount proxy-server/origin/nfs_origin proxy-server/origin/nfs_url
   sessions/assignments sessions/ip_address sessions/key_file sessions/mount_table sessions/paths sessions/profiles
   sessions/session_file sessions/setting_table sessions/small_file sessions/text sessions/units
-  test/sim/world/memory_disk test/sim/world/memory_network test/sim/world/virtual_runtime)
+  test/sim/world/memory_disk test/sim/world/memory_network test/sim/world/virtual_runtime test/support/temp_dir)
 list(TRANSFORM reached REPLACE "(.+)" "${PROJECT_SOURCE_DIR}/\\1.cpp")
 
 add_executable(fuzzer ${sources} ${reached})

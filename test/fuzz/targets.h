@@ -12,6 +12,7 @@ void nfs_calls(std::string_view bytes);
 void origin_replies(std::string_view bytes);
 void link_messages(std::string_view bytes);
 void journal(std::string_view bytes);
+void table_file(std::string_view bytes);
 void session_file(std::string_view bytes);
 void local_text(std::string_view bytes);
 
@@ -27,6 +28,7 @@ constexpr auto kTargets = std::to_array<Target>({
     {"origin_replies", origin_replies},
     {"link_messages", link_messages},
     {"journal", journal},
+    {"table_file", table_file},
     {"session_file", session_file},
     {"local_text", local_text},
 });
