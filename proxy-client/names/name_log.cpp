@@ -5,8 +5,6 @@
 namespace tailorfs {
 namespace {
 
-constexpr Duration kEmptyingStep = 20ms;
-
 // A right checksum does not show that this program wrote it, and a change that cannot be sent would stop each start.
 bool can_be_sent(const link::NameChange& change) {
   using Kind = link::NameChange::Kind;
@@ -109,13 +107,9 @@ Task<void> NameLog::sync_progress() {
   if (has_history_) std::ignore = co_await journal_.sync();
 }
 
-// A broken journal has everything flushed, and is then deleted.
 Task<void> NameLog::forget_for_good() {
   co_await sync_progress();
-  while (has_history_ && journal_.is_broken()) {
-    dirty_.changed.notify_all();
-    co_await runtime_.sleep(kEmptyingStep);
-  }
+  while (has_history_ && journal_.is_broken()) co_await dirty_.press_for_empty_journal();
 }
 
 size_t NameLog::files_with_clean_content() const {

@@ -64,6 +64,7 @@ void LostWrites::note_write(const Handle& file, ByteRange range, Stability stabi
   if (stability == Stability::unstable) log_write(file, range);
 }
 
+// A write that cannot be logged does not fail, which would cost its data. A crash may then show a gap until its repeat.
 void LostWrites::log_write(const Handle& file, ByteRange range) {
   uint64_t& size = log_sizes_[file];
   const std::string entry = (size == 0 ? pack(file) : "") + pack(range.begin, range.end);

@@ -205,14 +205,6 @@ Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
   co_return reply;
 }
 
-// The permission comes first, since the copy may lose to another writer while that waits for the link.
-Task<Status> WholeFiles::prepare_to_resize(Caller caller, Handle file) {
-  Status status = Status::ok;
-  if (is_in_use(copies_.current(file))) status = co_await permit(caller, file, may::modify);
-  co_await copies_.settle(copies_.current(file));
-  co_return status;
-}
-
 Task<Status> WholeFiles::resize_and_close(Caller caller, CopyPointer copy, uint64_t size) {
   const Status status = copies_.resize(copy, caller.credential, size);
   if (status == Status::ok) co_return co_await copies_.store(copy);
@@ -221,12 +213,12 @@ Task<Status> WholeFiles::resize_and_close(Caller caller, CopyPointer copy, uint6
 }
 
 Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
-  if (args.changes.size) {
-    if (const Status status = co_await prepare_to_resize(caller, args.file); status != Status::ok)
-      co_return failure<SetattrReply>(status);
-  } else {
-    co_await copies_.settle(copies_.current(args.file));
+  // The permission comes first, since the copy may lose to another writer while that waits for the link.
+  if (args.changes.size && is_in_use(copies_.current(args.file))) {
+    const Status permitted = co_await permit(caller, args.file, may::modify);
+    if (permitted != Status::ok) co_return failure<SetattrReply>(permitted);
   }
+  co_await copies_.settle(copies_.current(args.file));
   const CopyPointer copy = copies_.current(args.file);
   if (args.guard && is_in_use(copy)) {
     if (*std::exchange(args.guard, std::nullopt) != copy->attributes().ctime)

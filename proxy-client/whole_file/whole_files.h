@@ -48,7 +48,6 @@ class WholeFiles final : public FileSystemOf<WholeFiles, ClientFileSystem> {
   Task<Copies::Got> copy_for(Caller caller, Handle file, uint32_t right);
   Task<Status> permit(Caller caller, Handle file, uint32_t right);
   Task<Status> close(CopyPointer copy);
-  Task<Status> prepare_to_resize(Caller caller, Handle file);
   Task<Status> resize_and_close(Caller caller, CopyPointer copy, uint64_t size);
 
   Link& link_;

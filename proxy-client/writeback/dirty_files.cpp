@@ -5,6 +5,8 @@ namespace {
 
 using Kind = JournalRecord::Kind;
 
+constexpr Duration kEmptyingStep = 20ms;
+
 }  // namespace
 
 Task<Result<void>> DirtyFiles::recover(Journal::Visitor others) {
@@ -78,6 +80,11 @@ Task<void> DirtyFiles::retire(Pointer file, uint64_t sequence) {
 }
 
 bool DirtyFiles::may_come_back(const Handle& file) const { return journal_.is_broken() && unnoted_.contains(file); }
+
+Task<void> DirtyFiles::press_for_empty_journal() {
+  changed.notify_all();
+  co_await runtime_.sleep(kEmptyingStep);
+}
 
 void DirtyFiles::erase_range(DirtyFile& file, ByteRange range) {
   count(file, -1);

@@ -34,6 +34,8 @@ class DirtyFiles {
   // Whether a crash could bring back flushed changes to the file, because the journal was too broken to note that.
   bool may_come_back(const Handle& file) const;
   bool may_any_come_back() const { return journal_.is_broken() && !unnoted_.empty(); }
+  // A broken journal has everything flushed, and is then deleted. This wakes those who do that, and waits a moment.
+  Task<void> press_for_empty_journal();
   bool has_resized(const RequestId& request) { return resizes_.find(request) != nullptr; }
 
   uint64_t bytes() const { return bytes_; }

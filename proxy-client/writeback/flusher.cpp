@@ -10,7 +10,6 @@ constexpr size_t kMostPieces = 200'000;
 constexpr uint64_t kLeastHighMark = 1 * MiB;
 constexpr double kAssumedRate = 12.5e6;  // Bytes a second, until the link has been measured.
 constexpr Duration kRetryPause = 2s;
-constexpr Duration kReclaimStep = 20ms;
 constexpr Duration kReclaimPatience = 10s;
 
 // Whether the same replay could succeed later, with no change to the file.
@@ -208,13 +207,9 @@ Task<Status> Flusher::flush_up_to(Handle file, uint64_t sequence) {
   co_return co_await wait_until_flushed(dirty, sequence);
 }
 
-// A broken journal has everything flushed, and is then deleted.
 Task<Status> Flusher::make_clean_for_good(Handle file) {
   const Status status = co_await make_clean(file);
-  while (status == Status::ok && dirty_.may_come_back(file)) {
-    dirty_.changed.notify_all();
-    co_await runtime_.sleep(kReclaimStep);
-  }
+  while (status == Status::ok && dirty_.may_come_back(file)) co_await dirty_.press_for_empty_journal();
   co_return status;
 }
 
@@ -252,10 +247,7 @@ Task<Result<void>> Flusher::flush_all() {
 
   // The client may end next, and its next start would send them again, over whatever has been written since.
   const Instant limit = runtime_.now() + kReclaimPatience;
-  while (dirty_.may_any_come_back() && runtime_.now() < limit) {
-    dirty_.changed.notify_all();
-    co_await runtime_.sleep(kReclaimStep);
-  }
+  while (dirty_.may_any_come_back() && runtime_.now() < limit) co_await dirty_.press_for_empty_journal();
   const Result<uint64_t> conflicts = conflicts_.count();
   if (!conflicts) co_return conflicts.error();
   if (*conflicts > 0) {

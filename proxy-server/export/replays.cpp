@@ -89,8 +89,9 @@ Task<bool> Replays::explains(Run run, Caller caller, Handle file, Attributes now
 }
 
 Task<Result<void>> Replays::end_run(Handle file) {
-  store_.erase(run_key(file));
-  if (store_.is_saved(run_key(file))) co_return {};
+  const std::string key = run_key(file);
+  store_.erase(key);
+  if (store_.is_saved(key)) co_return {};
   co_return co_await store_.sync();
 }
 

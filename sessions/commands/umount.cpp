@@ -21,8 +21,8 @@ Error unmounted_but(const Mount& mount, const std::string& trouble) {
 }
 
 // For a client that runs on.
-Result<void> flush_only(const Mount& mount, const std::string& cache_dir, std::string_view remark) {
-  Result<ControlConnection> client = ControlConnection::open(cache_dir);
+Result<void> flush_only(Result<ControlConnection> client, const Mount& mount, const std::string& cache_dir,
+                        std::string_view remark) {
   const Result<std::string> flushed = client ? ask_to_drain(*client, cache_dir, kFlushRequest) : client.error();
   if (!flushed) return unmounted_but(mount, flushed.error().message);
   fmt::print("Unmounted {}. {}.\n", one_line(mount.point), one_line(remark));
@@ -32,7 +32,8 @@ Result<void> flush_only(const Mount& mount, const std::string& cache_dir, std::s
 Result<void> release(ControlConnection& client, const Mount& mount, const std::string& cache_dir) {
   const Result<std::string> drained = ask_to_drain(client, cache_dir, kReleaseRequest);
   if (!drained && drained.error().code == ENOSYS)
-    return flush_only(mount, cache_dir, "Its client runs on, since `tailorfs client` started it");
+    return flush_only(ControlConnection::open(cache_dir), mount, cache_dir,
+                      "Its client runs on, since `tailorfs client` started it");
   client.wait_for_exit();
   if (drained) return {};
   return unmounted_but(mount, drained.error().message);
@@ -51,10 +52,11 @@ Result<void> check_all_sent(const std::string& cache_dir) {
 }
 
 Result<void> report_dead_client(const Mount& mount, const std::optional<std::string>& cache_dir) {
-  if (cache_dir && ControlConnection::open(*cache_dir))
-    return flush_only(mount, *cache_dir, "A later client had taken its cache, and has flushed it");
-  if (const Result<void> sent = cache_dir ? check_all_sent(*cache_dir) : Result<void>(); !sent)
-    return unmounted_but(mount, sent.error().message);
+  if (cache_dir) {
+    if (Result<ControlConnection> later = ControlConnection::open(*cache_dir))
+      return flush_only(std::move(later), mount, *cache_dir, "A later client had taken its cache, and has flushed it");
+    if (const Result<void> sent = check_all_sent(*cache_dir); !sent) return unmounted_but(mount, sent.error().message);
+  }
   fmt::print("Unmounted {}. Its client was not running; `tailorfs flush FILE` sends any writes that it had delayed.\n",
              one_line(mount.point));
   return {};
@@ -80,7 +82,7 @@ Result<void> umount(const std::string& folder) {
   if (!sibling) forget_cache_dir(*mount);
 
   if (!client) return report_dead_client(*mount, noted);
-  if (sibling) return flush_only(*mount, *cache_dir, "Its client runs on, for " + sibling->point);
+  if (sibling) return flush_only(std::move(client), *mount, *cache_dir, "Its client runs on, for " + sibling->point);
   return release(*client, *mount, *cache_dir);
 }
 
