@@ -52,6 +52,8 @@ Slot::~Slot() {
   owner_->free_.insert(index_);
 }
 
+bool is_disk_full(const Error& error) { return error.code == ENOSPC || error.code == EDQUOT; }
+
 void Slot::grow_to(uint64_t length) {
   if (length <= length_) return;
   owner_->bytes_ += space_for(length) - space_for(length_);
@@ -113,11 +115,10 @@ Result<void> Slot::write(uint64_t start, std::string_view data) {
     data.copy(&padded[start - pages.begin], data.size());
     data = padded;
   }
-  const auto is_full = [](const Error& error) { return error.code == ENOSPC || error.code == EDQUOT; };
   Result<void> written;
   do {
     written = owner_->file_->write(index_ * kStoreBlock + pages.begin, data);
-  } while (is_full(written.error()) && owner_->make_room_());
+  } while (is_disk_full(written.error()) && owner_->make_room_());
   if (written) {
     note_pages(pages.begin, data);
     grow_to(end);

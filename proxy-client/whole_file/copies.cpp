@@ -159,7 +159,7 @@ Status Copies::write(const CopyPointer& copy, const Credential& writer, uint64_t
   if (offset == link::kEndOfFile) offset = copy->content.size;
   if (offset > kLargestCopy - data.size()) return Status::file_too_big;
   fault_point("copy-writing");
-  const Status status = note_change(copy, writer, copy->content.write(seals_.written(), offset, data));
+  const Status status = change(copy, writer, [&] { return copy->content.write(seals_.written(), offset, data); });
   fault_point("copy-written");
   if (status == Status::io) scope_.spawn(fetch_again(copy, ByteRange::at(offset, data.size())));
   return status;
@@ -169,17 +169,21 @@ Status Copies::resize(const CopyPointer& copy, const Credential& writer, uint64_
   if (copy->failure != Status::ok) return copy->failure;
   if (size > kLargestCopy) return Status::file_too_big;
   if (size == 0) lost_writes_.forget(copy->file);
-  const Status status = note_change(copy, writer, copy->content.resize(seals_.written(), size));
+  const Status status = change(copy, writer, [&] { return copy->content.resize(seals_.written(), size); });
   if (status == Status::io) scope_.spawn(fetch_again(copy, ByteRange::at(size, 1)));
   return status;
 }
 
-// Even a change that failed may have been made in part. A clean copy takes it back, or its store would undo others'.
-Status Copies::note_change(const CopyPointer& copy, const Credential& writer, const Result<void>& outcome) {
+// Even a change that fails may be made in part. If it is the first since a close, it is taken back, since it would
+// cause a store that undoes other writers' work.
+Status Copies::change(const CopyPointer& copy, const Credential& writer, const std::function<Result<void>()>& edit) {
+  std::optional<Content> before;
+  if (!copy->has_unclosed_changes()) before = copy->content;
+  const Result<void> outcome = edit();
   if (!outcome) trouble_.report("cannot write to a local copy: " + outcome.error().message);
   const Status status = outcome ? Status::ok : from_errno(outcome.error().code);
-  if (!outcome && !copy->local && copy->base) {
-    copy->content = *copy->base;
+  if (!outcome && before) {
+    copy->content = std::move(*before);
     return status;
   }
   const WallTime now = parts_.runtime.wall_time();

@@ -73,11 +73,13 @@ class Copies {
   CopyPointer make_copy(const Handle& file, const Attributes& attributes);
   Task<void> fetch_again(CopyPointer copy, ByteRange range);
   bool is_superseded(const Copy& copy);
-  Status note_change(const CopyPointer& copy, const Credential& writer, const Result<void>& outcome);
+  Status change(const CopyPointer& copy, const Credential& writer, const std::function<Result<void>()>& edit);
+  RequestId new_request();
   std::shared_ptr<Edition> edition_of(const Copy& copy);
   std::shared_ptr<Edition> close(Copy& copy);
   Task<Status> send_closed(CopyPointer copy, uint64_t number);
   void note_stored(const CopyPointer& copy, const Edition& edition, const Wcc& change);
+  void note_refused(Copy& copy, Edition& edition, const Wcc& change);
   Task<bool> set_aside(CopyPointer copy, Status why);
   void give_up(const CopyPointer& copy, Status why);
 

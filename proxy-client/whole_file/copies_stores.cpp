@@ -20,12 +20,13 @@ class Copies::Closer {
   Condition& has_work_;
 };
 
+RequestId Copies::new_request() { return {{parts_.runtime.random(), parts_.runtime.random()}}; }
+
 // One content has one request, however often it is synced and closed.
 std::shared_ptr<Edition> Copies::edition_of(const Copy& copy) {
   if (!copy.closed.empty() && copy.closed.back()->number == copy.changes) return copy.closed.back();
   if (copy.sealed != nullptr && copy.sealed->number == copy.changes) return copy.sealed;
-  const RequestId request{{parts_.runtime.random(), parts_.runtime.random()}};
-  return std::make_shared<Edition>(copy.changes, request, copy.writer, copy.content,
+  return std::make_shared<Edition>(copy.changes, new_request(), copy.writer, copy.content,
                                    lost_writes_.are_missing(copy.file));
 }
 
@@ -96,7 +97,9 @@ Task<Status> Copies::send_closed(CopyPointer copy, uint64_t number) {
       continue;
     }
     const bool is_kept = co_await set_aside(copy, reply.status);
-    if (!is_kept) co_return reply.status == link::StoreArgs::kOvertaken ? Status::io : reply.status;
+    if (is_kept) break;
+    note_refused(*copy, *edition, reply.wcc);
+    co_return reply.status == link::StoreArgs::kOvertaken ? Status::io : reply.status;
   }
   co_return copy->failure;
 }
@@ -137,6 +140,15 @@ void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const 
   note_use(*copy);
 }
 
+// Prepares the next try. The server would give the same request the same answer, and a store that it has taken back
+// leaves the same content under a new version.
+void Copies::note_refused(Copy& copy, Edition& edition, const Wcc& change) {
+  edition.request = new_request();
+  if (change.before && change.after && change.before->version == copy.origin.version)
+    copy.origin = Wcc::Before::of(*change.after);
+  seals_.update(copy);
+}
+
 // If even this fails, the copy stays as it is, and is tried again.
 Task<bool> Copies::set_aside(CopyPointer copy, Status why) {
   std::string reason = "the store was refused: " + describe(why);
@@ -152,7 +164,7 @@ Task<bool> Copies::set_aside(CopyPointer copy, Status why) {
   std::unique_ptr<void, decltype(restore)> unless_kept(copy.get(), restore);
   const Result<std::string> kept = co_await seals_.keep_as_conflict(copy->content, copy->path, reason);
   if (!kept) {
-    if (why == link::StoreArgs::kOvertaken) copy->unkept = from_errno(kept.error().code);
+    copy->unkept = from_errno(kept.error().code);
     trouble_.report(
         fmt::format("cannot store {} ({}), or keep it as a conflict: {}", copy->path, reason, kept.error().message));
     co_return false;

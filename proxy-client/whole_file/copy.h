@@ -56,7 +56,7 @@ struct Copy {
   uint64_t stored_changes = 0;
   Instant dirty_since;
   Status failure = Status::ok;  // Of a store. The copy takes no more writes.
-  Status unkept = Status::ok;   // Why it is no conflict yet, although its store has lost to another writer.
+  Status unkept = Status::ok;   // Why it is no conflict yet, although its store has failed. Only its opens may use it.
 
   std::shared_ptr<Edition> sealed;              // The one that would outlast a crash.
   std::deque<std::shared_ptr<Edition>> closed;  // To be stored: the one that may have been sent, and the latest.

@@ -56,6 +56,7 @@ Seals::Seals(Runtime& runtime, Disk& disk, Store& store, const Slots::RoomMaker&
     : runtime_(runtime),
       disk_(disk),
       store_(store),
+      make_room_(make_room),
       fetched_(std::make_shared<Slots>(disk, kCopiesFolder + "/fetched", make_room)),
       written_(std::make_shared<Slots>(disk, kWrittenSlots, make_room)) {}
 
@@ -163,7 +164,10 @@ Task<Result<void>> Seals::seal(CopyPointer copy, std::shared_ptr<Edition> editio
     update(*copy);
     if (earlier != nullptr) scope_.spawn(hold_during(store_.sync_at_any_cost(), std::move(earlier)));
   }
-  co_return co_await store_.sync();
+  while (true) {
+    const Result<void> saved = co_await store_.sync();
+    if (!is_disk_full(saved.error()) || !make_room_()) co_return saved;
+  }
 }
 
 bool Seals::is_durable(const Copy& copy, const Edition& edition) const {
@@ -182,6 +186,15 @@ void Seals::erase(Copy& copy) {
 }
 
 Task<Result<std::string>> Seals::keep_as_conflict(Content content, std::string path, std::string reason) {
+  // Each try starts anew, so the room grows by more each time.
+  for (uint64_t steps = 1;; steps *= 2) {
+    const Result<std::string> kept = co_await write_conflict(content, path, reason);
+    if (!is_disk_full(kept.error()) || !make_room_()) co_return kept;
+    for (uint64_t step = 1; step < steps && make_room_();) ++step;
+  }
+}
+
+Task<Result<std::string>> Seals::write_conflict(Content content, std::string path, std::string reason) {
   ConflictFile conflict(runtime_, disk_, path, reason);
   const auto write = [&]() -> Result<std::string> {
     for (const auto& [offset, slot] : content.blocks) {

@@ -42,10 +42,12 @@ class Seals {
   struct Record;
 
   Record record_of(const Copy& copy, const Edition& edition) const;
+  Task<Result<std::string>> write_conflict(Content content, std::string path, std::string reason);
 
   Runtime& runtime_;
   Disk& disk_;
   Store& store_;
+  Slots::RoomMaker make_room_;
   std::shared_ptr<Slots> fetched_;
   std::shared_ptr<Slots> written_;
   bool is_folder_synced_ = false;

@@ -196,16 +196,16 @@ Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
   } else {
     // If this fails, the verifier says so.
     co_await copies_.settle(copy);
+    const bool is_safe = copy == nullptr || !copy->is_orphan() || copies_.is_sealed(*copy, *copy->closed.back());
     const FileReply now = co_await getattr(caller, args.file, Use::browse);
-    reply = {{now.status}, {.after = now.attributes}};
-    if (copy != nullptr && !copy->closed.empty() && !copies_.is_sealed(*copy, *copy->closed.back()))
-      reply.status = Status::io;
+    reply = {{is_safe ? now.status : Status::io}, {.after = now.attributes}};
   }
   reply.verifier = copies_.verifier();
   co_return reply;
 }
 
 Task<Status> WholeFiles::resize_and_close(Caller caller, CopyPointer copy, uint64_t size) {
+  if (copy->unkept != Status::ok) co_return copy->unkept;
   const Status status = copies_.resize(copy, caller.credential, size);
   if (status == Status::ok) co_return co_await copies_.store(copy);
   if (copy->has_unclosed_changes() && copy->opens == 0) copy->has_unstable_writes = true;  // As for a failed write.
@@ -220,6 +220,8 @@ Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
   }
   co_await copies_.settle(copies_.current(args.file));
   const CopyPointer copy = copies_.current(args.file);
+  const bool sets_mtime = args.changes.mtime.how != NewTime::How::keep;
+  if (sets_mtime && copy != nullptr && copy->unkept != Status::ok) co_return failure<SetattrReply>(copy->unkept);
   if (args.guard && is_in_use(copy)) {
     if (*std::exchange(args.guard, std::nullopt) != copy->attributes().ctime)
       co_return failure<SetattrReply>(Status::not_sync);
@@ -234,7 +236,7 @@ Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
     copies_.follow(copy, args.changes, *reply.wcc.after);
     reply.wcc.after = copy->attributes();
     // A store that is under way has the earlier time.
-    if (args.changes.mtime.how != NewTime::How::keep && copy->opens == 0) reply.status = co_await close(copy);
+    if (sets_mtime && copy->opens == 0) reply.status = co_await close(copy);
   }
   co_return reply;
 }

@@ -2,6 +2,7 @@
 #include <sys/resource.h>
 
 #include <filesystem>
+#include <fstream>
 
 #include "test/e2e/mishaps.h"
 #include "test/e2e/small_disk.h"
@@ -122,7 +123,7 @@ TEST_CASE("a client that starts with too few file descriptors leaves what it had
   CHECK(read_file(session.at_origin("file")) == "new");
 }
 
-TEST_CASE("whole-file: on a disk that is smaller than cache_size, clean data makes room for open files") {
+TEST_CASE("whole-file: on a disk that is smaller than cache_size, clean data makes room for open files and conflicts") {
   const SmallDisk disk(8 * MiB);
   Session session({.consistency = "whole-file"});
   const auto content = [](int number) { return random_bytes(MiB, number); };
@@ -137,6 +138,13 @@ TEST_CASE("whole-file: on a disk that is smaller than cache_size, clean data mak
     write_file(mount / name, content(10 + number));
     CHECK(difference(read_file(session.at_origin(name)), content(10 + number)) == "");
   }
+
+  std::ofstream doomed(mount / "0");
+  doomed << random_bytes(3 * MiB) << std::flush;
+  std::filesystem::remove(session.at_origin("0"));
+  doomed.close();
+  CHECK(doomed.fail());
+  CHECK(mount.status().number("/conflicts") == 1);
 }
 
 TEST_CASE("steps of either proxy's clock lose no delayed write, and hide no change", "[unsanitized]") {

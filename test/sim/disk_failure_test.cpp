@@ -3,6 +3,7 @@
 
 #include "test/sim/delayed.h"
 #include "test/sim/program.h"
+#include "test/sim/random/conflict_copies.h"
 
 namespace tailorfs::sim {
 namespace {
@@ -38,7 +39,7 @@ TEST_CASE("whole-file: a WRITE that a full disk refuses hides no later version")
   CHECK(test.world.tree().content("file") == "Theirs");
 }
 
-TEST_CASE("whole-file: a WRITE that a full disk refuses during a store leaves no copy that is never stored") {
+TEST_CASE("whole-file: a WRITE that a full disk refuses during a store neither hides nor undoes a later version") {
   WholeFileOverNfs test;
   REQUIRE(test.write_unstable(0, "new") == Status::ok);
   const auto committing = test.user.begin(CommitArgs{test.file});
@@ -47,9 +48,29 @@ TEST_CASE("whole-file: a WRITE that a full disk refuses during a store leaves no
   REQUIRE(test.write_unstable(MiB, "more") == Status::no_space);
   test.client.disk().set_full(false);
   CHECK(test.world.finish(committing).ok());
-  CHECK(test.flush());
+  if (GENERATE(false, true)) CHECK(test.flush());
   test.theirs.write_file("file", "theirs");
   CHECK(test.user.read("file") == "theirs");
+  test.user.commit(test.file);
+  CHECK(test.flush());
+  CHECK(test.world.tree().content("file") == "theirs");
+}
+
+TEST_CASE("whole-file: a refused write stores nothing, although the store before it was answered only as a resend") {
+  WholeFileOverNfs test;
+  Program ours(test.world, 0);
+  const int fd = ours.open("file", O_RDWR);
+  const int first = ours.replace("file", "ours");
+  const auto closing = test.world.begin(ours.front().close(first));
+  test.world.run_until([&] { return test.world.tree().content("file") == "ours"; });
+  test.client.path().cut(Cut::reset);
+  test.client.path().restore();
+  REQUIRE(test.world.finish(closing) == 0);
+  test.client.disk().set_full(true);
+  REQUIRE(ours.run(ours.front().write(fd, "more", MiB)) == -ENOSPC);
+  test.theirs.write_file("file", "theirs");
+  CHECK(ours.close(fd) == 0);
+  CHECK(test.world.tree().content("file") == "theirs");
 }
 
 TEST_CASE("whole-file: a program whose only change was refused by a full disk stores nothing") {
@@ -87,18 +108,72 @@ TEST_CASE("whole-file: a sync makes its file durable although another file's syn
   CHECK(same(world.tree().content("file").value(), content));
 }
 
-TEST_CASE("whole-file: no open gets a copy that has lost to another writer, while a full disk cannot set it aside") {
+TEST_CASE("whole-file: nothing opens or stores a copy that a full disk keeps from becoming a conflict") {
   WholeFileOverNfs test;
   Program ours(test.world, 0);
-  REQUIRE(ours.sync(ours.replace("file", "ours")) == 0);
+  const int fd = ours.replace("file", "ours");
+  const bool is_synced = GENERATE(true, false);
+  CAPTURE(is_synced);
+  if (is_synced) REQUIRE(ours.sync(fd) == 0);
+  test.world.run(test.client.proxy().save());
   ours.crash(Crash::process, [&] {
     test.theirs.write_file("file", "theirs");
     test.client.disk().set_full(true);
   });
-  CHECK(ours.try_open("file", O_RDWR) == -ENOSPC);
+
+  SECTION("an open") { CHECK(ours.try_open("file", O_RDWR) == -ENOSPC); }
+  SECTION("a WRITE") { CHECK(test.write_unstable(0, "O") == Status::no_space); }
+  SECTION("a new size") { CHECK(test.user.call(SetattrArgs{test.file, {.size = 6}}).status == Status::no_space); }
+  SECTION("a new time") {
+    CHECK(test.user.call(SetattrArgs{test.file, {.mtime = {NewTime::How::server_time}}}).status == Status::no_space);
+  }
+  SECTION("a truncation without the permission, whenever it comes") {
+    User stranger(test.world, 0, Credential{.uid = 2000, .gid = 2000});
+    for (int tries = 0; tries < 1000; ++tries) {
+      const auto settling = test.user.begin(CommitArgs{test.file});
+      test.world.run_for(test.world.runtime().up_to(3ms));
+      REQUIRE_FALSE(stranger.call(SetattrArgs{test.file, {.size = 0}}).ok());
+      std::ignore = test.world.finish(settling);
+    }
+  }
   test.client.disk().set_full(false);
   CHECK(ours.read_file("file") == "theirs");
   CHECK(test.flush().error().code == ESTALE);
+  CHECK(conflict_copies(test.client.disk()) == std::vector<std::string>{"ours"});
+}
+
+TEST_CASE("whole-file: a refused store that cannot become a conflict is tried again, and gives way to other writers") {
+  WholeFileOverNfs test;
+  Program ours(test.world, 0);
+  const int fd = ours.replace("file", "ours, and longer");
+  REQUIRE(ours.sync(fd) == 0);
+  test.client.disk().set_full(true);
+  test.world.tree().set_full(true);
+  REQUIRE(ours.close(fd) == -ENOSPC);
+  test.world.tree().set_full(false);
+  SECTION("another writer comes first") {
+    test.theirs.write_file("file", "theirs");
+    test.world.run_for(1min);
+    CHECK(ours.try_open("file", O_RDONLY) == -ENOSPC);
+    CHECK(test.world.tree().content("file") == "theirs");
+  }
+  SECTION("none does") {
+    test.world.run_for(1min);
+    CHECK(test.world.tree().content("file") == "ours, and longer");
+    CHECK(test.flush());
+  }
+}
+
+TEST_CASE("whole-file: a COMMIT does not fail for the unsaved seal of a stable WRITE that follows it") {
+  for (Duration gap = 0ms; gap < 50ms; gap += 250us) {
+    WholeFileOverNfs test;
+    test.user.write(test.file, 0, "one");
+    test.world.run_for(1min);
+    const auto committing = test.user.begin(CommitArgs{test.file});
+    test.world.run_for(gap);
+    test.user.write(test.file, 0, "two");
+    REQUIRE(test.world.finish(committing).ok());
+  }
 }
 
 TEST_CASE("flush fails, and status says so, if the client cannot look for conflicts") {

@@ -294,8 +294,12 @@ class VersionRun {
 
   Task<void> crash_with_full_disk(size_t client, Crash how) {
     world_.client(client).disk().set_full(hosts_[client].is_full = true);
-    co_await runtime().sleep(runtime().up_to(3s));
-    crash(client, how);
+    for (uint64_t starts = runtime().below(2);; --starts) {
+      co_await runtime().sleep(runtime().up_to(3s));
+      crash(client, how);
+      if (starts == 0) break;
+      world_.client(client).start();
+    }
     world_.client(client).disk().set_full(hosts_[client].is_full = false);
   }
 
