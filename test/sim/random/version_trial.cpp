@@ -136,8 +136,10 @@ class VersionRun {
 
   // Gives the range that it has changed.
   ByteRange edit(std::string& content) {
-    const uint64_t begin = runtime().below(content.size());
-    const uint64_t size = 1 + runtime().below(runtime().one_in(2) ? content.size() - begin : 1);
+    const bool is_total = runtime().one_in(4);  // Only a large change is staged at the server.
+    const uint64_t begin = is_total ? 0 : runtime().below(content.size());
+    const uint64_t size =
+        is_total ? content.size() : 1 + runtime().below(runtime().one_in(2) ? content.size() - begin : 1);
     content.replace(begin, size, runtime().one_in(5) ? std::string(size, 0) : pattern(size, runtime().below(1000)));
     return {begin, begin + size};
   }
@@ -306,7 +308,9 @@ class VersionRun {
   Task<void> cause_faults(bool fills_disks) {
     while (opens_ < kOpens) {
       co_await runtime().sleep(runtime().up_to(1s));
-      if (runtime().one_in(2)) co_await runtime().wait_for(world_.origin().changed(), 1s);
+      // A store's first call only asks for permission, so the aim is at those that follow too.
+      for (uint64_t changes = runtime().below(5); changes > 0; --changes)
+        co_await runtime().wait_for(world_.origin().changed(), 1s);
       const size_t index = runtime().below(hosts_.size());
       const Crash how = runtime().one_of({Crash::process, Crash::machine});
       const uint64_t roll = runtime().below(10);
