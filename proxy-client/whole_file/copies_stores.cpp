@@ -180,10 +180,12 @@ void Copies::give_up(const CopyPointer& copy, Status why) {
   copy->failure = why;
   copy->closed.clear();
   seals_.erase(*copy);
-  lost_writes_.forget(copy->file);
   dirty_.erase(copy->id);
-  if (const auto found = current_.find(copy->file); found != current_.end() && found->second == copy)
-    current_.erase(found);
+  if (why == Status::stale) lost_writes_.forget(copy->file);
+  const auto found = current_.find(copy->file);
+  if (found == current_.end() || found->second != copy) return;
+  current_.erase(found);
+  lost_writes_.note_loss(copy->file);
 }
 
 Task<Result<void>> Copies::flush() {

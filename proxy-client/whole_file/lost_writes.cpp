@@ -22,33 +22,39 @@ std::string content_of_log(Disk& disk, const std::string& name) {
 
 }  // namespace
 
-LostWrites::LostWrites(Runtime& runtime, Disk& disk)
-    : disk_(disk), expiry_(runtime.after(kTimeToRepeat, [this] {
-        while (!missing_.empty()) forget(Handle(missing_.begin()->first));
-      })) {
+LostWrites::LostWrites(Runtime& runtime, Disk& disk) : runtime_(runtime), disk_(disk) {
   const Result<std::vector<std::string>> names = disk.list(kLogFolder);
-  for (const std::string& name : names ? *names : std::vector<std::string>()) {
-    const std::string path = fmt::format("{}/{}", kLogFolder, name);
-    const std::string text = content_of_log(disk, path);
-    Unpacker log(text);
-    const auto file = log.next<Handle>();
-    while (log.ok()) {
-      const ByteRange range{log.next<uint64_t>(), log.next<uint64_t>()};
-      if (!log.ok() || range.begin >= range.end) continue;
-      std::vector<ByteRange>& ranges = missing_[file];
-      if (!ranges.empty() && ranges.back().end == range.begin) {
-        ranges.back().end = range.end;
-      } else {
-        ranges.push_back(range);
-      }
-    }
-    // The log goes on, since a second crash would lose the repeats too.
-    if (are_missing(file)) {
-      log_sizes_[file] = text.size();
+  for (const std::string& name : names ? *names : std::vector<std::string>())
+    await_logged(fmt::format("{}/{}", kLogFolder, name));
+}
+
+void LostWrites::await_logged(const std::string& log_path) {
+  const std::string text = content_of_log(disk_, log_path);
+  Unpacker log(text);
+  const auto file = log.next<Handle>();
+  std::vector<ByteRange> ranges;
+  while (log.ok()) {
+    const ByteRange range{log.next<uint64_t>(), log.next<uint64_t>()};
+    if (!log.ok() || range.begin >= range.end) continue;
+    if (!ranges.empty() && ranges.back().end == range.begin) {
+      ranges.back().end = range.end;
     } else {
-      std::ignore = disk.remove(path);
+      ranges.push_back(range);
     }
   }
+  if (ranges.empty()) {
+    std::ignore = disk_.remove(log_path);
+    return;
+  }
+  missing_[file] = std::move(ranges);
+  log_sizes_[file] = text.size();  // The log goes on, since a second crash would lose the repeats too.
+  expiry_ = runtime_.after(kTimeToRepeat, [this] {
+    while (!missing_.empty()) forget(Handle(missing_.begin()->first));
+  });
+}
+
+void LostWrites::note_loss(const Handle& file) {
+  if (log_sizes_.erase(file) > 0) await_logged(log_name(file));
 }
 
 void LostWrites::note_write(const Handle& file, ByteRange range, Stability stability) {

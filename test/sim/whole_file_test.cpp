@@ -368,20 +368,5 @@ TEST_CASE("whole-file: unstable writes whose NFS client has gone are stored afte
   CHECK(whole.at_origin() == "new");
 }
 
-TEST_CASE("whole-file: a COMMIT stores nothing while writes that the client's crash lost are yet to be repeated") {
-  WholeFile whole("......");
-  User writer(whole.world, 0);
-  const Handle file = writer.open("file");
-  const Verifier first = writer.write(file, 0, "abc", Stability::unstable);
-  for (int crashes = GENERATE(1, 2); crashes > 0; --crashes) whole.ours.crash(Crash::process);
-  writer.write(file, 3, "def", Stability::unstable);
-  CHECK(writer.commit(file) != first);
-  CHECK(whole.at_origin() == "......");
-
-  const Verifier second = writer.write(file, 0, "abc", Stability::unstable);
-  CHECK(writer.commit(file) == second);
-  CHECK(whole.at_origin() == "abcdef");
-}
-
 }  // namespace
 }  // namespace tailorfs::sim

@@ -1,0 +1,64 @@
+// Whole-file sessions: unstable WRITEs that a client has lost, and that its NFS client has yet to repeat.
+#include "test/sim/program.h"
+
+namespace tailorfs::sim {
+namespace {
+
+struct Rewriting {
+  Rewriting() {
+    put_old(world, "file", "......");
+    file = writer.open("file");
+  }
+
+  Verifier write(uint64_t offset, std::string_view data) {
+    return writer.write(file, offset, data, Stability::unstable);
+  }
+  // "abc" was written under `lost`. The writer goes on, and hears of the loss only from its COMMIT.
+  void check_no_gap_is_stored(Verifier lost) {
+    write(3, "def");
+    CHECK(writer.commit(file) != lost);
+    CHECK(world.tree().content("file") == "......");
+
+    const Verifier second = write(0, "abc");
+    CHECK(writer.commit(file) == second);
+    CHECK(world.tree().content("file") == "abcdef");
+  }
+
+  World world{session(Model::whole_file)};
+  ClientMachine& client = world.client(0);
+  User writer{world, 0};
+  Handle file;
+};
+
+TEST_CASE("whole-file: a COMMIT stores nothing while writes that the client's crash lost are yet to be repeated") {
+  Rewriting test;
+  const Verifier first = test.write(0, "abc");
+  for (int crashes = GENERATE(1, 2); crashes > 0; --crashes) test.client.crash_and_restart(Crash::process);
+  test.check_no_gap_is_stored(first);
+}
+
+TEST_CASE("whole-file: lost writes are still awaited when the copy that was synced without them becomes a conflict") {
+  Rewriting test;
+  const Verifier first = test.write(0, "abc");
+  test.client.crash_and_restart(Crash::process);
+  test.write(3, "def");
+  REQUIRE(test.writer.commit(test.file) != first);
+  test.client.crash_and_restart(Crash::process);
+  test.check_no_gap_is_stored(first);
+}
+
+TEST_CASE("whole-file: writes that went with a copy whose store was refused are awaited like those of a crash") {
+  Rewriting test;
+  test.world.run_for(10min);
+  test.write(0, "too much for the origin");
+  test.world.tree().set_full(true);
+  const auto committing = test.writer.begin(CommitArgs{test.file});
+  test.world.run_for(1ms);
+  const Verifier first = test.write(0, "abc");
+  REQUIRE(test.world.finish(committing).status == Status::no_space);
+  test.world.tree().set_full(false);
+  test.check_no_gap_is_stored(first);
+}
+
+}  // namespace
+}  // namespace tailorfs::sim
