@@ -25,6 +25,24 @@ void place(const Args& args, const typename Args::Reply& reply, const Handle& fi
   }
 }
 
+// A change that is cancelled once it has been sent may have been made all the same.
+class Unanswered {
+ public:
+  Unanswered(MetadataCache& metadata, std::span<const Handle> changed, const Link::Sending& sending)
+      : metadata_(metadata), changed_(changed), sending_(sending) {}
+  Unanswered(const Unanswered&) = delete;
+  ~Unanswered() {
+    if (sending_.number == 0) return;
+    for (const Handle& file : changed_) metadata_.distrust(file);
+  }
+  void answered() { changed_ = {}; }
+
+ private:
+  MetadataCache& metadata_;
+  std::span<const Handle> changed_;
+  const Link::Sending& sending_;
+};
+
 }  // namespace
 
 template <link::Operation Args>
@@ -44,7 +62,9 @@ Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
     if (NotIdempotent<Args>) co_await metadata_.backlog().sync_progress();
     const auto flushed = metadata_.backlog().watch();
     MetadataCache::Source source{caller.credential};
+    Unanswered doubt(metadata_, std::span(files).first(Change<Args> ? files.size() : 0), source.sending);
     typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
+    doubt.answered();
     if constexpr (OneOf<Args, ReadArgs>) count(DataSource::server, reply.data.size());
     absorb(args, reply, source);
     metadata_.trim();
@@ -101,7 +121,8 @@ void Remote::absorb(const Args& args, typename Args::Reply& reply, const Metadat
   };
 
   for_each_wcc(args, reply, [&](const Handle& file, const Wcc& wcc) {
-    if (!wcc.after) return metadata_.distrust(file);
+    // A file with delayed names takes in only changes that are known to be ours.
+    if (!wcc.after || (!wcc.before && metadata_.backlog().has(file))) return metadata_.distrust(file);
     metadata_.absorb(file, *wcc.after, source, wcc.before ? std::optional(wcc.before->version) : std::nullopt);
   });
   if constexpr (OneOf<Args, ReaddirArgs>) {

@@ -192,5 +192,24 @@ TEST_CASE("a client that is killed while it makes and removes files keeps no con
   REQUIRE(held.flush());
 }
 
+TEST_CASE("a file keeps its size when its data is flushed before its new name, to an origin that has restarted") {
+  WorldOptions options = delaying_names();
+  options.client.flush_after = 30s;
+  Holding test(options);
+  const Handle file = test.maker.open("work/old");
+  test.maker.write(file, 0, "one");
+  REQUIRE(test.flush());
+  test.maker.write(file, 3, ", two");
+  test.world.run_for(10s);
+  test.maker.rename("work/old", "work/new");
+  test.world.origin().crash();
+  test.world.origin().start();
+  test.world.run_for(7s);
+  REQUIRE(test.world.tree().content("work/old") == "one, two");
+  CHECK(test.maker.stat(file).size == 8);
+  test.maker.write(file, 0, "O");
+  CHECK(test.other.read("work/new") == "One, two");
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

@@ -141,6 +141,26 @@ TEST_CASE("a change that timed out and was made all the same does not leave its 
   CHECK(time_outs < 24);
 }
 
+TEST_CASE("no write is delayed on the state from before a change that timed out") {
+  World world(impatient(Model::delegation, WriteBack::data));
+  put_old(world, "file", "old content");
+  User user(world, 0);
+  const Handle file = user.open("file");
+  user.write(file, 0, "new");
+  REQUIRE(world.run(world.client(0).proxy().flush()));
+  const auto cutting = user.begin(SetattrArgs{file, {.mode = 0644, .size = 3}});
+  world.run_until([&] { return world.tree().content("file") == "new"; });
+  world.client(0).path().cut(Cut::reset);
+  REQUIRE(world.finish(cutting).status == Status::timed_out);
+
+  const WriteArgs write{file, 0, Stability::file_sync, Bytes::copy_of("N")};
+  CHECK(user.call(write).status == Status::timed_out);
+  world.client(0).path().restore();
+  CHECK(user.call(write).ok());
+  CHECK(world.run(world.client(0).proxy().flush()));
+  CHECK(world.tree().content("file") == "New");
+}
+
 TEST_CASE("whole-file: a store whose close timed out gives way to a later close, and is kept as a conflict") {
   World world(impatient(Model::whole_file));
   Program ours(world, 0);
