@@ -270,11 +270,12 @@ class CommandLine {
     if (unknown.empty() || unknown.front().starts_with('-'))
       return {kWrongCall, fmt::format("{}; see `tailorfs --help`", wrong.what())};
     const auto distance = [&unknown](const CLI::App* command) {
-      return edit_distance(unknown.front(), command->get_name());
+      const std::string& name = command->get_name();
+      return std::pair(edit_distance(unknown.front(), name), !unknown.front().starts_with(name.front()));
     };
     const CLI::App* nearest = std::ranges::min(app_.get_subcommands(nullptr), {}, distance);
-    const std::string advice = distance(nearest) <= 2 ? fmt::format("did you mean '{}'?", nearest->get_name())
-                                                      : "`tailorfs --help` lists them";
+    const std::string advice = distance(nearest).first <= 2 ? fmt::format("did you mean '{}'?", nearest->get_name())
+                                                            : "`tailorfs --help` lists them";
     return {kWrongCall, fmt::format("unknown command '{}'; {}", unknown.front(), advice)};
   }
 

@@ -75,7 +75,8 @@ Task<Result<Handle>> OriginMount::request_root() {
   Result<Handle> root = co_await mount::request_root((*daemon)->channel, own_credential(), url_.path);
   if (root) co_return root;
   const Error& error = root.error();
-  if (is_denial(error)) co_return explain(error, kIsItAllowed);
+  // nfs-ganesha also denies a path that does not exist.
+  if (is_denial(error)) co_return explain(error, fmt::format("check that the directory exists, {}", kIsItAllowed));
   const bool bad_path = error.code == ENOENT || error.code == ENOTDIR || error.code == ENAMETOOLONG;
   co_return explain(error, bad_path ? "name a directory that 'showmount -e' lists" : "check its mount daemon's port");
 }

@@ -50,7 +50,10 @@ Result<void> check_overlaps(const Settings& settings, const MountTable& mounts, 
 }
 
 Result<void> check_folder(const std::string& point) {
-  if (std::error_code ignored; std::filesystem::is_directory(point, ignored)) return {};
+  std::error_code ignored;
+  if (std::filesystem::is_directory(point, ignored)) return {};
+  if (std::filesystem::exists(point, ignored))
+    return Error{ENOTDIR, fmt::format("{} is not a directory; name one to mount on", point)};
   return Error{ENOTDIR, fmt::format("{} is not a directory; make one with `mkdir -p {}`", point, shell_word(point))};
 }
 

@@ -188,9 +188,20 @@ TEST_CASE("an origin that cannot be reached gives one line that says what to do"
   Endpoint not_exported = session.ganesha().endpoint();
   not_exported.path = session.new_folder("not-exported");
   check_one_line(server_of(not_exported.url()), {not_exported.path, "export"});
+  Endpoint missing = session.ganesha().endpoint();
+  missing.path += "/missing";
+  check_one_line(server_of(missing.url()), {missing.path, "exists"});
   check_one_line(server_of(session.at_origin("missing")), {session.at_origin("missing"), "export"});
   session.ganesha().kill();
   check_one_line(server_of(session.export_name()), {kLoopback, "refused", "check that"});
+}
+
+TEST_CASE("a mistyped command, or a file as the mount point, gets advice that works") {
+  Session session({.consistency = kCloseToOpen});
+  CHECK(run({"tailorfs", "mnt"}).errors.find("did you mean 'mount'?") != std::string::npos);
+  const Invocation client = session.new_client();
+  check_one_line(client.command("mount", {client.session_file}), {"not a directory; name one"});
+  check_one_line(client.command("mount", {client.session_file + ".missing"}), {"mkdir -p"});
 }
 
 TEST_CASE("a server that cannot be reached gives one line that says what to do, and no mount") {
