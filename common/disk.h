@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cerrno>
 #include <cstdint>
 #include <functional>
 #include <map>
@@ -13,6 +14,8 @@
 #include "common/result.h"
 
 namespace tailorfs {
+
+inline bool is_disk_full(const Error& error) { return error.code == ENOSPC || error.code == EDQUOT; }
 
 // A sparse file. What is written may be lost in a crash until `sync` has returned. Safe from any thread.
 class File {

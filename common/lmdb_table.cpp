@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <lmdb.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include <cerrno>
@@ -26,6 +27,8 @@ MDB_val to_value(std::string_view text) { return {text.size(), const_cast<char*>
 std::string_view to_view(const MDB_val& value) { return {static_cast<const char*>(value.mv_data), value.mv_size}; }
 
 Error failed(std::string_view verb, const std::string& path, int code) {
+  // LMDB calls a short write an I/O error.
+  if (struct statvfs disk{}; code == EIO && statvfs(path.c_str(), &disk) == 0 && disk.f_bavail == 0) code = ENOSPC;
   const int error = code > 0 ? code : code == MDB_MAP_FULL ? ENOSPC : EIO;
   return {error, fmt::format("cannot {} {}: {}", verb, path, mdb_strerror(code))};
 }

@@ -91,13 +91,23 @@ void NameFlusher::hurry_all() {
   if (std::exchange(due_to_, last) != last) parts_.dirty.changed.notify_all();
 }
 
-Task<void> NameFlusher::flush_all() {
+Task<Result<void>> NameFlusher::flush_all() {
   hurry_all();
   auto& entries = parts_.log.entries();
   // One that was cancelled meanwhile would hand its work to a later one, for which nobody waits.
   for (auto& [order, entry] : entries) entry.awaited = true;
-  for (const uint64_t last = due_to_; !entries.empty() && entries.begin()->first <= last;)
+  const uint64_t failures = failures_;
+  for (const uint64_t last = due_to_; !entries.empty() && entries.begin()->first <= last;) {
+    if (failures_ != failures) co_return last_failure_;
     co_await parts_.log.changed.wait();
+  }
+  co_return {};
+}
+
+void NameFlusher::note_failure(Error why) {
+  ++failures_;
+  last_failure_ = std::move(why);
+  parts_.log.changed.notify_all();
 }
 
 Task<void> NameFlusher::run_forever() {
@@ -179,8 +189,11 @@ Task<void> NameFlusher::flush_content(uint64_t order, Handle file) {
   entry.content = Entry::Content::missing;
   if (status != Status::ok) entry.retry_at = parts_.runtime.now() + kTroublePause;
   // Waiting for space would hold up the very removals that could make some.
-  if (is_lack_of_space(status) || status == Status::read_only)
+  if (is_lack_of_space(status) || status == Status::read_only) {
     entry.refusal = "the origin refused its new content, so the old file stays: " + describe(status);
+  } else if (status != Status::ok) {
+    note_failure({to_errno(status), fmt::format("cannot flush {}: {}", entry.path, describe(status))});
+  }
 }
 
 link::NamesArgs NameFlusher::pack_batch(const std::vector<Entry*>& batch) {
@@ -256,8 +269,9 @@ Task<bool> NameFlusher::set_aside_refused() {
   }
   for (const Entry* entry : refused) {
     if (const Result<void> kept = co_await set_aside(entry); !kept) {
-      if (trouble_.current().empty())
-        trouble_.report(fmt::format("cannot keep the conflicting {}: {}", entry->path, kept.error().message));
+      note_failure(
+          {kept.error().code, fmt::format("cannot keep the conflicting {}: {}", entry->path, kept.error().message)});
+      if (trouble_.current().empty()) trouble_.report(last_failure_.message);
       co_return false;
     }
     const link::RecallArgs mispredicted{entry->change.files()};

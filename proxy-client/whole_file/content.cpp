@@ -52,8 +52,6 @@ Slot::~Slot() {
   owner_->free_.insert(index_);
 }
 
-bool is_disk_full(const Error& error) { return error.code == ENOSPC || error.code == EDQUOT; }
-
 void Slot::grow_to(uint64_t length) {
   if (length <= length_) return;
   owner_->bytes_ += space_for(length) - space_for(length_);

@@ -13,8 +13,6 @@ namespace tailorfs {
 
 class Slots;
 
-bool is_disk_full(const Error& error);
-
 // The room for one block, which is free again with its last pointer. Nobody changes a slot that is shared.
 // Each of its pages has a checksum in memory, so a read of what the disk has damaged fails.
 class Slot {

@@ -43,12 +43,15 @@ Task<Result<std::string>> Conflicts::keep(std::shared_ptr<const DirtyFile> file,
 }
 
 Task<Result<std::string>> Conflicts::keep_note(std::string path, std::string reason, std::string text) {
-  ConflictFile copy(runtime_, disk_, std::move(path), std::move(reason));
-  const auto write = [&]() -> Result<std::string> {
-    const Result<void> written = copy.write(0, text);
-    return written ? copy.finish(text.size()) : written.error();
-  };
-  co_return co_await runtime_.offload(write);
+  while (true) {
+    ConflictFile copy(runtime_, disk_, path, reason);
+    const auto write = [&]() -> Result<std::string> {
+      const Result<void> written = copy.write(0, text);
+      return written ? copy.finish(text.size()) : written.error();
+    };
+    const Result<std::string> kept = co_await runtime_.offload(write);
+    if (!is_disk_full(kept.error()) || !blocks_.evict_some()) co_return kept;
+  }
 }
 
 Result<uint64_t> Conflicts::count() const {

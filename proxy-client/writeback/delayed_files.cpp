@@ -245,7 +245,7 @@ link::ReclaimArgs DelayedFiles::claims() const {
 
 Task<Result<void>> DelayedFiles::flush_all() {
   parts_.flusher.hurry_all();
-  co_await parts_.name_flusher.flush_all();
+  if (const Result<void> named = co_await parts_.name_flusher.flush_all(); !named) co_return named;
   co_return co_await parts_.flusher.flush_all();
 }
 

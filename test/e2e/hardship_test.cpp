@@ -4,6 +4,7 @@
 #include <filesystem>
 #include <fstream>
 
+#include "common/lmdb_table.h"
 #include "test/e2e/mishaps.h"
 #include "test/e2e/small_disk.h"
 #include "test/support/holds.h"
@@ -145,6 +146,28 @@ TEST_CASE("whole-file: on a disk that is smaller than cache_size, clean data mak
   doomed.close();
   CHECK(doomed.fail());
   CHECK(mount.status().number("/conflicts") == 1);
+}
+
+TEST_CASE("clean data makes room for the conflict of a delayed name") {
+  const SmallDisk disk(8 * MiB);
+  Session session(delaying_names());
+  write_file(session.at_origin("large"), random_bytes(2 * MiB));
+  const Mount& mount = session.add_mount({{"client.cache_dir", disk.path()}});
+  REQUIRE(read_file(mount / "large").size() == 2 * MiB);
+  REQUIRE(eventually([&] {
+    shell(mount.path(), "touch first; tailorfs flush .; rm first");
+    return mount.status().number("/dirty_names") > 0;
+  }));
+  REQUIRE(holds(run({"cp", "/dev/zero", disk.path() + "/filler"}).errors, "No space left"));
+  write_file(session.at_origin("first"), "a direct writer's");
+  CHECK(holds(run({"tailorfs", "flush", mount.path()}).errors, "did not reach the origin"));
+  CHECK(mount.status().number("/conflicts") == 1);
+}
+
+TEST_CASE("a table that fills its disk in the middle of a write says that the disk is full") {
+  const SmallDisk disk(MiB);
+  const std::unique_ptr<Table> table = std::move(*open_lmdb_table(disk.path() + "/table"));
+  CHECK(table->apply({{"key", std::string(2 * MiB, 'v')}}).error().code == ENOSPC);
 }
 
 TEST_CASE("steps of either proxy's clock lose no delayed write, and hide no change", "[unsanitized]") {

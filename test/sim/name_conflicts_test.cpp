@@ -211,5 +211,31 @@ TEST_CASE("a file keeps its size when its data is flushed before its new name, t
   CHECK(test.other.read("work/new") == "One, two");
 }
 
+TEST_CASE("flush fails, and does not wait, while a refused change of names cannot be kept as a conflict") {
+  Holding test;
+  test.maker.remove("work/old");
+  test.world.tree().put("work/old", "a direct writer's");
+  test.client.disk().set_full(true);
+  CHECK(test.flush().error().code == ENOSPC);
+  test.client.disk().set_full(false);
+  CHECK(test.flush().error().code == ESTALE);
+  CHECK(test.conflicts().size() == 1);
+  CHECK(test.world.tree().content("work/old") == "a direct writer's");
+}
+
+TEST_CASE("flush fails, and does not wait, while the content that a rename needs can be neither sent nor set aside") {
+  Holding test;
+  test.maker.create("work/draft", "first");
+  REQUIRE(test.flush());
+  test.maker.write(test.maker.open("work/draft"), 0, "second");
+  test.maker.rename("work/draft", "work/old");
+  test.world.tree().put("work/draft", "a direct writer's");
+  test.client.disk().set_out_of_descriptors(true);
+  CHECK(test.flush().error().code == EIO);
+  test.client.disk().set_out_of_descriptors(false);
+  CHECK(test.flush().error().code == ESTALE);
+  CHECK(test.world.tree().content("work/old") == "old");
+}
+
 }  // namespace
 }  // namespace tailorfs::sim
