@@ -39,9 +39,10 @@ Task<void> Intents::recover() {
   for (const Store::Entry& entry : store_.scan("i", "", SIZE_MAX)) {
     const auto request = unpack<RequestId>(std::string_view(entry.key).substr(1));
     const auto intent = unpack<Intent>(entry.value);
-    store_.erase(entry.key);
-    if (!request || !intent) continue;
-    if (const auto outcome = co_await look(*intent); outcome) close(*request, *outcome);
+    if (request && intent) {
+      if (const auto outcome = co_await look(*intent); outcome) close(*request, *outcome);
+    }
+    store_.erase(entry.key);  // Not before the wait, in which it could reach the disk without the outcome.
   }
 }
 

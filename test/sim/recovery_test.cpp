@@ -283,5 +283,22 @@ TEST_CASE("a client takes up the model that a restarted server now serves") {
   CHECK(reader.read("file") == "new");
 }
 
+TEST_CASE("a create happens once although the server crashes again while it looks for that create's outcome") {
+  World world(session(Model::close_to_open));
+  User user(world, 0);
+  const auto creating = user.begin(CreateArgs{user.root(), "file", FileType::regular, {.mode = 0644}});
+  world.run_until([&] { return world.tree().find("file").has_value(); });
+  world.server().crash();
+  const uint64_t lookups = world.origin().calls("LOOKUP");
+  world.server().start();
+  world.run_until([&] { return world.origin().calls("LOOKUP") > lookups; });
+  world.origin().crash();
+  world.run_for(1s);
+  world.server().crash();
+  world.origin().start();
+  world.server().start();
+  CHECK(world.finish(creating).status == Status::ok);
+}
+
 }  // namespace
 }  // namespace tailorfs::sim
