@@ -254,7 +254,7 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::Na
   if (!is_in_effect(args.changes, *before.attributes)) intent.file = args.file;
   const Intents::Outcome outcome = co_await once(caller, args, intent);
   // A WRITE makes no intent, and would spoil what looking can tell.
-  if (resizes) co_await store_.sync_at_any_cost();
+  if (resizes && intents_.outcome_of(caller.request)) co_await store_.sync_at_any_cost();
 
   auto reply = failure<SetattrReply>(outcome.status);
   if (!reply.ok()) {

@@ -191,6 +191,26 @@ TEST_CASE("a server whose disk is full lets no write overtake a truncation that 
   CHECK(world.tree().content("file") == "new");
 }
 
+TEST_CASE("a truncation that a full server cannot even begin fails at once, and holds up no reader") {
+  World world(session(Model::close_to_open));
+  put_old(world, "file", "old");
+  put_old(world, "other", "old");
+  User cutter(world, 0);
+  User reader(world, 1);
+  const Handle file = cutter.open("file");
+  world.server().disk().set_full(true);
+  cutter.write(cutter.open("other"), 0, "new");
+  const auto cutting = cutter.begin(SetattrArgs{file, {.size = 0}});
+  world.run_for(1s);
+  const auto reading = reader.begin(ReadArgs{file, 0, 3});
+  world.run_for(10min);
+  CHECK(cutting->has_value());
+  CHECK(reading->has_value());
+  world.server().disk().set_full(false);
+  CHECK(world.finish(cutting).status == Status::server_fault);
+  CHECK(world.tree().content("file") == "old");
+}
+
 TEST_CASE("a client that reclaims a file after a lapse that the server could not save hides no later write") {
   Delayed test;
   test.other.machine().options.write_back = WriteBack::none;
