@@ -96,18 +96,13 @@ Task<Result<void>> NameFlusher::flush_all() {
   auto& entries = parts_.log.entries();
   // One that was cancelled meanwhile would hand its work to a later one, for which nobody waits.
   for (auto& [order, entry] : entries) entry.awaited = true;
-  const uint64_t failures = failures_;
+  obstacle_.reset();
+  is_stuck_ = false;
   for (const uint64_t last = due_to_; !entries.empty() && entries.begin()->first <= last;) {
-    if (failures_ != failures) co_return last_failure_;
+    if (is_stuck_ && obstacle_) co_return *obstacle_;
     co_await parts_.log.changed.wait();
   }
   co_return {};
-}
-
-void NameFlusher::note_failure(Error why) {
-  ++failures_;
-  last_failure_ = std::move(why);
-  parts_.log.changed.notify_all();
 }
 
 Task<void> NameFlusher::run_forever() {
@@ -124,6 +119,8 @@ Task<void> NameFlusher::run_forever() {
     const bool is_tidy = co_await set_aside_refused();
     std::vector<Entry*> batch = choose(true);
     if (batch.empty()) batch = choose(false);
+    is_stuck_ = obstacle_ && batch.empty() && contents_on_their_way_ == 0;
+    if (is_stuck_) parts_.log.changed.notify_all();
     if (!batch.empty()) {
       co_await send(std::move(batch));
     } else if (is_tidy) {
@@ -192,7 +189,7 @@ Task<void> NameFlusher::flush_content(uint64_t order, Handle file) {
   if (is_lack_of_space(status) || status == Status::read_only) {
     entry.refusal = "the origin refused its new content, so the old file stays: " + describe(status);
   } else if (status != Status::ok) {
-    note_failure({to_errno(status), fmt::format("cannot flush {}: {}", entry.path, describe(status))});
+    obstacle_ = Error{to_errno(status), fmt::format("cannot flush {}: {}", entry.path, describe(status))};
   }
 }
 
@@ -269,9 +266,9 @@ Task<bool> NameFlusher::set_aside_refused() {
   }
   for (const Entry* entry : refused) {
     if (const Result<void> kept = co_await set_aside(entry); !kept) {
-      note_failure(
-          {kept.error().code, fmt::format("cannot keep the conflicting {}: {}", entry->path, kept.error().message)});
-      if (trouble_.current().empty()) trouble_.report(last_failure_.message);
+      obstacle_ = Error{kept.error().code,
+                        fmt::format("cannot keep the conflicting {}: {}", entry->path, kept.error().message)};
+      if (trouble_.current().empty()) trouble_.report(obstacle_->message);
       co_return false;
     }
     const link::RecallArgs mispredicted{entry->change.files()};

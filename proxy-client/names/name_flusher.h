@@ -29,7 +29,7 @@ class NameFlusher {
   // Call it after each delayed change, with the file that it took away, if any.
   void note_growth(const std::optional<link::NameChange::Victim>& victim);
   void hurry_all();
-  // Waits until every change so far is at the origin or set aside. Fails as soon as one can be neither.
+  // Waits until every change so far is at the origin or set aside. Fails once only those are left that can be neither.
   Task<Result<void>> flush_all();
   Instant refused_for_space_at() const { return refused_for_space_at_; }
 
@@ -46,7 +46,6 @@ class NameFlusher {
   link::NamesArgs pack_batch(const std::vector<Entry*>& batch);
   Task<void> send(std::vector<Entry*> batch);
   void settle(const link::NamesArgs::Stamp& stamp, const SideEffect& now, const Link::Sending& sending);
-  void note_failure(Error why);
   Task<bool> set_aside_refused();
   Task<Result<void>> set_aside(const Entry* entry);
 
@@ -58,8 +57,8 @@ class NameFlusher {
   std::vector<Handle> removed_;
   size_t contents_on_their_way_ = 0;
   Instant refused_for_space_at_ = Instant::min();
-  uint64_t failures_ = 0;
-  Error last_failure_;
+  std::optional<Error> obstacle_;  // Met since the last flush began.
+  bool is_stuck_ = false;          // Nothing else can be sent either.
   log::Trouble trouble_;
   Scope scope_;
 };

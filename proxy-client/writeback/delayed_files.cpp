@@ -245,8 +245,8 @@ link::ReclaimArgs DelayedFiles::claims() const {
 
 Task<Result<void>> DelayedFiles::flush_all() {
   parts_.flusher.hurry_all();
-  if (const Result<void> named = co_await parts_.name_flusher.flush_all(); !named) co_return named;
-  co_return co_await parts_.flusher.flush_all();
+  const Result<void> names = co_await parts_.name_flusher.flush_all();
+  co_return co_await parts_.flusher.flush_all(names);
 }
 
 Task<link::Empty> DelayedFiles::serve(link::RecallArgs args) {

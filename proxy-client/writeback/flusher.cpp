@@ -173,7 +173,7 @@ Task<Status> Flusher::set_aside(DirtyFiles::Pointer file, Status why) {
   if (!copy) {
     if (trouble_.current().empty())
       trouble_.report(fmt::format("cannot keep the conflicting {}: {}", path, copy.error().message));
-    co_return copy.error().code == ENOSPC ? Status::no_space : Status::io;
+    co_return is_disk_full(copy.error()) ? Status::no_space : Status::io;
   }
   log::error("conflict: {}: {}; this client's version is kept as {}", path, reason, *copy);
   losses_.add(file->record.file);
@@ -232,11 +232,13 @@ Task<void> Flusher::wait_for_verdict(DirtyFiles::Pointer file) {
   while (dirty_.contains(file) && file->answers + file->failures == events) co_await dirty_.changed.wait();
 }
 
-Task<Result<void>> Flusher::flush_all() {
+Task<Result<void>> Flusher::flush_all(Result<void> names) {
   std::vector<std::pair<DirtyFiles::Pointer, uint64_t>> wanted;
-  for (const auto& [handle, file] : dirty_.all()) wanted.emplace_back(file, file->record.sequence);
+  for (const auto& [handle, file] : dirty_.all()) {
+    if (names || !names_.has(handle)) wanted.emplace_back(file, file->record.sequence);
+  }
   hurry_all();
-  Result<void> outcome;
+  Result<void> outcome = std::move(names);
   for (const auto& [file, sequence] : wanted) {
     const Status status = co_await wait_until_flushed(file, sequence);
     if (status == Status::ok || !outcome) continue;

@@ -36,7 +36,8 @@ class Flusher {
   Task<Status> make_range_clean(Handle file, ByteRange range);
   // Waits until the server has answered one more replay of the file, or none is needed.
   Task<void> wait_for_verdict(DirtyFiles::Pointer file);
-  Task<Result<void>> flush_all();
+  // `names` is how their flush has ended. After a failure, files that wait for a name are left out.
+  Task<Result<void>> flush_all(Result<void> names);
 
   // The file is gone, and its delayed changes with it.
   Task<void> discard(Handle file);

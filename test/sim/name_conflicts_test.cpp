@@ -237,5 +237,21 @@ TEST_CASE("flush fails, and does not wait, while the content that a rename needs
   CHECK(test.world.tree().content("work/old") == "old");
 }
 
+TEST_CASE("a flush that fails for one name has sent the other files") {
+  Holding test;
+  const std::string content = pattern(2 * MiB);
+  const Handle file = test.maker.create("work/first/changed", "x");
+  REQUIRE(test.flush());
+  test.maker.write(file, 0, content);
+  test.maker.remove("work/old");
+  test.maker.create("work/first/draft", content);
+  test.maker.rename("work/first/draft", "work/first/new");
+  test.world.tree().put("work/old", "a direct writer's");
+  test.client.disk().set_full(true);
+  REQUIRE(test.flush().error().code == ENOSPC);
+  for (const char* path : {"work/first/changed", "work/first/new"})
+    CHECK(same(test.world.tree().content(path).value_or(""), content));
+}
+
 }  // namespace
 }  // namespace tailorfs::sim
