@@ -177,6 +177,7 @@ Status Copies::resize(const CopyPointer& copy, const Credential& writer, uint64_
 // Even a change that fails may be made in part. If it is the first since a close, it is taken back, since it would
 // cause a store that undoes other writers' work.
 Status Copies::change(const CopyPointer& copy, const Credential& writer, const std::function<Result<void>()>& edit) {
+  if (copy->pause != Status::ok) return copy->pause;
   std::optional<Content> before;
   if (!copy->has_unclosed_changes()) before = copy->content;
   const Result<void> outcome = edit();
@@ -217,8 +218,10 @@ Task<void> Copies::tend_forever() {
     co_await parts_.runtime.wait_for(has_work_, kTendingPause);
     for (const auto& [id, copy] : std::map(dirty_)) {
       // Its NFS client has gone without a COMMIT.
-      if (copy->has_unstable_writes && copy->used + flush_after_ < parts_.runtime.now()) close(*copy);
-      if (copy->is_orphan() && !copy->is_settling) scope_.spawn(settle_in_background(copy));
+      const bool is_left = copy->has_unstable_writes && copy->used + flush_after_ < parts_.runtime.now();
+      if (is_left && !lost_writes_.are_missing(copy->file)) close(*copy);
+      if (copy->is_orphan() && !copy->is_settling && copy->retry_at <= parts_.runtime.now())
+        scope_.spawn(settle_in_background(copy));
     }
     co_await hand_over_stored();
     trim();

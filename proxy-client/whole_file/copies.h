@@ -56,6 +56,7 @@ class Copies {
   Task<Status> store(CopyPointer copy);
   // Waits for the stores of a copy that nobody waits for any more.
   Task<void> settle(CopyPointer copy);
+  bool has_unkept() const;
   bool is_sealed(const Copy& copy, const Edition& edition) const { return seals_.is_durable(copy, edition); }
 
   LostWrites& lost_writes() { return lost_writes_; }

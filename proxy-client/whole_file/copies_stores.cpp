@@ -5,6 +5,11 @@
 #include "proxy-client/whole_file/copies.h"
 
 namespace tailorfs {
+namespace {
+
+constexpr Duration kPauseAfterRefusal = 10s;
+
+}  // namespace
 
 // Somebody who waits for a store. When the last one gives up, the store is left to the background.
 class Copies::Closer {
@@ -36,7 +41,6 @@ std::shared_ptr<Edition> Copies::close(Copy& copy) {
   if (copy.closed.size() > 1) copy.closed.pop_back();
   if (copy.closed.empty() || copy.closed.back() != edition) copy.closed.push_back(edition);
   copy.has_unstable_writes = false;
-  lost_writes_.forget(copy.file);
   return edition;
 }
 
@@ -49,6 +53,7 @@ Task<Status> Copies::sync(CopyPointer copy) {
 Task<Status> Copies::store(CopyPointer copy) {
   if (!copy->is_dirty()) co_return copy->failure;
   const std::shared_ptr<Edition> edition = close(*copy);
+  lost_writes_.forget(copy->file);
   const Closer waiting(*copy, has_work_);
   // Without a seal the store is as good, but for a crash before it is acknowledged.
   std::ignore = co_await seals_.seal(copy, edition);
@@ -121,6 +126,7 @@ void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const 
   seals_.update(*copy);
   if (copy->changes != edition.number) return;
 
+  if (current(copy->file) == copy && !lost_writes_.are_missing(copy->file)) lost_writes_.forget(copy->file);
   copy->known = stored;
   copy->local.reset();
   copy->is_in_block_cache = false;
@@ -143,6 +149,7 @@ void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const 
 // Prepares the next try. The server would give the same request the same answer, and a store that it has taken back
 // leaves the same content under a new version.
 void Copies::note_refused(Copy& copy, Edition& edition, const Wcc& change) {
+  copy.retry_at = parts_.runtime.now() + kPauseAfterRefusal;
   edition.request = new_request();
   if (change.before && change.after && change.before->version == copy.origin.version)
     copy.origin = Wcc::Before::of(*change.after);
@@ -158,10 +165,9 @@ Task<bool> Copies::set_aside(CopyPointer copy, Status why) {
   if (const std::string path = parts_.metadata.path_of(copy->file); !path.empty()) copy->path = path;
 
   // No write may slip in behind the one copy that is kept.
-  copy->failure = why == link::StoreArgs::kOvertaken ? Status::io : why;
-  const Status failure = copy->failure;
-  const auto restore = [&](void* /*nothing*/) { copy->failure = Status::ok; };
-  std::unique_ptr<void, decltype(restore)> unless_kept(copy.get(), restore);
+  const Status failure = copy->pause = why == link::StoreArgs::kOvertaken ? Status::io : why;
+  const auto resume = [&](void* /*nothing*/) { copy->pause = Status::ok; };
+  const std::unique_ptr<void, decltype(resume)> paused(copy.get(), resume);
   const Result<std::string> kept = co_await seals_.keep_as_conflict(copy->content, copy->path, reason);
   if (!kept) {
     copy->unkept = from_errno(kept.error().code);
@@ -169,10 +175,13 @@ Task<bool> Copies::set_aside(CopyPointer copy, Status why) {
         fmt::format("cannot store {} ({}), or keep it as a conflict: {}", copy->path, reason, kept.error().message));
     co_return false;
   }
-  std::ignore = unless_kept.release();
   log::error("{} was not stored: {}; it is kept as {}", copy->path, reason, *kept);
   give_up(copy, failure);
   co_return true;
+}
+
+bool Copies::has_unkept() const {
+  return std::ranges::any_of(dirty_, [](const auto& entry) { return entry.second->unkept != Status::ok; });
 }
 
 void Copies::give_up(const CopyPointer& copy, Status why) {
@@ -192,7 +201,7 @@ Task<Result<void>> Copies::flush() {
   const std::map<uint64_t, CopyPointer> copies = dirty_;
   Result<void> outcome;
   for (const auto& [id, copy] : copies) {
-    if (copy->has_unstable_writes && copy->is_dirty()) close(*copy);
+    if (copy->has_unstable_writes && copy->is_dirty() && !lost_writes_.are_missing(copy->file)) close(*copy);
     const uint64_t changes = copy->changes;
     if (!copy->closed.empty()) co_await send_closed(copy, copy->closed.back()->number);
     if (!copy->is_dirty() || copy->stored_changes >= changes) continue;

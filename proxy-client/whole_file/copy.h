@@ -56,12 +56,14 @@ struct Copy {
   uint64_t stored_changes = 0;
   Instant dirty_since;
   Status failure = Status::ok;  // Of a store. The copy takes no more writes.
+  Status pause = Status::ok;    // Why it takes no writes just now, while it is being kept as a conflict.
   Status unkept = Status::ok;   // Why it is no conflict yet, although its store has failed. Only its opens may use it.
 
   std::shared_ptr<Edition> sealed;              // The one that would outlast a crash.
   std::deque<std::shared_ptr<Edition>> closed;  // To be stored: the one that may have been sent, and the latest.
   size_t closers = 0;                           // Who wait for that.
-  bool is_settling = false;                     // In the background.
+  bool is_settling = false;                     // In the background,
+  Instant retry_at;                             // and not before this.
   Semaphore sealing{1};
   Semaphore storing{1};
 

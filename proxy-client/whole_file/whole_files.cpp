@@ -226,12 +226,12 @@ Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
     if (*std::exchange(args.guard, std::nullopt) != copy->attributes().ctime)
       co_return failure<SetattrReply>(Status::not_sync);
   }
-  if (args.changes.size == 0) copies_.lost_writes().forget(args.file);
   if (args.changes.size && is_in_use(copy)) {
     const Status resized = co_await resize_and_close(caller, copy, *std::exchange(args.changes.size, std::nullopt));
     if (resized != Status::ok) co_return failure<SetattrReply>(resized);
   }
   SetattrReply reply = co_await overlaid(args, below_.call(caller, args));
+  if (reply.ok() && args.changes.size == 0) copies_.lost_writes().forget(args.file);
   if (reply.ok() && reply.wcc.after && copy != nullptr && copy->is_dirty()) {
     copies_.follow(copy, args.changes, *reply.wcc.after);
     reply.wcc.after = copy->attributes();
@@ -242,6 +242,12 @@ Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
 }
 
 Task<CreateReply> WholeFiles::through_copies(Caller caller, CreateArgs args) {
+  if (args.attributes.size && args.mode == CreateMode::unchecked && copies_.has_unkept()) {
+    const LookupArgs name{args.directory, args.name};
+    const LookupReply found = co_await below_.lookup(caller, name, Use::open);
+    const CopyPointer copy = found.ok() ? copies_.current(found.file) : nullptr;
+    if (copy != nullptr && copy->unkept != Status::ok) co_return failure<CreateReply>(copy->unkept);
+  }
   CreateReply reply = co_await overlaid(args, below_.call(caller, args));
   if (!reply.ok() || !reply.existed || !args.attributes.size) co_return reply;
   copies_.lost_writes().forget(*reply.file);

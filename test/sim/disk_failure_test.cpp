@@ -2,30 +2,10 @@
 #include <cerrno>
 
 #include "test/sim/delayed.h"
-#include "test/sim/program.h"
-#include "test/sim/random/conflict_copies.h"
+#include "test/sim/whole_file_over_nfs.h"
 
 namespace tailorfs::sim {
 namespace {
-
-struct WholeFileOverNfs {
-  WholeFileOverNfs() {
-    put_old(world, "file", "old");
-    file = user.open("file");
-    REQUIRE(user.read(file) == "old");
-  }
-
-  Status write_unstable(uint64_t offset, std::string_view data) {
-    return user.call(WriteArgs{file, offset, Stability::unstable, Bytes::copy_of(data)}).status;
-  }
-  Result<void> flush() { return world.run(client.proxy().flush()); }
-
-  World world{session(Model::whole_file)};
-  ClientMachine& client = world.client(0);
-  User user{world, 0};
-  Program theirs{world, 1};
-  Handle file;
-};
 
 TEST_CASE("whole-file: a WRITE that a full disk refuses hides no later version") {
   WholeFileOverNfs test;
@@ -106,62 +86,6 @@ TEST_CASE("whole-file: a sync makes its file durable although another file's syn
   program.crash(Crash::machine);
   CHECK(world.run(world.client(0).proxy().flush()));
   CHECK(same(world.tree().content("file").value(), content));
-}
-
-TEST_CASE("whole-file: nothing opens or stores a copy that a full disk keeps from becoming a conflict") {
-  WholeFileOverNfs test;
-  Program ours(test.world, 0);
-  const int fd = ours.replace("file", "ours");
-  const bool is_synced = GENERATE(true, false);
-  CAPTURE(is_synced);
-  if (is_synced) REQUIRE(ours.sync(fd) == 0);
-  test.world.run(test.client.proxy().save());
-  ours.crash(Crash::process, [&] {
-    test.theirs.write_file("file", "theirs");
-    test.client.disk().set_full(true);
-  });
-
-  SECTION("an open") { CHECK(ours.try_open("file", O_RDWR) == -ENOSPC); }
-  SECTION("a WRITE") { CHECK(test.write_unstable(0, "O") == Status::no_space); }
-  SECTION("a new size") { CHECK(test.user.call(SetattrArgs{test.file, {.size = 6}}).status == Status::no_space); }
-  SECTION("a new time") {
-    CHECK(test.user.call(SetattrArgs{test.file, {.mtime = {NewTime::How::server_time}}}).status == Status::no_space);
-  }
-  SECTION("a truncation without the permission, whenever it comes") {
-    User stranger(test.world, 0, Credential{.uid = 2000, .gid = 2000});
-    for (int tries = 0; tries < 1000; ++tries) {
-      const auto settling = test.user.begin(CommitArgs{test.file});
-      test.world.run_for(test.world.runtime().up_to(3ms));
-      REQUIRE_FALSE(stranger.call(SetattrArgs{test.file, {.size = 0}}).ok());
-      std::ignore = test.world.finish(settling);
-    }
-  }
-  test.client.disk().set_full(false);
-  CHECK(ours.read_file("file") == "theirs");
-  CHECK(test.flush().error().code == ESTALE);
-  CHECK(conflict_copies(test.client.disk()) == std::vector<std::string>{"ours"});
-}
-
-TEST_CASE("whole-file: a refused store that cannot become a conflict is tried again, and gives way to other writers") {
-  WholeFileOverNfs test;
-  Program ours(test.world, 0);
-  const int fd = ours.replace("file", "ours, and longer");
-  REQUIRE(ours.sync(fd) == 0);
-  test.client.disk().set_full(true);
-  test.world.tree().set_full(true);
-  REQUIRE(ours.close(fd) == -ENOSPC);
-  test.world.tree().set_full(false);
-  SECTION("another writer comes first") {
-    test.theirs.write_file("file", "theirs");
-    test.world.run_for(1min);
-    CHECK(ours.try_open("file", O_RDONLY) == -ENOSPC);
-    CHECK(test.world.tree().content("file") == "theirs");
-  }
-  SECTION("none does") {
-    test.world.run_for(1min);
-    CHECK(test.world.tree().content("file") == "ours, and longer");
-    CHECK(test.flush());
-  }
 }
 
 TEST_CASE("whole-file: a COMMIT does not fail for the unsaved seal of a stable WRITE that follows it") {

@@ -60,5 +60,36 @@ TEST_CASE("whole-file: writes that went with a copy whose store was refused are 
   test.check_no_gap_is_stored(first);
 }
 
+TEST_CASE("whole-file: unstable writes are awaited when a store that no COMMIT asked for becomes a conflict") {
+  Rewriting test;
+  const Verifier first = test.write(0, "abc");
+  test.write(6, "more");
+  test.world.tree().set_full(true);
+  REQUIRE_FALSE(test.world.run(test.client.proxy().flush()));
+  test.world.tree().set_full(false);
+  test.write(3, "def");
+  REQUIRE(test.writer.commit(test.file) != first);
+  CHECK(test.world.tree().content("file") == "......");
+}
+
+TEST_CASE("whole-file: nothing but a repeat, a truncation or two minutes ends the wait for lost writes") {
+  Rewriting test;
+  test.write(0, "abc");
+  test.client.crash_and_restart(Crash::process);
+  test.write(3, "def");
+  SECTION("a flush") { CHECK_FALSE(test.world.run(test.client.proxy().flush())); }
+  SECTION("flush_after") { test.world.run_for(test.client.options.flush_after + 5s); }
+  SECTION("a refused truncation") {
+    test.client.crash_and_restart(Crash::process);
+    User stranger(test.world, 0, Credential{.uid = 2000, .gid = 2000});
+    REQUIRE_FALSE(stranger.call(SetattrArgs{test.file, {.size = 0}}).ok());
+    test.write(3, "def");
+    test.writer.commit(test.file);
+  }
+  CHECK(test.world.tree().content("file") == "......");
+  test.world.run_for(3min);
+  CHECK(test.world.tree().content("file") == "...def");
+}
+
 }  // namespace
 }  // namespace tailorfs::sim
