@@ -51,6 +51,10 @@ Task<Status> Replayer::round(DirtyFiles::Pointer file) {
       if (round.goes_on()) sends.spawn(send(&round, link::ReplayArgs(), next_batch(round), std::move(slot)));
     }
     co_await sends.join();
+    // A batch may have followed the refused one, and the run must not stay open at the server until the next try.
+    const link::ReplayArgs only_commit{.commit = true};
+    if (round.status != Status::ok && !round.verifiers.empty())
+      co_await send(&round, only_commit, std::vector<Piece>(), window_.overtake());
     slot = window_.overtake();
   } else {
     last.resize = file->resize;

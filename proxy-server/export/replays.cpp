@@ -38,6 +38,13 @@ Task<link::ReplayReply> Replays::apply(Caller caller, link::ReplayArgs args) {
   fault_point("replay-entered");
   link::ReplayReply reply = co_await change(caller, args, *before.attributes);
   fault_point("replay-applied");
+  bool is_committed = reply.ok() && args.commit;
+  if (!reply.ok() && args.base) {
+    // A refusal may last for days, and an open run would explain a direct writer's work all that time.
+    const CommitArgs commit{args.file};
+    const CommitReply committed = co_await origin_.call(caller, commit);
+    is_committed = committed.ok();
+  }
   std::optional<WallTime> ctime;
   if (reply.ok() && args.base && args.finish) ctime = args.finish->ctime;
   reply.wcc = co_await inspector_.look_after(caller, args.file, before, Versions::Change::content, ctime);
@@ -46,7 +53,7 @@ Task<link::ReplayReply> Replays::apply(Caller caller, link::ReplayArgs args) {
   if (args.base && reply.wcc.after) {
     run.size = reply.wcc.after->size;
     run.mtime = reply.wcc.after->mtime;
-    run.open = !(reply.ok() && args.commit);
+    run.open = !is_committed;
     if (reply.ok() && (args.commit || !args.extents.empty())) run.verifier = reply.verifier;
     store_.put(run_key(args.file), pack(run));
   }
@@ -67,7 +74,10 @@ Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Att
 }
 
 Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, Attributes now, Run* run) {
-  if (const bool ours = co_await is_as_left(caller, file, base, now); !ours) co_return Status::not_sync;
+  if (const bool ours = co_await is_as_left(caller, file, base, now); !ours) {
+    if (run_from(caller, file, base)) forget(file);  // After a restart it could explain the other writer's work.
+    co_return Status::not_sync;
+  }
   *run = run_from(caller, file, base).value_or(Run{caller.client, base.version, now.size, now.mtime});
   if (run->open && run->epoch == epoch_) co_return Status::ok;
   const Run earlier = *run;
@@ -83,6 +93,7 @@ Task<bool> Replays::explains(Run run, Caller caller, Handle file, Attributes now
   if (now.size == run.size && now.mtime == run.mtime) co_return true;
   if (!run.open) co_return false;
   if (run.epoch != epoch_) co_return true;
+  if (!run.verifier) co_return false;
   const CommitArgs commit{file};
   const CommitReply probe = co_await origin_.call(caller, commit);
   co_return probe.ok() && probe.verifier != run.verifier;
