@@ -224,6 +224,13 @@ Task<void> NameFlusher::send(std::vector<Entry*> batch) {
     reply = {{}, std::vector(batch.size(), Status::jukebox)};
   }
 
+  // Another writer may have given a victim a new name.
+  std::unordered_set<Handle> alive;
+  for (size_t i = 0; i < reply.side_effects.size(); ++i) {
+    const std::optional<Attributes>& now = reply.side_effects[i].attributes;
+    if (now && now->links > 0) alive.insert(args.stamps[i].file);
+  }
+
   std::vector<uint64_t> done;
   for (size_t i = 0; i < batch.size(); ++i) {
     Entry& entry = *batch[i];
@@ -237,7 +244,7 @@ Task<void> NameFlusher::send(std::vector<Entry*> batch) {
     } else {
       done.push_back(entry.order);
       const auto& victim = entry.change.victim;
-      if (victim && victim->goes) scope_.spawn(parts_.content.discard(victim->file));
+      if (victim && victim->goes && !alive.contains(victim->file)) scope_.spawn(parts_.content.discard(victim->file));
     }
   }
   parts_.log.retire(done);

@@ -98,7 +98,12 @@ void NameLog::erase(uint64_t order) {
 void NameLog::retire(const std::vector<uint64_t>& orders) {
   if (orders.empty()) return;
   JournalRecord record{.kind = JournalRecord::Kind::names_flushed};
-  std::ignore = journal_.append(record, pack(orders));
+  const bool is_noted = static_cast<bool>(journal_.append(record, pack(orders)));
+  // A rename that came back without the content that it waited for would be made.
+  const auto is_given_up = [this](uint64_t order) {
+    return entries_.contains(order) && entries_.at(order).awaits_content();
+  };
+  if (!is_noted && std::ranges::any_of(orders, is_given_up)) journal_.keep_together();
   for (const uint64_t order : orders) erase(order);
   dirty_.changed.notify_all();
 }

@@ -94,7 +94,9 @@ Task<ReadReply> DelayedFiles::serve(Caller caller, ReadArgs args) {
     const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file);
     const bool is_writer = dirty != nullptr && dirty->record.credential == caller.credential &&
                            caller.credential.uid == access.attributes->uid;
-    if (dirty != nullptr && (is_writer || (access.granted & (may::read | may::execute)) != 0)) {
+    const bool may_read = is_writer || (access.granted & (may::read | may::execute)) != 0;
+    // What lies below the pieces of a file that has lost may be the winner's.
+    if (dirty != nullptr && may_read && !dirty->is_being_set_aside) {
       ReadReply reply = co_await read_dirty(caller, args, *access.attributes, dirty);
       co_return reply;
     }

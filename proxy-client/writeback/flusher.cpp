@@ -145,7 +145,8 @@ Task<void> Flusher::flush(DirtyFiles::Pointer file) {
   co_await names_.catch_up_to(handle, may_be_moot ? UINT64_MAX : file->first_sequence);
   Status status = Status::io;
   if (!file->damaged) status = co_await replayer_.round(file);
-  while (status == Status::stale && removals_ > 0) co_await dirty_.changed.wait();
+  // A removal may be waiting for a rename that needs this file, and cannot have taken the file before that rename.
+  while (status == Status::stale && removals_ > 0 && !names_.needs_content_of(handle)) co_await dirty_.changed.wait();
   if (status == Status::stale && file->is_to_go) co_await discard(handle);
   if (file->is_clean()) status = Status::ok;
   if (status != Status::ok && (file->damaged || !may_pass(status))) status = co_await set_aside(file, status);

@@ -185,6 +185,8 @@ Task<void> Journal::sync_once() {
 
 bool Journal::can_delete_oldest() const {
   if (segments_.empty() || segments_.front().use_count() > 1) return false;
+  const auto is_used = [](const auto& segment) { return segment.use_count() > 1; };
+  if (keeps_together_ && std::ranges::any_of(segments_, is_used)) return false;
   // Making a segment costs a sync of the folder, so a small one stays for the next change.
   return segments_.size() > 1 || broken_ || !last_is_open_ || segments_.front()->size > segment_size_ / 16;
 }
@@ -211,7 +213,7 @@ Task<void> Journal::reclaim() {
     segments_.pop_front();
   }
   if (segments_.empty() && !syncing_) {
-    broken_ = lost_records_ = last_is_open_ = false;
+    broken_ = keeps_together_ = lost_records_ = last_is_open_ = false;
     sync_failure_.reset();
     synced_to_ = sync_needed_to_;
   }

@@ -81,6 +81,8 @@ class Journal {
 
   // After a failed write or sync, the journal takes nothing until it has been emptied.
   bool is_broken() const { return broken_; }
+  // Until it has been emptied, no segment goes while another is in use.
+  void keep_together() { keeps_together_ = true; }
   // Deletes what can be deleted.
   Task<void> reclaim();
   uint64_t bytes() const;
@@ -103,6 +105,7 @@ class Journal {
   bool syncing_ = false;
   bool reclaiming_ = false;
   bool broken_ = false;
+  bool keeps_together_ = false;
   bool lost_records_ = false;
   std::optional<Error> sync_failure_;  // The system may drop the pages of a failed sync, so no later one counts.
   log::Trouble trouble_;
