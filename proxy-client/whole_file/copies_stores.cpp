@@ -8,6 +8,7 @@ namespace tailorfs {
 namespace {
 
 constexpr Duration kPauseAfterRefusal = 10s;
+constexpr Duration kLookForRepeats = 100ms;
 
 }  // namespace
 
@@ -201,7 +202,9 @@ Task<Result<void>> Copies::flush() {
   const std::map<uint64_t, CopyPointer> copies = dirty_;
   Result<void> outcome;
   for (const auto& [id, copy] : copies) {
-    if (copy->has_unstable_writes && copy->is_dirty() && !lost_writes_.are_missing(copy->file)) close(*copy);
+    while (copy->has_unstable_writes && lost_writes_.are_missing(copy->file))
+      co_await parts_.runtime.sleep(kLookForRepeats);
+    if (copy->has_unstable_writes && copy->is_dirty()) close(*copy);
     const uint64_t changes = copy->changes;
     if (!copy->closed.empty()) co_await send_closed(copy, copy->closed.back()->number);
     if (!copy->is_dirty() || copy->stored_changes >= changes) continue;

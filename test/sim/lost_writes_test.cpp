@@ -77,7 +77,12 @@ TEST_CASE("whole-file: nothing but a repeat, a truncation or two minutes ends th
   test.write(0, "abc");
   test.client.crash_and_restart(Crash::process);
   test.write(3, "def");
-  SECTION("a flush") { CHECK_FALSE(test.world.run(test.client.proxy().flush())); }
+  Pending<Result<void>> flushing;
+  SECTION("a flush") {
+    flushing = test.world.begin(test.client.proxy().flush());
+    test.world.run_for(1min);
+    CHECK_FALSE(flushing->has_value());
+  }
   SECTION("flush_after") { test.world.run_for(test.client.options.flush_after + 5s); }
   SECTION("a refused truncation") {
     test.client.crash_and_restart(Crash::process);
@@ -89,6 +94,7 @@ TEST_CASE("whole-file: nothing but a repeat, a truncation or two minutes ends th
   CHECK(test.world.tree().content("file") == "......");
   test.world.run_for(3min);
   CHECK(test.world.tree().content("file") == "...def");
+  if (flushing) CHECK(test.world.finish(flushing));
 }
 
 }  // namespace
