@@ -3,6 +3,7 @@
 #include "proxy-server/bulk.h"
 #include "proxy-server/name_replay.h"
 #include "rpc/link_calls.h"
+#include "rpc/random_request.h"
 
 namespace tailorfs {
 namespace {
@@ -165,8 +166,7 @@ Service::Work LinkService::work_for(Caller caller, Args args) {
 
 template <class Args>
 Task<Answer> LinkService::relay(Caller caller, Args args) {
-  if (NotIdempotent<Args> && caller.request.empty())
-    caller.request = {{core_.runtime.random(), core_.runtime.random()}};
+  if (NotIdempotent<Args> && caller.request.empty()) caller.request = random_request(core_.runtime);
   const typename Args::Reply reply = co_await perform(caller, args);
   if constexpr (OneOf<Args, ReadArgs>) core_.referrer.note_read(client_, args, reply);
   if constexpr (OneOf<Args, ReaddirArgs>) large_listings_ -= args.max_bytes > kSmallListing ? 1 : 0;

@@ -1,6 +1,7 @@
 #include "proxy-client/link/link.h"
 
 #include "rpc/delayed_names.h"
+#include "rpc/random_request.h"
 #include "rpc/walk.h"
 #include "rpc/whole_file.h"
 
@@ -110,7 +111,7 @@ template <link::Operation Args>
 Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending) {
   bool happens_once = NotIdempotent<Args>;
   if constexpr (OneOf<Args, WriteArgs>) happens_once = args.offset == link::kEndOfFile;
-  if (happens_once && caller.request.empty()) caller.request = {{runtime_.random(), runtime_.random()}};
+  if (happens_once && caller.request.empty()) caller.request = random_request(runtime_);
   const size_t size = data_size(args);
   std::optional<Window::Slot> slot;
   Semaphore::Permit writing;

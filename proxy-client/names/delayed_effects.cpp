@@ -1,6 +1,7 @@
 // What a delayed change of names or attributes does to the journal and to the cache.
 #include "proxy-client/names/delayed_names.h"
 #include "proxy-client/names/shortcuts.h"
+#include "rpc/random_request.h"
 
 namespace tailorfs {
 
@@ -9,7 +10,7 @@ std::optional<DelayedNames::Befores> DelayedNames::record(const Caller& caller, 
   DelayedName name{*forecast.change, now, now};
   link::NameChange& change = name.change;
   change.request = caller.request;
-  if (change.request.empty()) change.request = {{parts_.runtime.random(), parts_.runtime.random()}};
+  if (change.request.empty()) change.request = random_request(parts_.runtime);
   Befores befores;
   for (const Handle& file : change.files()) {
     const std::optional<Attributes> before = shown(file);

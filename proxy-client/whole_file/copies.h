@@ -75,7 +75,6 @@ class Copies {
   Task<void> fetch_again(CopyPointer copy, ByteRange range);
   bool is_superseded(const Copy& copy);
   Status change(const CopyPointer& copy, const Credential& writer, const std::function<Result<void>()>& edit);
-  RequestId new_request();
   std::shared_ptr<Edition> edition_of(const Copy& copy);
   std::shared_ptr<Edition> close(Copy& copy);
   Task<Status> send_closed(CopyPointer copy, uint64_t number);

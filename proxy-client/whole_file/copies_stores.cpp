@@ -3,6 +3,7 @@
 
 #include "common/fault_point.h"
 #include "proxy-client/whole_file/copies.h"
+#include "rpc/random_request.h"
 
 namespace tailorfs {
 namespace {
@@ -26,13 +27,11 @@ class Copies::Closer {
   Condition& has_work_;
 };
 
-RequestId Copies::new_request() { return {{parts_.runtime.random(), parts_.runtime.random()}}; }
-
 // One content has one request, however often it is synced and closed.
 std::shared_ptr<Edition> Copies::edition_of(const Copy& copy) {
   if (!copy.closed.empty() && copy.closed.back()->number == copy.changes) return copy.closed.back();
   if (copy.sealed != nullptr && copy.sealed->number == copy.changes) return copy.sealed;
-  return std::make_shared<Edition>(copy.changes, new_request(), copy.writer, copy.content,
+  return std::make_shared<Edition>(copy.changes, random_request(parts_.runtime), copy.writer, copy.content,
                                    lost_writes_.are_missing(copy.file));
 }
 
@@ -151,7 +150,7 @@ void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const 
 // leaves the same content under a new version.
 void Copies::note_refused(Copy& copy, Edition& edition, const Wcc& change) {
   copy.retry_at = parts_.runtime.now() + kPauseAfterRefusal;
-  edition.request = new_request();
+  edition.request = random_request(parts_.runtime);
   if (change.before && change.after && change.before->version == copy.origin.version)
     copy.origin = Wcc::Before::of(*change.after);
   seals_.update(copy);

@@ -1,26 +1,13 @@
 // The check of an LMDB file. No fuzzer would build one, so the input says how a sound one is damaged.
-#include <sys/mman.h>
-
 #include "common/lmdb_table.h"
-#include "common/unique_fd.h"
 #include "sessions/small_file.h"
 #include "test/fuzz/input.h"
+#include "test/fuzz/input_file.h"
 #include "test/fuzz/targets.h"
 #include "test/support/temp_dir.h"
 
 namespace tailorfs::fuzz {
 namespace {
-
-class TableFile {
- public:
-  explicit TableFile(std::string_view bytes) {
-    check(file_ && write_all(file_.get(), bytes), "there is memory for the file");
-  }
-  std::string path() const { return "/proc/self/fd/" + std::to_string(file_.get()); }
-
- private:
-  UniqueFd file_{memfd_create("table", MFD_CLOEXEC)};
-};
 
 // Each key has but one value, so that an entry from an older commit is no invention.
 std::string value_for(std::string_view key) { return std::string(key.ends_with("77") ? 6000 : 60, key.back()); }
@@ -58,7 +45,7 @@ void table_file(std::string_view bytes) {
     damaged.replace(at, patch.empty() ? std::string::npos : patch.size(), patch);
   }
 
-  const TableFile file(damaged);
+  const InputFile file(damaged);
   const Result<std::unique_ptr<Table>> opened = open_lmdb_table(file.path());
   if (!opened) return check(damaged != sound, "a sound table opens");
   Table& table = **opened;

@@ -1,11 +1,8 @@
 // Text from people, and from the kernel.
-#include <sys/mman.h>
-
-#include "common/unique_fd.h"
 #include "sessions/mount_table.h"
 #include "sessions/session_file.h"
-#include "sessions/small_file.h"
 #include "sessions/text.h"
+#include "test/fuzz/input_file.h"
 #include "test/fuzz/targets.h"
 
 namespace tailorfs::fuzz {
@@ -14,9 +11,8 @@ namespace tailorfs::fuzz {
 void session_file(std::string_view bytes) {
   constexpr std::string_view kOverride = "\n--set ";
   const size_t end = bytes.find(kOverride);
-  const UniqueFd file(memfd_create("session", MFD_CLOEXEC));
-  check(file && write_all(file.get(), bytes.substr(0, end)), "there is memory for the file");
-  SessionSource source{"/proc/self/fd/" + std::to_string(file.get())};
+  const InputFile file(bytes.substr(0, end));
+  SessionSource source{file.path()};
   if (end != std::string_view::npos) source.overrides.emplace_back(bytes.substr(end + kOverride.size()));
 
   const Result<Settings> settings = load_session(source, Role::observer);
