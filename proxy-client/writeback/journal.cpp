@@ -1,6 +1,7 @@
 #include "proxy-client/writeback/journal.h"
 
 #include <cerrno>
+#include <ranges>
 
 #include "common/fault_point.h"
 #include "common/hash.h"
@@ -13,6 +14,61 @@ using Kind = JournalRecord::Kind;
 using journal_format::Frame;
 
 const std::string kFolder(journal_format::kFolder);
+
+// Finds where the records end: at the first that is missing or torn, unless a later one or the extent says that it had
+// been synced. Then it is damage, and the rest counts too.
+class Recovery {
+ public:
+  Recovery(const JournalExtent::Marks& marks, Journal::Visitor visit)
+      : sound_to(marks.first - 1), synced_(marks.synced), visit_(std::move(visit)) {}
+
+  void take(const std::shared_ptr<Journal::Segment>& segment, const Frame& frame) {
+    const JournalRecord& record = frame.record;
+    const bool vouches = record.kind == Kind::synced && record.offset > sound_to;
+    const bool follows = doubtful_.empty() && record.sequence == sound_to + 1 && frame.data_intact;
+    doubtful_.push_back({record, {segment, frame.data_position, record.length, record.checksum, !frame.data_intact}});
+    if (!follows && !vouches) return;
+    show_up_to(follows ? record.sequence : record.offset);
+    is_damaged = is_damaged || !follows;
+  }
+
+  void finish() {
+    if (sound_to < synced_) {
+      show_up_to(synced_);
+      is_damaged = true;
+      sound_to = synced_;  // The next start must find the damage too.
+    }
+    doubtful_.clear();
+  }
+
+  uint64_t sound_to;        // The last sequence number that counts.
+  uint64_t sound_size = 0;  // Of the segment of the last record that was shown.
+  bool is_damaged = false;
+  bool has_gaps = false;
+
+ private:
+  struct Doubtful {
+    JournalRecord record;
+    Journal::Place place;
+  };
+
+  void show_up_to(uint64_t sequence) {
+    auto next = doubtful_.begin();
+    for (; next != doubtful_.end() && next->record.sequence <= sequence; ++next) {
+      const auto& [record, place] = *next;
+      has_gaps = has_gaps || record.sequence != sound_to + 1;
+      sound_to = record.sequence;
+      sound_size = place.position + place.length;
+      visit_(record, place);
+    }
+    doubtful_.erase(doubtful_.begin(), next);
+    has_gaps = has_gaps || sound_to < sequence;
+  }
+
+  uint64_t synced_;
+  Journal::Visitor visit_;
+  std::vector<Doubtful> doubtful_;
+};
 
 }  // namespace
 
@@ -27,84 +83,55 @@ Result<Bytes> Journal::Place::read() const {
 Journal::Journal(Runtime& runtime, Disk& disk, uint64_t segment_size)
     : runtime_(runtime), disk_(disk), segment_size_(segment_size) {}
 
-// The records end at the first that is missing or torn, unless a later one or the note says that it had been synced.
-// Then it is damage, and the rest counts too.
 Task<Result<void>> Journal::recover(Visitor visit) {
   Result<std::vector<std::string>> names = disk_.list(kFolder);
   if (!names) co_return names.error();
-  std::ranges::sort(*names);
-  const Result<uint64_t> noted = journal_format::noted_as_synced(disk_);
-  if (!noted) co_return noted.error();
-
-  struct Doubtful {
-    JournalRecord record;
-    Place place;
-  };
-  std::vector<Doubtful> doubtful;
-  uint64_t sound_to = 0;  // The last sequence number that was shown.
-  uint64_t sound_size = 0;
-  size_t sound_segments = 0;
-  size_t noted_segments = 0;  // Those that the note speaks for.
-  const auto show_up_to = [&](uint64_t sequence) {
-    auto next = doubtful.begin();
-    for (; next != doubtful.end() && next->record.sequence <= sequence; ++next) {
-      const auto& [sound, place] = *next;
-      lost_records_ = lost_records_ || sound.sequence != sound_to + 1;
-      sound_to = sound.sequence;
-      sound_size = place.position + place.length;
-      sound_segments = std::ranges::find(segments_, place.segment) - segments_.begin() + 1;
-      visit(sound, place);
-    }
-    doubtful.erase(doubtful.begin(), next);
-    lost_records_ = lost_records_ || sound_to < sequence;
-  };
+  std::vector<uint64_t> firsts;
   for (const std::string& name : *names) {
-    const auto first = journal_format::first_sequence_of(name);
-    if (!first) continue;
-    auto segment = std::make_shared<Segment>(Segment{journal_format::segment_name(*first)});
+    if (const auto first = journal_format::first_sequence_of(name)) firsts.push_back(*first);
+  }
+  std::ranges::sort(firsts);
+  const Result<std::optional<JournalExtent::Marks>> noted = extent_.read();
+  if (!noted) co_return noted.error();
+  const JournalExtent::Marks marks = noted->value_or(JournalExtent::Marks{firsts.empty() ? 1 : firsts.front()});
+  first_ = marks.first;
+
+  Recovery recovery(marks, std::move(visit));
+  std::vector<std::string> unwanted;
+  for (const uint64_t first : firsts) {
+    auto segment = std::make_shared<Segment>(Segment{first, journal_format::segment_name(first)});
+    if (first < first_) {
+      unwanted.push_back(segment->name);
+      continue;
+    }
     auto file = disk_.open_file(segment->name, Disk::Open::existing);
     if (!file) co_return file.error();
     segment->file = *file;
     const auto read = [&] { return journal_format::read_frames(*segment); };
-    Result<std::vector<Frame>> frames = co_await runtime_.offload(read);
+    const Result<std::vector<Frame>> frames = co_await runtime_.offload(read);
     if (!frames) co_return frames.error();
-    if (segments_.empty()) sound_to = *first - 1;
     segments_.push_back(segment);
-    if (*first <= *noted) noted_segments = segments_.size();
-
-    for (Frame& frame : *frames) {
-      const JournalRecord& record = frame.record;
-      const bool vouches = record.kind == Kind::synced && record.offset > sound_to;
-      const bool follows = doubtful.empty() && record.sequence == sound_to + 1 && frame.data_intact;
-      doubtful.push_back({record, {segment, frame.data_position, record.length, record.checksum, !frame.data_intact}});
-      if (!follows && !vouches) continue;
-      show_up_to(follows ? record.sequence : record.offset);
-      broken_ = broken_ || !follows;
-    }
+    for (const Frame& frame : *frames) recovery.take(segment, frame);
   }
-
-  if (noted_segments > 0 && sound_to < *noted) {
-    show_up_to(*noted);
-    broken_ = true;
-    sound_to = *noted;
-    sound_segments = std::max(sound_segments, noted_segments);  // The next start must find the damage too.
-  }
-  if (sound_segments == 0) {
-    if (auto cleared = journal_format::clear_note(disk_); !cleared) co_return cleared;
-  }
+  recovery.finish();
+  broken_ = recovery.is_damaged;
+  // Once the place of the loss was deleted, the next start would take the rest for sound.
+  lost_records_ = keeps_together_ = recovery.has_gaps;
+  synced_to_ = marks.synced;
+  sequence_ = sync_needed_to_ = recovery.sound_to;
 
   // What lies past the end must never come back.
-  for (; segments_.size() > sound_segments; segments_.pop_back()) {
-    if (auto removed = disk_.remove(segments_.back()->name); !removed) co_return removed;
-  }
-  if (!names->empty()) {
-    if (auto synced = disk_.sync_folder(kFolder); !synced) co_return synced;
+  for (; !segments_.empty() && segments_.back()->first > sequence_; segments_.pop_back())
+    unwanted.push_back(segments_.back()->name);
+  if (!unwanted.empty()) {
+    if (const Result<void> deleted = co_await delete_segments(unwanted); !deleted) co_return deleted;
   }
   if (!segments_.empty() && !broken_) {
-    segments_.back()->size = sound_size;
-    if (auto cut = segments_.back()->file->truncate(sound_size); !cut) co_return cut;
+    segments_.back()->size = recovery.sound_size;
+    if (auto cut = segments_.back()->file->truncate(recovery.sound_size); !cut) co_return cut;
   }
-  sequence_ = sync_needed_to_ = sound_to;
+  // The cut, and whatever the last run left unsynced, become durable too.
+  synced_to_ = segments_.empty() ? sequence_ : 0;
   co_return co_await sync();
 }
 
@@ -115,7 +142,7 @@ Error Journal::fail(Error why) {
 }
 
 Result<void> Journal::start_segment() {
-  auto segment = std::make_shared<Segment>(Segment{journal_format::segment_name(sequence_ + 1)});
+  auto segment = std::make_shared<Segment>(Segment{sequence_ + 1, journal_format::segment_name(sequence_ + 1)});
   const auto file = disk_.open_file(segment->name, Disk::Open::or_create);
   if (!file) return file.error();
   segment->file = *file;
@@ -171,8 +198,7 @@ Task<void> Journal::sync_once() {
   fault_point("before-journal-sync");
   if (const Result<void> synced = co_await runtime_.offload(sync_all); synced) {
     synced_to_ = sequence;
-    if (!note_) note_ = journal_format::open_note(disk_);
-    if (note_) journal_format::note_synced(**note_, sequence);
+    extent_.write({first_, synced_to_});
     fault_point("after-journal-sync");
     JournalRecord mark{.kind = Kind::synced, .offset = sequence};
     if (last_is_open_) std::ignore = append(mark);
@@ -183,34 +209,50 @@ Task<void> Journal::sync_once() {
   changed_.notify_all();
 }
 
-bool Journal::can_delete_oldest() const {
-  if (segments_.empty() || segments_.front().use_count() > 1) return false;
+// From the oldest on.
+size_t Journal::count_deletable() const {
   const auto is_used = [](const auto& segment) { return segment.use_count() > 1; };
-  if (keeps_together_ && std::ranges::any_of(segments_, is_used)) return false;
+  const size_t unused = std::ranges::find_if(segments_, is_used) - segments_.begin();
+  if (unused < segments_.size()) return keeps_together_ ? 0 : unused;
   // Making a segment costs a sync of the folder, so a small one stays for the next change.
-  return segments_.size() > 1 || broken_ || !last_is_open_ || segments_.front()->size > segment_size_ / 16;
+  const bool keeps_last = unused > 0 && !broken_ && last_is_open_ && segments_.back()->size <= segment_size_ / 16;
+  return keeps_last ? unused - 1 : unused;
+}
+
+Task<Result<void>> Journal::delete_segments(std::vector<std::string> names) {
+  const JournalExtent::Marks marks{first_, synced_to_};
+  if (const Result<void> noted = co_await extent_.write_durably(runtime_, marks); !noted) co_return noted;
+  for (const std::string& name : names) {
+    // One at a time, so that a crash leaves no gap even if the extent is lost.
+    const auto remove = [&] {
+      const Result<void> removed = disk_.remove(name);
+      return removed ? disk_.sync_folder(kFolder) : removed;
+    };
+    if (const Result<void> removed = co_await runtime_.offload(remove); !removed) co_return removed;
+  }
+  co_return {};
 }
 
 Task<void> Journal::reclaim() {
   while (reclaiming_) co_await changed_.wait();
   reclaiming_ = true;
-  while (can_delete_oldest()) {
+  // Lost segments must be given up too, although there is nothing to delete.
+  for (size_t count = 0; (count = count_deletable()) > 0 || (segments_.empty() && first_ <= sequence_);) {
+    const bool takes_all = count == segments_.size();
+    if (takes_all) last_is_open_ = false;
+    const uint64_t next = takes_all ? sequence_ + 1 : segments_[count]->first;
     // A record may be unused only because a later one has replaced it.
-    if (segments_.size() == 1) last_is_open_ = false;
-    const std::string name = segments_.front()->name;
     const auto unused = [](const auto& segment) { return segment.use_count() == 1; };
     if (const Result<void> synced = co_await sync(); !synced && !std::ranges::all_of(segments_, unused)) break;
 
-    // One at a time, so that a crash leaves no gap.
-    const auto remove = [&] {
-      const Result<void> removed = disk_.remove(name);
-      return removed ? disk_.sync_folder(kFolder) : removed;
-    };
-    if (const Result<void> removed = co_await runtime_.offload(remove); !removed) {
-      std::ignore = fail(removed.error());
+    first_ = next;
+    std::vector<std::string> names;
+    for (const auto& segment : segments_ | std::views::take(count)) names.push_back(segment->name);
+    if (const Result<void> deleted = co_await delete_segments(names); !deleted) {
+      std::ignore = fail(deleted.error());
       break;
     }
-    segments_.pop_front();
+    segments_.erase(segments_.begin(), segments_.begin() + std::ssize(names));
   }
   if (segments_.empty() && !syncing_) {
     broken_ = keeps_together_ = lost_records_ = last_is_open_ = false;

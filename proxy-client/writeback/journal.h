@@ -5,6 +5,7 @@
 #include "common/disk.h"
 #include "common/log.h"
 #include "common/scope.h"
+#include "proxy-client/writeback/journal_extent.h"
 #include "rpc/link.h"
 
 namespace tailorfs {
@@ -48,6 +49,7 @@ class Journal {
   static constexpr size_t kMaxData = 64 * KiB;
 
   struct Segment {
+    uint64_t first = 0;  // The sequence number that it starts with.
     std::string name;
     std::shared_ptr<File> file;
     uint64_t size = 0;
@@ -91,13 +93,15 @@ class Journal {
   Result<void> start_segment();
   Error fail(Error why);
   Task<void> sync_once();
-  bool can_delete_oldest() const;
+  size_t count_deletable() const;
+  Task<Result<void>> delete_segments(std::vector<std::string> names);
 
   Runtime& runtime_;
   Disk& disk_;
   uint64_t segment_size_;
   std::deque<std::shared_ptr<Segment>> segments_;
-  Result<std::shared_ptr<File>> note_ = Error();  // Of how far it is synced. Opened at the first sync.
+  JournalExtent extent_{disk_};
+  uint64_t first_ = 1;  // The segments before this sequence number are void.
   bool last_is_open_ = false;
   uint64_t sequence_ = 0;
   uint64_t sync_needed_to_ = 0;

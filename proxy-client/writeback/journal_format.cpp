@@ -10,9 +10,6 @@ namespace {
 
 constexpr std::string_view kMark = "TFJ1";
 constexpr size_t kLargestRecord = 1 * MiB;  // A change of names that cancels all others has an eighth of that.
-constexpr const char* kSyncedNote = "journal-synced";
-
-std::string note_text(uint64_t sequence) { return pack(sequence, hash64(kSyncedNote, sequence)); }
 
 uint64_t head_checksum(std::string_view packed, std::string_view segment, uint64_t position) {
   return hash64(packed, hash64(segment, position));
@@ -71,26 +68,6 @@ Result<std::vector<Frame>> read_frames(Journal::Segment& segment) {
     if (frame) frames.push_back(std::move(*frame));
   }
   return frames;
-}
-
-Result<std::shared_ptr<File>> open_note(Disk& disk) { return disk.open_file(kSyncedNote, Disk::Open::or_create); }
-
-void note_synced(File& note, uint64_t sequence) { std::ignore = note.write(0, note_text(sequence)); }
-
-Result<uint64_t> noted_as_synced(Disk& disk) {
-  const auto note = disk.open_file(kSyncedNote, Disk::Open::existing);
-  if (!note) return note.error().code == ENOENT ? Result<uint64_t>(0) : note.error();
-  std::string text = note_text(0);
-  if (const Result<size_t> read = (*note)->read(0, text); !read) return read.error();
-  const auto sequence = Unpacker(text).next<uint64_t>();
-  return text == note_text(sequence) ? sequence : 0;
-}
-
-Result<void> clear_note(Disk& disk) {
-  const auto note = disk.open_file(kSyncedNote, Disk::Open::existing);
-  if (!note) return note.error().code == ENOENT ? Result<void>() : note.error();
-  const Result<void> cut = (*note)->truncate(0);
-  return cut ? (*note)->sync() : cut;
 }
 
 }  // namespace tailorfs::journal_format

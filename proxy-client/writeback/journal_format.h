@@ -21,12 +21,4 @@ struct Frame {
 // Every frame whose head is intact. It blocks, so call it on a worker.
 Result<std::vector<Frame>> read_frames(Journal::Segment& segment);
 
-// A segment that was cut off looks like one that a crash has torn. So a note beside the journal says how far it had
-// been synced. The note is never synced itself: an old or a torn one only says less.
-Result<std::shared_ptr<File>> open_note(Disk& disk);
-void note_synced(File& note, uint64_t sequence);
-Result<uint64_t> noted_as_synced(Disk& disk);
-// Durably, since sequence numbers start again with an empty journal.
-Result<void> clear_note(Disk& disk);
-
 }  // namespace tailorfs::journal_format

@@ -157,7 +157,7 @@ TEST_CASE("a cache or a server's state of a newer format is refused untouched") 
   put(nfs, "file", "delayed");
   client.kill();
   raise_format(client.folder(), "cache.mdb");
-  shell(client.folder(), "sed -i s/TFJ1/TFJ9/g journal/*; rm journal-synced");
+  shell(client.folder(), "sed -i s/TFJ1/TFJ9/g journal/*; rm journal-extent");
   const std::string cache = checksums_in(client.folder());
   CHECK(holds(command(client, "client").errors, "has format 9999"));
   CHECK(holds(command(client, "mount", {session.new_folder("mount")}).errors, "has format 9999"));

@@ -4,7 +4,7 @@ list(FILTER sources EXCLUDE REGEX "_test\\.cpp$")
 set(reached
   proxy-client/front/nfs_front proxy-client/names/name_log
   proxy-client/writeback/dirty_file proxy-client/writeback/dirty_files
-  proxy-client/writeback/journal proxy-client/writeback/journal_format
+  proxy-client/writeback/journal proxy-client/writeback/journal_extent proxy-client/writeback/journal_format
   proxy-server/origin/nfs_mount proxy-server/origin/nfs_origin proxy-server/origin/nfs_url
   sessions/assignments sessions/ip_address sessions/key_file sessions/mount_table sessions/paths sessions/profiles
   sessions/session_file sessions/setting_table sessions/small_file sessions/text sessions/units

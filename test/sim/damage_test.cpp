@@ -45,6 +45,77 @@ TEST_CASE("wherever a journal is damaged, its changes all arrive, or flush fails
   CHECK(reported > 20);
 }
 
+TEST_CASE("whichever segments a journal has lost, flush fails and no part of a file is sent") {
+  WorldOptions options = writing_back();
+  options.client.cache_size = 8 * MiB;  // For several segments.
+  const unsigned lost = GENERATE(range(1U, 8U));
+  CAPTURE(lost);
+  Delayed test(options);
+  if (GENERATE(false, true)) {  // Then the journal has deleted a segment itself.
+    test.writer.write(test.writer.create("earlier"), 0, pattern(600 * KiB));
+    REQUIRE(test.flush());
+    test.world.run_for(1s);
+  }
+  const std::string before = test.world.tree().content("file").value();
+  test.client.path().cut(Cut::silent);
+  test.writer.write(test.file, 0, pattern(1200 * KiB));
+  test.client.crash(Crash::process);
+  test.client.path().restore();
+  const std::vector<std::string> segments = *test.client.disk().list("journal");
+  REQUIRE(segments.size() == 3);
+  for (size_t i = 0; i < segments.size(); ++i) {
+    if ((lost >> i & 1) != 0) REQUIRE(test.client.disk().remove("journal/" + segments[i]));
+  }
+  test.client.crash_and_restart(Crash::process);
+
+  CHECK_FALSE(test.flush());
+  CHECK(same(test.world.tree().content("file").value(), before));
+  test.world.run_for(1s);
+  const size_t conflicts = conflict_copies(test.client.disk()).size();
+  test.client.save_and_restart();
+  CHECK(conflict_copies(test.client.disk()).size() == conflicts);
+}
+
+TEST_CASE("a crash while a damaged journal is being emptied does not make the rest of it pass for sound") {
+  WorldOptions options = writing_back();
+  options.client.cache_size = 8 * MiB;
+  options.seed = GENERATE(range(1, 10));
+  CAPTURE(options.seed);
+  Delayed test(options);
+  const Handle other = test.writer.create("other");
+  test.client.path().cut(Cut::silent);
+  test.writer.write(other, 0, pattern(600 * KiB));
+  test.writer.write(test.file, 3, pattern(MiB));
+  test.client.crash(Crash::process);
+  test.client.path().restore();
+  const auto segments = [&] { return *test.client.disk().list("journal"); };
+  harm(test.client.disk(), "journal/" + segments().front(), Harm::flipped_bit, 20);
+  const size_t before = segments().size();
+  test.client.start();
+  test.world.run_until([&] { return segments().size() < before; });
+  test.client.crash_and_restart(Crash::process);
+  CHECK_FALSE(test.flush());
+  CHECK(same(test.world.tree().content("file").value(), "old"));
+}
+
+TEST_CASE("a power cut while a journal deletes its segments is not taken for damage") {
+  WorldOptions options = writing_back();
+  options.client.cache_size = 8 * MiB;
+  options.seed = GENERATE(range(1, 40));
+  CAPTURE(options.seed);
+  Delayed test(options);
+  const std::string content = pattern(900 * KiB);
+  test.writer.write(test.file, 0, content);
+  const auto segments = [&] { return test.client.disk().list("journal")->size(); };
+  const size_t before = segments();
+  REQUIRE(before > 1);
+  test.other.begin(ReadArgs{test.file, 0, 1});  // It sets off the flush.
+  test.world.run_until([&] { return segments() < before; });
+  test.client.crash_and_restart(Crash::machine);
+  CHECK(test.flush());
+  CHECK(same(test.world.tree().content("file").value(), content));
+}
+
 TEST_CASE("a whole copy that is damaged while it is open is fetched again, or fails once its version is gone") {
   World world(session(Model::whole_file));
   const std::string content = pattern(200 * KiB);

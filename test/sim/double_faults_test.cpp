@@ -147,10 +147,24 @@ TEST_CASE("a rename that was given up while the journal was stopped is not made 
   test.maker.begin(WriteArgs{log, 0, Stability::unstable, Bytes(pattern(64 * KiB))});  // It stops the journal.
   test.world.run_for(5ms);
   test.client.disk().set_full(false);
-  test.world.run_for(1min);
+  const bool dies_while_emptying = GENERATE(false, true);
+  CAPTURE(dies_while_emptying);
+  if (dies_while_emptying) {
+    const auto segments = [&] { return test.client.disk().list("journal")->size(); };
+    const size_t before = segments();
+    tree.set_full(false);
+    test.world.run_until([&] { return segments() < before; });
+    test.client.crash(Crash::process);
+  } else {
+    test.world.run_for(1min);
+  }
   REQUIRE(test.conflicts().contains("work/old"));
   REQUIRE(tree.content("work/old") == "old");
-  test.client.save_and_restart();
+  if (dies_while_emptying) {
+    test.client.start();
+  } else {
+    test.client.save_and_restart();
+  }
   test.world.run_for(1min);
   CHECK(tree.content("work/old").value() == "old");
 }

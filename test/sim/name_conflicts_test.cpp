@@ -164,7 +164,7 @@ TEST_CASE("wherever a crash ends the journal's records of a removal, the removed
       break;
     }
     REQUIRE(file->truncate(end));
-    REQUIRE(disk.remove("journal-synced"));
+    REQUIRE(disk.remove("journal-extent"));
     held.client.crash_and_restart(Crash::process);
     REQUIRE(held.flush());
   }
