@@ -7,6 +7,7 @@
 #include <set>
 
 #include "common/disk.h"
+#include "proxy-client/writeback/room.h"
 #include "rpc/whole_file.h"
 
 namespace tailorfs {
@@ -64,9 +65,7 @@ class Slot {
 // One sparse local file, cut into slots.
 class Slots : public std::enable_shared_from_this<Slots> {
  public:
-  // Frees some of a full disk, or says that it cannot. It may free slots.
-  using RoomMaker = std::function<bool()>;
-
+  // `make_room` may free slots.
   Slots(Disk& disk, std::string name, RoomMaker make_room)
       : disk_(disk), name_(std::move(name)), make_room_(std::move(make_room)) {}
 

@@ -52,7 +52,7 @@ struct Seals::Record {
   }
 };
 
-Seals::Seals(Runtime& runtime, Disk& disk, Store& store, const Slots::RoomMaker& make_room)
+Seals::Seals(Runtime& runtime, Disk& disk, Store& store, const RoomMaker& make_room)
     : runtime_(runtime),
       disk_(disk),
       store_(store),
@@ -164,10 +164,8 @@ Task<Result<void>> Seals::seal(CopyPointer copy, std::shared_ptr<Edition> editio
     update(*copy);
     if (earlier != nullptr) scope_.spawn(hold_during(store_.sync_at_any_cost(), std::move(earlier)));
   }
-  while (true) {
-    const Result<void> saved = co_await store_.sync();
-    if (!is_disk_full(saved.error()) || !make_room_()) co_return saved;
-  }
+  const auto save = [this] { return store_.sync(); };
+  co_return co_await making_room(make_room_, save);
 }
 
 bool Seals::is_durable(const Copy& copy, const Edition& edition) const {
@@ -186,12 +184,8 @@ void Seals::erase(Copy& copy) {
 }
 
 Task<Result<std::string>> Seals::keep_as_conflict(Content content, std::string path, std::string reason) {
-  // Each try starts anew, so the room grows by more each time.
-  for (uint64_t steps = 1;; steps *= 2) {
-    const Result<std::string> kept = co_await write_conflict(content, path, reason);
-    if (!is_disk_full(kept.error()) || !make_room_()) co_return kept;
-    for (uint64_t step = 1; step < steps && make_room_();) ++step;
-  }
+  const auto write = [&] { return write_conflict(content, path, reason); };
+  co_return co_await making_room(make_room_, write);
 }
 
 Task<Result<std::string>> Seals::write_conflict(Content content, std::string path, std::string reason) {

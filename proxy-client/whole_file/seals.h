@@ -13,7 +13,7 @@ class Seals {
  public:
   static constexpr std::string_view kKeyPrefix = "w";
 
-  Seals(Runtime& runtime, Disk& disk, Store& store, const Slots::RoomMaker& make_room);
+  Seals(Runtime& runtime, Disk& disk, Store& store, const RoomMaker& make_room);
 
   // Call it before copies are dropped at the end of this process, so that their slots keep their data.
   void freeze();
@@ -47,7 +47,7 @@ class Seals {
   Runtime& runtime_;
   Disk& disk_;
   Store& store_;
-  Slots::RoomMaker make_room_;
+  RoomMaker make_room_;
   std::shared_ptr<Slots> fetched_;
   std::shared_ptr<Slots> written_;
   bool is_folder_synced_ = false;

@@ -26,8 +26,13 @@ Task<Result<void>> Conflicts::copy_base(const DirtyFile* file, ConflictFile* cop
 }
 
 Task<Result<std::string>> Conflicts::keep(std::shared_ptr<const DirtyFile> file, std::string path, std::string reason) {
+  const auto write = [&] { return write_copy(file.get(), path, reason); };
+  co_return co_await making_room(make_room_, write);
+}
+
+Task<Result<std::string>> Conflicts::write_copy(const DirtyFile* file, std::string path, std::string reason) {
   ConflictFile copy(runtime_, disk_, std::move(path), std::move(reason));
-  if (const Result<void> copied = co_await copy_base(file.get(), &copy); !copied) co_return copied.error();
+  if (const Result<void> copied = co_await copy_base(file, &copy); !copied) co_return copied.error();
   const std::vector<Piece> pieces = file->pieces(ByteRange::everything());
   const uint64_t size = file->record.attributes.size;
   const auto write_rest = [&]() -> Result<std::string> {
@@ -43,15 +48,17 @@ Task<Result<std::string>> Conflicts::keep(std::shared_ptr<const DirtyFile> file,
 }
 
 Task<Result<std::string>> Conflicts::keep_note(std::string path, std::string reason, std::string text) {
-  while (true) {
-    ConflictFile copy(runtime_, disk_, path, reason);
-    const auto write = [&]() -> Result<std::string> {
-      const Result<void> written = copy.write(0, text);
-      return written ? copy.finish(text.size()) : written.error();
-    };
-    const Result<std::string> kept = co_await runtime_.offload(write);
-    if (!is_disk_full(kept.error()) || !blocks_.evict_some()) co_return kept;
-  }
+  const auto write = [&] { return write_text(path, reason, text); };
+  co_return co_await making_room(make_room_, write);
+}
+
+Task<Result<std::string>> Conflicts::write_text(std::string path, std::string reason, std::string text) {
+  ConflictFile copy(runtime_, disk_, std::move(path), std::move(reason));
+  const auto write = [&]() -> Result<std::string> {
+    const Result<void> written = copy.write(0, text);
+    return written ? copy.finish(text.size()) : written.error();
+  };
+  co_return co_await runtime_.offload(write);
 }
 
 Result<uint64_t> Conflicts::count() const {

@@ -3,6 +3,7 @@
 #include "proxy-client/cache/block_cache.h"
 #include "proxy-client/writeback/conflict_file.h"
 #include "proxy-client/writeback/dirty_file.h"
+#include "proxy-client/writeback/room.h"
 
 namespace tailorfs {
 
@@ -21,10 +22,13 @@ class Conflicts {
 
  private:
   Task<Result<void>> copy_base(const DirtyFile* file, ConflictFile* copy);
+  Task<Result<std::string>> write_copy(const DirtyFile* file, std::string path, std::string reason);
+  Task<Result<std::string>> write_text(std::string path, std::string reason, std::string text);
 
   Runtime& runtime_;
   Disk& disk_;
   BlockCache& blocks_;
+  RoomMaker make_room_ = [this] { return blocks_.evict_some(); };
 };
 
 }  // namespace tailorfs

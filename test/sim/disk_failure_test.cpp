@@ -2,6 +2,7 @@
 #include <cerrno>
 
 #include "test/sim/delayed.h"
+#include "test/sim/random/conflict_copies.h"
 #include "test/sim/whole_file_over_nfs.h"
 
 namespace tailorfs::sim {
@@ -98,6 +99,31 @@ TEST_CASE("whole-file: a COMMIT does not fail for the unsaved seal of a stable W
     test.user.write(test.file, 0, "two");
     REQUIRE(test.world.finish(committing).ok());
   }
+}
+
+TEST_CASE("cached data gives way to a conflict on a full disk") {
+  Delayed test;
+  put_old(test.world, "cached", pattern(MiB));
+  test.writer.read("cached");
+  test.world.run_for(1s);
+  test.client.disk().fill_up();
+  put_old(test.world, "file", "theirs");
+  CHECK(test.flush().error().code == ESTALE);
+  CHECK(conflict_copies(test.client.disk()) == std::vector<std::string>{"new"});
+}
+
+TEST_CASE("whole-file: cached data gives way to a sync on a full disk") {
+  World world(session(Model::whole_file));
+  put_old(world, "cached", pattern(MiB));
+  Program program(world, 0);
+  program.read_file("cached");
+  const int fd = program.replace("file", "new");
+  world.run_for(1s);
+  world.client(0).disk().fill_up();
+  REQUIRE(program.sync(fd) == 0);
+  program.crash(Crash::machine);
+  CHECK(world.run(world.client(0).proxy().flush()));
+  CHECK(world.tree().content("file") == "new");
 }
 
 TEST_CASE("flush fails, and status says so, if the client cannot look for conflicts") {

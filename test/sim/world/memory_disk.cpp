@@ -78,7 +78,7 @@ class MemoryDisk::MemoryFile final : public File {
   Result<void> write(uint64_t offset, std::string_view data) override {
     bool failed = false;
     for_each_page(offset, data.size(), [&](uint64_t number, uint64_t within, uint64_t part, uint64_t done) {
-      failed = failed || (disk_.full_ && !image_.pages.contains(number));
+      failed = failed || (!image_.pages.contains(number) && disk_.is_full());
       if (failed) return;
       dropped_.erase(number);
       data.copy(image_.own_page(number).data() + within, part, done);
@@ -195,7 +195,7 @@ class MemoryDisk::MemoryTable final : public Table {
 
   Result<void> apply(const Batch& batch) override {
     for (const auto& [key, value] : batch) check(!key.empty() && key.size() <= kMaxKeySize, "a key fits LMDB");
-    if (disk_.full_) return no_space();
+    if (disk_.is_full()) return no_space();
     if (disk_.skips_table_syncs_ && !rows_->before_skipped_syncs) rows_->before_skipped_syncs = rows_->visible;
     rows_->applied.push_back(batch);
     return {};
@@ -214,7 +214,7 @@ Result<std::shared_ptr<File>> MemoryDisk::open_file(const std::string& name, Ope
   if (out_of_descriptors_) return system_error("cannot open " + path_of(name), EMFILE);
   if (!names_.contains(name)) {
     if (how == Open::existing) return system_error("cannot open " + path_of(name), ENOENT);
-    if (full_) return no_space();
+    if (is_full()) return no_space();
     names_[name] = std::make_shared<MemoryFile>(*this);
   }
   return std::shared_ptr<File>(names_[name]);

@@ -27,7 +27,9 @@ class MemoryDisk final : public Disk {
   // Changes a byte in every page of every file.
   void corrupt_files();
   // While it is full, whatever needs space fails with ENOSPC.
-  void set_full(bool full) { full_ = full; }
+  void set_full(bool full) { capacity_ = full ? 0 : kUnlimited; }
+  // It is full whenever it holds as much as it does now.
+  void fill_up() { capacity_ = used_bytes(); }
   // While it is so, opening a file and listing a folder fail with EMFILE.
   void set_out_of_descriptors(bool out) { out_of_descriptors_ = out; }
   // With EIO. As on Linux, its pages stay readable, and no later sync saves them unless they are written again.
@@ -43,12 +45,15 @@ class MemoryDisk final : public Disk {
   struct Rows;
   class MemoryTable;
   using Names = std::map<std::string, std::shared_ptr<MemoryFile>>;
+  static constexpr uint64_t kUnlimited = UINT64_MAX;
+
+  bool is_full() const { return capacity_ == 0 || (capacity_ != kUnlimited && used_bytes() >= capacity_); }
 
   VirtualRuntime& runtime_;
   Names names_;
   Names durable_names_;
   std::map<std::string, std::shared_ptr<Rows>> tables_;
-  bool full_ = false;
+  uint64_t capacity_ = kUnlimited;
   bool out_of_descriptors_ = false;
   bool fails_next_file_sync_ = false;
   bool skips_file_syncs_ = false;
