@@ -50,7 +50,7 @@ MetadataCache::MetadataCache(Runtime& runtime, Store& store, const Link& link, B
       revoked_at_(kSlots) {}
 
 Node* MetadataCache::load(const Handle& file) {
-  if (Node* node = nodes_.find(file)) return node;
+  if (Node* node = nodes_.renew(file)) return node;
   auto node = store_.load<Node>(node_key(file));
   return node && node->file == file ? &nodes_.put(file, std::move(*node)) : nullptr;
 }

@@ -2,7 +2,7 @@
 
 #include <span>
 
-#include "common/lru.h"
+#include "common/expiring.h"
 #include "proxy-client/cache/backlog.h"
 #include "proxy-client/cache/trust.h"
 #include "proxy-client/cache/use_order.h"
@@ -106,6 +106,7 @@ class MetadataCache {
 
  private:
   static constexpr size_t kNodesInMemory = 8192;
+  static constexpr Duration kTimeInMemory = 1min;
   static constexpr size_t kSlots = 1 << 16;
 
   Node* load(const Handle& file);
@@ -125,7 +126,7 @@ class MetadataCache {
   Backlog& backlog_;
   uint64_t capacity_;
   UseOrder order_;
-  Lru<Handle, Node> nodes_{kNodesInMemory};
+  Expiring<Handle, Node> nodes_{runtime_, kTimeInMemory, kNodesInMemory};  // The store has them too.
   uint64_t generation_;
   Duration expiry_ = kNever;
   // A reply grants nothing if its call was sent no later than this: it may have crossed an invalidation.

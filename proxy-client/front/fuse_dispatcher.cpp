@@ -75,7 +75,7 @@ Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
                                Task<Errno> (FuseOperations::*operation)(FuseRequest&, FuseNode, Args...),
                                std::type_identity_t<Args>... args) {
   const Instant now = runtime_.now();
-  FuseRequest request(raw, credentials_.of(raw, now), now, kind != Kind::query);
+  FuseRequest request(raw, credentials_.of(raw), now, kind != Kind::query);
   if (refusing_) co_return;
   const FuseNode subject = node(id);
   Running running(*this, request, kind, id);

@@ -40,7 +40,7 @@ class FuseDispatcher {
 
   Runtime& runtime_;
   FuseOperations& operations_;
-  FuseCredentials credentials_;
+  FuseCredentials credentials_{runtime_};
   std::list<Running*> running_;
   bool refusing_ = false;
   size_t changes_ = 0;

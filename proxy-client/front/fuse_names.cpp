@@ -34,7 +34,7 @@ Errno FuseOperations::answer_entry(FuseRequest& request, const fuse_entry_param&
 Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std::string name) {
   if (name.size() > kMaxNameLength) co_return ENAMETOOLONG;
   std::optional<SecondWalk> walk;
-  if (const SecondWalk* current = second_walk(request.thread())) walk = *current;
+  if (const SecondWalk* current = second_walks_.find(request.thread())) walk = *current;
   // No open follows a missing name, so that answer must be good enough for one. A name that the kernel does not hold
   // may well be missing, and asking strictly at once saves asking twice.
   Use use = walk ? walk->use : Use::browse;
@@ -55,7 +55,7 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
 
   if (reply.ok()) {
     if (renewal) parent.name_renewed = runtime_.now();
-    if (walk) begin_second_walk(request.thread(), walk->use, walk->of_open);
+    if (walk) second_walks_.put(request.thread(), *walk);
     const fuse_entry_param entry = enter(request, directory, name, reply.file, reply.attributes.value());
     if (files_.holds_whole_files() && reply.attributes->type == FileType::regular) {
       Inode& inode = *inodes_.find(entry.ino);

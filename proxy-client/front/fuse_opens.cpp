@@ -12,8 +12,6 @@ namespace {
 
 // The kernel's mark on an open for execve.
 constexpr int kOpenToExecute = 0x20;
-// The longest pause between two requests of one walk.
-constexpr Duration kWalkPause = 1s;
 constexpr int kCreateAttempts = 8;
 
 bool is_writable(int flags) { return (flags & O_ACCMODE) != O_RDONLY; }
@@ -28,19 +26,10 @@ uint32_t access_for(int flags) {
 
 }  // namespace
 
-void FuseOperations::begin_second_walk(pid_t thread, Use use, bool of_open) {
-  second_walks_.put(thread, {runtime_.now() + kWalkPause, use, of_open});
-}
-
-void FuseOperations::expect_second_walk(pid_t thread) { begin_second_walk(thread, Use::open, false); }
-
-FuseOperations::SecondWalk* FuseOperations::second_walk(pid_t thread) {
-  SecondWalk* walk = second_walks_.find(thread);
-  return walk != nullptr && runtime_.now() < walk->until ? walk : nullptr;
-}
+void FuseOperations::expect_second_walk(pid_t thread) { second_walks_.put(thread, {Use::open, false}); }
 
 Errno FuseOperations::walk_again(FuseRequest& request, Use use) {
-  begin_second_walk(request.thread(), use, true);
+  second_walks_.put(request.thread(), {use, true});
   request.finish(ESTALE);
   return ESTALE;
 }
@@ -49,7 +38,7 @@ Errno FuseOperations::walk_again(FuseRequest& request, Use use) {
 Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool needs_size) {
   if (request.answered()) co_return EINTR;
   // A second ESTALE would reach the application, and a second walk is newer than the open anyway.
-  const SecondWalk* walk = second_walk(request.thread());
+  const SecondWalk* walk = second_walks_.find(request.thread());
   const bool first_walk = walk == nullptr || !walk->of_open;
   second_walks_.erase(request.thread());
 

@@ -59,8 +59,10 @@ class FuseOperations {
   Task<Errno> flush(FuseRequest& request, FuseNode node, OpenFile* open);
 
  private:
+  // The longest pause between two requests of one walk.
+  static constexpr Duration kWalkPause = 1s;
+
   struct SecondWalk {
-    Instant until;
     Use use = Use::open;
     bool of_open = false;
   };
@@ -84,8 +86,6 @@ class FuseOperations {
                          const Handle& file, const Attributes& attributes);
   Errno answer_entry(FuseRequest& request, const fuse_entry_param& entry);
 
-  void begin_second_walk(pid_t thread, Use use, bool of_open);
-  SecondWalk* second_walk(pid_t thread);
   Errno walk_again(FuseRequest& request, Use use);
   Task<Errno> revalidate(FuseRequest& request, FuseNode node, bool needs_size);
   Task<bool> names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names);
@@ -101,7 +101,7 @@ class FuseOperations {
   std::optional<uint64_t> mount_id_;
   InodeTable inodes_;
   std::unordered_map<const OpenFile*, pid_t> openers_;  // Of writable copies.
-  Lru<pid_t, SecondWalk> second_walks_{4096};
+  Expiring<pid_t, SecondWalk> second_walks_{runtime_, kWalkPause, 4096};
   OpenFiles open_files_;
   FuseInvalidator invalidator_;
 };

@@ -8,8 +8,6 @@
 namespace tailorfs {
 namespace {
 
-constexpr Duration kGroupsLifetime = 1s;
-
 constexpr uint64_t bit(int signal) { return uint64_t{1} << (signal - 1); }
 
 }  // namespace
@@ -21,24 +19,20 @@ FuseRequest::FuseRequest(fuse_req_t request, const Credential& credential, Insta
       arrived_(arrived),
       changes_(changes) {}
 
-Credential FuseCredentials::of(fuse_req_t request, Instant now) {
+Credential FuseCredentials::of(fuse_req_t request) {
   const fuse_ctx& context = *fuse_req_ctx(request);
   Credential credential{.uid = context.uid, .gid = context.gid};
   // Root gains nothing by groups, and the kernel's own requests come from no thread.
   if (context.uid == 0 || context.pid == 0) return credential;
 
-  const Known* known = threads_.find(context.pid);
-  if (known != nullptr && now < known->until && known->credential.uid == context.uid &&
-      known->credential.gid == context.gid) {
-    return known->credential;
-  }
+  const Credential* known = threads_.find(context.pid);
+  if (known != nullptr && known->uid == context.uid && known->gid == context.gid) return *known;
   std::array<gid_t, Credential::kMaxGroups> groups{};
   const int count = fuse_req_getgroups(request, groups.size(), groups.data());
   for (const gid_t group : std::span(groups).first(std::clamp<int>(count, 0, groups.size()))) {
     credential.add_group(group);
   }
-  threads_.put(context.pid, {credential, now + kGroupsLifetime});
-  return credential;
+  return threads_.put(context.pid, credential);
 }
 
 bool is_being_killed(pid_t thread) {

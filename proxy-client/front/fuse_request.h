@@ -5,7 +5,7 @@
 
 #include <utility>
 
-#include "common/lru.h"
+#include "common/expiring.h"
 #include "rpc/types.h"
 
 namespace tailorfs {
@@ -45,15 +45,12 @@ class FuseRequest {
 // each thread's are kept for a moment.
 class FuseCredentials {
  public:
-  Credential of(fuse_req_t request, Instant now);
+  explicit FuseCredentials(Runtime& runtime) : threads_(runtime, /*lifetime=*/1s, /*capacity=*/256) {}
+
+  Credential of(fuse_req_t request);
 
  private:
-  struct Known {
-    Credential credential;
-    Instant until;
-  };
-
-  Lru<pid_t, Known> threads_{256};
+  Expiring<pid_t, Credential> threads_;
 };
 
 // Whether a signal is ending the thread, so that nobody will look at the result of its system call.

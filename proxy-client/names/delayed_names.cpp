@@ -146,6 +146,9 @@ Task<typename Args::Reply> DelayedNames::answer_again(Caller caller, Args /*args
 template <NotIdempotent Args>
 void DelayedNames::went_through(const Caller& caller, const Args& args, const typename Args::Reply& reply) {
   if (!delays() || !reply.ok()) return;
+  for (const SideEffect& effect : reply.side_effects) {
+    if (effect.gone) habits_.forget(caller.credential, effect.file);
+  }
   std::vector<Handle> directories;
   for_each_name(args, [&](const Handle& directory, const std::string& /*name*/) { directories.push_back(directory); });
   if constexpr (OneOf<Args, CreateArgs>) {

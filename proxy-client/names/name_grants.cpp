@@ -5,7 +5,6 @@
 namespace tailorfs {
 namespace {
 
-constexpr Duration kRefusalPause = 3s;  // For as long as the server holds a file to be contended.
 constexpr Duration kRunOfChanges = 2s;
 constexpr Duration kLimitsRenewed = 5s;
 constexpr Duration kLimitsOutdated = 60s;
@@ -16,11 +15,6 @@ constexpr uint64_t kLargestListed = 8 * MiB;  // A directory's own size, which i
 bool NameGrants::holds(const Handle& file) {
   const Node* node = parts_.cache.usable(file);
   return node != nullptr && node->trust.grant == Grant::all;
-}
-
-bool NameGrants::was_refused(const Handle& file) {
-  const Instant* until = refused_until_.find(file);
-  return until != nullptr && parts_.runtime.now() < *until;
 }
 
 NameGrants::Pending NameGrants::mark_pending(std::vector<Handle> files) {
@@ -61,8 +55,8 @@ Task<void> NameGrants::ask_for(link::NameChange change) {
   co_await delegate(files);
   last_asked_ = parts_.runtime.now();
   // A change that goes through recalls a directory's readers, so a second try may fare better.
-  refused_until_.erase(change.from.directory);
-  refused_until_.erase(change.to.directory);
+  refused_.erase(change.from.directory);
+  refused_.erase(change.to.directory);
 }
 
 Task<void> NameGrants::delegate(std::vector<Handle> files) {
@@ -77,7 +71,7 @@ Task<void> NameGrants::delegate(std::vector<Handle> files) {
       parts_.metadata.raise_trust(args.files[i], Grant::all, sending);
       has_ever_held_ = true;
     } else {
-      refused_until_.put(args.files[i], parts_.runtime.now() + kRefusalPause);
+      refused_.put(args.files[i]);
     }
   }
 }
@@ -117,7 +111,7 @@ Task<void> NameGrants::list_whole(Caller caller, Handle directory) {
     if (node == nullptr || node->listed_to == Node::kWhole || node->attributes.size > kLargestListed) co_return;
     // With no progress, the cache has no room for the names, or the caller may not read them.
     if (node->listed_to <= cookie) {
-      refused_until_.put(directory, parts_.runtime.now() + kRefusalPause);
+      refused_.put(directory);
       co_return;
     }
     cookie = node->listed_to;

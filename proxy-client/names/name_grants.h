@@ -22,7 +22,7 @@ class NameGrants {
 
   bool holds(const Handle& file);
   bool has_ever_held() const { return has_ever_held_; }
-  bool was_refused(const Handle& file);
+  bool was_refused(const Handle& file) { return refused_.contains(file); }
   // Whether an answer about one of the files is on its way.
   bool is_any_pending(const std::vector<Handle>& files) const {
     return std::ranges::any_of(files, [this](const Handle& file) { return pending_.contains(file); });
@@ -37,6 +37,7 @@ class NameGrants {
 
  private:
   using Pending = std::shared_ptr<void>;
+  static constexpr Duration kRefusalPause = 3s;  // For as long as the server holds a file to be contended.
 
   Pending mark_pending(std::vector<Handle> files);
   void add_below(const Handle& top, bool descends, std::vector<Handle>& files);
@@ -47,7 +48,7 @@ class NameGrants {
 
   Parts parts_;
   std::unordered_multiset<Handle> pending_;
-  Lru<Handle, Instant> refused_until_{2 * link::kMaxDelegated};
+  Expiring<Handle> refused_{parts_.runtime, kRefusalPause, 2 * link::kMaxDelegated};
   Instant last_asked_ = Instant::min();
   Instant limits_due_;
   bool has_ever_held_ = false;

@@ -48,6 +48,8 @@ void OriginHabits::inherit(const Credential& who, const Handle& parent, const Ha
   if (const auto* mode = modes_.find(habit_key(who, parent))) modes_.put(habit_key(who, child), *mode);
 }
 
+void OriginHabits::forget(const Credential& who, const Handle& directory) { modes_.erase(habit_key(who, directory)); }
+
 std::optional<OriginHabits::Identity> OriginHabits::identity_of(const Credential& who) {
   const Identity* identity = identities_.find(habit_key(who));
   return identity == nullptr ? std::nullopt : std::optional(*identity);

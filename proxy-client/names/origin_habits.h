@@ -32,6 +32,8 @@ class OriginHabits {
   void learn(const Credential& who, const CreateArgs& args, const CreateReply& reply);
   // A new directory has its parent's default ACL.
   void inherit(const Credential& who, const Handle& parent, const Handle& child);
+  // The directory is gone.
+  void forget(const Credential& who, const Handle& directory);
 
   std::optional<Identity> identity_of(const Credential& who);
   // The bits of a mode that are known to reach the credential's new files there. Nothing before its first create.

@@ -8,7 +8,7 @@ namespace tailorfs {
 namespace {
 
 constexpr uint64_t kLargestDelayedFile = uint64_t{1} << 40;  // Past it, only the origin knows its limit.
-constexpr Duration kPause = 1s;
+constexpr Duration kJournalPause = 5s;
 constexpr uint32_t kPrivilegeBits = S_ISUID | S_ISGID;  // A write may clear them.
 
 bool only_resizes(const SetattrArgs& args) {
@@ -72,7 +72,7 @@ std::optional<Wcc> DelayedFiles::record(const Caller& caller, const Handle& file
     done += part.size();
     if (!new_size) entry.attributes.size = std::max(entry.attributes.size, offset + done);
     if (!parts_.dirty.add(entry, part)) {
-      journal_paused_until_ = parts_.runtime.now() + 5 * kPause;
+      journal_paused_until_ = parts_.runtime.now() + kJournalPause;
       return std::nullopt;
     }
   } while (done < data.size());
@@ -86,10 +86,7 @@ std::optional<Wcc> DelayedFiles::record(const Caller& caller, const Handle& file
 Task<std::optional<Wcc>> DelayedFiles::try_to_delay(Caller caller, Handle file, std::optional<uint64_t> new_size,
                                                     uint64_t offset, Bytes data) {
   const Instant began = parts_.runtime.now();
-  const auto is_refused = [&] {
-    const Instant* until = refused_until_.find(file);
-    return until != nullptr && parts_.runtime.now() < *until && delay_for(caller, file) == Delay::never;
-  };
+  const auto is_refused = [&] { return refused_.contains(file) && delay_for(caller, file) == Delay::never; };
   // An append must fit one record, so that it is delayed whole or not at all.
   const bool may_append = data.size() <= Journal::kMaxData && parts_.cache.model().best_delay() == Delay::exclusive;
   const uint64_t reach = offset == link::kEndOfFile && may_append ? 0 : std::max(offset, new_size.value_or(0));
@@ -105,7 +102,7 @@ Task<std::optional<Wcc>> DelayedFiles::try_to_delay(Caller caller, Handle file, 
     const WriteArgs ask{.file = file};
     const WriteReply granted = co_await parts_.cache.serve(caller, ask);
     if (!granted.ok() || delay_for(caller, file) == Delay::never) {
-      refused_until_.put(file, parts_.runtime.now() + kPause);
+      refused_.put(file);
       co_return std::nullopt;
     }
   }

@@ -27,13 +27,13 @@ DirtyFiles::Pointer DelayedFiles::overlay(const Handle& file, Attributes& attrib
 template <class Args, class... Extra>
 Task<typename Args::Reply> DelayedFiles::pass(Caller caller, Args args, Extra... extra) {
   for (bool may_ask_again = !Change<Args>;; may_ask_again = false) {
-    const uint64_t discards = parts_.flusher.discards();
+    Flusher::DiscardWatch discarded(parts_.flusher);
     typename Args::Reply reply = co_await parts_.cache.serve(caller, args, extra...);
     // The origin's size of a file whose delayed changes went with it was never the true one.
     bool is_outdated = false;
-    if (!Change<Args> && parts_.flusher.discards() != discards) {
+    if (!Change<Args> && !discarded.files.empty()) {
       for_each_attributes(args, reply, [&](const Handle& file, const Attributes& /*attributes*/) {
-        is_outdated = is_outdated || parts_.flusher.has_discarded(file);
+        is_outdated = is_outdated || discarded.files.contains(file);
       });
     }
     if (is_outdated) continue;

@@ -67,6 +67,7 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   };
 
   using Delay = ClientConsistency::Delay;
+  static constexpr Duration kRefusalPause = 1s;
 
   // Serves a call from below, and lays the delayed changes over its attributes.
   template <class Args, class... Extra>
@@ -101,8 +102,8 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   Parts parts_;
   bool may_delay_;
   Verifier verifier_;  // While we delay, no write that goes through is unstable, so only a restart of ours loses any.
-  KeyedLocks<Handle> changing_;  // Shared by changes that go through.
-  Lru<Handle, Instant> refused_until_{4096};
+  KeyedLocks<Handle> changing_;                                    // Shared by changes that go through.
+  Expiring<Handle> refused_{parts_.runtime, kRefusalPause, 4096};  // A write delegation.
   Instant journal_paused_until_;
   KernelCache* kernel_ = nullptr;
   uint64_t recalls_ = 0;

@@ -265,8 +265,8 @@ Task<Result<void>> Flusher::flush_all(Result<void> names) {
 Task<void> Flusher::discard(Handle file) {
   const DirtyFiles::Pointer dirty = dirty_.find(file);
   if (dirty == nullptr || dirty->is_being_set_aside) co_return;
-  discarded_.put(file, true);
-  ++discards_;
+  for (ListNode* watch = discard_watches_.first(); watch != &discard_watches_; watch = watch->first())
+    static_cast<DiscardWatch*>(watch)->files.insert(file);
   // The caller may be cancelled, and a file that is half retired would never be flushed or forgotten.
   const uint64_t sequence = dirty->record.sequence;
   scope_.spawn(dirty_.retire(dirty, sequence));

@@ -41,9 +41,11 @@ class Flusher {
 
   // The file is gone, and its delayed changes with it.
   Task<void> discard(Handle file);
-  // Whether that happened lately.
-  bool has_discarded(const Handle& file) { return discarded_.find(file) != nullptr; }
-  uint64_t discards() const { return discards_; }
+  // Collects the files that are discarded while it lives.
+  struct DiscardWatch : ListNode {
+    explicit DiscardWatch(Flusher& flusher) { flusher.discard_watches_.push_back(*this); }
+    std::unordered_set<Handle> files;
+  };
   // Hold it while a name is being removed: a replay that finds its file gone then waits to hear why.
   std::shared_ptr<void> expect_removal();
   Losses& losses() { return losses_; }
@@ -76,8 +78,7 @@ class Flusher {
   bool stuck_ = false;
   bool under_pressure_ = false;
   Losses losses_;
-  Lru<Handle, bool> discarded_{link::kMaxDirtyFiles};
-  uint64_t discards_ = 0;
+  ListNode discard_watches_;
   log::Trouble trouble_;
   Condition scheduled_;
   Scope scope_;

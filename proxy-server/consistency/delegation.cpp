@@ -4,7 +4,7 @@
 // client that may have delayed changes is asked first: for its data before another client reads or writes the file,
 // and for its size and times before another sees the file's attributes. Either question makes it flush its changes to
 // the file's names and attributes, so those need no merging here.
-#include "common/lru.h"
+#include "common/expiring.h"
 #include "proxy-server/consistency/recalls.h"
 #include "proxy-server/consistency/rescan.h"
 
@@ -190,10 +190,6 @@ class Delegation final : public Consistency {
     uint32_t questions = 0;  // To the writer, and not yet answered.
     uint32_t spoilings = 0;  // Of the answers that are on their way.
   };
-  struct Contention {
-    Instant last_conflict;
-    uint32_t streak = 0;
-  };
 
   Instant now() const { return context_.runtime.now(); }
 
@@ -225,13 +221,11 @@ class Delegation final : public Consistency {
     forget_drain(file);
   }
 
-  void note_conflict(const Handle& file) {
-    contention_.put(file, {now(), std::min(streak_of(file) + 1, kStreakThatStopsReaders)});
-  }
+  void note_conflict(const Handle& file) { streaks_.put(file, std::min(streak_of(file) + 1, kStreakThatStopsReaders)); }
 
   uint32_t streak_of(const Handle& file) {
-    const Contention* contention = contention_.find(file);
-    return contention != nullptr && now() < contention->last_conflict + kContention ? contention->streak : 0;
+    const uint32_t* streak = streaks_.find(file);
+    return streak == nullptr ? 0 : *streak;
   }
 
   bool is_contended(const Handle& file) { return streak_of(file) >= kStreakThatStopsWriters; }
@@ -362,7 +356,7 @@ class Delegation final : public Consistency {
   std::unordered_map<Handle, Activity> activity_;
   // What writers that delay no more have still to flush, as they last said.
   std::unordered_map<Handle, link::FlushReply> draining_;
-  Lru<Handle, Contention> contention_{kContendedFiles};
+  Expiring<Handle, uint32_t> streaks_{context_.runtime, kContention, kContendedFiles};
   Leases leases_;
   Recalls recalls_;
   Scope scope_;

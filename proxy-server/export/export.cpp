@@ -43,7 +43,7 @@ Export::Export(Runtime& runtime, Store& store, FileSystem& origin, const std::st
       versions_(runtime, store),
       inspector_(origin_, versions_, clock_),
       intents_(origin_, store),
-      listings_(origin_, inspector_),
+      listings_(runtime, origin_, inspector_),
       replays_(origin_, inspector_, store, epoch) {}
 
 Verifier Export::note_verifier(Verifier origin) {

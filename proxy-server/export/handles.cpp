@@ -33,8 +33,9 @@ Task<Handle> Handles::root() { co_return wrap(origin_root_); }
 
 Handles::Tagged& Handles::tagged(const Handle& origin_handle) {
   Tagged& recent = recent_tags_[std::hash<Handle>()(origin_handle) % kRecentTags];
-  if (recent.tag.empty() || recent.origin_handle != origin_handle) {
-    recent = {origin_handle, keyed_hash(key_, origin_handle.view())};
+  if (recent.origin_handle != origin_handle) {
+    recent = {origin_handle};
+    keyed_hash(key_, origin_handle.view()).copy(recent.hash.data(), recent.hash.size());
     if (has_minted_) recent.minted = store_.load<Handle>(minted_key(origin_handle)).value_or(Handle());
   }
   return recent;
@@ -43,7 +44,7 @@ Handles::Tagged& Handles::tagged(const Handle& origin_handle) {
 Handle Handles::wrap(const Handle& origin_handle) {
   const Tagged& known = tagged(origin_handle);
   if (!known.minted.empty()) return known.minted;
-  const std::string_view tag = known.tag;
+  const std::string_view tag = known.tag();
   if (1 + kTagSize + origin_handle.view().size() <= Handle::kMaxSize) {
     return Handle::copy_of(std::string(1, kTagged).append(tag.substr(0, kTagSize)).append(origin_handle.view()));
   }
@@ -67,7 +68,7 @@ std::optional<Handle> Handles::unwrap(const Handle& handle) {
   const auto origin_bytes = tabled ? store_.get(row_key(handle)) : bytes.substr(1 + kTagSize);
   if (!origin_bytes) return std::nullopt;
   const Handle origin_handle = Handle::copy_of(*origin_bytes);
-  const std::string_view tag = tagged(origin_handle).tag;
+  const std::string_view tag = tagged(origin_handle).tag();
   if (!secrets_equal(tag.substr(0, kTagSize), bytes.substr(1, kTagSize))) return std::nullopt;
   return origin_handle;
 }

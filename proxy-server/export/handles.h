@@ -26,8 +26,10 @@ class Handles final : public FileSystemOf<Handles> {
 
  private:
   struct Tagged {
-    Handle origin_handle;
-    std::string tag;
+    std::string_view tag() const { return {hash.data(), hash.size()}; }
+
+    std::optional<Handle> origin_handle;
+    std::array<char, 32> hash{};
     Handle minted;  // Or empty.
   };
   static constexpr size_t kRecentTags = 4096;

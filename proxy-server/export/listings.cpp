@@ -66,7 +66,7 @@ Task<void> Listings::describe_entries(Caller caller, Handle directory, ReaddirRe
 Task<std::shared_ptr<const Listings::Snapshot>> Listings::snapshot(Caller caller, Handle directory,
                                                                    Inspector::Sight* sight) {
   const std::string key = pack(directory, caller.credential);
-  const Kept* kept = snapshots_.find(key);
+  const Kept* kept = snapshots_.renew(key);
   if (kept != nullptr && kept->version == sight->attributes->version && kept->ctime == sight->attributes->ctime)
     co_return kept->snapshot;
   Snapshot names = co_await read_whole(caller, directory);

@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "common/lru.h"
+#include "common/expiring.h"
 #include "proxy-server/export/inspector.h"
 
 namespace tailorfs {
@@ -10,7 +10,8 @@ namespace tailorfs {
 // Lists directories in the order of rpc/listing.h. That needs the whole directory, so recent ones are kept.
 class Listings {
  public:
-  Listings(Handles& origin, Inspector& inspector) : origin_(origin), inspector_(inspector) {}
+  Listings(Runtime& runtime, Handles& origin, Inspector& inspector)
+      : origin_(origin), inspector_(inspector), snapshots_(runtime, kTimeKept, kNamesKept) {}
 
   Task<ReaddirReply> list(Caller caller, ReaddirArgs args);
 
@@ -31,6 +32,7 @@ class Listings {
     std::shared_ptr<const Snapshot> snapshot;
   };
   static constexpr size_t kNamesKept = 200'000;
+  static constexpr Duration kTimeKept = 2min;
 
   Task<std::shared_ptr<const Snapshot>> snapshot(Caller caller, Handle directory, Inspector::Sight* sight);
   Task<Snapshot> read_whole(Caller caller, Handle directory);
@@ -38,7 +40,7 @@ class Listings {
 
   Handles& origin_;
   Inspector& inspector_;
-  Lru<std::string, Kept> snapshots_{kNamesKept};  // The latest, by directory and credential.
+  Expiring<std::string, Kept> snapshots_;  // The latest, by directory and credential.
 };
 
 }  // namespace tailorfs

@@ -2,6 +2,7 @@
 
 #include "proxy-server/bulk.h"
 #include "proxy-server/sharing/validity_map.h"
+#include "rpc/delayed_names.h"
 #include "rpc/whole_file.h"
 
 namespace tailorfs {
@@ -25,6 +26,7 @@ class Referrer {
   void note_change(ClientId client, const SetattrArgs& args, const SetattrReply& reply);
   void note_change(ClientId client, const link::ReplayArgs& args, const link::ReplayReply& reply);
   void note_change(ClientId client, const link::StoreArgs& args, const SetattrReply& reply);
+  void note_change(ClientId client, const link::NamesArgs& args, const link::NamesReply& reply);
 
  private:
   class Search;
