@@ -44,13 +44,13 @@ Task<Result<std::string>> read_line(Stream& stream) {
 
 Task<Result<std::string>> read_input(Stream& stream, std::string input, size_t size) {
   if (size > kLongestInput) co_return Error{EMSGSIZE, "the request is too long"};
-  size_t filled = input.size();
-  input.resize(size);
-  while (filled < size) {
-    const Result<size_t> more = co_await stream.read(std::span(input).subspan(filled));
+  std::string buffer(64 * KiB, 0);
+  while (input.size() < size) {
+    const Result<size_t> more = co_await stream.read(buffer);
     if (!more) co_return more.error();
-    filled += *more;
+    input.append(buffer, 0, *more);
   }
+  input.resize(size);
   co_return input;
 }
 
@@ -64,8 +64,8 @@ Result<std::unique_ptr<ControlServer>> ControlServer::open(EventLoop& loop, cons
   return std::make_unique<ControlServer>(loop, make_socket_listener(loop, std::move(*socket)), socket_path(folder));
 }
 
-ControlServer::ControlServer(EventLoop& loop, std::unique_ptr<Listener> listener, std::string path)
-    : loop_(loop), listener_(std::move(listener)), path_(std::move(path)) {
+ControlServer::ControlServer(Runtime& runtime, std::unique_ptr<Listener> listener, std::string path)
+    : runtime_(runtime), listener_(std::move(listener)), path_(std::move(path)) {
   accepting_.spawn(accept_forever());
 }
 
@@ -76,8 +76,8 @@ void ControlServer::add_query(std::string request, std::function<std::string()> 
 }
 
 Task<void> ControlServer::finish() {
-  const Instant deadline = loop_.now() + kControlPatience;
-  while (!conversations_.empty() && loop_.now() < deadline) co_await loop_.sleep(5ms);
+  const Instant deadline = runtime_.now() + kControlPatience;
+  while (!conversations_.empty() && runtime_.now() < deadline) co_await runtime_.sleep(5ms);
 }
 
 Task<void> ControlServer::accept_forever() {
@@ -122,7 +122,7 @@ Task<Result<std::string>> ControlServer::supervise(Stream& stream, const Job& jo
     // This is also how we learn that the command has gone.
     const Result<void> told = co_await send(stream, "+" + progress + "\n");
     if (!told) co_return told.error();
-    if (!outcome) co_await loop_.wait_for(finished, kProgressInterval);
+    if (!outcome) co_await runtime_.wait_for(finished, kProgressInterval);
   }
   co_return *outcome;
 }

@@ -25,7 +25,7 @@ class ControlServer {
 
   // The caller must hold the lock on `folder`.
   static Result<std::unique_ptr<ControlServer>> open(EventLoop& loop, const std::string& folder);
-  ControlServer(EventLoop& loop, std::unique_ptr<Listener> listener, std::string path);
+  ControlServer(Runtime& runtime, std::unique_ptr<Listener> listener, std::string path);
   ~ControlServer();
 
   void add(std::string request, Handler handler) { handlers_[std::move(request)] = std::move(handler); }
@@ -41,7 +41,7 @@ class ControlServer {
   Task<Result<std::string>> handle(Stream& stream, std::string received);
   Task<Result<std::string>> supervise(Stream& stream, const Job& job, std::string input);
 
-  EventLoop& loop_;
+  Runtime& runtime_;
   std::unique_ptr<Listener> listener_;
   std::string path_;
   std::map<std::string, Handler> handlers_;

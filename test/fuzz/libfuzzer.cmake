@@ -6,8 +6,9 @@ set(reached
   proxy-client/writeback/dirty_file proxy-client/writeback/dirty_files
   proxy-client/writeback/journal proxy-client/writeback/journal_extent proxy-client/writeback/journal_format
   proxy-server/origin/nfs_mount proxy-server/origin/nfs_origin proxy-server/origin/nfs_url
-  sessions/assignments sessions/ip_address sessions/key_file sessions/mount_table sessions/paths sessions/profiles
-  sessions/session_file sessions/setting_table sessions/small_file sessions/text sessions/units
+  sessions/assignments sessions/conflict_folder sessions/control sessions/ip_address sessions/key_file
+  sessions/mount_table sessions/paths sessions/profiles sessions/session_file sessions/setting_table
+  sessions/small_file sessions/text sessions/units sessions/unix_socket
   test/sim/world/memory_disk test/sim/world/memory_network test/sim/world/virtual_runtime test/support/temp_dir)
 list(TRANSFORM reached REPLACE "(.+)" "${PROJECT_SOURCE_DIR}/\\1.cpp")
 

@@ -15,6 +15,8 @@ void journal(std::string_view bytes);
 void table_file(std::string_view bytes);
 void session_file(std::string_view bytes);
 void local_text(std::string_view bytes);
+void control_requests(std::string_view bytes);
+void conflict_note(std::string_view bytes);
 
 struct Target {
   std::string_view name;  // Also that of its file in corpus/.
@@ -31,6 +33,8 @@ constexpr auto kTargets = std::to_array<Target>({
     {"table_file", table_file},
     {"session_file", session_file},
     {"local_text", local_text},
+    {"control_requests", control_requests},
+    {"conflict_note", conflict_note},
 });
 
 }  // namespace tailorfs::fuzz
