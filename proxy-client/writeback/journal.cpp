@@ -20,7 +20,7 @@ const std::string kFolder(journal_format::kFolder);
 class Recovery {
  public:
   Recovery(const JournalExtent::Marks& marks, Journal::Visitor visit)
-      : sound_to(marks.first - 1), synced_(marks.synced), visit_(std::move(visit)) {}
+      : sound_to(marks.first - 1), synced(marks.synced), visit_(std::move(visit)) {}
 
   void take(const std::shared_ptr<Journal::Segment>& segment, const Frame& frame) {
     const JournalRecord& record = frame.record;
@@ -28,20 +28,22 @@ class Recovery {
     const bool follows = doubtful_.empty() && record.sequence == sound_to + 1 && frame.data_intact;
     doubtful_.push_back({record, {segment, frame.data_position, record.length, record.checksum, !frame.data_intact}});
     if (!follows && !vouches) return;
+    if (vouches) synced = std::max(synced, record.offset);
     show_up_to(follows ? record.sequence : record.offset);
     is_damaged = is_damaged || !follows;
   }
 
   void finish() {
-    if (sound_to < synced_) {
-      show_up_to(synced_);
+    if (sound_to < synced) {
+      show_up_to(synced);
       is_damaged = true;
-      sound_to = synced_;  // The next start must find the damage too.
+      sound_to = synced;  // The next start must find the damage too.
     }
     doubtful_.clear();
   }
 
   uint64_t sound_to;        // The last sequence number that counts.
+  uint64_t synced;          // The last that is known to have been durable.
   uint64_t sound_size = 0;  // Of the segment of the last record that was shown.
   bool is_damaged = false;
   bool has_gaps = false;
@@ -65,7 +67,6 @@ class Recovery {
     has_gaps = has_gaps || sound_to < sequence;
   }
 
-  uint64_t synced_;
   Journal::Visitor visit_;
   std::vector<Doubtful> doubtful_;
 };
@@ -114,10 +115,10 @@ Task<Result<void>> Journal::recover(Visitor visit) {
     for (const Frame& frame : *frames) recovery.take(segment, frame);
   }
   recovery.finish();
-  broken_ = recovery.is_damaged;
-  // Once the place of the loss was deleted, the next start would take the rest for sound.
-  lost_records_ = keeps_together_ = recovery.has_gaps;
-  synced_to_ = marks.synced;
+  // Once the place of the damage was deleted, the next start would take the rest for sound.
+  broken_ = keeps_together_ = recovery.is_damaged;
+  lost_records_ = recovery.has_gaps;
+  synced_to_ = recovery.synced;  // The mark that says so may be about to go.
   sequence_ = sync_needed_to_ = recovery.sound_to;
 
   // What lies past the end must never come back.

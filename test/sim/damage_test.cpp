@@ -2,6 +2,7 @@
 #include <cerrno>
 
 #include "proxy-client/cache/cache_store.h"
+#include "proxy-client/writeback/journal.h"
 #include "test/sim/holding.h"
 #include "test/sim/program.h"
 #include "test/sim/random/conflict_copies.h"
@@ -19,6 +20,19 @@ void harm(Disk& disk, const std::string& name, Harm how, uint64_t offset) {
   REQUIRE(*file->read(offset, byte) == 1);
   byte[0] ^= 4;
   REQUIRE((how == Harm::cut_off ? file->truncate(offset) : file->write(offset, byte)));
+}
+
+uint64_t last_place_of(std::string_view text, Disk& disk, const std::string& name) {
+  const std::shared_ptr<File> file = *disk.open_file(name, Disk::Open::existing);
+  std::string content(*file->size(), 0);
+  REQUIRE(file->read(0, content));
+  return content.rfind(text);
+}
+
+WorldOptions with_segments_of_512_kib() {
+  WorldOptions options = writing_back();
+  options.client.cache_size = 8 * MiB;
+  return options;
 }
 
 TEST_CASE("wherever a journal is damaged, its changes all arrive, or flush fails and no file is half changed") {
@@ -46,11 +60,9 @@ TEST_CASE("wherever a journal is damaged, its changes all arrive, or flush fails
 }
 
 TEST_CASE("whichever segments a journal has lost, flush fails and no part of a file is sent") {
-  WorldOptions options = writing_back();
-  options.client.cache_size = 8 * MiB;  // For several segments.
   const unsigned lost = GENERATE(range(1U, 8U));
   CAPTURE(lost);
-  Delayed test(options);
+  Delayed test(with_segments_of_512_kib());
   if (GENERATE(false, true)) {  // Then the journal has deleted a segment itself.
     test.writer.write(test.writer.create("earlier"), 0, pattern(600 * KiB));
     REQUIRE(test.flush());
@@ -77,8 +89,7 @@ TEST_CASE("whichever segments a journal has lost, flush fails and no part of a f
 }
 
 TEST_CASE("a crash while a damaged journal is being emptied does not make the rest of it pass for sound") {
-  WorldOptions options = writing_back();
-  options.client.cache_size = 8 * MiB;
+  WorldOptions options = with_segments_of_512_kib();
   options.seed = GENERATE(range(1, 10));
   CAPTURE(options.seed);
   Delayed test(options);
@@ -98,9 +109,54 @@ TEST_CASE("a crash while a damaged journal is being emptied does not make the re
   CHECK(same(test.world.tree().content("file").value(), "old"));
 }
 
+TEST_CASE("a restart does not bring back the rest of a damaged file that has become a conflict") {
+  Delayed test(with_segments_of_512_kib());
+  MemoryDisk& disk = test.client.disk();
+  const Handle other = test.writer.create("other", "old");
+  REQUIRE(test.flush());
+  test.client.path().cut(Cut::silent);
+  test.writer.write(test.file, 0, "first part");
+  for (int round = 0; round < 10; ++round) test.writer.write(other, 0, pattern(64 * KiB));  // It keeps one segment.
+  test.writer.write(test.file, 100, "second part");
+  const std::string segment = "journal/" + disk.list("journal")->front();
+  harm(disk, segment, Harm::flipped_bit, last_place_of("first part", disk, segment));
+  SECTION("a start finds the damage") { test.client.crash_and_restart(Crash::process); }
+  SECTION("a flush finds it, while the journal is stopped") {
+    disk.set_full(true);
+    test.writer.begin(WriteArgs{other, 0, Stability::unstable, Bytes(pattern(64 * KiB))});
+    test.world.run_for(5ms);
+    disk.set_full(false);
+  }
+  test.world.run_until([&] { return !conflict_copies(disk).empty(); });
+  test.world.run_for(5s);
+  test.client.crash_and_restart(Crash::process);
+  test.client.path().restore();
+  CHECK_FALSE(test.flush());
+  CHECK(same(test.world.tree().content("file").value(), "new"));
+}
+
+TEST_CASE("a look into a damaged journal leaves the evidence for the next start") {
+  Delayed test(with_segments_of_512_kib());
+  MemoryDisk& disk = test.client.disk();
+  test.client.path().cut(Cut::silent);
+  test.writer.write(test.file, 0, pattern(512 * KiB));  // The mark of its sync starts a segment.
+  test.client.crash(Crash::process);
+  test.client.path().restore();
+  REQUIRE(disk.remove("journal-extent"));  // A power cut may take it.
+  REQUIRE(disk.list("journal")->size() == 2);
+  const std::string segment = "journal/" + disk.list("journal")->front();
+  harm(disk, segment, Harm::cut_off, last_place_of("TFJ1", disk, segment));
+
+  Journal journal(test.world.runtime(), disk, MiB);
+  REQUIRE(test.world.run(journal.recover([](const JournalRecord&, const Journal::Place&) {})));
+  REQUIRE(journal.lost_records());
+  test.client.crash_and_restart(Crash::process);
+  CHECK_FALSE(test.flush());
+  CHECK(same(test.world.tree().content("file").value(), "old"));
+}
+
 TEST_CASE("a power cut while a journal deletes its segments is not taken for damage") {
-  WorldOptions options = writing_back();
-  options.client.cache_size = 8 * MiB;
+  WorldOptions options = with_segments_of_512_kib();
   options.seed = GENERATE(range(1, 40));
   CAPTURE(options.seed);
   Delayed test(options);
