@@ -75,7 +75,11 @@ Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Att
 
 Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, Attributes now, Run* run) {
   if (const bool ours = co_await is_as_left(caller, file, base, now); !ours) {
-    if (run_from(caller, file, base)) forget(file);  // After a restart it could explain the other writer's work.
+    // An open run could explain the other writer's work after a restart. With none, the next batch might pass.
+    if (std::optional<Run> lost = run_from(caller, file, base)) {
+      lost->open = false;
+      store_.put(run_key(file), pack(*lost));
+    }
     co_return Status::not_sync;
   }
   *run = run_from(caller, file, base).value_or(Run{caller.client, base.version, now.size, now.mtime});

@@ -54,6 +54,36 @@ TEST_CASE("a flush that a direct writer has overtaken halfway stays refused afte
   CHECK(same(test.world.tree().content("file").value(), "theirs"));
 }
 
+TEST_CASE("no batch of a flush lands after one that has lost to a direct truncation") {
+  WorldOptions options = delaying_names();
+  options.path.bits_per_second = 10'000'000;
+  Holding test(options);
+  test.maker.write(test.maker.create("work/log"), 0, pattern(2 * MiB));
+  const auto flushing = test.world.begin(test.client.proxy().flush());
+  test.world.run_until([&] { return test.world.tree().content("work/log").value_or("").size() >= 256 * KiB; });
+  test.world.run_for(30ms);
+  test.world.tree().put("work/log", "");
+  REQUIRE_FALSE(test.world.finish(flushing));
+  CHECK(same(test.world.tree().content("work/log").value(), ""));
+}
+
+TEST_CASE("no batch of a flush lands after one that has lost to a restored backup") {
+  Delayed test;
+  OriginTree& tree = test.world.tree();
+  const std::string backup = pattern(MiB, 1);
+  put_old(test.world, "large", backup);
+  const Handle file = test.writer.open("large");
+  const WallTime mtime = test.writer.stat(file).mtime;
+  test.writer.write(file, 0, pattern(MiB + 100, 2));
+  tree.set_full(true);
+  REQUIRE_FALSE(test.flush());
+  tree.put("large", backup);
+  REQUIRE(tree.apply(kOwner, SetattrArgs{*tree.find("large"), {.mtime = {NewTime::How::given, mtime}}}).ok());
+  tree.set_full(false);
+  REQUIRE_FALSE(test.flush());
+  CHECK(same(tree.content("large").value(), backup));
+}
+
 TEST_CASE("a delayed removal after a refused flush does not take a direct writer's version along") {
   Holding test;
   test.maker.write(test.maker.open("work/old"), 0, "longer than old");
