@@ -311,21 +311,25 @@ void BlockCache::remove_file(Id id) {
   std::ignore = disk_.remove(file_name(id));
 }
 
-bool BlockCache::evict_some() {
+bool BlockCache::evict_some(const FileTest& is_spared) {
   const uint64_t before = bytes();
-  evict_down_to(before - std::min(before, kEvictionStep));
+  evict_down_to(before - std::min(before, kEvictionStep), is_spared);
   return bytes() < before;
 }
 
-void BlockCache::evict_down_to(uint64_t room) {
-  while (order_.weight() > room) {
-    const auto oldest = order_.oldest();
+void BlockCache::evict_down_to(uint64_t room, const FileTest& is_spared) {
+  for (uint64_t from = 0; order_.weight() > room;) {
+    const auto oldest = order_.oldest(from);
     if (!oldest) return;
     Unpacker key(oldest->key);
     key.next<char>();
     const auto id = key.next<Id>();
+    if (is_spared && is_spared(store_.load<Content>(content_key(id)).value_or(Content()).file)) {
+      from = oldest->stamp + 1;
+      continue;
+    }
     erase_block(id, key.next<uint64_t>());
-    if (const auto still = order_.oldest(); still && still->stamp == oldest->stamp) order_.remove(oldest->stamp);
+    if (const auto still = order_.oldest(from); still && still->stamp == oldest->stamp) order_.remove(oldest->stamp);
   }
 }
 

@@ -18,6 +18,7 @@ class BlockCache {
     std::optional<uint64_t> cut;
     std::span<const link::ReplayArgs::Extent> extents;
   };
+  using FileTest = std::function<bool(const Handle&)>;
 
   // `capacity` is asked each time that the cache grows.
   BlockCache(Runtime& runtime, Disk& disk, Store& store, std::function<uint64_t()> capacity);
@@ -48,7 +49,7 @@ class BlockCache {
   // Evicts down to the capacity.
   void trim() { evict_down_to(capacity()); }
   // For a disk that is full before the cache is. Says whether there was anything to evict.
-  bool evict_some();
+  bool evict_some(const FileTest& is_spared = {});
   // Of the small files that were last read no later than that.
   void free_memory(Instant unread_since);
   uint64_t bytes() const { return order_.weight(); }
@@ -97,7 +98,7 @@ class BlockCache {
   void erase_from(Id id, uint64_t first_block);
   void erase_block(Id id, uint64_t block);
   void remove_file(Id id);
-  void evict_down_to(uint64_t room);
+  void evict_down_to(uint64_t room, const FileTest& is_spared = {});
   Task<void> sweep();
 
   Runtime& runtime_;

@@ -28,11 +28,12 @@ bool UseOrder::is_worth_moving(uint64_t stamp, uint64_t capacity) const {
   return totals_.weight > capacity / 2 && totals_.next_stamp - stamp > totals_.entries / 8 + 1 && !store_.backlogged();
 }
 
-std::optional<UseOrder::Oldest> UseOrder::oldest() {
-  std::vector<Store::Entry> first = store_.scan(pack(kind_), pack(kind_, least_stamp_), 1);
+std::optional<UseOrder::Oldest> UseOrder::oldest(uint64_t from) {
+  std::vector<Store::Entry> first = store_.scan(pack(kind_), pack(kind_, std::max(from, least_stamp_)), 1);
   if (first.empty()) return std::nullopt;
-  least_stamp_ = unpack<uint64_t>(std::string_view(first[0].key).substr(1)).value_or(least_stamp_);
-  return Oldest{least_stamp_, std::move(first[0].value)};
+  const uint64_t stamp = unpack<uint64_t>(std::string_view(first[0].key).substr(1)).value_or(least_stamp_);
+  if (from <= least_stamp_) least_stamp_ = stamp;
+  return Oldest{stamp, std::move(first[0].value)};
 }
 
 }  // namespace tailorfs

@@ -22,7 +22,8 @@ class UseOrder {
     uint64_t stamp;
     std::string key;
   };
-  std::optional<Oldest> oldest();
+  // Of those whose stamp is at least `from`.
+  std::optional<Oldest> oldest(uint64_t from = 0);
 
  private:
   struct Totals {

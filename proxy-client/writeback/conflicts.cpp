@@ -2,6 +2,12 @@
 
 namespace tailorfs {
 
+// What is cached of a file that has lost is the only copy of that version.
+Conflicts::Conflicts(Runtime& runtime, Disk& disk, BlockCache& blocks, const DirtyFiles& dirty)
+    : runtime_(runtime), disk_(disk), blocks_(blocks), make_room_([&blocks, &dirty] {
+        return blocks.evict_some([&dirty](const Handle& file) { return dirty.find(file) != nullptr; });
+      }) {}
+
 Task<Result<void>> Conflicts::copy_base(const DirtyFile* file, ConflictFile* copy) {
   const uint64_t end = std::min({file->recovered ? UINT64_MAX : file->known.size, file->record.attributes.size,
                                  file->resize ? file->resize->cut : UINT64_MAX});

@@ -2,7 +2,7 @@
 
 #include "proxy-client/cache/block_cache.h"
 #include "proxy-client/writeback/conflict_file.h"
-#include "proxy-client/writeback/dirty_file.h"
+#include "proxy-client/writeback/dirty_files.h"
 #include "proxy-client/writeback/room.h"
 
 namespace tailorfs {
@@ -11,7 +11,7 @@ namespace tailorfs {
 // stands NAME.note, which is written last and says where the file belongs, what happened and which ranges it lacks.
 class Conflicts {
  public:
-  Conflicts(Runtime& runtime, Disk& disk, BlockCache& blocks) : runtime_(runtime), disk_(disk), blocks_(blocks) {}
+  Conflicts(Runtime& runtime, Disk& disk, BlockCache& blocks, const DirtyFiles& dirty);
 
   // Writes the file as this client saw it, and syncs it. `file` must not change meanwhile. Gives the copy's path.
   Task<Result<std::string>> keep(std::shared_ptr<const DirtyFile> file, std::string path, std::string reason);
@@ -28,7 +28,7 @@ class Conflicts {
   Runtime& runtime_;
   Disk& disk_;
   BlockCache& blocks_;
-  RoomMaker make_room_ = [this] { return blocks_.evict_some(); };
+  RoomMaker make_room_;
 };
 
 }  // namespace tailorfs

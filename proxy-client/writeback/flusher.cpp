@@ -48,7 +48,7 @@ Flusher::Flusher(Runtime& runtime, Disk& disk, Link& link, Remote& remote, Metad
       names_(names),
       limits_(limits),
       replayer_(runtime, remote, window_, dirty),
-      conflicts_(runtime, disk, blocks) {}
+      conflicts_(runtime, disk, blocks, dirty) {}
 
 void Flusher::start() { scope_.spawn(schedule_forever()); }
 

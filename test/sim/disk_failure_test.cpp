@@ -101,15 +101,22 @@ TEST_CASE("whole-file: a COMMIT does not fail for the unsaved seal of a stable W
   }
 }
 
-TEST_CASE("cached data gives way to a conflict on a full disk") {
-  Delayed test;
-  put_old(test.world, "cached", pattern(MiB));
-  test.writer.read("cached");
-  test.world.run_for(1s);
-  test.client.disk().fill_up();
-  put_old(test.world, "file", "theirs");
-  CHECK(test.flush().error().code == ESTALE);
-  CHECK(conflict_copies(test.client.disk()) == std::vector<std::string>{"new"});
+TEST_CASE("cached data gives way to a conflict on a full disk, but for that which the conflict's copy needs") {
+  World world(writing_back());
+  User user(world, 0);
+  std::string content = pattern(MiB);
+  put_old(world, "file", content);
+  put_old(world, "cached", pattern(4 * MiB, 1));
+  user.read("file");
+  user.read("cached");
+  user.write(user.open("file"), 0, "mine");
+  world.run_for(1s);
+  world.client(0).disk().fill_up();
+  put_old(world, "file", "theirs");
+  CHECK(world.run(world.client(0).proxy().flush()).error().code == ESTALE);
+  const std::vector<std::string> copies = conflict_copies(world.client(0).disk());
+  REQUIRE(copies.size() == 1);
+  CHECK(same(copies[0], content.replace(0, 4, "mine")));
 }
 
 TEST_CASE("whole-file: cached data gives way to a sync on a full disk") {
