@@ -168,8 +168,8 @@ Status Copies::write(const CopyPointer& copy, const Credential& writer, uint64_t
 Status Copies::resize(const CopyPointer& copy, const Credential& writer, uint64_t size) {
   if (copy->failure != Status::ok) return copy->failure;
   if (size > kLargestCopy) return Status::file_too_big;
-  if (size == 0) lost_writes_.forget(copy->file);
   const Status status = change(copy, writer, [&] { return copy->content.resize(seals_.written(), size); });
+  if (status == Status::ok && size == 0) lost_writes_.forget(copy->file);
   if (status == Status::io) scope_.spawn(fetch_again(copy, ByteRange::at(size, 1)));
   return status;
 }

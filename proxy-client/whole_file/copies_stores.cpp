@@ -38,6 +38,7 @@ std::shared_ptr<Edition> Copies::edition_of(const Copy& copy) {
 std::shared_ptr<Edition> Copies::close(Copy& copy) {
   std::shared_ptr<Edition> edition = edition_of(copy);
   edition->is_partial = false;
+  if (current(copy.file).get() == &copy) edition->last_write = lost_writes_.mark();
   if (copy.closed.size() > 1) copy.closed.pop_back();
   if (copy.closed.empty() || copy.closed.back() != edition) copy.closed.push_back(edition);
   copy.has_unstable_writes = false;
@@ -53,7 +54,7 @@ Task<Status> Copies::sync(CopyPointer copy) {
 Task<Status> Copies::store(CopyPointer copy) {
   if (!copy->is_dirty()) co_return copy->failure;
   const std::shared_ptr<Edition> edition = close(*copy);
-  lost_writes_.forget(copy->file);
+  lost_writes_.stop_waiting(copy->file);
   const Closer waiting(*copy, has_work_);
   // Without a seal the store is as good, but for a crash before it is acknowledged.
   std::ignore = co_await seals_.seal(copy, edition);
@@ -124,9 +125,9 @@ void Copies::note_stored(const CopyPointer& copy, const Edition& edition, const 
   trouble_.clear("stores work again");
   if (copy->sealed != nullptr && copy->sealed->number <= edition.number) seals_.erase(*copy);
   seals_.update(*copy);
+  lost_writes_.settle(copy->file, edition.last_write);
   if (copy->changes != edition.number) return;
 
-  if (current(copy->file) == copy && !lost_writes_.are_missing(copy->file)) lost_writes_.forget(copy->file);
   copy->known = stored;
   copy->local.reset();
   copy->is_in_block_cache = false;

@@ -14,6 +14,7 @@ struct Edition {
   Credential writer;
   Content content;
   bool is_partial = false;  // Its writer had not finished it, or has yet to repeat writes that a crash has lost.
+  uint64_t last_write = 0;  // Once it is closed: LostWrites' number of the last unstable write that it covers.
 };
 
 // One version of a file on this machine, with whatever has been written to it since.

@@ -25,36 +25,39 @@ std::string content_of_log(Disk& disk, const std::string& name) {
 LostWrites::LostWrites(Runtime& runtime, Disk& disk) : runtime_(runtime), disk_(disk) {
   const Result<std::vector<std::string>> names = disk.list(kLogFolder);
   for (const std::string& name : names ? *names : std::vector<std::string>())
-    await_logged(fmt::format("{}/{}", kLogFolder, name));
+    recover(fmt::format("{}/{}", kLogFolder, name));
 }
 
-void LostWrites::await_logged(const std::string& log_path) {
+// The log goes on, since a second crash would lose the repeats too.
+void LostWrites::recover(const std::string& log_path) {
   const std::string text = content_of_log(disk_, log_path);
   Unpacker log(text);
   const auto file = log.next<Handle>();
-  std::vector<ByteRange> ranges;
   while (log.ok()) {
     const ByteRange range{log.next<uint64_t>(), log.next<uint64_t>()};
-    if (!log.ok() || range.begin >= range.end) continue;
+    if (log.ok()) logs_[file].push_back({++writes_, range});
+  }
+  if (!logs_.contains(file)) std::ignore = disk_.remove(log_path);
+  note_loss(file);
+}
+
+void LostWrites::note_loss(const Handle& file) {
+  const auto log = logs_.find(file);
+  if (log == logs_.end()) return;
+  std::vector<ByteRange> ranges;
+  for (const auto& [number, range] : log->second) {
+    if (range.begin >= range.end) continue;
     if (!ranges.empty() && ranges.back().end == range.begin) {
       ranges.back().end = range.end;
     } else {
       ranges.push_back(range);
     }
   }
-  if (ranges.empty()) {
-    std::ignore = disk_.remove(log_path);
-    return;
-  }
+  if (ranges.empty()) return;
   missing_[file] = std::move(ranges);
-  log_sizes_[file] = text.size();  // The log goes on, since a second crash would lose the repeats too.
   expiry_ = runtime_.after(kTimeToRepeat, [this] {
     while (!missing_.empty()) forget(Handle(missing_.begin()->first));
   });
-}
-
-void LostWrites::note_loss(const Handle& file) {
-  if (log_sizes_.erase(file) > 0) await_logged(log_name(file));
 }
 
 void LostWrites::note_write(const Handle& file, ByteRange range, Stability stability) {
@@ -67,20 +70,35 @@ void LostWrites::note_write(const Handle& file, ByteRange range, Stability stabi
     found->second = std::move(rest);
     if (found->second.empty()) missing_.erase(found);
   }
-  if (stability == Stability::unstable) log_write(file, range);
+  if (stability != Stability::unstable) return;
+  std::vector<Logged>& log = logs_[file];
+  log.push_back({++writes_, range});
+  save(file, log.size() - 1);
 }
 
-// A write that cannot be logged does not fail, which would cost its data. A crash may then show a gap until its repeat.
-void LostWrites::log_write(const Handle& file, ByteRange range) {
-  uint64_t& size = log_sizes_[file];
-  const std::string entry = (size == 0 ? pack(file) : "") + pack(range.begin, range.end);
+// From that entry on. A write that cannot be logged does not fail, which would cost its data. A crash may then show a
+// gap until its repeat.
+void LostWrites::save(const Handle& file, size_t first) {
+  const std::string head = pack(file);
+  const uint64_t offset = first == 0 ? 0 : head.size() + first * 2 * sizeof(uint64_t);
+  std::string text = first == 0 ? head : "";
+  for (const Logged& write : std::span(logs_.at(file)).subspan(first)) text += pack(write.range.begin, write.range.end);
   const auto log = disk_.open_file(log_name(file), Disk::Open::or_create);
-  if (log && (*log)->write(size, entry)) size += entry.size();
+  if (log && (*log)->write(offset, text) && first == 0) std::ignore = (*log)->truncate(text.size());
 }
 
-void LostWrites::forget(const Handle& file) {
-  missing_.erase(file);
-  if (log_sizes_.erase(file) > 0) std::ignore = disk_.remove(log_name(file));
+void LostWrites::settle(const Handle& file, uint64_t mark) {
+  const auto log = logs_.find(file);
+  if (log == logs_.end() || log->second.front().number > mark) return;
+  std::erase_if(log->second, [mark](const Logged& write) { return write.number <= mark; });
+  const bool were_missing = missing_.erase(file) > 0;
+  if (log->second.empty()) {
+    logs_.erase(log);
+    std::ignore = disk_.remove(log_name(file));
+    return;
+  }
+  save(file, 0);
+  if (were_missing) note_loss(file);
 }
 
 }  // namespace tailorfs

@@ -20,18 +20,29 @@ class LostWrites {
   void note_loss(const Handle& file);
   // Whether some are yet to be repeated.
   bool are_missing(const Handle& file) const { return missing_.contains(file); }
-  // Nothing that was written to the file so far is waited for any more.
-  void forget(const Handle& file);
+  // The number of the latest write, of any file.
+  uint64_t mark() const { return writes_; }
+  // The file's writes up to that number will not be repeated: they are stored, or their COMMIT has failed.
+  void settle(const Handle& file, uint64_t mark);
+  void forget(const Handle& file) { settle(file, mark()); }
+  // The file is about to be stored without them.
+  void stop_waiting(const Handle& file) { missing_.erase(file); }
 
  private:
-  void await_logged(const std::string& log_path);
-  void log_write(const Handle& file, ByteRange range);
+  struct Logged {
+    uint64_t number = 0;
+    ByteRange range;
+  };
+
+  void recover(const std::string& log_path);
+  void save(const Handle& file, size_t first);
 
   Runtime& runtime_;
   Disk& disk_;
   std::unique_ptr<Timer> expiry_;
   std::map<Handle, std::vector<ByteRange>> missing_;
-  std::map<Handle, uint64_t> log_sizes_;
+  std::map<Handle, std::vector<Logged>> logs_;  // None is empty.
+  uint64_t writes_ = 0;
 };
 
 }  // namespace tailorfs

@@ -188,7 +188,10 @@ Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
   if (copy != nullptr && copy->has_unstable_writes) {
     const Wcc::Before before = Wcc::Before::of(copy->attributes());
     const uint64_t changes = copy->changes;
+    LostWrites& lost = copies_.lost_writes();
+    const uint64_t covered = lost.are_missing(args.file) ? 0 : lost.mark();
     reply.status = co_await close(copy);
+    if (!reply.ok()) lost.settle(args.file, covered);
     if (reply.ok()) reply.wcc.after = copy->attributes();
     if (reply.ok() && copy->changes == changes) reply.wcc.before = before;
   } else if (copy != nullptr && copy->closers > 0) {

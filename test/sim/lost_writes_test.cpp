@@ -72,6 +72,41 @@ TEST_CASE("whole-file: unstable writes are awaited when a store that no COMMIT a
   CHECK(test.world.tree().content("file") == "......");
 }
 
+TEST_CASE("whole-file: unstable writes are awaited when the store of a stable WRITE is refused") {
+  Rewriting test;
+  const Verifier first = test.write(0, "abc");
+  test.world.tree().set_full(true);
+  REQUIRE_FALSE(test.writer.call(WriteArgs{test.file, 6, Stability::file_sync, Bytes::copy_of("more")}).ok());
+  test.world.tree().set_full(false);
+  test.check_no_gap_is_stored(first);
+}
+
+TEST_CASE("whole-file: a crash at any moment of a COMMIT leads to no version with a gap") {
+  for (Duration delay = 0us; delay < 1ms; delay += 50us) {
+    Rewriting test;
+    test.write(0, "abc");
+    test.writer.begin(CommitArgs{test.file});
+    test.world.run_for(delay);
+    test.client.crash_and_restart(Crash::process);
+    test.writer.write(test.file, 3, "def");
+    REQUIRE(test.world.tree().content("file") != "...def");
+  }
+}
+
+TEST_CASE("whole-file: writes that were stored are not awaited, although others were under way") {
+  Rewriting test;
+  test.write(6, "stored");
+  const auto committing = test.writer.begin(CommitArgs{test.file});
+  test.world.run_for(1ms);
+  test.write(0, "abc");
+  REQUIRE(test.world.finish(committing).ok());
+  test.world.run_for(1s);
+  test.client.crash_and_restart(Crash::process);
+  test.write(0, "abc");
+  test.writer.commit(test.file);
+  CHECK(test.world.tree().content("file") == "abc...stored");
+}
+
 TEST_CASE("whole-file: nothing but a repeat, a truncation or two minutes ends the wait for lost writes") {
   Rewriting test;
   test.write(0, "abc");
