@@ -54,14 +54,28 @@ Result<void> sync_path(const std::string& path) {
   return {};
 }
 
+// std::filesystem::copy_file calls a full disk an I/O error.
+Result<void> copy_content(const std::string& from, const std::string& to) {
+  const UniqueFd source(open(from.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!source) return system_error("cannot read " + from);
+  UniqueFd target(open(to.c_str(), O_WRONLY | O_CLOEXEC));
+  if (!target) return system_error("cannot write " + to);
+  std::string buffer(MiB, 0);
+  for (ssize_t size = 0; (size = read(source.get(), buffer.data(), buffer.size())) != 0;) {
+    if (size < 0) return system_error("cannot read " + from);
+    if (auto written = write_all(target.get(), std::string_view(buffer).substr(0, size)); !written)
+      return system_error("cannot write " + to, written.error().code);
+  }
+  return close(target.release()) == 0 ? Result<void>() : system_error("cannot write " + to);
+}
+
 Result<void> duplicate(const std::string& from, const std::string& to) {
   if (link(from.c_str(), to.c_str()) == 0) return {};
   // Making the file first settles that it is ours to fill, and to remove.
   if (auto made = create_file(to, "", 0600); !made) return made;
-  std::error_code failure;
-  if (fs::copy_file(from, to, fs::copy_options::overwrite_existing, failure)) return {};
-  unlink(to.c_str());
-  return system_error("cannot write " + to, failure.value());
+  const Result<void> copied = copy_content(from, to);
+  if (!copied) unlink(to.c_str());
+  return copied;
 }
 
 }  // namespace

@@ -3,6 +3,8 @@
 #include <fmt/format.h>
 #include <unistd.h>
 
+#include <filesystem>
+
 #include "common/event_loop.h"
 #include "common/hash.h"
 #include "common/local_disk.h"
@@ -74,6 +76,12 @@ Result<void> note_owner(Disk& disk, const std::string& text) {
 }
 
 }  // namespace
+
+Result<void> check_cache_exists(const std::string& cache_dir) {
+  if (std::error_code ignored; std::filesystem::is_directory(cache_dir, ignored)) return {};
+  return Error{
+      ENOENT, fmt::format("no client has run in {}; give the --set options that it had, or name its mount", cache_dir)};
+}
 
 Result<uint64_t> count_delayed_files(const std::string& cache_dir) {
   const Result<std::unique_ptr<Disk>> disk = open_local_disk(cache_dir);

@@ -10,6 +10,9 @@
 // A cache folder between two runs of a client.
 namespace tailorfs {
 
+// An all-clear would be a lie if the client was given another folder.
+Result<void> check_cache_exists(const std::string& cache_dir);
+
 // The number of files with delayed changes or unfinished stores in the folder of a client that is not running.
 // Fails with EBUSY if it runs.
 Result<uint64_t> count_delayed_files(const std::string& cache_dir);

@@ -228,6 +228,7 @@ Task<Status> Flusher::make_range_clean(Handle file, ByteRange range) {
 
 Task<void> Flusher::wait_for_verdict(DirtyFiles::Pointer file) {
   const Count waiting(file->waiters);
+  file->retry_at = runtime_.now();
   hurry(file->record.file);
   const uint64_t events = file->answers + file->failures;
   while (dirty_.contains(file) && file->answers + file->failures == events) co_await dirty_.changed.wait();
@@ -243,7 +244,8 @@ Task<Result<void>> Flusher::flush_all(Result<void> names) {
   for (const auto& [file, sequence] : wanted) {
     const Status status = co_await wait_until_flushed(file, sequence);
     if (status == Status::ok || !outcome) continue;
-    outcome = Error{to_errno(status), fmt::format("cannot flush {}: {}; the changes are kept in the cache folder",
+    outcome = Error{to_errno(status), fmt::format("cannot {} {}: {}; the changes are kept in the cache folder",
+                                                  file->is_being_set_aside ? "keep the conflicting" : "flush",
                                                   path_of(*file), describe(status))};
   }
   if (!outcome) co_return outcome;

@@ -6,6 +6,7 @@
 #include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
 #include "sessions/conflict_folder.h"
+#include "sessions/idle_cache.h"
 #include "sessions/reports.h"
 #include "sessions/text.h"
 #include "sessions/units.h"
@@ -87,6 +88,9 @@ Result<void> move(const Conflict& conflict, fs::path destination) {
 Result<void> conflicts(const SessionSource& target, const ConflictOptions& options) {
   const Result<std::vector<std::string>> cache_dirs = find_cache_dirs(target);
   if (!cache_dirs) return cache_dirs.error();
+  if (cache_dirs->size() == 1) {
+    if (Result<void> exists = check_cache_exists(cache_dirs->front()); !exists) return exists;
+  }
   if (options.drop.empty() && options.move.empty()) return list(*cache_dirs, options.json);
 
   const Result<Conflict> conflict = find_conflict(*cache_dirs, options.drop.empty() ? options.move : options.drop);

@@ -2,7 +2,6 @@
 #include <fmt/core.h>
 
 #include <cerrno>
-#include <filesystem>
 
 #include "common/log.h"
 #include "sessions/client_finder.h"
@@ -67,11 +66,7 @@ Result<void> send_journal(Settings settings) {
 
 Result<void> flush_idle(const Settings& settings) {
   const std::string& cache_dir = settings.client.cache_dir;
-  // Success would be a lie if the client was given another folder.
-  if (std::error_code ignored; !std::filesystem::is_directory(cache_dir, ignored)) {
-    return Error{ENOENT, fmt::format("no client has run in {}; give the --set options that it had, or name its mount",
-                                     cache_dir)};
-  }
+  if (Result<void> exists = check_cache_exists(cache_dir); !exists) return exists;
   const Result<uint64_t> delayed = count_delayed_files(cache_dir);
   if (!delayed) return delayed.error();
   return *delayed > 0 ? send_journal(settings) : check_no_conflicts(cache_dir, settings.arguments);

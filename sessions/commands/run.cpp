@@ -199,6 +199,7 @@ Result<void> run(const SessionSource& file, const std::string& folder, Via via, 
   send_abandoned_changes(*settings);
   const std::string point = MountTable::read().resolve(folder);
   const bool is_made_here = mkdir(point.c_str(), 0755) == 0;
+  if (!is_made_here && errno != EEXIST && errno != ENOENT) return system_error("cannot make " + point);
   Result<void> outcome = mount_run_and_drain(*settings, point, is_made_here, via, command, end);
   if (is_made_here) rmdir(point.c_str());
   return outcome;

@@ -164,6 +164,21 @@ TEST_CASE("clean data makes room for the conflict of a delayed name") {
   CHECK(mount.status().number("/conflicts") == 1);
 }
 
+TEST_CASE("a conflict that does not fit where it is moved is kept, and the message says why") {
+  const SmallDisk disk(MiB);
+  Session session(delaying());
+  const Mount& mount = session.add_mount();
+  const std::string content = random_bytes(2 * MiB);
+  write_file(mount / "file", content);
+  write_file(session.at_origin("file"), "a direct writer's");
+  REQUIRE(run({"tailorfs", "flush", mount.path()}).status == 1);
+  const std::string copy = Json(output_of({"tailorfs", "conflicts", mount.path(), "--json"})).text("/0/copy");
+  CHECK(
+      holds(run({"tailorfs", "conflicts", mount.path(), "--move", copy, "--to", disk.path()}).errors, "No space left"));
+  CHECK(std::filesystem::is_empty(disk.path()));
+  CHECK(difference(read_file(copy), content) == "");
+}
+
 TEST_CASE("a table that fills its disk in the middle of a write says that the disk is full") {
   const SmallDisk disk(MiB);
   const std::unique_ptr<Table> table = std::move(*open_lmdb_table(disk.path() + "/table"));

@@ -68,6 +68,12 @@ TEST_CASE("run passes a job its words, limits and signals unchanged, and says wh
   CHECK(jobs.is_tidy());
 }
 
+TEST_CASE("run says why it cannot make the mount point") {
+  Jobs jobs(kNobody);
+  jobs.point = "/run/closed";
+  CHECK(holds(run(jobs.command({"true"})).errors, "cannot make /run/closed: Permission denied"));
+}
+
 TEST_CASE("a job that starts in the mount point works in the mount") {
   const Jobs jobs;
   std::filesystem::create_directory(jobs.point);

@@ -139,8 +139,11 @@ TEST_CASE("a file whose conflict cannot be saved is not read as a mix of both ve
   world.client(0).disk().set_full(true);
   world.tree().put("file", "theirs");
   world.run_for(10min);
-  REQUIRE_FALSE(world.run(world.client(0).proxy().flush()));
+  CHECK(world.run(world.client(0).proxy().flush()).error().message.starts_with("cannot keep the conflicting file"));
+  const Instant start = world.runtime().now();
+  for (int stats = 0; stats < 3; ++stats) user.stat(file);
   CHECK(user.call(ReadArgs{file, 0, 100}).status == Status::io);
+  CHECK(world.runtime().now() - start < 1s);  // No call waits out the pause between two tries.
   world.client(0).disk().set_full(false);
   CHECK(user.read(file) == "theirs");
 }

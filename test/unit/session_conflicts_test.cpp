@@ -58,12 +58,13 @@ TEST_CASE("a conflict that cannot be moved is kept, and one whose copy was taken
   CHECK(cache.folder.list()->empty());
 }
 
-TEST_CASE("flush claims no success for a cache folder that no client has used") {
+TEST_CASE("neither flush nor conflicts gives an all-clear for a cache folder that no client has used") {
   const TempDir dir;
   REQUIRE(create_file(dir / "s.yaml", "session: work\nkey_file: key\nclient: {cache_dir: typo}", 0600));
   const Result<void> flushed = commands::flush({dir / "s.yaml"});
   REQUIRE_FALSE(flushed);
   CHECK(flushed.error().message.starts_with("no client has run in"));
+  CHECK(commands::conflicts({dir / "s.yaml"}, {}).error().message == flushed.error().message);
 }
 
 }  // namespace
