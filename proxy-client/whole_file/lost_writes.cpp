@@ -31,74 +31,79 @@ LostWrites::LostWrites(Runtime& runtime, Disk& disk) : runtime_(runtime), disk_(
 // The log goes on, since a second crash would lose the repeats too.
 void LostWrites::recover(const std::string& log_path) {
   const std::string text = content_of_log(disk_, log_path);
-  Unpacker log(text);
-  const auto file = log.next<Handle>();
-  while (log.ok()) {
-    const ByteRange range{log.next<uint64_t>(), log.next<uint64_t>()};
-    if (log.ok()) logs_[file].push_back({++writes_, range});
+  Unpacker in(text);
+  const auto file = in.next<Handle>();
+  while (in.ok()) {
+    const ByteRange range{in.next<uint64_t>(), in.next<uint64_t>()};
+    if (in.ok() && range.begin < range.end) logs_[file].writes.push_back({++writes_, range});
   }
   if (!logs_.contains(file)) std::ignore = disk_.remove(log_path);
   note_loss(file);
 }
 
-void LostWrites::note_loss(const Handle& file) {
-  const auto log = logs_.find(file);
-  if (log == logs_.end()) return;
+std::vector<ByteRange> LostWrites::ranges_of(const Log& log, uint64_t mark) {
   std::vector<ByteRange> ranges;
-  for (const auto& [number, range] : log->second) {
-    if (range.begin >= range.end) continue;
+  for (const auto& [number, range] : log.writes) {
+    if (number > mark) break;
     if (!ranges.empty() && ranges.back().end == range.begin) {
       ranges.back().end = range.end;
     } else {
       ranges.push_back(range);
     }
   }
-  if (ranges.empty()) return;
-  missing_[file] = std::move(ranges);
-  expiry_ = runtime_.after(kTimeToRepeat, [this] {
-    while (!missing_.empty()) forget(Handle(missing_.begin()->first));
-  });
+  return ranges;
+}
+
+void LostWrites::note_loss(const Handle& file) {
+  const auto log = logs_.find(file);
+  if (log == logs_.end()) return;
+  const auto give_up = [this, file, lost = mark()] { settle(file, lost); };
+  missing_[file] = {ranges_of(log->second, mark()), mark(), runtime_.after(kTimeToRepeat, give_up)};
 }
 
 void LostWrites::note_write(const Handle& file, ByteRange range, Stability stability) {
   if (const auto found = missing_.find(file); found != missing_.end()) {
     std::vector<ByteRange> rest;
-    for (const ByteRange& gap : found->second) {
+    for (const ByteRange& gap : found->second.ranges) {
       if (gap.begin < range.begin) rest.push_back({gap.begin, std::min(gap.end, range.begin)});
       if (gap.end > range.end) rest.push_back({std::max(gap.begin, range.end), gap.end});
     }
-    found->second = std::move(rest);
-    if (found->second.empty()) missing_.erase(found);
+    found->second.ranges = std::move(rest);
+    if (found->second.ranges.empty()) missing_.erase(found);
   }
   if (stability != Stability::unstable) return;
-  std::vector<Logged>& log = logs_[file];
-  log.push_back({++writes_, range});
-  save(file, log.size() - 1);
+  Log& log = logs_[file];
+  log.writes.push_back({++writes_, range});
+  save(file, log);
 }
 
-// From that entry on. A write that cannot be logged does not fail, which would cost its data. A crash may then show a
-// gap until its repeat.
-void LostWrites::save(const Handle& file, size_t first) {
+// A write that cannot be logged does not fail, which would cost its data. Until the next is logged, a crash may then
+// show a gap.
+void LostWrites::save(const Handle& file, Log& log) {
+  const auto disk_file = disk_.open_file(log_name(file), Disk::Open::or_create);
+  if (!disk_file) return;
   const std::string head = pack(file);
-  const uint64_t offset = first == 0 ? 0 : head.size() + first * 2 * sizeof(uint64_t);
-  std::string text = first == 0 ? head : "";
-  for (const Logged& write : std::span(logs_.at(file)).subspan(first)) text += pack(write.range.begin, write.range.end);
-  const auto log = disk_.open_file(log_name(file), Disk::Open::or_create);
-  if (log && (*log)->write(offset, text) && first == 0) std::ignore = (*log)->truncate(text.size());
+  const uint64_t offset = log.saved == 0 ? 0 : head.size() + log.saved * 2 * sizeof(uint64_t);
+  std::string text = log.saved == 0 ? head : "";
+  for (const auto& [number, range] : std::span(log.writes).subspan(log.saved)) text += pack(range.begin, range.end);
+  if (!(*disk_file)->write(offset, text)) return;
+  if (log.saved == 0) std::ignore = (*disk_file)->truncate(text.size());
+  log.saved = log.writes.size();
 }
 
 void LostWrites::settle(const Handle& file, uint64_t mark) {
-  const auto log = logs_.find(file);
-  if (log == logs_.end() || log->second.front().number > mark) return;
-  std::erase_if(log->second, [mark](const Logged& write) { return write.number <= mark; });
-  const bool were_missing = missing_.erase(file) > 0;
-  if (log->second.empty()) {
-    logs_.erase(log);
-    std::ignore = disk_.remove(log_name(file));
-    return;
+  const auto found = logs_.find(file);
+  if (found == logs_.end()) return;
+  Log& log = found->second;
+  if (std::erase_if(log.writes, [mark](const Logged& write) { return write.number <= mark; }) == 0) return;
+  if (const auto lost = missing_.find(file); lost != missing_.end()) {
+    lost->second.ranges = ranges_of(log, lost->second.mark);
+    if (lost->second.ranges.empty()) missing_.erase(lost);
   }
-  save(file, 0);
-  if (were_missing) note_loss(file);
+  log.saved = 0;
+  if (!log.writes.empty()) return save(file, log);
+  logs_.erase(found);
+  std::ignore = disk_.remove(log_name(file));
 }
 
 }  // namespace tailorfs

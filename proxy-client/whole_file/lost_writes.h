@@ -33,15 +33,24 @@ class LostWrites {
     uint64_t number = 0;
     ByteRange range;
   };
+  struct Log {
+    std::vector<Logged> writes;  // Never empty.
+    size_t saved = 0;            // So many of them are in its file.
+  };
+  struct Missing {
+    std::vector<ByteRange> ranges;
+    uint64_t mark = 0;  // At the loss.
+    std::unique_ptr<Timer> expiry;
+  };
 
+  static std::vector<ByteRange> ranges_of(const Log& log, uint64_t mark);
   void recover(const std::string& log_path);
-  void save(const Handle& file, size_t first);
+  void save(const Handle& file, Log& log);
 
   Runtime& runtime_;
   Disk& disk_;
-  std::unique_ptr<Timer> expiry_;
-  std::map<Handle, std::vector<ByteRange>> missing_;
-  std::map<Handle, std::vector<Logged>> logs_;  // None is empty.
+  std::map<Handle, Missing> missing_;
+  std::map<Handle, Log> logs_;
   uint64_t writes_ = 0;
 };
 

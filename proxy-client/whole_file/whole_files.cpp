@@ -184,14 +184,13 @@ Task<Status> WholeFiles::close(CopyPointer copy) {
 Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
   const CopyPointer copy = copies_.current(args.file);
   if (copy == nullptr && !holds_whole_files()) co_return co_await below_.call(caller, args);
+  LostWrites& lost = copies_.lost_writes();
+  const uint64_t covered = lost.are_missing(args.file) ? 0 : lost.mark();
   CommitReply reply;
   if (copy != nullptr && copy->has_unstable_writes) {
     const Wcc::Before before = Wcc::Before::of(copy->attributes());
     const uint64_t changes = copy->changes;
-    LostWrites& lost = copies_.lost_writes();
-    const uint64_t covered = lost.are_missing(args.file) ? 0 : lost.mark();
     reply.status = co_await close(copy);
-    if (!reply.ok()) lost.settle(args.file, covered);
     if (reply.ok()) reply.wcc.after = copy->attributes();
     if (reply.ok() && copy->changes == changes) reply.wcc.before = before;
   } else if (copy != nullptr && copy->closers > 0) {
@@ -203,6 +202,7 @@ Task<CommitReply> WholeFiles::through_copies(Caller caller, CommitArgs args) {
     const FileReply now = co_await getattr(caller, args.file, Use::browse);
     reply = {{is_safe ? now.status : Status::io}, {.after = now.attributes}};
   }
+  if (!reply.ok()) lost.settle(args.file, covered);
   reply.verifier = copies_.verifier();
   co_return reply;
 }

@@ -107,6 +107,58 @@ TEST_CASE("whole-file: writes that were stored are not awaited, although others 
   CHECK(test.world.tree().content("file") == "abc...stored");
 }
 
+TEST_CASE("whole-file: a write that could not be logged is logged with the next") {
+  Rewriting test;
+  test.write(0, ".");
+  test.writer.commit(test.file);
+  test.client.disk().set_out_of_descriptors(true);
+  test.write(0, "a");
+  test.client.disk().set_out_of_descriptors(false);
+  const Verifier first = test.write(1, "bc");
+  test.client.crash_and_restart(Crash::process);
+  test.check_no_gap_is_stored(first);
+}
+
+TEST_CASE("whole-file: the end of a wait for lost writes does not forget later ones") {
+  Rewriting test;
+  test.write(5, ".");
+  test.client.crash_and_restart(Crash::process);
+  test.world.run_for(119s);
+  const Verifier first = test.write(0, "abc");
+  test.world.run_for(2s);
+  test.client.crash_and_restart(Crash::process);
+  test.check_no_gap_is_stored(first);
+}
+
+TEST_CASE("whole-file: writes are not awaited once a COMMIT that joined their store has failed") {
+  Rewriting test;
+  test.write(0, "abc");
+  test.world.tree().set_full(true);
+  test.writer.begin(WriteArgs{test.file, 6, Stability::file_sync, Bytes::copy_of("more")});
+  test.world.run_for(1ms);
+  REQUIRE(test.writer.call(CommitArgs{test.file}).status == Status::no_space);
+  test.world.tree().set_full(false);
+  test.write(3, "def");
+  test.writer.commit(test.file);
+  CHECK(test.world.tree().content("file") == "...def");
+}
+
+TEST_CASE("whole-file: another file's loss does not lengthen the wait for lost writes") {
+  Rewriting test;
+  const Handle other = test.writer.create("other");
+  test.write(0, "abc");
+  test.client.crash_and_restart(Crash::process);
+  test.write(3, "def");
+  test.writer.commit(test.file);
+  test.world.run_for(100s);
+  test.writer.write(other, 0, "too much", Stability::unstable);
+  test.world.tree().set_full(true);
+  REQUIRE_FALSE(test.writer.call(CommitArgs{other}).ok());
+  test.world.tree().set_full(false);
+  test.world.run_for(30s);
+  CHECK(test.world.tree().content("file") == "...def");
+}
+
 TEST_CASE("whole-file: nothing but a repeat, a truncation or two minutes ends the wait for lost writes") {
   Rewriting test;
   test.write(0, "abc");
