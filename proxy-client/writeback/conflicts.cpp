@@ -2,10 +2,14 @@
 
 namespace tailorfs {
 
-// What is cached of a file that has lost is the only copy of that version.
+// What is cached of a file that has lost is the only copy of that version, and any dirty file may be about to lose.
 Conflicts::Conflicts(Runtime& runtime, Disk& disk, BlockCache& blocks, const DirtyFiles& dirty)
     : runtime_(runtime), disk_(disk), blocks_(blocks), make_room_([&blocks, &dirty] {
-        return blocks.evict_some([&dirty](const Handle& file) { return dirty.find(file) != nullptr; });
+        const auto is_dirty = [&](const Handle& file) { return dirty.find(file) != nullptr; };
+        const auto has_lost = [&](const Handle& file) {
+          return is_dirty(file) && dirty.find(file)->is_being_set_aside;
+        };
+        return blocks.evict_some(is_dirty) || blocks.evict_some(has_lost);
       }) {}
 
 Task<Result<void>> Conflicts::copy_base(const DirtyFile* file, ConflictFile* copy) {

@@ -60,6 +60,8 @@ class DirtyFile {
   bool damaged = false;
   bool recovered = false;  // From the journal, so the origin may have more of it than `known` says.
   bool is_being_set_aside = false;
+  // It is a conflict, but if a crash brought back only its later records, the server would take them.
+  bool rest_would_pass = false;
   uint32_t waiters = 0;
   uint32_t range_waiters = 0;
   uint64_t answers = 0;  // To replays.

@@ -72,8 +72,7 @@ Task<void> DirtyFiles::retire(Pointer file, uint64_t sequence) {
   JournalRecord record{.kind = Kind::flushed, .offset = sequence, .file = file->record.file};
   if (!journal_.is_broken()) unnoted_.clear();
   const bool appended = static_cast<bool>(journal_.append(record));
-  // If a crash brought back only its later records, nothing would show that they must not be sent.
-  if (!appended && file->is_being_set_aside) journal_.keep_together();
+  if (!appended && file->rest_would_pass) journal_.keep_together();
   apply(record, {});
   if (const Result<void> synced = co_await journal_.sync(); !synced || !appended) unnoted_.insert(record.file);
   file->retired_to = std::max(file->retired_to, sequence);

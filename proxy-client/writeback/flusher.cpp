@@ -180,6 +180,7 @@ Task<Status> Flusher::set_aside(DirtyFiles::Pointer file, Status why) {
   losses_.add(file->record.file);
   co_await names_.give_up_renames(file->record.file);
   metadata_.distrust(file->record.file);
+  file->rest_would_pass = why != Status::not_sync && why != Status::stale;
   co_await dirty_.retire(file, file->record.sequence);
   co_return Status::ok;
 }
@@ -227,8 +228,9 @@ Task<Status> Flusher::make_range_clean(Handle file, ByteRange range) {
 }
 
 Task<void> Flusher::wait_for_verdict(DirtyFiles::Pointer file) {
+  // It has lost, and its copy has found no room.
+  if (file->is_being_set_aside && file->retry_at > runtime_.now()) co_return;
   const Count waiting(file->waiters);
-  file->retry_at = runtime_.now();
   hurry(file->record.file);
   const uint64_t events = file->answers + file->failures;
   while (dirty_.contains(file) && file->answers + file->failures == events) co_await dirty_.changed.wait();

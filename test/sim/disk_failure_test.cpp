@@ -110,13 +110,39 @@ TEST_CASE("cached data gives way to a conflict on a full disk, but for that whic
   user.read("file");
   user.read("cached");
   user.write(user.open("file"), 0, "mine");
+  if (GENERATE(false, true)) user.write(user.open("cached"), 0, "dirty too");
   world.run_for(1s);
   world.client(0).disk().fill_up();
   put_old(world, "file", "theirs");
-  CHECK(world.run(world.client(0).proxy().flush()).error().code == ESTALE);
+  world.run_for(2min);
   const std::vector<std::string> copies = conflict_copies(world.client(0).disk());
   REQUIRE(copies.size() == 1);
   CHECK(same(copies[0], content.replace(0, 4, "mine")));
+}
+
+TEST_CASE("a conflict frees its part of a stopped journal for the next conflict") {
+  WorldOptions options = writing_back();
+  options.client.cache_size = 32 * MiB;
+  Delayed test(options);
+  MemoryDisk& disk = test.client.disk();
+  const Handle second = test.writer.create("second");
+  test.writer.write(test.file, 0, pattern(3 * MiB));
+  test.writer.write(second, 0, pattern(3 * MiB, 1));
+  test.client.path().cut(Cut::silent);
+  REQUIRE((*disk.open_file("ballast", Disk::Open::or_create))->write(0, pattern(5 * MiB)));
+  disk.fill_up();
+  test.writer.begin(WriteArgs{second, 0, Stability::unstable, Bytes(pattern(64 * KiB))});  // It stops the journal.
+  test.world.run_for(5ms);
+  REQUIRE(disk.remove("ballast"));
+
+  put_old(test.world, "file", "theirs");
+  test.world.tree().set_full(true);  // The second waits.
+  test.client.path().restore();
+  REQUIRE_FALSE(test.flush());
+  put_old(test.world, "second", "theirs");
+  test.world.tree().set_full(false);
+  test.world.run_for(1min);
+  CHECK(conflict_copies(disk).size() == 2);
 }
 
 TEST_CASE("whole-file: cached data gives way to a sync on a full disk") {
