@@ -54,10 +54,10 @@ TEST_CASE("files that have come and gone leave nothing in a proxy's memory", "[u
   options.client.write_back = write_back;
   options.server.rescan = kNever;
   const std::array<size_t, 3> early = heaps_after(options, 100);
-  const std::array<size_t, 3> late = heaps_after(options, 700);
+  const std::array<size_t, 3> late = heaps_after(options, 350);
   for (size_t proxy = 0; proxy < early.size(); ++proxy) {
     CAPTURE(model_name(model), write_back, proxy);
-    CHECK(late[proxy] < early[proxy] + 24 * KiB);
+    CHECK(late[proxy] < early[proxy] + 8 * KiB);
   }
 }
 
