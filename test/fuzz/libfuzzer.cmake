@@ -17,5 +17,7 @@ target_include_directories(fuzzer PRIVATE ${PROJECT_BINARY_DIR}/sessions/generat
 target_link_libraries(fuzzer PRIVATE tailorfs_rpc yaml-cpp -fsanitize=fuzzer)
 # g++ gives the warnings, and some of clang's are false.
 target_compile_options(fuzzer PRIVATE -w)
+# Otherwise clang refuses a precompiled header once a package has been installed again, with new times.
+target_compile_options(fuzzer PRIVATE "SHELL:-Xclang -fno-pch-timestamp")
 tailorfs_precompile(fuzzer)
 tailorfs_group(fuzzer)
