@@ -1,5 +1,7 @@
 #include "netem/lab/library.h"
 
+#include <algorithm>
+
 #include "common/bytes.h"
 #include "common/result.h"
 

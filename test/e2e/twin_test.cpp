@@ -58,7 +58,7 @@ Seen by_system_call(const Step& step, const fs::path& top) {
     case Step::Kind::create: return status(UniqueFd(open(path.c_str(), O_CREAT | O_EXCL | O_WRONLY, step.mode)).get());
     case Step::Kind::mkdir: return status(mkdir(path.c_str(), step.mode));
     case Step::Kind::symlink: return status(symlink("nowhere", path.c_str()));
-    case Step::Kind::link: return status(link(path.c_str(), other.c_str()));
+    case Step::Kind::link: return status(::link(path.c_str(), other.c_str()));
     case Step::Kind::unlink: return status(unlink(path.c_str()));
     case Step::Kind::rmdir: return status(rmdir(path.c_str()));
     case Step::Kind::rename: return status(rename(path.c_str(), other.c_str()));
