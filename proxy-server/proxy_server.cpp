@@ -15,7 +15,7 @@ constexpr uint32_t kStateFormat = 1;
 constexpr size_t kMaxConnections = 2048;
 
 struct CountedOrigin {
-  OperationCounts calls;
+  OriginCalls calls;
   std::unique_ptr<FileSystem> files;
 };
 
@@ -58,7 +58,8 @@ class Server final : public ProxyServer {
     }
     for (const auto& [procedure, count] : core_.calls)
       status.link_calls.emplace(link::procedure_name(procedure), count);
-    status.origin_calls = origin_->calls;
+    status.origin_calls = origin_->calls.answered;
+    status.origin_wait = origin_->calls.longest_wait(core_.runtime.now());
     model_->report(status);
     return status;
   }

@@ -29,6 +29,7 @@ struct ServerStatus {
   std::vector<Client> clients;                 // Those that are connected.
   std::map<std::string, uint64_t> link_calls;  // By procedure, since the start.
   OperationCounts origin_calls;
+  Duration origin_wait{};  // Of the oldest call that the origin has not answered.
   uint64_t bytes_sent = 0;
   uint64_t bytes_received = 0;
   uint64_t held_files = 0;  // Those that clients use without asking.

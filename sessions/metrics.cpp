@@ -48,6 +48,7 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"/conflicts", "conflicts", "", "Conflicts that are yet to be settled."},
     {"/recalls", "recalls_total", "", "Files that were recalled."},
     {"/clients", "clients", "", "Connected clients."},
+    {"/origin_wait_ms", "origin_wait_seconds", "", "The age of the oldest call that the origin has not answered."},
     {"/held_files", "held_files", "", "Files that clients use without asking."},
     {"/in_grace", "in_grace", "", "Whether calls wait for the clients of the server's last run."},
 });

@@ -122,10 +122,15 @@ std::string describe_client(const Json& report) {
          row("writes", describe_writes(report)) + describe_troubles(report);
 }
 
+std::string describe_origin(const Json& report) {
+  const Duration wait = duration_at(report, "origin_wait_ms");
+  return row("export", text_at(report, "export")) +
+         (wait < 1s ? "" : row("trouble", "the origin has left a call unanswered for " + format_duration(wait)));
+}
+
 std::string describe_server(const Json& report) {
   std::string text =
-      row("export", text_at(report, "export")) + row("listen", text_at(report, "listen")) +
-      describe_traffic(report.at("link")) +
+      describe_origin(report) + row("listen", text_at(report, "listen")) + describe_traffic(report.at("link")) +
       row("held", counted(number_at(report, "held_files"), "file") + " that clients use without asking") +
       row("recalls", fmt::format("{} sent", number_at(report, "recalls"))) +
       (report.at("in_grace").get<bool>()

@@ -76,6 +76,7 @@ std::string server_report(const Settings& settings, const Presence& presence, co
   report["role"] = "server";
   report["export"] = settings.server.origin;
   report["link"] = traffic(status.link_calls, status.bytes_sent, status.bytes_received);
+  report["origin_wait_ms"] = status.origin_wait / 1ms;
   report["held_files"] = status.held_files;
   report["recalls"] = status.recalls;
   report["in_grace"] = status.in_grace;

@@ -8,8 +8,8 @@ namespace {
 
 class GuardedOrigin final : public FileSystemOf<GuardedOrigin> {
  public:
-  GuardedOrigin(Runtime& runtime, FileSystem& origin, const SessionTerms& terms, OperationCounts& counts)
-      : runtime_(runtime), origin_(origin), identity_(terms.identity), read_only_(terms.read_only), counts_(counts) {}
+  GuardedOrigin(Runtime& runtime, FileSystem& origin, const SessionTerms& terms, OriginCalls& calls)
+      : runtime_(runtime), origin_(origin), identity_(terms.identity), read_only_(terms.read_only), calls_(calls) {}
 
   Task<Handle> root() override { return origin_.root(); }
 
@@ -18,9 +18,11 @@ class GuardedOrigin final : public FileSystemOf<GuardedOrigin> {
     if (Change<Args> && read_only_) co_return failure<typename Args::Reply>(Status::read_only);
     caller.credential = identity_.map(caller.credential);
     const uint32_t procedure = nfs::procedure_of(args);
-    const Instant start = runtime_.now();
+    OriginCalls::Open open;
+    open.since = runtime_.now();
+    calls_.open.push_back(open);
     typename Args::Reply reply = co_await origin_.call(caller, std::move(args));
-    counts_[procedure].add(reply.status, runtime_.now() - start);
+    calls_.answered[procedure].add(reply.status, runtime_.now() - open.since);
     co_return reply;
   }
 
@@ -29,14 +31,14 @@ class GuardedOrigin final : public FileSystemOf<GuardedOrigin> {
   FileSystem& origin_;
   Identity identity_;
   bool read_only_;
-  OperationCounts& counts_;
+  OriginCalls& calls_;
 };
 
 }  // namespace
 
 std::unique_ptr<FileSystem> guard_origin(Runtime& runtime, FileSystem& origin, const SessionTerms& terms,
-                                         OperationCounts& counts) {
-  return std::make_unique<GuardedOrigin>(runtime, origin, terms, counts);
+                                         OriginCalls& calls) {
+  return std::make_unique<GuardedOrigin>(runtime, origin, terms, calls);
 }
 
 }  // namespace tailorfs

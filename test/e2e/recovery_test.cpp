@@ -136,6 +136,25 @@ TEST_CASE("an append waits while the origin is down, and then lands once") {
   CHECK(read_file(session.at_origin("log")) == "one\ntwo\n");
 }
 
+TEST_CASE("the server's status tells that calls are waiting for its origin") {
+  Session session({kCloseToOpen, Origin::ganesha});
+  NfsCaller nfs(session.add_client().endpoint());
+  const FileHandle file = put(nfs, "log", "one\n");
+  const auto is_troubled = [&] {
+    return output_of(session.server().invocation().command("status", {"--server"})).find("unanswered") !=
+           std::string::npos;
+  };
+  CHECK_FALSE(is_troubled());
+
+  session.ganesha().kill();
+  auto writing = std::async(std::launch::async, [&] { return nfs.write(file, 0, "two\n").status; });
+  CHECK(eventually(is_troubled));
+  CHECK(session.server().status().number("/origin_wait_ms") >= 1000);
+  session.ganesha().start();
+  CHECK(writing.get() == NFS3_OK);
+  CHECK(eventually([&] { return session.server().status().number("/origin_wait_ms") == 0; }));
+}
+
 TEST_CASE("the write verifier is steady, until uncommitted data may have been lost") {
   const SessionOptions options = with_link(each_origin(kCloseToOpen));
   Session session(options);

@@ -14,9 +14,9 @@ TEST_CASE("the origin's guard refuses every change and maps every caller, whatev
   put_old(world, "private", "secret", 0600);
   const Handle root = world.tree().root();
   const Handle file = world.tree().find("private").value();
-  OperationCounts counts;
+  OriginCalls calls;
   const auto guarded = guard_origin(world.runtime(), world.origin().files(),
-                                    {.identity = {Identity::Rule::squash_root}, .read_only = true}, counts);
+                                    {.identity = {Identity::Rule::squash_root}, .read_only = true}, calls);
   const auto status = [&](const Credential& who, auto args) { return world.run(guarded->call({who}, args)).status; };
 
   CHECK(status(kOwner, WriteArgs{file, 0, Stability::file_sync, Bytes(std::string("x"))}) == Status::read_only);
@@ -28,9 +28,9 @@ TEST_CASE("the origin's guard refuses every change and maps every caller, whatev
   CHECK(status(kOwner, ReadArgs{file, 0, 10}) == Status::ok);
   CHECK(status(kRoot, ReadArgs{file, 0, 10}) == Status::access);
   CHECK(world.tree().content("private") == "secret");
-  REQUIRE(counts.size() == 1);
-  CHECK(counts.begin()->second.calls == 2);
-  CHECK(counts.begin()->second.errors == 1);
+  REQUIRE(calls.answered.size() == 1);
+  CHECK(calls.answered.begin()->second.calls == 2);
+  CHECK(calls.answered.begin()->second.errors == 1);
 }
 
 TEST_CASE("a client that writes back takes no write that a read-only server would refuse") {
