@@ -234,8 +234,8 @@ Task<link::NamesReply> LinkService::perform(Caller caller, link::NamesArgs args)
   const Consistency::Admission admission = co_await core_.model.admit(caller, std::nullopt);
   if (!channel_->is_open()) co_return failure<link::NamesReply>(Status::server_fault);
   ++changes_under_way_;
-  link::NamesReply reply = co_await replay_names(&core_.files, &core_.model, caller, args);
-  core_.referrer.note_change(client_, args, reply);
+  link::NamesReply reply = co_await replay_names(&core_.files, &core_.model, caller, std::move(args));
+  core_.referrer.note_change(reply);
   if (--changes_under_way_ == 0) change_ended_.notify_all();
 
   Consistency::Conclusion conclusion;

@@ -174,7 +174,7 @@ void Referrer::note_change(ClientId client, const link::StoreArgs& args, const S
   if (reply.ok()) commit(client, args.file, reply.wcc, {.cut = 0, .written = {{0, args.size}}});
 }
 
-void Referrer::note_change(ClientId /*client*/, const link::NamesArgs& /*args*/, const link::NamesReply& reply) {
+void Referrer::note_change(const link::NamesReply& reply) {
   for (const SideEffect& effect : reply.side_effects) {
     if (!effect.attributes) map_.erase(effect.file);
   }

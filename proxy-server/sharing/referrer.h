@@ -26,7 +26,7 @@ class Referrer {
   void note_change(ClientId client, const SetattrArgs& args, const SetattrReply& reply);
   void note_change(ClientId client, const link::ReplayArgs& args, const link::ReplayReply& reply);
   void note_change(ClientId client, const link::StoreArgs& args, const SetattrReply& reply);
-  void note_change(ClientId client, const link::NamesArgs& args, const link::NamesReply& reply);
+  void note_change(const link::NamesReply& reply);
 
  private:
   class Search;
