@@ -12,14 +12,19 @@ constexpr uint64_t kCallOverhead = 512;
 }  // namespace
 
 std::vector<Piece> Replayer::next_batch(Round& round) {
-  std::vector<Piece> batch =
-      round.file->pieces({round.cursor, UINT64_MAX}, round.to_sequence, kBatchBytes, link::kMaxRanges);
-  if (!batch.empty()) round.cursor = batch.back().range().end;
+  std::vector<Piece> batch;
+  for (uint64_t bytes = 0; bytes < kBatchBytes && batch.size() < link::kMaxRanges && has_more(round);) {
+    const Piece& piece = batch.emplace_back(round.file->pieces(round.left.front(), UINT64_MAX, 1).front());
+    if (piece.sequence > round.to_sequence) round.stand_ins.push_back(piece);
+    round.left.front().begin = piece.range().end;
+    bytes += piece.length;
+  }
   return batch;
 }
 
-bool Replayer::has_more(const Round& round) const {
-  return !round.file->pieces({round.cursor, UINT64_MAX}, round.to_sequence, 1).empty();
+bool Replayer::has_more(Round& round) {
+  while (!round.left.empty() && round.file->pieces(round.left.front(), UINT64_MAX, 1).empty()) round.left.pop_front();
+  return !round.left.empty();
 }
 
 Task<Window::Slot> Replayer::wait_for_room(DirtyFiles::Pointer file, uint64_t bytes) {
@@ -36,6 +41,8 @@ Task<Status> Replayer::round(DirtyFiles::Pointer file) {
 
   const Instant start = runtime_.now();
   Round round{file, file->sequence_after(kRoundBytes), file->resize_sequence};
+  for (const Piece& piece : file->pieces(ByteRange::everything(), round.to_sequence))
+    round.left.push_back(piece.range());
   const bool takes_all = round.to_sequence == file->record.sequence;
   link::ReplayArgs last{.commit = true};
   if (takes_all) last.finish = file->record.attributes;
@@ -66,6 +73,10 @@ Task<Status> Replayer::round(DirtyFiles::Pointer file) {
 
   if (std::ranges::count(round.verifiers, round.verifiers.back()) == std::ssize(round.verifiers)) {
     if (takes_all) file->since = start;
+    // Sent again, they could land on top of what another client has written since.
+    for (const Piece& sent : round.stand_ins) {
+      for (const Piece& piece : file->pieces(sent.range(), sent.sequence)) dirty_.erase_range(*file, piece.range());
+    }
     fault_point("before-retire");
     co_await dirty_.retire(file, round.to_sequence);
   }

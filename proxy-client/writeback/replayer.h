@@ -24,15 +24,17 @@ class Replayer {
     DirtyFiles::Pointer file;
     uint64_t to_sequence = 0;
     uint64_t resize_sequence = 0;
-    uint64_t cursor = 0;
+    // What was dirty at the start. A write that replaces some of it goes in its place, or the origin would get neither.
+    std::deque<ByteRange> left;
+    std::vector<Piece> stand_ins;
     Status status = Status::ok;
     std::vector<Verifier> verifiers;
 
     bool goes_on() const { return status == Status::ok && file->resize_sequence == resize_sequence; }
   };
 
-  std::vector<Piece> next_batch(Round& round);
-  bool has_more(const Round& round) const;
+  static std::vector<Piece> next_batch(Round& round);
+  static bool has_more(Round& round);
   Task<Window::Slot> wait_for_room(DirtyFiles::Pointer file, uint64_t bytes);
   Task<void> send(Round* round, link::ReplayArgs args, std::vector<Piece> pieces, Window::Slot slot);
   void note_answer(DirtyFile& file, const link::ReplayReply& reply);

@@ -50,6 +50,23 @@ TEST_CASE("a resize during a flush keeps the data before it") {
   CHECK(same(*test.world.tree().content("file"), expected));
 }
 
+TEST_CASE("a flush leaves no hole where a program writes again before that part has been sent") {
+  WorldOptions options = writing_back();
+  options.path.bits_per_second = 10'000'000;
+  Delayed test(options);
+  const std::string before = pattern(4 * MiB);
+  test.writer.write(test.file, 0, before);
+  const auto flushing = begin_flush(test);
+  const uint64_t offset = GENERATE(3 * MiB + 10, 4 * MiB - 5);
+  test.writer.write(test.file, offset, "again");
+  const std::string after = std::string(before).replace(offset, 5, "again");
+  REQUIRE(test.world.finish(flushing));
+  const std::string flushed = test.world.tree().content("file").value();
+  CHECK((same(flushed, before) || same(flushed, after)));
+  REQUIRE(test.flush());
+  CHECK(same(test.world.tree().content("file").value(), after));
+}
+
 TEST_CASE_METHOD(Delayed, "a client that dies while it removes a delayed file keeps no conflict for it") {
   const Handle root = writer.root();
   const bool by_rename = GENERATE(false, true);
