@@ -123,6 +123,11 @@ Task<ReadReply> DelayedFiles::read_dirty(Caller caller, ReadArgs args, Attribute
     const ReadArgs rest{args.file, below.begin, static_cast<uint32_t>(below.size())};
     const ReadReply clean = co_await parts_.cache.serve(caller, rest);
     if (!clean.ok()) co_return failure<ReadReply>(clean.status);
+    // The wait may have brought another writer's version, or a shorter file. Asking settles which changes still hold.
+    const AccessArgs ask{args.file};
+    if (!clean.attributes || clean.attributes->version != file->known.version) std::ignore = co_await pass(caller, ask);
+    if (!parts_.dirty.contains(file) || file->is_being_set_aside || file->record.attributes.size < range.end)
+      co_return co_await serve(caller, args);
     clean.data.view().copy(&reply.data.writable()[below.begin - range.begin], below.size());
   }
   const uint64_t from_below = below.begin < below.end ? below.size() : 0;

@@ -67,6 +67,34 @@ TEST_CASE("a flush leaves no hole where a program writes again before that part 
   CHECK(same(test.world.tree().content("file").value(), after));
 }
 
+TEST_CASE("a read that waits for the rest of a delayed file shows no mix with the version that wins meanwhile") {
+  World world(writing_back());
+  put_old(world, "file", "0123456789");
+  User user(world, 0);
+  User other(world, 1);
+  const Handle file = user.open("file");
+  user.write(file, 0, "AB");
+  world.client(0).path().cut(Cut::reset);
+  const auto reading = user.begin(ReadArgs{file, 0, 100});
+  const std::string theirs = GENERATE("theirs", "theirs, and longer");
+  other.set(other.open("file"), {.size = 0});
+  other.write(file, 0, theirs);
+  REQUIRE_FALSE(reading->has_value());
+  world.client(0).path().restore();
+  CHECK(world.finish(reading).data.view() == theirs);
+}
+
+TEST_CASE("polling: a read of a delayed file invents no zeros for a part that another client has cut off") {
+  World world(writing_back(Model::polling));
+  put_old(world, "file", "0123456789");
+  User user(world, 0);
+  User other(world, 1);
+  const Handle file = user.open("file");
+  user.write(file, 0, "AB");
+  other.set(other.open("file"), {.size = 4});
+  CHECK(user.read(file) == "AB23");
+}
+
 TEST_CASE_METHOD(Delayed, "a client that dies while it removes a delayed file keeps no conflict for it") {
   const Handle root = writer.root();
   const bool by_rename = GENERATE(false, true);
