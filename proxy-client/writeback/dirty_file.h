@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "common/semaphore.h"
 #include "proxy-client/writeback/journal.h"
 
 namespace tailorfs {
@@ -70,6 +71,8 @@ class DirtyFile {
   Status refusal = Status::ok;  // Of the last try.
   Instant retry_at;
   std::vector<ByteRange> in_flight;
+  uint64_t checked_to = 0;  // The pieces up to this sequence number have been read and found sound.
+  Semaphore checking{1};
 
  private:
   void insert(Piece piece);

@@ -7,6 +7,7 @@ namespace {
 
 constexpr uint64_t kBatchBytes = 128 * KiB;
 constexpr uint64_t kRoundBytes = 64 * MiB;
+constexpr uint64_t kBytesCheckedAtOnce = 4 * MiB;
 constexpr uint64_t kCallOverhead = 512;
 
 }  // namespace
@@ -27,6 +28,22 @@ bool Replayer::has_more(Round& round) {
   return !round.left.empty();
 }
 
+Task<void> Replayer::look_for_damage(DirtyFiles::Pointer file) {
+  const Semaphore::Permit turn = co_await file->checking.acquire();
+  const uint64_t sequence = file->record.sequence;
+  for (uint64_t cursor = 0; !file->damaged && file->checked_to < sequence;) {
+    std::vector<Piece> pieces = file->pieces({cursor, UINT64_MAX}, sequence, kBytesCheckedAtOnce);
+    if (pieces.empty()) break;
+    cursor = pieces.back().range().end;
+    std::erase_if(pieces, [&](const Piece& piece) { return piece.sequence <= file->checked_to; });
+    if (pieces.empty()) continue;
+    const auto is_sound = [](const Piece& piece) { return static_cast<bool>(piece.place.read()); };
+    const auto check = [&] { return std::ranges::all_of(pieces, is_sound); };
+    if (const bool are_sound = co_await runtime_.offload(check); !are_sound) file->damaged = true;
+  }
+  file->checked_to = sequence;
+}
+
 Task<Window::Slot> Replayer::wait_for_room(DirtyFiles::Pointer file, uint64_t bytes) {
   Semaphore::Permit turn;
   if (file->waiters == 0) turn = co_await unhurried_.acquire();
@@ -37,7 +54,10 @@ Task<Status> Replayer::round(DirtyFiles::Pointer file) {
   const uint64_t size = std::min(file->bytes(), kBatchBytes) + kCallOverhead;
   Window::Slot slot = window_.overtake();
   if (file->waiters + file->range_waiters == 0) slot = co_await wait_for_room(file, size);
+  // A single batch is read whole before it goes.
+  if (file->bytes() > kBatchBytes || file->piece_count() > link::kMaxRanges) co_await look_for_damage(file);
   if (file->is_clean()) co_return Status::ok;
+  if (file->damaged) co_return Status::io;
 
   const Instant start = runtime_.now();
   Round round{file, file->sequence_after(kRoundBytes), file->resize_sequence};
@@ -129,6 +149,7 @@ void Replayer::note_answer(DirtyFile& file, const link::ReplayReply& reply) {
 }
 
 Task<bool> Replayer::send_range(DirtyFiles::Pointer file, ByteRange range) {
+  co_await look_for_damage(file);
   // An older piece that is on its way would land on top of ours, and so would a resize.
   const auto overlaps = [&](const ByteRange& other) { return other.overlaps(range); };
   const uint64_t failures = file->failures;

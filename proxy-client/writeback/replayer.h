@@ -35,6 +35,8 @@ class Replayer {
 
   static std::vector<Piece> next_batch(Round& round);
   static bool has_more(Round& round);
+  // Reads what has not been checked yet, so that no part of the file goes before damage to another is found.
+  Task<void> look_for_damage(DirtyFiles::Pointer file);
   Task<Window::Slot> wait_for_room(DirtyFiles::Pointer file, uint64_t bytes);
   Task<void> send(Round* round, link::ReplayArgs args, std::vector<Piece> pieces, Window::Slot slot);
   void note_answer(DirtyFile& file, const link::ReplayReply& reply);

@@ -222,6 +222,19 @@ TEST_CASE("no part of a large file reaches the origin if a restart finds another
   CHECK(same(test.world.tree().content("file").value(), "old"));
 }
 
+TEST_CASE("no part of a large file reaches the origin if another part is damaged while the client runs") {
+  Delayed test;
+  if (GENERATE(false, true)) test.writer.set(test.file, {.size = 0});
+  test.writer.write(test.file, 0, pattern(6 * MiB));
+  const std::string segment = "journal/" + test.client.disk().list("journal")->front();
+  const uint64_t place = GENERATE(300 * KiB, 5 * MiB);
+  REQUIRE((*test.client.disk().open_file(segment, Disk::Open::existing))->write(place, "damage"));
+  if (GENERATE(false, true)) CHECK(test.other.call(ReadArgs{test.file, 0, 3}).data.view() == "old");
+  CHECK(!test.flush());
+  CHECK(only_conflict(test.client.disk()).note.find("journal is damaged") != std::string::npos);
+  CHECK(same(test.world.tree().content("file").value(), "old"));
+}
+
 TEST_CASE("damaged delayed data goes to the conflicts folder, and never to the origin") {
   Delayed test;
   test.writer.write(test.file, 0, pattern(100 * KiB));
