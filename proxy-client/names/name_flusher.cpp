@@ -48,12 +48,27 @@ void NameFlusher::start(Revocable* cache) {
   cache_ = cache;
   // What the cache holds of them may be from before these changes, or from after some that are lost.
   for (const auto& [file, touched] : parts_.log.files()) parts_.metadata.erase(file);
-  for (auto& [order, entry] : parts_.log.entries()) {
-    // A rename could put a file whose content is lost in the place of a whole one.
-    if (parts_.journal.lost_records()) entry.refusal = "the journal is damaged, and lacks changes that it may rest on";
-    note_growth(entry.change.victim);
-  }
+  refuse_what_rests_on_damage();
+  for (const auto& [order, entry] : parts_.log.entries()) note_growth(entry.change.victim);
   scope_.spawn(run_forever());
+}
+
+// A new file would stand empty, and a file that goes later may be the one that it was copied from.
+void NameFlusher::refuse_what_rests_on_damage() {
+  std::unordered_set<Handle> damaged;
+  uint64_t first_damaged = UINT64_MAX;
+  for (const auto& [handle, file] : parts_.dirty.all()) {
+    if (!file->damaged || file->is_to_go || parts_.log.takes_away(handle)) continue;
+    damaged.insert(handle);
+    first_damaged = std::min(first_damaged, file->first_sequence);
+  }
+  for (auto& [order, entry] : parts_.log.entries()) {
+    const NameChange& change = entry.change;
+    if (parts_.journal.lost_records() || (change.kind == NameChange::Kind::create && damaged.contains(change.file)) ||
+        (change.victim && change.victim->goes && order > first_damaged)) {
+      entry.refusal = "the journal is damaged, and lacks changes that it may rest on";
+    }
+  }
 }
 
 bool NameFlusher::is_past(double share) const {

@@ -38,6 +38,7 @@ class NameFlusher {
  private:
   using Entry = NameLog::Entry;
 
+  void refuse_what_rests_on_damage();
   bool is_past(double share_of_limits) const;
   Task<void> run_forever();
   std::vector<Entry*> choose(bool urgent);

@@ -59,6 +59,44 @@ TEST_CASE("wherever a journal is damaged, its changes all arrive, or flush fails
   CHECK(reported > 20);
 }
 
+TEST_CASE("a new file whose content is damaged is not made, and the file that it was copied from stays") {
+  Holding test;
+  test.maker.create("work/earlier");
+  REQUIRE(test.flush());
+  test.maker.remove("work/earlier");
+  test.maker.create("work/copy", "copy of old");
+  test.maker.create("work/sound", "sound");
+  const bool is_replaced = GENERATE(false, true);
+  if (is_replaced) test.maker.rename("work/sound", "work/old");
+  if (!is_replaced) test.maker.remove("work/old");
+  test.client.crash(Crash::process);
+  Disk& disk = test.client.disk();
+  const std::string segment = "journal/" + disk.list("journal")->back();
+  harm(disk, segment, Harm::flipped_bit, last_place_of("copy of old", disk, segment));
+  test.client.crash_and_restart(Crash::process);
+
+  CHECK_FALSE(test.flush());
+  CHECK(test.conflicts().count("work/copy") == 1);
+  CHECK(test.conflicts().count("work/old") == 1);
+  CHECK_FALSE(test.world.tree().find("work/copy"));
+  CHECK(test.world.tree().content("work/old").value_or("gone") == "old");
+  CHECK(test.world.tree().content("work/sound").value_or("gone") == "sound");
+  CHECK_FALSE(test.world.tree().find("work/earlier"));
+}
+
+TEST_CASE("damage to the content of a file that is to be removed holds up no removal") {
+  Holding test;
+  test.maker.write(test.maker.open("work/old"), 0, "needless");
+  test.maker.remove("work/old");
+  test.client.crash(Crash::process);
+  Disk& disk = test.client.disk();
+  const std::string segment = "journal/" + disk.list("journal")->back();
+  harm(disk, segment, Harm::flipped_bit, last_place_of("needless", disk, segment));
+  test.client.crash_and_restart(Crash::process);
+  CHECK(test.flush());
+  CHECK_FALSE(test.world.tree().find("work/old"));
+}
+
 TEST_CASE("whichever segments a journal has lost, flush fails and no part of a file is sent") {
   const unsigned lost = GENERATE(range(1U, 8U));
   CAPTURE(lost);
