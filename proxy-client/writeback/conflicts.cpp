@@ -49,8 +49,8 @@ Task<Result<std::string>> Conflicts::write_copy(const DirtyFile* file, std::stri
     for (const Piece& piece : pieces) {
       const Result<Bytes> data = piece.place.read();
       if (!data) copy.add_missing(piece.range());
-      const std::string_view part = data ? data->view().substr(piece.skip, piece.length) : "";
-      if (const Result<void> written = copy.write(piece.offset, part); !written) return written.error();
+      const Bytes part = data ? data->slice(piece.skip, piece.length) : Bytes::zeros(piece.length);
+      if (const Result<void> written = copy.write(piece.offset, part.view()); !written) return written.error();
     }
     return copy.finish(size);
   };

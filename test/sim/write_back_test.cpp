@@ -235,6 +235,21 @@ TEST_CASE("no part of a large file reaches the origin if another part is damaged
   CHECK(same(test.world.tree().content("file").value(), "old"));
 }
 
+TEST_CASE("what a conflict's copy lacks through damage reads as zeros, and not as the older content") {
+  World world(writing_back());
+  put_old(world, "file", "0123456789");
+  User user(world, 0);
+  REQUIRE(user.read("file") == "0123456789");
+  user.write(user.open("file"), 2, "mine");
+  Disk& disk = world.client(0).disk();
+  const std::string segment = "journal/" + disk.list("journal")->front();
+  REQUIRE((*disk.open_file(segment, Disk::Open::existing))->write(whole_file(disk, segment).rfind("mine"), "x"));
+  CHECK(!world.run(world.client(0).proxy().flush()));
+  const Conflict conflict = only_conflict(disk);
+  CHECK(conflict.note.find("missing: 2-5\n") != std::string::npos);
+  CHECK(conflict.content == "01" + std::string(4, 0) + "6789");
+}
+
 TEST_CASE("damaged delayed data goes to the conflicts folder, and never to the origin") {
   Delayed test;
   test.writer.write(test.file, 0, pattern(100 * KiB));
