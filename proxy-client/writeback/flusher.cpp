@@ -237,13 +237,14 @@ Task<void> Flusher::wait_for_verdict(DirtyFiles::Pointer file) {
 }
 
 Task<Result<void>> Flusher::flush_all(Result<void> names) {
-  std::vector<std::pair<DirtyFiles::Pointer, uint64_t>> wanted;
+  std::vector<std::tuple<DirtyFiles::Pointer, uint64_t, uint64_t>> wanted;
   for (const auto& [handle, file] : dirty_.all()) {
-    if (names || !names_.has(handle)) wanted.emplace_back(file, file->record.sequence);
+    if (names || !names_.has(handle)) wanted.emplace_back(file, file->record.sequence, file->failures);
   }
   hurry_all();
   Result<void> outcome = std::move(names);
-  for (const auto& [file, sequence] : wanted) {
+  for (const auto& [file, sequence, failures] : wanted) {
+    if (!outcome && file->failures != failures) continue;  // Another try would cost a round trip for each file.
     const Status status = co_await wait_until_flushed(file, sequence);
     if (status == Status::ok || !outcome) continue;
     outcome = Error{to_errno(status), fmt::format("cannot {} {}: {}; the changes are kept in the cache folder",

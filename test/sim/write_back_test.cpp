@@ -1,4 +1,6 @@
 // Delayed changes under races, conflicts and damage.
+#include <cerrno>
+
 #include "test/sim/delayed.h"
 
 namespace tailorfs::sim {
@@ -65,6 +67,19 @@ TEST_CASE("a flush leaves no hole where a program writes again before that part 
   CHECK((same(flushed, before) || same(flushed, after)));
   REQUIRE(test.flush());
   CHECK(same(test.world.tree().content("file").value(), after));
+}
+
+TEST_CASE("a flush that a full origin refuses does not take a round trip for each file") {
+  Delayed test;
+  for (int i = 0; i < 300; ++i) test.writer.create(std::to_string(i), "content");
+  test.world.tree().set_full(true);
+  for (int round = 0; round < 2; ++round) {
+    const Instant start = test.world.runtime().now();
+    CHECK(test.flush().error().code == ENOSPC);
+    CHECK(test.world.runtime().now() - start < 3s);
+  }
+  test.world.tree().set_full(false);
+  CHECK(test.flush());
 }
 
 TEST_CASE("a read that waits for the rest of a delayed file shows no mix with the version that wins meanwhile") {
