@@ -72,11 +72,9 @@ void NameFlusher::refuse_what_rests_on_damage() {
 }
 
 bool NameFlusher::is_past(double share) const {
-  const auto past = [share](uint64_t value, uint64_t mark) {
-    return static_cast<double>(value) >= share * static_cast<double>(mark);
-  };
-  return past(parts_.log.entries().size(), kMostChanges) || past(parts_.journal.bytes(), limits_.journal_bytes) ||
-         past(parts_.log.files().size() + link::kMaxFilesOfChange, link::kMaxHeldFiles);
+  return reaches(share, parts_.log.entries().size(), kMostChanges) ||
+         reaches(share, parts_.journal.bytes(), limits_.journal_bytes) ||
+         reaches(share, parts_.log.files().size() + link::kMaxFilesOfChange, link::kMaxHeldFiles);
 }
 
 Task<void> NameFlusher::wait_for_room() {

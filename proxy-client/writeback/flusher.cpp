@@ -59,11 +59,8 @@ uint64_t Flusher::high_mark() const {
 }
 
 bool Flusher::is_past(double share) const {
-  const auto past = [share](uint64_t value, uint64_t mark) {
-    return static_cast<double>(value) >= share * static_cast<double>(mark);
-  };
-  return past(dirty_.bytes(), high_mark()) || past(journal_.bytes(), limits_.journal_bytes) ||
-         past(dirty_.pieces(), kMostPieces) || past(dirty_.all().size(), link::kMaxDirtyFiles);
+  return reaches(share, dirty_.bytes(), high_mark()) || reaches(share, journal_.bytes(), limits_.journal_bytes) ||
+         reaches(share, dirty_.pieces(), kMostPieces) || reaches(share, dirty_.all().size(), link::kMaxDirtyFiles);
 }
 
 Task<bool> Flusher::wait_for_room() {

@@ -7,6 +7,10 @@
 
 namespace tailorfs {
 
+inline bool reaches(double share, uint64_t value, uint64_t mark) {
+  return static_cast<double>(value) >= share * static_cast<double>(mark);
+}
+
 // Decides when delayed changes of content go, slows writers that outrun the link, and deals with refusals.
 class Flusher {
  public:
