@@ -65,6 +65,7 @@ TEST_CASE("a flush leaves no hole where a program writes again before that part 
   REQUIRE(test.world.finish(flushing));
   const std::string flushed = test.world.tree().content("file").value();
   CHECK((same(flushed, before) || same(flushed, after)));
+  CHECK(test.client.proxy().status().dirty_bytes < 5);  // What has gone does not go again.
   REQUIRE(test.flush());
   CHECK(same(test.world.tree().content("file").value(), after));
 }
