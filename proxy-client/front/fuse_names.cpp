@@ -43,10 +43,11 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
 
   const LookupArgs args{directory.file, name};
   LookupReply reply;
-  while (true) {
+  // Once for each file, or two such waits would queue behind each other for ever.
+  for (Handle outwaited;;) {
     reply = co_await files_.lookup(request.caller(), args, use);
     if (reply.status == Status::no_entry && std::exchange(use, Use::open) == Use::browse) continue;
-    if (!reply.ok()) break;
+    if (!reply.ok() || std::exchange(outwaited, reply.file) == reply.file) break;
     if (const bool waited = co_await open_files_.outwait_removal(reply.file); !waited) break;
   }
   if (request.answered()) co_return EINTR;

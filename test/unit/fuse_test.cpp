@@ -61,6 +61,28 @@ TEST_CASE_METHOD(FuseMount, "A file unlinked through FUSE stays readable, and it
   CHECK(errno_of(rmdir(at("d").c_str())) == 0);
 }
 
+TEST_CASE_METHOD(FuseMount, "Lookups that wait while their file loses another name do not then wait for each other") {
+  fs::create_directory(origin("d"));
+  put(origin("d/f"), "x");
+  for (const char* name : {"a", "b"}) {
+    fs::create_hard_link(origin("d/f"), origin(name));
+    REQUIRE(size_of(name) == 1);
+  }
+  on_loop([&] { cache->hold<RemoveArgs>(); });
+  const std::jthread remover([&] { unlink(at("d/f").c_str()); });
+  while (count<RemoveArgs>() == 0) std::this_thread::yield();
+
+  const auto lookups_left = [&] { return on_loop([&] { return cache->instant_lookups; }); };
+  on_loop([&] { cache->instant_lookups = 100; });
+  auto first = std::async(std::launch::async, [&] { return size_of("a"); });
+  auto second = std::async(std::launch::async, [&] { return size_of("b"); });
+  while (lookups_left() > 98) std::this_thread::yield();
+  on_loop([&] { cache->resume(); });
+  CHECK(first.get() == 1);
+  CHECK(second.get() == 1);
+  CHECK(lookups_left() == 96);
+}
+
 TEST_CASE_METHOD(FuseMount, "A close through FUSE reports a write that failed") {
   on_loop([&] { cache->write_status = Status::no_space; });
   const int file = ::open(at("f").c_str(), O_CREAT | O_WRONLY | O_CLOEXEC, 0644);

@@ -31,7 +31,14 @@ class ThinCache final : public FileSystemOf<ThinCache, ClientFileSystem> {
 
   Task<Handle> root() override { return origin_->root(); }
   Task<FileReply> getattr(Caller caller, Handle file, Use /*use*/) override { return serve(caller, GetattrArgs{file}); }
-  Task<LookupReply> lookup(Caller caller, LookupArgs args, Use /*use*/) override { return serve(caller, args); }
+  Task<LookupReply> lookup(Caller caller, LookupArgs args, Use /*use*/) override {
+    if (instant_lookups > 0 && found_.contains(args.name)) {
+      --instant_lookups;
+      co_return found_.at(args.name);
+    }
+    const LookupReply reply = co_await serve(caller, args);
+    co_return found_[args.name] = reply;
+  }
   Duration lifetime(const Handle& /*file*/) override { return lease; }
   void attach(KernelCache* cache) override { kernel = cache; }
 
@@ -92,6 +99,7 @@ class ThinCache final : public FileSystemOf<ThinCache, ClientFileSystem> {
   uint32_t grants = may::everything;
   Status write_status = Status::ok;
   bool loses_unstable_writes = false;  // As if the origin restarted before each COMMIT.
+  int instant_lookups = 0;             // So many get their name's last answer again, without a wait.
   std::map<std::type_index, int> calls;
   std::vector<Write> writes;
 
@@ -108,6 +116,7 @@ class ThinCache final : public FileSystemOf<ThinCache, ClientFileSystem> {
   std::unique_ptr<Disk> disk_;
   std::unique_ptr<FileSystem> origin_;
   std::map<Handle, uint64_t> changes_;
+  std::map<std::string, LookupReply> found_;
   uint64_t clock_ = 0;
   std::type_index held_ = typeid(void);
   Condition resumed_;
