@@ -207,8 +207,10 @@ void Copies::follow(const CopyPointer& copy, const NewAttributes& changes, Attri
   std::tie(copy->known.mode, copy->known.uid, copy->known.gid) = std::tie(after.mode, after.uid, after.gid);
   if (changes.mtime.how == NewTime::How::keep || !copy->is_dirty()) return;
   const WallTime mtime = changes.mtime.how == NewTime::How::given ? changes.mtime.time : parts_.runtime.wall_time();
+  const bool was_closed = !copy->has_unclosed_changes();
   copy->content.mtime = copy->local->mtime = mtime;
   ++copy->changes;
+  if (was_closed) close(*copy);  // No writer may be left to do it.
 }
 
 Task<void> Copies::tend_forever() {

@@ -239,7 +239,7 @@ Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
     copies_.follow(copy, args.changes, *reply.wcc.after);
     reply.wcc.after = copy->attributes();
     // A store that is under way has the earlier time.
-    if (sets_mtime && copy->opens == 0) reply.status = co_await close(copy);
+    if (sets_mtime && (copy->opens == 0 || !copy->has_unclosed_changes())) reply.status = co_await close(copy);
   }
   co_return reply;
 }
