@@ -66,21 +66,21 @@ void OpenFiles::release(OpenFile& open) {
 Task<void> OpenFiles::retire(Handle handle, std::shared_ptr<OpenCopy> unstored) {
   const auto state = find(handle);
   if (unstored != nullptr) {
-    ++state->storing;
+    state->storing.push_back(unstored);
     // If that was the file's last name, nothing is left to store.
     const bool is_removed = co_await remove_if_unused(handle);
     const Status stored = co_await within_limit(unstored->store());
     // After a time-out the store goes on in the background.
     if (stored != Status::ok && stored != Status::timed_out && !(is_removed && stored == Status::stale))
       state->untold = stored;
-    --state->storing;
+    std::erase(state->storing, unstored);
     unstored.reset();
   }
   if (state->writes) co_await state->writes->committed();
   const auto guard = co_await locks_.exclusive(handle);
   const auto file = find(handle);
   // If it has been opened again meanwhile, a later release retires it.
-  if (!file || !file->opens.empty() || file->storing > 0 || (file->writes && !file->writes->empty())) co_return;
+  if (!file || !file->opens.empty() || !file->storing.empty() || (file->writes && !file->writes->empty())) co_return;
 
   if (const auto hidden = hidden_.find(handle); hidden != hidden_.end()) {
     co_await remove_hidden(hidden->second);
@@ -184,17 +184,18 @@ Task<Status> OpenFiles::within_limit(Task<Status> work) {
   co_return status;
 }
 
-Task<Errno> OpenFiles::store_copies(Handle file) {
+Task<Status> OpenFiles::store_copies(Handle file) {
   std::vector<std::shared_ptr<OpenCopy>> copies;
   if (const auto state = find(file)) {
+    copies = state->storing;
     for (const OpenFile& open : state->opens) {
       if (open.copy && open.writable) copies.push_back(open.copy);
     }
   }
   for (const std::shared_ptr<OpenCopy>& copy : copies) {
-    if (const Status status = co_await within_limit(copy->store()); status != Status::ok) co_return to_errno(status);
+    if (const Status status = co_await within_limit(copy->store()); status != Status::ok) co_return status;
   }
-  co_return 0;
+  co_return Status::ok;
 }
 
 bool OpenFiles::is_only_writer(const OpenFile& open) const {
@@ -251,8 +252,8 @@ Task<void> OpenFiles::all_committed() {
 Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
   // A store that came later would clear these bits, as any write does.
   if (sets_id(args.changes.mode.value_or(0))) {
-    const Errno error = co_await store_copies(args.file);
-    if (error != 0) co_return failure<SetattrReply>(error == ETIMEDOUT ? Status::timed_out : from_errno(error));
+    const Status stored = co_await store_copies(args.file);
+    if (stored != Status::ok) co_return failure<SetattrReply>(stored);
   }
   // Written is not enough: a write that had to be sent again would undo a truncation, or move the times.
   if (const Errno late = co_await committed(args.file); late != 0) co_return failure<SetattrReply>(Status::timed_out);

@@ -92,7 +92,8 @@ class OpenFiles {
     std::list<OpenFile> opens;
     std::optional<WriteQueue> writes;  // From the first write on.
     Status untold = Status::ok;        // A failure that no application has heard of.
-    size_t storing = 0;                // Releases whose copy is being stored.
+    // Those of releases, while they are being stored.
+    std::vector<std::shared_ptr<OpenCopy>> storing;
   };
 
   std::shared_ptr<File> find(const Handle& file) const;
@@ -101,7 +102,7 @@ class OpenFiles {
   Task<Status> within_limit(Task<Status> work);
   Task<Errno> settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)());
   bool is_only_writer(const OpenFile& open) const;
-  Task<Errno> store_copies(Handle file);
+  Task<Status> store_copies(Handle file);
   Task<void> retire(Handle handle, std::shared_ptr<OpenCopy> unstored);
 
   bool needs_hiding(const Handle& file) const;

@@ -34,7 +34,7 @@ Task<Errno> OpenFiles::remove(Caller caller, RemoveArgs args, Handle victim) {
 Task<Errno> OpenFiles::rename(Caller caller, RenameArgs args, Handle moved, Handle victim) {
   if (const Errno error = co_await committed(moved)) co_return error;
   // The origin must never hold an empty file where a whole one was.
-  if (const Errno error = co_await store_copies(victim.empty() ? Handle() : moved)) co_return error;
+  if (const Errno error = to_errno(co_await store_copies(victim.empty() ? Handle() : moved))) co_return error;
   co_await await_late_releases(victim);
   KeyedLocks<Handle>::Guard guard;
   if (!victim.empty()) guard = co_await locks_.exclusive(victim);

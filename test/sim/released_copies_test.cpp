@@ -39,5 +39,19 @@ TEST_CASE_METHOD(Unmapped, "whole-file: a time that is set during a release's st
   CHECK(same(user.read("fresh"), "later"));
 }
 
+TEST_CASE_METHOD(Unmapped, "whole-file: a rename over a file waits for a release's store") {
+  const RenameArgs replace{user.root(), "fresh", user.root(), "file"};
+  const bool is_refused = GENERATE(false, true);
+  world.tree().set_full(is_refused);
+  CHECK(world.run(files.rename(caller, replace, fresh, file)) == (is_refused ? ENOSPC : 0));
+  CHECK(same(world.tree().content("file").value(), is_refused ? "old" : content));
+}
+
+TEST_CASE_METHOD(Unmapped, "whole-file: a set-user-ID bit waits for a release's store, which would clear it") {
+  const SetattrArgs chmod{fresh, {.mode = 04755}};
+  REQUIRE(world.run(files.setattr(caller, chmod)).ok());
+  CHECK(same(world.tree().content("fresh").value(), content));
+}
+
 }  // namespace
 }  // namespace tailorfs::sim
