@@ -17,13 +17,6 @@ constexpr int kCreateAttempts = 8;
 bool is_writable(int flags) { return (flags & O_ACCMODE) != O_RDONLY; }
 bool truncates(int flags) { return (flags & O_TRUNC) != 0; }
 
-uint32_t access_for(int flags) {
-  if ((flags & kOpenToExecute) != 0) return may::execute;
-  uint32_t wanted = (flags & O_ACCMODE) == O_WRONLY ? 0 : may::read;
-  if (is_writable(flags) || truncates(flags)) wanted |= may::modify;
-  return wanted;
-}
-
 }  // namespace
 
 void FuseOperations::expect_second_walk(pid_t thread) { second_walks_.put(thread, {Use::open, false}); }
@@ -92,15 +85,9 @@ Task<bool> FuseOperations::names_hold(Caller caller, FuseNode node, std::vector<
   co_return hold;
 }
 
-Task<Errno> FuseOperations::permit(Caller caller, Handle file, uint32_t wanted) {
-  const AccessArgs args{file, wanted};
-  const AccessReply reply = co_await files_.call(caller, args);
-  if (!reply.ok()) co_return to_errno(reply.status);
-  co_return (reply.granted & wanted) == wanted ? 0 : EACCES;
-}
-
 Task<Errno> FuseOperations::permit_and_start(FuseRequest& request, OpenFile* open, int flags) {
-  if (const Errno error = co_await permit(request.caller(), open->file, access_for(flags))) co_return error;
+  const uint32_t wanted = (flags & kOpenToExecute) != 0 ? may::execute : rights_to_open(flags);
+  if (const Errno error = co_await open_files_.permit(request.caller(), open->file, wanted)) co_return error;
   if (request.answered()) co_return EINTR;
   const Errno error = co_await open_files_.start(*open, flags);
   if (Inode* inode = inodes_.find(open->file); inode != nullptr && error == 0 && truncates(flags))
@@ -213,7 +200,7 @@ Errno FuseOperations::answer_create(FuseRequest& request, const fuse_entry_param
 
 Task<Errno> FuseOperations::opendir(FuseRequest& request, FuseNode node) {
   if (const Errno error = co_await revalidate(request, node, false)) co_return error;
-  if (const Errno error = co_await permit(request.caller(), node.file, may::read)) co_return error;
+  if (const Errno error = co_await open_files_.permit(request.caller(), node.file, may::read)) co_return error;
   const fuse_file_info info{};
   request.answer(fuse_reply_open, &info);
   co_return 0;
@@ -221,7 +208,7 @@ Task<Errno> FuseOperations::opendir(FuseRequest& request, FuseNode node) {
 
 Task<Errno> FuseOperations::access(FuseRequest& request, FuseNode node, int mask) {
   const FileType type = node.id == kRootNode ? FileType::directory : inodes_.find(node.id)->newest.type;
-  co_return co_await permit(request.caller(), node.file, to_access(mask, type));
+  co_return co_await open_files_.permit(request.caller(), node.file, to_access(mask, type));
 }
 
 }  // namespace tailorfs

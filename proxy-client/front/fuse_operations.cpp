@@ -87,7 +87,7 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttr
   }
   // An NFS origin lets an owner truncate whatever the mode, since it may be through a file that is open.
   if (open == nullptr && changes.size) {
-    if (const Errno error = co_await permit(caller, node.file, may::modify)) co_return error;
+    if (const Errno error = co_await open_files_.permit(caller, node.file, may::modify)) co_return error;
   }
   SetattrArgs args{.file = node.file, .changes = changes};
   SetattrReply reply = co_await change_attributes(caller, args);

@@ -89,7 +89,6 @@ class FuseOperations {
   Errno walk_again(FuseRequest& request, Use use);
   Task<Errno> revalidate(FuseRequest& request, FuseNode node, bool needs_size);
   Task<bool> names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names);
-  Task<Errno> permit(Caller caller, Handle file, uint32_t wanted);
   Task<Errno> permit_and_start(FuseRequest& request, OpenFile* open, int flags);
   Task<Errno> open_existing(FuseRequest& request, FuseNode directory, std::string name, int flags);
   Errno answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open, int flags);

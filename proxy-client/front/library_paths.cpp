@@ -48,12 +48,7 @@ Task<CallResult> LibraryFront::open_existing(PathEnd found, int flags) {
   const auto descriptor = std::make_shared<Descriptor>(open_files_, found.file, flags);
   // First, so that a removal from now on leaves the file usable.
   if (type == FileType::regular) descriptor->open = co_await open_files_.open(caller_, found.file, writable);
-  const uint32_t wanted =
-      ((flags & O_ACCMODE) == O_WRONLY ? 0 : may::read) | (writable || truncating ? may::modify : 0);
-  const AccessArgs may_i{found.file, wanted};
-  const AccessReply access = co_await files_.call(caller_, may_i);
-  if (!access.ok()) co_return -to_errno(access.status);
-  if ((access.granted & wanted) != wanted) co_return -EACCES;
+  if (const Errno error = co_await open_files_.permit(caller_, found.file, rights_to_open(flags))) co_return -error;
   if (descriptor->open == nullptr) co_return enter(descriptor);
   co_return co_await start(descriptor, flags);
 }

@@ -24,12 +24,24 @@ SetattrArgs resizing(const Handle& file, uint64_t size) {
 
 }  // namespace
 
+uint32_t rights_to_open(int flags) {
+  const bool modifies = (flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC) != 0;
+  return ((flags & O_ACCMODE) == O_WRONLY ? 0 : may::read) | (modifies ? may::modify : 0);
+}
+
 OpenFiles::OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer)
     : runtime_(runtime), files_(files), observer_(std::move(observer)) {}
 
 std::shared_ptr<OpenFiles::File> OpenFiles::find(const Handle& file) const {
   const auto found = open_.find(file);
   return found == open_.end() ? nullptr : found->second;
+}
+
+Task<Errno> OpenFiles::permit(Caller caller, Handle file, uint32_t wanted) {
+  const AccessArgs args{file, wanted};
+  const AccessReply reply = co_await files_.call(caller, args);
+  if (!reply.ok()) co_return to_errno(reply.status);
+  co_return (reply.granted & wanted) == wanted ? 0 : EACCES;
 }
 
 Task<OpenFile*> OpenFiles::open(Caller opener, Handle file, bool writable) {

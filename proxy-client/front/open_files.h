@@ -14,6 +14,9 @@ namespace tailorfs {
 // An errno value, or zero for success.
 using Errno = int;
 
+// The rights that open(2) needs with these flags.
+uint32_t rights_to_open(int flags);
+
 // One open of a file, which several descriptors may share.
 struct OpenFile {
   Handle file;
@@ -35,6 +38,8 @@ class OpenFiles {
 
   OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer);
 
+  // EACCES unless ACCESS grants all that is wanted.
+  Task<Errno> permit(Caller caller, Handle file, uint32_t wanted);
   // Checks no permission. The result is valid until `release`.
   Task<OpenFile*> open(Caller opener, Handle file, bool writable);
   // The rest of an open, once it is permitted. Of open(2)'s flags, it follows O_TRUNC and O_APPEND.
