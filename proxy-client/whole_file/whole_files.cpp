@@ -238,8 +238,12 @@ Task<SetattrReply> WholeFiles::through_copies(Caller caller, SetattrArgs args) {
   if (reply.ok() && reply.wcc.after && copy != nullptr && copy->is_dirty()) {
     copies_.follow(copy, args.changes, *reply.wcc.after);
     reply.wcc.after = copy->attributes();
-    // A store that is under way has the earlier time.
-    if (sets_mtime && (copy->opens == 0 || !copy->has_unclosed_changes())) reply.status = co_await close(copy);
+    // A store that is under way has the earlier time. If its closer has given up meanwhile, it must still give way.
+    if (sets_mtime && copy->is_orphan()) {
+      co_await copies_.settle(copy);
+    } else if (sets_mtime && (copy->opens == 0 || !copy->has_unclosed_changes())) {
+      reply.status = co_await close(copy);
+    }
   }
   co_return reply;
 }

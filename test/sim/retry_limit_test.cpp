@@ -175,6 +175,30 @@ TEST_CASE("whole-file: a store whose close timed out gives way to a later close,
   CHECK(conflict_copies(world.client(0).disk()) == std::vector<std::string>{"ours"});
 }
 
+TEST_CASE("whole-file: a new time that outlasts a timed-out close does not make its store replace a later one") {
+  World world(impatient(Model::whole_file));
+  put_old(world, "file", pattern(MiB));
+  Program ours(world, 0);
+  User user(world, 0);
+  const Handle file = user.open("file");
+  const int fd = ours.replace("file", pattern(MiB, 1));
+  if (GENERATE(false, true)) ours.open("file", O_RDONLY);
+  world.client(0).path().cut(Cut::reset);
+  const auto closing = ours.begin(ours.front().close(fd));
+  world.run_for(kLimit - 100ms);
+  const WallTime mtime = world.runtime().wall_time() - 1h;
+  const auto touching = user.begin(SetattrArgs{file, {.mtime = {NewTime::How::given, mtime}}});
+  REQUIRE(world.finish(closing) == -ETIMEDOUT);
+  const bool is_overtaken = GENERATE(true, false);
+  if (is_overtaken) Program(world, 1).write_file("file", "theirs");
+
+  world.client(0).path().restore();
+  CHECK(world.finish(touching).ok());
+  CHECK(User(world, 1).stat(file).mtime == mtime);
+  CHECK(same(ours.read_file("file"), is_overtaken ? "theirs" : pattern(MiB, 1)));
+  CHECK(conflict_copies(world.client(0).disk()).size() == (is_overtaken ? 1 : 0));
+}
+
 TEST_CASE("whole-file: the store of a file that was left open is bound by the retry limit, and arrives afterwards") {
   World world(impatient(Model::whole_file));
   Program ours(world, 0);
