@@ -80,6 +80,8 @@ Task<Errno> FuseOperations::getattr(FuseRequest& request, FuseNode node) {
 Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttributes changes, OpenFile* open) {
   const Caller caller = open != nullptr && changes.size ? open->opener : request.caller();
   if (open != nullptr && open->copy && changes.size) {
+    if (const Errno error = co_await open_files_.room(*open)) co_return error;
+    if (request.answered()) co_return EINTR;
     inodes_.find(node.id)->pages.reset(Version::none);
     const Status resized = open->copy->resize(*std::exchange(changes.size, std::nullopt));
     if (resized != Status::ok) co_return to_errno(resized);
@@ -150,7 +152,7 @@ Task<Errno> FuseOperations::read(FuseRequest& request, FuseNode node, OpenFile* 
 // The kernel follows each write to an O_SYNC or O_DSYNC file with an fsync. No offset means an append.
 Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset,
                                   Bytes data) {
-  if (const Errno error = co_await open_files_.room()) co_return error;
+  if (const Errno error = co_await open_files_.room(*open)) co_return error;
   if (request.answered()) co_return EINTR;
   note_used(node.id, *open);
   Inode& inode = *inodes_.find(node.id);

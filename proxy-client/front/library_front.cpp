@@ -106,8 +106,8 @@ Task<CallResult> LibraryFront::write_at(Held descriptor, std::string_view data, 
   size_t done = 0;
   while (done < data.size()) {
     const std::string_view part = data.substr(done, kMaxTransfer);
-    Errno error = co_await open_files_.room();
     OpenFile& open = *descriptor->open;
+    Errno error = co_await open_files_.room(open);
     if (error == 0) error = appends ? open_files_.append(open, part) : open_files_.write(open, offset + done, part);
     if (error != 0 && done == 0) co_return -error;
     if (error != 0) break;

@@ -115,7 +115,8 @@ Task<Result<void>> OpenFiles::close_all() {
   co_return system_error("data written through the mount was lost after its file was closed", to_errno(untold_));
 }
 
-Task<Errno> OpenFiles::room() {
+Task<Errno> OpenFiles::room(OpenFile open) {
+  if (open.copy) co_return co_await written(open.file);
   if (budget_.used() < WriteBudget::kLimit) co_return 0;
   const bool in_time = co_await files_.within_limit(wait_for_room(&budget_));
   co_return in_time ? 0 : ETIMEDOUT;
@@ -164,7 +165,10 @@ Task<FileReply> OpenFiles::stat(OpenFile open) {
 }
 
 Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
-  if (open.copy) co_return to_errno(open.copy->resize(size));
+  if (open.copy) {
+    const Errno error = co_await room(open);
+    co_return error != 0 ? error : to_errno(open.copy->resize(size));
+  }
   const SetattrArgs args = resizing(open.file, size);
   const SetattrReply reply = co_await setattr(open.opener, args);
   if (reply.ok()) observer_(args.file, reply.wcc);

@@ -49,8 +49,8 @@ class OpenFiles {
   // Releases everything, and waits for that. Fails if a write ever failed and no application was told.
   Task<Result<void>> close_all();
 
-  // Writers wait here first, which is what bounds memory.
-  Task<Errno> room();
+  // Writers wait here first. That bounds memory, and keeps the changes to a copy behind earlier appends.
+  Task<Errno> room(OpenFile open);
   // Takes the data, unless an earlier write has failed. For O_SYNC, follow it with `sync`.
   Errno write(OpenFile& open, uint64_t offset, std::string_view data);
   // The same at the end of the file, which the proxy server decides. Up to kMaxTransfer stays in one piece.

@@ -99,6 +99,20 @@ TEST_CASE("whole-file: an open file keeps its version, and the last close wins w
   CHECK(same(whole.ours.read(reading), whole.old));
 }
 
+TEST_CASE("whole-file: a change to a copy comes after an earlier append on the same client") {
+  WholeFile whole;
+  const int editing = whole.ours.open("file", O_RDWR);
+  const int appending = whole.ours.open("file", O_WRONLY | O_APPEND);
+  whole.ours.write(appending, 0, " and more");
+  whole.world.run_for(GENERATE(0ms, 20ms, 200ms));  // It is queued, on the link, or done.
+  const bool truncates = GENERATE(false, true);
+  if (truncates) REQUIRE(whole.ours.run(whole.ours.front().truncate(editing, 0)) == 0);
+  whole.ours.write(editing, 0, "new");
+  CHECK(whole.ours.close(appending) == 0);
+  CHECK(whole.ours.close(editing) == 0);
+  CHECK(whole.at_origin() == (truncates ? "new" : "new and more"));
+}
+
 TEST_CASE("whole-file: a store sends only the blocks that differ from the server's") {
   WholeFile whole(pattern(2 * MiB));
   std::string content = whole.old;

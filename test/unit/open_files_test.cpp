@@ -86,7 +86,7 @@ TEST_CASE_METHOD(OpenedFile, "A writer waits once the budget is spent, until its
   for (; writer.empty(); size += kChunk) {
     REQUIRE(size < WriteBudget::kLimit);
     write(size, data);
-    writer.spawn(assign(&error, files.room()));
+    writer.spawn(assign(&error, files.room(*open)));
   }
   cache.resume();
   loop.run(writer.join());
