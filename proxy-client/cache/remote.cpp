@@ -8,6 +8,9 @@
 namespace tailorfs {
 namespace {
 
+template <class Args>
+concept BringsContent = requires(typename Args::Reply reply) { reply.data; };
+
 MetadataCache::Name name_for(const std::string& name, const std::optional<Handle>& file,
                              const std::optional<Attributes>& attributes) {
   return {name, true, file, attributes ? attributes->file_id : 0};
@@ -112,10 +115,11 @@ template <class Args>
 void Remote::absorb(const Args& args, typename Args::Reply& reply, const MetadataCache::Source& source) {
   const auto keep_attributes = [&](const Handle& file, Attributes& attributes, const MetadataCache::Source& from) {
     metadata_.absorb(file, attributes, from);
-    // Replies overtake each other, and a kernel believes whatever it hears last.
+    // Replies overtake each other, and a kernel believes whatever it hears last. But the attributes that come with
+    // content say which version that is.
     const Node* node = metadata_.find(file);
     if (node != nullptr && attributes.seen != Timestamp::none && attributes.seen < node->attributes.seen &&
-        attributes.type == FileType::regular && !OneOf<Args, ReadArgs>) {
+        attributes.type == FileType::regular && !BringsContent<Args>) {
       attributes = node->attributes;
     }
   };

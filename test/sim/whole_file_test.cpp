@@ -172,6 +172,37 @@ TEST_CASE("whole-file: a large file can be opened while another client stores it
   CHECK(same(content.substr(1, MiB - 1), whole.old.substr(1, MiB - 1)));
 }
 
+TEST_CASE("whole-file: a snapshot does not pass for the later version that a stat has shown meanwhile") {
+  constexpr size_t kSize = MiB + MiB / 4;
+  WorldOptions options = session(Model::whole_file);
+  options.path.bits_per_second = 10'000'000;
+  options.origin.delay = 1us;  // So a stat is quicker than the server's own disk.
+  options.seed = GENERATE(1, 2, 3);
+  WholeFile whole(pattern(kSize), options);
+  World& world = whole.world;
+  User user(world, 0);
+  const Handle file = user.open("file");
+  const auto opening = whole.ours.begin(whole.ours.front().open("file", O_RDONLY, 0));
+  for (uint64_t round = 1; whole.client.calls("SNAPSHOT") == 0; ++round) {
+    REQUIRE(round < 100);
+    world.tree().put("file", pattern(kSize, round));
+    const Instant next = world.runtime().now() + 200ms;
+    world.run_until([&] { return whole.client.calls("SNAPSHOT") > 0 || world.runtime().now() >= next; });
+  }
+  whole.client.path().cut(Cut::replies);
+  world.run_for(1s);
+  whole.client.path().cut(Cut::reset);
+  const std::string latest = pattern(kSize, 100);
+  world.tree().put("file", latest);
+  user.begin(GetattrArgs{file});
+  world.run_for(3s);
+  whole.client.path().shape.bits_per_second = 0;  // The stat arrives together with the SNAPSHOT that is sent again.
+  whole.client.path().restore();
+
+  REQUIRE(whole.ours.close(static_cast<int>(world.finish(opening))) == 0);
+  CHECK(same(whole.ours.read_file("file"), latest));
+}
+
 TEST_CASE("whole-file: no reader sees half a store, whichever of its writes the server or the origin crashes at") {
   const bool hits_origin = GENERATE(false, true);
   const int writes = GENERATE(1, 3, 5);
