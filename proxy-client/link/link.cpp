@@ -15,6 +15,8 @@ constexpr Duration kSteadyConnection = 1s;
 constexpr Duration kLateReply = 1s;
 constexpr size_t kSmallWrite = 32 * KiB;
 constexpr size_t kHeaderRoom = 16 * KiB;
+// A FLUSH waits for replies that arrive behind it, so the client reads on however many of them it is serving.
+constexpr ChannelLimits kNoLimits{SIZE_MAX, SIZE_MAX};
 
 Task<void> run_channel(std::shared_ptr<Channel> channel, Service* service) { co_await channel->run(service); }
 
@@ -73,7 +75,8 @@ void Link::leave() {
 Task<Error> Link::use_connection(Member* member, Scope* running) {
   Result<std::unique_ptr<Stream>> stream = co_await network_.connect(server_, SourcePort::any);
   if (!stream) co_return stream.error();
-  const auto channel = std::make_shared<Channel>(runtime_, compress_stream(runtime_, std::move(*stream), wire_));
+  const auto channel =
+      std::make_shared<Channel>(runtime_, compress_stream(runtime_, std::move(*stream), wire_), kNoLimits);
   channel_ = channel;
   running->spawn(run_channel(channel, member));
   Scope beside;

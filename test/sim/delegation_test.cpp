@@ -174,6 +174,23 @@ TEST_CASE("a reader of one block does not wait for the rest of a large delayed f
   CHECK(writer.machine().path().bytes_up() < 2 * MiB);
 }
 
+TEST_CASE("a writer that is asked for hundreds of files at once flushes them all") {
+  constexpr size_t kFiles = 400;
+  World world(writing_back());
+  User writer(world, 0);
+  User reader(world, 1);
+  std::vector<Handle> files(kFiles);
+  for (size_t i = 0; i < kFiles; ++i) files[i] = writer.create(std::to_string(i), "delayed");
+  REQUIRE(writer.machine().proxy().status().dirty_files == kFiles);
+
+  const Instant start = world.runtime().now();
+  std::vector<Pending<ReadReply>> reads(kFiles);
+  for (size_t i = 0; i < kFiles; ++i) reads[i] = reader.begin(ReadArgs{files[i], 0, 100});
+  CHECK(std::ranges::all_of(reads, [&](const auto& read) { return world.finish(read).data.view() == "delayed"; }));
+  CHECK(to_seconds(world.runtime().now() - start) < 3);
+  CHECK(writer.machine().path().connections() == 1);
+}
+
 TEST_CASE("a writer that is faster than the link is slowed, so no change gets much older than flush_after") {
   WorldOptions options = writing_back();
   options.path.bits_per_second = 10'000'000;
