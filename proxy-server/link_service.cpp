@@ -218,6 +218,8 @@ Task<typename Args::Reply> LinkService::perform(Caller caller, Args args) {
 }
 
 Task<link::TreeReply> LinkService::perform(Caller caller, link::TreeArgs args) {
+  // Even if a program waits for the reply, most of it is a guess. The client asks again for what it needs.
+  caller.priority = Priority::background;
   return walk_tree(std::move(args), [this, caller](const ReaddirArgs& page) { return perform(caller, page); });
 }
 

@@ -85,6 +85,27 @@ TEST_CASE("a prefetch does not wait for a vanished writer in a folder that nobod
   CHECK(cost.round_trips < 20);
 }
 
+TEST_CASE("a program that waits for a prefetch does not wait for a vanished writer of a file that it never names") {
+  WorldOptions options = prefetching(Prefetch::automatic);
+  options.client.write_back = WriteBack::data;
+  Trees test(options);
+  for (const char* top : {"first", "second"}) test.plant(top, kSmall);
+  User writer(test.world, 1);
+  writer.write(writer.open("second/d4/f1"), 0, "delayed");
+  writer.machine().path().cut(Cut::silent);
+  SECTION("in a folder below the one that it lists") {
+    const Handle second = test.user.open("second");
+    for (const char* folder : {"first", "first/d0", "first/d1", "first/d2"}) test.user.list(folder);
+    CHECK(test.cost_of([&] { test.names_in(second); }).round_trips < 5);
+  }
+  SECTION("beside those that it opens") {
+    const Cost cost = test.cost_of([&] {
+      for (const char* path : {"second/d4/f2", "second/d4/f3", "second/d4/f4"}) test.user.open(path);
+    });
+    CHECK(cost.round_trips < 10);
+  }
+}
+
 TEST_CASE("a listing has the attributes of every file, also of one that was just recalled") {
   Trees test(session(Model::delegation));
   test.plant("top", kSmall);
