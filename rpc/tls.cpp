@@ -105,6 +105,7 @@ class TlsStream final : public Stream, public ListNode {
     }
     while (true) {
       size_t size = 0;
+      ERR_clear_error();  // In the library, the program may have left some on this thread.
       if (SSL_read_ex(ssl_.get(), into.data(), into.size(), &size) == 1) co_return size;
       if (SSL_want_read(ssl_.get()) == 0 || ERR_peek_error() != 0) co_return broken();
       if (auto received = co_await receive(); !received) co_return received.error();

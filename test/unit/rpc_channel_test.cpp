@@ -1,3 +1,5 @@
+#include <openssl/err.h>
+
 #include <deque>
 #include <numeric>
 #include <set>
@@ -209,6 +211,16 @@ TEST_CASE("TLS refuses another key or another session") {
     CHECK(ends.join(*stranger, *ends.tls).error().code == EKEYREJECTED);
     CHECK(ends.loop.run(ends.server->closed()).code == EKEYREJECTED);
   }
+}
+
+// The library runs the link on its caller's thread, and OpenSSL keeps one queue of errors for each thread.
+TEST_CASE("TLS outlasts an error that the program's own use of OpenSSL has left behind") {
+  Ends ends;
+  REQUIRE(ends.join(*ends.tls, *ends.tls));
+  REQUIRE(ends.finish(ends.start(1)));
+  ERR_raise(ERR_LIB_PEM, ERR_R_PEM_LIB);
+  CHECK(ends.finish(ends.start(1)));
+  CHECK(ends.finish(ends.start(1)));
 }
 
 TEST_CASE("TLS and clear text do not mix") {
