@@ -51,8 +51,9 @@ void copy(Coder& coder, std::string& text, nfs3_text& wire) {
 
 void copy(Coder& coder, WallTime& time, nfs3_time& wire) {
   if (coder.encoding()) {
-    const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
-    wire = {static_cast<u_int>(seconds.time_since_epoch().count()), static_cast<u_int>((time - seconds).count())};
+    constexpr Duration kLatest = std::chrono::seconds(UINT32_MAX) + 1s - 1ns;
+    const Duration since_epoch = std::clamp(time.time_since_epoch(), Duration(), kLatest);
+    wire = {static_cast<u_int>(since_epoch / 1s), static_cast<u_int>((since_epoch % 1s).count())};
   } else {
     time = WallTime(std::chrono::seconds(wire.seconds) + Duration(wire.nanoseconds));
   }

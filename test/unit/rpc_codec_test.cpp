@@ -158,6 +158,16 @@ TEST_CASE("NFS messages that are out of bounds do not decode") {
   CHECK(!reply_decodes(WriteArgs{.data = Bytes("abc")}, words(0, 0, 0, 4, 0) + hypers(0)));
 }
 
+TEST_CASE("A time that NFSv3 cannot carry becomes the nearest that it can") {
+  const auto check_mtime = [](WallTime mtime, const Wire& wire) {
+    Encoder out;
+    nfs::encode_args(out, SetattrArgs{kFile, {.mtime = {NewTime::How::given, mtime}}});
+    CHECK(hex(out.finish()) == to_hex(kFileWire + words(0, 0, 0, 0, 0, 2) + wire + words(0)));
+  };
+  check_mtime(WallTime(-1h), words(0, 0));
+  check_mtime(WallTime(5'000'000'000s), words(UINT32_MAX, 999'999'999));
+}
+
 TEST_CASE("MKNOD of a type that it cannot make decodes to no type") {
   for (const uint32_t type : {0, 1, 2, 5, 8, 263}) {
     Decoder in{Bytes(kPlaceWire + words(type))};
