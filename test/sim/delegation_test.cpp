@@ -1,4 +1,6 @@
 // Delegations, delayed changes and their recovery, as in section 4.3 of the GVFS paper.
+#include <fmt/core.h>
+
 #include "test/sim/delayed.h"
 
 namespace tailorfs::sim {
