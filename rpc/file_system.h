@@ -5,7 +5,7 @@
 
 namespace tailorfs {
 
-// The NFSv3 operations: `co_await files.call(caller, args)`. Origins, the proxy server, the link and the cache all
+// The NFSv3 operations: `co_await files.call(caller, args)`. The origins and the layers of the proxy client
 // offer this. Calls run side by side. An outage is a pause: a call waits until it can give a true answer.
 class FileSystem {
  public:

@@ -126,7 +126,7 @@ struct [[nodiscard]] TreeReply : Reply {
   std::vector<Page> pages;
 };
 // Lists directories as READDIRPLUS does, each from its cookie, and then those below them, for about `max_bytes` in all.
-// The first always gets a page.
+// The first always gets a page. Whatever its priority, it waits for no client with delayed changes.
 struct TreeArgs {
   using Reply = TreeReply;
   static constexpr uint32_t kProcedure = 37;

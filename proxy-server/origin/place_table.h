@@ -85,8 +85,8 @@ class PlaceTable {
 
   std::unique_ptr<Store> store_;
   LocalInode root_;
-  Lru<LocalInode, LocalPlace> directories_{
-      kCachedDirectories};  // Saves a read of the store for each step of each path.
+  // Saves a read of the store for each step of each path.
+  Lru<LocalInode, LocalPlace> directories_{kCachedDirectories};
 };
 
 }  // namespace tailorfs
