@@ -39,6 +39,11 @@ class ClientFileSystem : public FileSystem {
   // Null detaches.
   virtual void attach(KernelCache* /*kernel*/) {}
 
+  // Whether the file's delayed changes have become a conflict, so that it refuses the next change.
+  virtual bool has_lost(const Handle& /*file*/) { return false; }
+  // Ends that refusal. A front that knows of opens calls it once those from before the conflict can send nothing more.
+  virtual void forget_loss(const Handle& /*file*/) {}
+
   // Whether a front that knows of opens should read and write regular files through `open_copy`.
   virtual bool holds_whole_files() const { return false; }
   // Gives the version that the caller's lookup has just seen, or a later one. It checks no permission.

@@ -36,6 +36,8 @@ class Gate final : public FileSystemOf<Gate, ClientFileSystem> {
   Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
   Duration lifetime(const Handle& file) override { return parts_.files.lifetime(file); }
   void attach(KernelCache* kernel) override { parts_.files.attach(kernel); }
+  bool has_lost(const Handle& file) override { return parts_.files.has_lost(file); }
+  void forget_loss(const Handle& file) override { parts_.files.forget_loss(file); }
   bool holds_whole_files() const override { return parts_.files.holds_whole_files(); }
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
 

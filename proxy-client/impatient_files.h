@@ -19,6 +19,8 @@ class ImpatientFiles final : public FileSystemOf<ImpatientFiles, ClientFileSyste
   Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
   Duration lifetime(const Handle& file) override { return below_.lifetime(file); }
   void attach(KernelCache* kernel) override { below_.attach(kernel); }
+  bool has_lost(const Handle& file) override { return below_.has_lost(file); }
+  void forget_loss(const Handle& file) override { below_.forget_loss(file); }
   bool holds_whole_files() const override { return below_.holds_whole_files(); }
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
   Task<bool> within_limit(Task<void> work) override;

@@ -45,6 +45,11 @@ Task<Errno> OpenFiles::permit(Caller caller, Handle file, uint32_t wanted) {
 }
 
 Task<OpenFile*> OpenFiles::open(Caller opener, Handle file, bool writable) {
+  if (writable && files_.has_lost(file)) {
+    // The conflict is no concern of this open's.
+    stop_writers(file);
+    if (const Errno late = co_await committed(file); late == 0) files_.forget_loss(file);
+  }
   co_await outwait_removal(file);
   std::shared_ptr<File>& state = open_[file];
   if (!state) state = std::make_shared<File>();
@@ -169,6 +174,7 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
     const Errno error = co_await room(open);
     co_return error != 0 ? error : to_errno(open.copy->resize(size));
   }
+  if (open.is_stopped()) co_return report(open);
   const SetattrArgs args = resizing(open.file, size);
   const SetattrReply reply = co_await setattr(open.opener, args);
   if (reply.ok()) observer_(args.file, reply.wcc);
@@ -275,10 +281,14 @@ Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
   if (const Errno late = co_await committed(args.file); late != 0) co_return failure<SetattrReply>(Status::timed_out);
   const SetattrReply reply = co_await files_.call(caller, args);
   // It may be the only news that the file's earlier writes have become a conflict, and their writer must stop too.
-  if (const auto file = find(args.file); file && reply.status == Status::io) {
-    for (OpenFile& open : file->opens) open.failure = open.writable ? Status::io : open.failure;
-  }
+  if (reply.status == Status::io) stop_writers(args.file);
   co_return reply;
+}
+
+void OpenFiles::stop_writers(const Handle& file) {
+  if (const auto state = find(file)) {
+    for (OpenFile& open : state->opens) open.failure = open.writable ? Status::io : open.failure;
+  }
 }
 
 Task<LinkReply> OpenFiles::link(Caller caller, LinkArgs args) {

@@ -26,6 +26,9 @@ struct OpenFile {
   // that nobody checks, such as a child process's.
   Status failure = Status::ok;
   std::shared_ptr<OpenCopy> copy;  // Where the session holds whole files: the one that it reads and writes.
+
+  // It may have written a version that has become a conflict, so it must not even truncate.
+  bool is_stopped() const { return failure == Status::io; }
 };
 
 // What NFSv3 leaves to a client that knows of opens: delayed writes, their errors, and files that outlive their names.
@@ -103,6 +106,7 @@ class OpenFiles {
 
   std::shared_ptr<File> find(const Handle& file) const;
   void on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc);
+  void stop_writers(const Handle& file);
   WriteQueue& queue_of(const Handle& handle);
   Task<Status> within_limit(Task<Status> work);
   Task<Errno> settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)());

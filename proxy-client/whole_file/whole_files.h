@@ -21,6 +21,8 @@ class WholeFiles final : public FileSystemOf<WholeFiles, ClientFileSystem> {
   Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
   Duration lifetime(const Handle& file) override { return holds_whole_files() ? Duration() : below_.lifetime(file); }
   void attach(KernelCache* kernel) override { below_.attach(kernel); }
+  bool has_lost(const Handle& file) override { return below_.has_lost(file); }
+  void forget_loss(const Handle& file) override { below_.forget_loss(file); }
   bool holds_whole_files() const override { return cache_.model().holds_whole_files(); }
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
 

@@ -11,6 +11,7 @@ namespace tailorfs {
 class Losses {
  public:
   void add(const Handle& file) { refuses_until_.put(file, Instant::max()); }
+  void erase(const Handle& file) { refuses_until_.erase(file); }
 
   bool empty() const { return refuses_until_.size() == 0; }
   bool refuses(const Handle& file, Instant began) {
