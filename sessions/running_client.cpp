@@ -225,7 +225,14 @@ Task<Result<void>> RunningClient::flush_until(Instant deadline) {
 }
 
 Task<Result<void>> RunningClient::flush() {
-  const Result<void> flushed = co_await flush_until(Instant::max());
+  const uint64_t told = dropped_writes_told_;
+  Result<void> flushed = co_await flush_until(Instant::max());
+  if (fuse_ && fuse_->dropped_writes().count > told) {
+    const auto& [count, latest] = fuse_->dropped_writes();
+    // After the unmount the client drains by itself too, and nobody hears that verdict.
+    if (!fuse_outcome_) dropped_writes_told_ = count;
+    flushed = flushed ? latest : Error{latest.code, latest.message + "; " + flushed.error().message};
+  }
   if (!flushed) co_return with_whereabouts(flushed.error());
   co_return {};
 }

@@ -45,7 +45,8 @@ class RunningClient {
   void count_uncommitted(std::function<uint64_t()> bytes) { front_bytes_ = std::move(bytes); }
 
   // Waits until all that was written before is committed at the origin. Fails if the origin refuses some of it, if the
-  // server stays out of reach, or while there are conflicts.
+  // server stays out of reach, while there are conflicts, or if the mount has dropped a write that no flush has told
+  // of.
   Task<Result<void>> flush();
   // The same for use after unmounting. It never gives up on writes that are only in memory.
   Task<Result<void>> drain();
@@ -79,6 +80,7 @@ class RunningClient {
   std::unique_ptr<Listener> nfs_listener_;
   std::unique_ptr<FuseFront> fuse_;
   std::optional<Result<void>> fuse_outcome_;
+  uint64_t dropped_writes_told_ = 0;
   Condition fuse_ended_;
   std::function<uint64_t()> front_bytes_ = [] { return 0; };
   std::unique_ptr<ControlServer> control_;

@@ -117,6 +117,7 @@ class Mount final : public FuseFront {
 
   uint64_t uncommitted_bytes() const override { return operations_.uncommitted_bytes(); }
   Task<void> committed() override { return operations_.open_files().all_committed(); }
+  const DroppedWrites& dropped_writes() const override { return operations_.dropped_writes(); }
 
  private:
   // Until the file system is unmounted.

@@ -177,7 +177,7 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
   if (open.is_stopped()) co_return report(open);
   const SetattrArgs args = resizing(open.file, size);
   const SetattrReply reply = co_await setattr(open.opener, args);
-  if (reply.ok()) observer_(args.file, reply.wcc);
+  if (reply.ok()) observer_(args.file, reply.status, reply.wcc);
   co_return to_errno(reply.status);
 }
 
@@ -227,8 +227,8 @@ bool OpenFiles::is_only_writer(const OpenFile& open) const {
 }
 
 void OpenFiles::on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc) {
-  if (status == Status::ok) return observer_(handle, wcc);
-  observer_(handle, Wcc());
+  observer_(handle, status, status == Status::ok ? wcc : Wcc());
+  if (status == Status::ok) return;
   bool news = file.opens.empty();
   for (OpenFile& open : file.opens) {
     if (open.failure != Status::ok) continue;

@@ -37,7 +37,7 @@ struct OpenFile {
 class OpenFiles {
  public:
   // Hears what each delayed write did to a file. After a failure, the Wcc is empty.
-  using Observer = std::function<void(const Handle&, const Wcc&)>;
+  using Observer = std::function<void(const Handle&, Status, const Wcc&)>;
 
   OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer);
 
