@@ -29,7 +29,8 @@ void forget_cache_dir(const Mount& mount);
 // Needs no client, except for an NFS mount that was made by hand.
 std::optional<std::string> cache_dir_of(const Mount& mount);
 
-// What a command's TARGET names: the mount that it lies in, or else a session file. Exactly one is set.
+// What a command's TARGET names: the mount that it lies in, or a session file. Exactly one is set. A file in a mount
+// counts as a session file if it is named like one, or comes with --set.
 struct Target {
   static Result<Target> find(const SessionSource& source);
 

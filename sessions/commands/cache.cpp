@@ -56,9 +56,11 @@ Result<Work> find_work(const PathOptions& options) {
     if (options.list.empty()) return Error{kWrongCall, "name a path in a mount, or a list with --from"};
     return work_in_mounts(*paths);
   }
+  // Here any file of a mount may come first, so only --set makes it a session file.
+  const MountTable mounts = MountTable::read();
+  if (options.overrides.empty() && mounts.find(mounts.resolve(paths->front()))) return work_in_mounts(*paths);
   const Result<Target> target = Target::find({.path = paths->front(), .overrides = options.overrides});
   if (!target) return target.error();
-  if (target->mount) return work_in_mounts(*paths);
   if (paths->size() == 1 && options.list.empty())
     return Error{kWrongCall, "name a path after the session file; / is the whole export"};
   Work work;
