@@ -3,14 +3,14 @@
 #include <fmt/format.h>
 #include <unistd.h>
 
-#include <filesystem>
-
 #include "common/event_loop.h"
 #include "common/hash.h"
 #include "common/local_disk.h"
 #include "proxy-client/cache/cache_store.h"
 #include "proxy-client/names/name_log.h"
 #include "proxy-client/whole_file/seals.h"
+#include "proxy-client/writeback/conflict_file.h"
+#include "proxy-client/writeback/journal_format.h"
 #include "sessions/conflict_folder.h"
 #include "sessions/small_file.h"
 #include "sessions/text.h"
@@ -78,9 +78,12 @@ Result<void> note_owner(Disk& disk, const std::string& text) {
 }  // namespace
 
 Result<void> check_cache_exists(const std::string& cache_dir) {
-  if (std::error_code ignored; std::filesystem::is_directory(cache_dir, ignored)) return {};
-  return Error{
-      ENOENT, fmt::format("no client has run in {}; give the --set options that it had, or name its mount", cache_dir)};
+  for (const std::string_view part : {std::string_view(kOwnerNote), journal_format::kFolder, ConflictFile::kFolder}) {
+    if (access(fmt::format("{}/{}", cache_dir, part).c_str(), F_OK) == 0) return {};
+  }
+  return Error{ENOENT, fmt::format("no client has run in {}, or it has been emptied; give the --set options that the "
+                                   "client had, or name its mount",
+                                   cache_dir)};
 }
 
 Result<uint64_t> count_delayed_files(const std::string& cache_dir) {

@@ -10,7 +10,7 @@
 // A cache folder between two runs of a client.
 namespace tailorfs {
 
-// An all-clear would be a lie if the client was given another folder.
+// An all-clear would be a lie if the client was given another folder, or if somebody has emptied this one.
 Result<void> check_cache_exists(const std::string& cache_dir);
 
 // The number of files with delayed changes or unfinished stores in the folder of a client that is not running.

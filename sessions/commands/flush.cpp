@@ -91,6 +91,8 @@ Result<void> flush(const SessionSource& source) {
   // A job that was killed has told nobody which cache it had.
   Result<void> outcome;
   for (const std::string& cache_dir : used_cache_dirs(*target->settings)) {
+    // A job may have died before its client began.
+    if (cache_dir != target->settings->client.cache_dir && !check_cache_exists(cache_dir)) continue;
     const Result<void> flushed = flush_one_cache(with_cache_dir(*target->settings, cache_dir));
     if (flushed) continue;
     if (!outcome) log::error("{}", outcome.error().message);

@@ -40,14 +40,14 @@ Result<void> release(ControlConnection& client, const Mount& mount, const std::s
 }
 
 Result<void> check_all_sent(const std::string& cache_dir) {
-  if (access(cache_dir.c_str(), F_OK) != 0)
-    return Error{ENOENT, fmt::format("its cache folder {} is gone, so delayed writes may be lost", cache_dir)};
+  if (!check_cache_exists(cache_dir))
+    return Error{ENOENT, fmt::format("its cache folder {} is gone or empty, so delayed writes may be lost", cache_dir)};
   const std::string arguments = "FILE --set client.cache_dir=" + shell_word(cache_dir);
   const Result<uint64_t> delayed = count_delayed_files(cache_dir);
   if (!delayed) return delayed.error();
   if (*delayed == 0) return check_no_conflicts(cache_dir, arguments);
   return Error{EIO, fmt::format("its client was not running; the journal in {} keeps changes to {}, so do not remove "
-                                "that folder; `tailorfs flush {}` sends them",
+                                "that folder; `tailorfs flush {}` sends them, or keeps them as conflicts",
                                 cache_dir, counted(*delayed, "file"), arguments)};
 }
 

@@ -1,0 +1,109 @@
+// Flush, umount and run succeed only when nothing that a program wrote is missing at the origin.
+#include <fcntl.h>
+
+#include <filesystem>
+
+#include "common/unique_fd.h"
+#include "test/e2e/mishaps.h"
+#include "test/e2e/small_disk.h"
+#include "test/support/holds.h"
+
+namespace tailorfs::lab {
+namespace {
+
+Outcome flush_at(const std::string& target) { return run({"tailorfs", "flush", target}); }
+
+// Writes go through, to an origin that has the empty file `log` and no room.
+struct FullOrigin {
+  FullOrigin() {
+    write_file(origin.path() + "/log", "");
+    write_file(origin.path() + "/filler", random_bytes(64 * KiB));
+  }
+
+  SmallDisk origin{64 * KiB};
+  Session session{{.consistency = "delegation", .settings = {{"server.export", origin.path()}}}};
+};
+
+TEST_CASE_METHOD(FullOrigin, "the next flush names a file whose write the origin refused, open or closed") {
+  Mount& mount = session.add_mount();
+  UniqueFd log(open((mount / "log").c_str(), O_WRONLY | O_CLOEXEC));
+  REQUIRE(write(log.get(), "lost", 4) == 4);
+  if (GENERATE(false, true)) log = UniqueFd();
+
+  const Outcome flushed = flush_at(mount.path());
+  CHECK(flushed.status == 1);
+  CHECK(holds(flushed.errors, "'log'"));
+  CHECK(holds(flushed.errors, "space"));
+  CHECK(flush_at(mount.path()).status == 0);
+  log = UniqueFd();
+  CHECK(mount.unmount().status == 0);
+}
+
+TEST_CASE_METHOD(FullOrigin, "umount and run fail after a refused write whose close a shell has ignored") {
+  Mount& mount = session.add_mount();
+  shell(mount.path(), "echo lost >log");
+  const Outcome unmounted = mount.unmount();
+  CHECK(unmounted.status == 1);
+  CHECK(holds(unmounted.errors, "space"));
+
+  Command job = session.new_client().command("run", {mount.path()});
+  job.insert(job.end(), {"--", "sh", "-ec", "echo lost >" + mount / "log"});
+  const Outcome ran = run(job);
+  CHECK(ran.status == 1);
+  CHECK(holds(ran.errors, "space"));
+}
+
+TEST_CASE("after a conflict, a new open writes the origin's version, and an older one can no longer change it") {
+  Session session(delaying());
+  write_file(session.at_origin("report"), "base\n");
+  const Mount& mount = session.add_mount();
+  const UniqueFd older(open((mount / "report").c_str(), O_WRONLY | O_CLOEXEC));
+  REQUIRE(write(older.get(), "mine\n", 5) == 5);
+  REQUIRE(fsync(older.get()) == 0);
+  write_file(session.at_origin("report"), "the origin's\n");
+  REQUIRE(holds(flush(mount), "tailorfs conflicts"));
+  const std::string name = Json(command(mount, "conflicts", {"--json"}).output).text("/0/name");
+  REQUIRE(command(mount, "conflicts", {"--drop", name}).status == 0);
+
+  const UniqueFd newer(open((mount / "report").c_str(), O_WRONLY | O_APPEND | O_CLOEXEC));
+  CHECK(write(newer.get(), "new\n", 4) == 4);
+  CHECK(fsync(newer.get()) == 0);
+  CHECK(write(older.get(), "more\n", 5) == -1);
+  CHECK(ftruncate(older.get(), 1) == -1);
+  CHECK(flush(mount) == "");
+  CHECK(read_file(session.at_origin("report")) == "the origin's\nnew\n");
+}
+
+TEST_CASE("a session file that lies in another session's mount names its own session") {
+  Session home(delaying());
+  Session job(delaying());
+  const Mount& home_mount = home.add_mount();
+  const Mount& job_mount = job.add_mount();
+  write_file(job_mount / "result", "precious");
+  Invocation moved = job_mount.invocation();
+  moved.session_file = home_mount / "job.yaml";
+  write_file(moved.session_file, read_file(job_mount.invocation().session_file));
+
+  CHECK(run(moved.command("flush")).status == 0);
+  CHECK(read_file(job.at_origin("result")) == "precious");
+  // Without its options it leads to a cache that was never used.
+  CHECK(holds(flush_at(moved.session_file).errors, "no client has run in"));
+  CHECK(run({"tailorfs", "flush", home_mount.path(), "--set", "client.cache_dir=/elsewhere"}).status == 2);
+  CHECK(run({"tailorfs", "warm", moved.session_file}).status == 0);
+}
+
+TEST_CASE("flush and umount fail when the cache folder has been emptied under the client") {
+  Session session(with_link(delaying()));
+  Mount& mount = session.add_mount();
+  write_file(mount / "file", "data");
+  session.wan().cut(netem::Relay::Cut::reset);
+  shell(mount.invocation().settings.at("client.cache_dir"), "rm -r ./*");
+
+  CHECK(holds(flush(mount), "has been emptied"));
+  const Outcome unmounted = mount.unmount();
+  CHECK(unmounted.status == 1);
+  CHECK(holds(unmounted.errors, "may be lost"));
+}
+
+}  // namespace
+}  // namespace tailorfs::lab
