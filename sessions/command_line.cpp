@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <CLI/CLI.hpp>
+#include <climits>
 #include <cstdio>
 #include <map>
 
@@ -195,7 +196,9 @@ class CommandLine {
     add_file(top, "TARGET", kTargetHelp);
     top.add_flag("--server", top_.server, "Watch the proxy server on this machine, not the client");
     top.add_option("--interval", top_.interval, "Between two views (default: 1s)")->type_name("DURATION");
-    top.add_option("-n,--count", top_.count, "End after so many views")->type_name("N");
+    top.add_option("-n,--count", top_.count, "End after so many views")
+        ->type_name("N")
+        ->check(CLI::Range(0, INT_MAX).description(""));
   }
 
   void add_cache_commands() {
@@ -224,6 +227,8 @@ class CommandLine {
     auto* drop = conflicts.add_option("--drop", conflicts_.drop, "Delete this client's version, for good");
     auto* move = conflicts.add_option("--move", conflicts_.move, "Keep this client's version as an ordinary file");
     auto* to = conflicts.add_option("--to", conflicts_.to, "The new file, or its folder; nothing is overwritten");
+    const auto is_given = [](const std::string& value) { return std::string(value.empty() ? "it is empty" : ""); };
+    for (CLI::Option* option : {drop, move, to}) option->check(is_given);
     drop->type_name("NAME")->excludes(json);
     move->type_name("NAME")->excludes(json)->excludes(drop)->needs(to);
     to->type_name("PATH")->needs(move);

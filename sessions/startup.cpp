@@ -18,7 +18,7 @@ Error with_advice(const Error& error, std::string_view advice) {
 Result<std::unique_ptr<Disk>> open_folder(const std::string& path, std::string_view setting) {
   Result<std::unique_ptr<Disk>> disk = open_local_disk(path);
   if (disk) return disk;
-  const std::string_view remedy = disk.error().code == EBUSY ? "stop that process, or " : "";
+  const std::string_view remedy = disk.error().code == EBUSY ? "wait for that process to end, stop it, or " : "";
   return with_advice(disk.error(), fmt::format("{}choose another folder with --set {}=DIR", remedy, setting));
 }
 

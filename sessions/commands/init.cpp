@@ -151,6 +151,7 @@ Result<void> init(const std::string& file, const std::string& origin, const std:
     return taken;
 
   const std::string key_file = fs::path(file).replace_filename(settings->key_file);
+  if (key_file == file) return Error{kWrongCall, fmt::format("{} would be its own key; end the name in .yaml", file)};
   if (auto made = create_file(file, session_text(*settings), 0644); !made)
     return refuse_to_overwrite(made.error(), file);
   if (auto made = create_key_file(key_file); !made) {

@@ -236,5 +236,14 @@ TEST_CASE("a busy port or a locked folder gives one line that says what to do, a
   CHECK(client.status().flag("/link/connected"));
 }
 
+TEST_CASE("an argument that can mean nothing is a wrong call") {
+  Session session({.consistency = kCloseToOpen});
+  const Invocation& client = session.add_client().invocation();
+  CHECK(run(client.command("conflicts", {"--drop", ""})).status == 2);
+  CHECK(run(client.command("conflicts", {"--move", "", "--to", "file"})).status == 2);
+  CHECK(run({"tailorfs", "init", session.new_folder("init") + "/work.key", "--export", "/usr"}).status == 2);
+  CHECK(run(session.new_client().command("top", {"--count", "-1"})).status == 2);
+}
+
 }  // namespace
 }  // namespace tailorfs::lab
