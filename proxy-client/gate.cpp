@@ -16,7 +16,10 @@ concept OnlyReads = !Change<Args> && !OneOf<Args, CommitArgs>;
 }  // namespace
 
 Gate::Gate(Parts parts, const ClientOptions& options)
-    : parts_(parts), on_access_(options.on_access), memory_(parts.store.load<Memory>(kLastWelcomeKey)) {
+    : parts_(parts),
+      on_access_(options.on_access),
+      on_lost_write_(options.on_lost_write),
+      memory_(parts.store.load<Memory>(kLastWelcomeKey)) {
   if (options.offline == Offline::read) outages_ = std::make_unique<OutageWatch>(parts.runtime, parts.link);
 }
 
@@ -65,6 +68,11 @@ Task<typename Args::Reply> Gate::serve(Caller caller, Args args, Use use) {
 
   if constexpr (OneOf<Args, ReadArgs>) bytes_read_ += access.bytes = reply.data.size();
   if constexpr (OneOf<Args, WriteArgs>) bytes_written_ += access.bytes = reply.ok() ? reply.count : 0;
+  if constexpr (OneOf<Args, WriteArgs, CommitArgs>) {
+    // What a COMMIT of delayed writes or of a whole copy fails on stays, as a conflict if need be.
+    const bool is_kept = OneOf<Args, CommitArgs> && (has_lost(args.file) || holds_whole_files());
+    if (!reply.ok() && !is_kept) note_lost_write(args.file, reply.status);
+  }
   access.status = reply.status;
   access.time = parts_.runtime.now() - start;
   counts_[procedure].add(access.status, access.time);
@@ -110,13 +118,18 @@ Task<typename Args::Reply> Gate::pass_on(Caller caller, Args args, [[maybe_unuse
   }
 }
 
+void Gate::note_lost_write(const Handle& file, Status why) {
+  if (on_lost_write_) on_lost_write_(path_of(file), why);
+}
+
+std::string Gate::path_of(const Handle& file) {
+  const std::string path = parts_.metadata.path_of(file);
+  if (!path.empty()) return "/" + path;
+  return file == last_root() ? "/" : "?";
+}
+
 template <class Args>
 std::vector<std::string> Gate::paths_in(const Args& args) {
-  const auto path_of = [this](const Handle& file) -> std::string {
-    const std::string path = parts_.metadata.path_of(file);
-    if (!path.empty()) return "/" + path;
-    return file == last_root() ? "/" : "?";
-  };
   std::vector<std::string> paths;
   if constexpr (requires { args.file; }) paths.push_back(path_of(args.file));
   if constexpr (OneOf<Args, ReaddirArgs>) paths.push_back(path_of(args.directory));

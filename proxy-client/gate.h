@@ -30,6 +30,7 @@ class Gate final : public FileSystemOf<Gate, ClientFileSystem> {
   // Waits until the session's terms are known.
   Task<Credential> identity_of(Credential caller);
   void report(ClientStatus& status) const;
+  void note_lost_write(const Handle& file, Status why);
 
   Task<Handle> root() override;
   Task<FileReply> getattr(Caller caller, Handle file, Use use) override;
@@ -60,11 +61,13 @@ class Gate final : public FileSystemOf<Gate, ClientFileSystem> {
   Task<typename Args::Reply> admit(Caller caller, Args args, Use use);
   template <class Args>
   Task<typename Args::Reply> pass_on(Caller caller, Args args, Use use);
+  std::string path_of(const Handle& file);
   template <class Args>
   std::vector<std::string> paths_in(const Args& args);
 
   Parts parts_;
   std::function<void(const AccessRecord&)> on_access_;
+  std::function<void(const std::string&, Status)> on_lost_write_;
   std::unique_ptr<OutageWatch> outages_;  // Only for Offline::read.
   std::optional<Memory> memory_;
   bool welcomed_ = false;

@@ -51,7 +51,11 @@ Task<OpenedCopy> ImpatientFiles::open_copy(Caller caller, Handle file, bool trun
 
 template <class Args>
 Task<typename Args::Reply> ImpatientFiles::serve(Caller caller, Args args) {
-  return limited(below_.call(caller, std::move(args)), Change<Args>);
+  typename Args::Reply reply = co_await limited(below_.call(caller, args), Change<Args>);
+  if constexpr (OneOf<Args, WriteArgs>) {
+    if (reply.status == Status::timed_out) below_.note_lost_write(args.file, reply.status);
+  }
+  co_return reply;
 }
 
 #define TAILORFS_INSTANTIATE_IMPATIENT(Args) template Task<Args::Reply> ImpatientFiles::serve(Caller, Args);

@@ -1,7 +1,6 @@
 #pragma once
 
-#include "proxy-client/client_file_system.h"
-#include "proxy-client/link/link.h"
+#include "proxy-client/gate.h"
 
 namespace tailorfs {
 
@@ -9,7 +8,7 @@ namespace tailorfs {
 // Status::timed_out. Nothing below ever sees that status, so what has been taken stays, and is sent when it can be.
 class ImpatientFiles final : public FileSystemOf<ImpatientFiles, ClientFileSystem> {
  public:
-  ImpatientFiles(Link& link, ClientFileSystem& below, Duration limit) : link_(link), below_(below), limit_(limit) {}
+  ImpatientFiles(Link& link, Gate& below, Duration limit) : link_(link), below_(below), limit_(limit) {}
 
   // Whether, since this was last asked, a change has been cancelled that the server may have made all the same.
   bool take_doubt() { return std::exchange(has_doubt_, false); }
@@ -34,7 +33,7 @@ class ImpatientFiles final : public FileSystemOf<ImpatientFiles, ClientFileSyste
   Task<R> limited(Task<R> call, bool changes = false);
 
   Link& link_;
-  ClientFileSystem& below_;
+  Gate& below_;
   Duration limit_;
   bool has_doubt_ = false;
 };

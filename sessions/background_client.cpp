@@ -87,6 +87,7 @@ class Daemon {
     auto client = co_await RunningClient::start(loop_, settings_);
     if (!client) co_return client.error();
     client_ = std::move(*client);
+    client_->note_lost_writes();
     client_->control().add(kReleaseRequest, [this] { return release(); });
 
     Result<Launch> launch = Launch();

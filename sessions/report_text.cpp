@@ -157,6 +157,14 @@ Result<std::string> describe_report(const std::string& report) {
   }
 }
 
+bool is_connected_in(const std::string& report) {
+  try {
+    return Json::parse(report).at("link").at("connected").get<bool>();
+  } catch (const Json::exception&) {
+    return false;
+  }
+}
+
 std::optional<Unsent> backlog_in(const std::string& report) {
   try {
     const Json json = Json::parse(report);

@@ -17,5 +17,6 @@ struct Unsent {
 };
 // What a client's report says that it has yet to send, if anything.
 std::optional<Unsent> backlog_in(const std::string& report);
+bool is_connected_in(const std::string& report);
 
 }  // namespace tailorfs

@@ -11,6 +11,7 @@
 #include "sessions/conflict_folder.h"
 #include "sessions/deadline.h"
 #include "sessions/idle_cache.h"
+#include "sessions/lost_writes.h"
 #include "sessions/mounting.h"
 #include "sessions/reports.h"
 #include "sessions/small_file.h"
@@ -23,7 +24,6 @@ namespace {
 
 constexpr Duration kStopPatience = 5s;
 constexpr Duration kOfflinePatience = 3s;
-constexpr Duration kOutagePatience = 30s;
 // A FUSE mount ends at once when it is unmounted, unless another mount namespace holds a copy of it.
 constexpr Duration kUnmountPatience = 1s;
 
@@ -75,6 +75,9 @@ Task<Result<void>> RunningClient::open() {
     access_log_ = std::move(*opened);
     options.on_access = [this](const AccessRecord& record) { access_log_->add(record); };
   }
+  options.on_lost_write = [this](const std::string& path, Status why) {
+    if (notes_lost_writes_) note_lost_write(settings_.client.cache_dir, path, why);
+  };
   auto proxy = co_await ProxyClient::start(loop_, *disk_, *tls_, options);
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);
@@ -225,14 +228,7 @@ Task<Result<void>> RunningClient::flush_until(Instant deadline) {
 }
 
 Task<Result<void>> RunningClient::flush() {
-  const uint64_t told = dropped_writes_told_;
-  Result<void> flushed = co_await flush_until(Instant::max());
-  if (fuse_ && fuse_->dropped_writes().count > told) {
-    const auto& [count, latest] = fuse_->dropped_writes();
-    // After the unmount the client drains by itself too, and nobody hears that verdict.
-    if (!fuse_outcome_) dropped_writes_told_ = count;
-    flushed = flushed ? latest : Error{latest.code, latest.message + "; " + flushed.error().message};
-  }
+  const Result<void> flushed = co_await flush_until(Instant::max());
   if (!flushed) co_return with_whereabouts(flushed.error());
   co_return {};
 }

@@ -18,6 +18,8 @@ namespace tailorfs {
 
 // The control request that a client answers with the outcome of RunningClient::flush.
 constexpr const char* kFlushRequest = "flush";
+// For how long a flush waits for a server that is out of reach.
+constexpr Duration kOutagePatience = 30s;
 
 // The NFS port that a client with this cache last had.
 std::optional<uint16_t> last_nfs_port(const std::string& cache_dir);
@@ -43,10 +45,11 @@ class RunningClient {
   Result<void> mount_fuse(const std::string& mount_point, std::function<void()> on_unmounted);
   // For a front that runs elsewhere: `bytes` tells what it has taken from applications and not yet committed.
   void count_uncommitted(std::function<uint64_t()> bytes) { front_bytes_ = std::move(bytes); }
+  // For a mount. Other callers are told of each failure by the call that it belongs to.
+  void note_lost_writes() { notes_lost_writes_ = true; }
 
   // Waits until all that was written before is committed at the origin. Fails if the origin refuses some of it, if the
-  // server stays out of reach, while there are conflicts, or if the mount has dropped a write that no flush has told
-  // of.
+  // server stays out of reach, or while there are conflicts.
   Task<Result<void>> flush();
   // The same for use after unmounting. It never gives up on writes that are only in memory.
   Task<Result<void>> drain();
@@ -80,8 +83,8 @@ class RunningClient {
   std::unique_ptr<Listener> nfs_listener_;
   std::unique_ptr<FuseFront> fuse_;
   std::optional<Result<void>> fuse_outcome_;
-  uint64_t dropped_writes_told_ = 0;
   Condition fuse_ended_;
+  bool notes_lost_writes_ = false;
   std::function<uint64_t()> front_bytes_ = [] { return 0; };
   std::unique_ptr<ControlServer> control_;
   std::unique_ptr<MetricsEndpoint> metrics_;

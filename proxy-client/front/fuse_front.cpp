@@ -116,8 +116,15 @@ class Mount final : public FuseFront {
   }
 
   uint64_t uncommitted_bytes() const override { return operations_.uncommitted_bytes(); }
-  Task<void> committed() override { return operations_.open_files().all_committed(); }
-  const DroppedWrites& dropped_writes() const override { return operations_.dropped_writes(); }
+  Task<void> committed() override {
+    // The kernel writes back what was stored in a mapping before it drops those pages.
+    for (const NodeId node : operations_.inodes().all()) {
+      const Inode* inode = operations_.inodes().find(node);
+      if (inode != nullptr && operations_.open_files().is_writing(inode->file))
+        co_await operations_.invalidator().drop_pages(node);
+    }
+    co_await operations_.open_files().all_committed();
+  }
 
  private:
   // Until the file system is unmounted.

@@ -15,12 +15,6 @@ struct FuseOptions {
   bool read_only = false;
 };
 
-// Writes that failed after they had been answered. A program hears of that at its close, where a shell does not listen.
-struct DroppedWrites {
-  uint64_t count = 0;
-  Error latest;
-};
-
 // A FUSE mount of the cache. Destroying it unmounts.
 class FuseFront {
  public:
@@ -33,9 +27,8 @@ class FuseFront {
   virtual Task<Result<void>> serve() = 0;
   // Written by applications, and not yet committed.
   virtual uint64_t uncommitted_bytes() const = 0;
-  // Waits until those that were written before the call are, or have been dropped.
+  // Waits until those that were written before the call are.
   virtual Task<void> committed() = 0;
-  virtual const DroppedWrites& dropped_writes() const = 0;
 };
 
 }  // namespace tailorfs

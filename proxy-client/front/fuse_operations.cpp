@@ -15,7 +15,7 @@ FuseOperations::FuseOperations(EventLoop& loop, ClientFileSystem& files, bool sh
     : runtime_(loop),
       files_(files),
       shared_(shared),
-      open_files_(loop, files, std::bind_front(&FuseOperations::on_change, this)),
+      open_files_(loop, files, [this](const Handle& file, const Wcc& change) { on_change(file, change); }),
       invalidator_(loop, files, inodes_, open_files_) {}
 
 FuseOperations::Presented FuseOperations::present(const FuseRequest& request, const FuseNode& node,
@@ -44,15 +44,8 @@ bool FuseOperations::has_old_pages(const Inode& inode) const {
   return open_files_.is_open(inode.file) && inode.copies.empty() && !inode.pages.is(inode.newest.version);
 }
 
-void FuseOperations::on_change(const Handle& file, Status status, const Wcc& change) {
+void FuseOperations::on_change(const Handle& file, const Wcc& change) {
   Inode* inode = inodes_.find(file);
-  if (status != Status::ok) {
-    const bool has_name = inode != nullptr && !inode->names.empty();
-    const std::string name = has_name ? "'" + inode->names.front().name + "'" : "a file";
-    ++dropped_.count;
-    dropped_.latest =
-        system_error("a write to " + name + " failed after it had returned, and its data is lost", to_errno(status));
-  }
   if (inode == nullptr) return;
   inode->pages.follow(change);
   if (change.after) inode->learn(*change.after);
@@ -117,7 +110,7 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttr
 
 Task<SetattrReply> FuseOperations::change_attributes(Caller caller, SetattrArgs args) {
   SetattrReply reply = co_await open_files_.setattr(caller, args);
-  if (reply.ok()) on_change(args.file, reply.status, reply.wcc);
+  if (reply.ok()) on_change(args.file, reply.wcc);
   co_return reply;
 }
 

@@ -3,7 +3,6 @@
 #include <string>
 
 #include "proxy-client/client_file_system.h"
-#include "proxy-client/front/fuse_front.h"
 #include "proxy-client/front/fuse_inodes.h"
 #include "proxy-client/front/fuse_invalidator.h"
 #include "proxy-client/front/fuse_request.h"
@@ -30,7 +29,6 @@ class FuseOperations {
   InodeTable& inodes() { return inodes_; }
   OpenFiles& open_files() { return open_files_; }
   uint64_t uncommitted_bytes() const { return open_files_.uncommitted_bytes(); }
-  const DroppedWrites& dropped_writes() const { return dropped_; }
   void set_mount_id(std::optional<uint64_t> id) { mount_id_ = id; }
   // The thread has been told ESTALE, so its next lookups must not trust the cache.
   void expect_second_walk(pid_t thread);
@@ -76,7 +74,7 @@ class FuseOperations {
   // Attributes as the kernel is about to get them.
   Presented present(const FuseRequest& request, const FuseNode& node, Attributes attributes);
   bool has_old_pages(const Inode& inode) const;
-  void on_change(const Handle& file, Status status, const Wcc& change);
+  void on_change(const Handle& file, const Wcc& change);
   void note_used(NodeId node, const OpenFile& open);
   bool has_other_descriptors(const FuseRequest& request, const OpenFile& open) const;
   Task<SetattrReply> change_attributes(Caller caller, SetattrArgs args);
@@ -103,7 +101,6 @@ class FuseOperations {
   InodeTable inodes_;
   std::unordered_map<const OpenFile*, pid_t> openers_;  // Of writable copies.
   Expiring<pid_t, SecondWalk> second_walks_{runtime_, kWalkPause, 4096};
-  DroppedWrites dropped_;
   OpenFiles open_files_;
   FuseInvalidator invalidator_;
 };

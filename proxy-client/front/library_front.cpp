@@ -24,10 +24,7 @@ void fill_dirent(const DirectoryEntry& entry, dirent& into) {
 }  // namespace
 
 LibraryFront::LibraryFront(Runtime& runtime, ClientFileSystem& files, const Credential& user, mode_t umask)
-    : files_(files),
-      caller_{user},
-      umask_(umask),
-      open_files_(runtime, files, [](const Handle&, Status, const Wcc&) {}) {}
+    : files_(files), caller_{user}, umask_(umask), open_files_(runtime, files, [](const Handle&, const Wcc&) {}) {}
 
 LibraryFront::Held LibraryFront::find(int fd) const {
   return fd >= 0 && fd < std::ssize(descriptors_) ? descriptors_[fd] : nullptr;

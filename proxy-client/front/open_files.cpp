@@ -177,7 +177,7 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
   if (open.is_stopped()) co_return report(open);
   const SetattrArgs args = resizing(open.file, size);
   const SetattrReply reply = co_await setattr(open.opener, args);
-  if (reply.ok()) observer_(args.file, reply.status, reply.wcc);
+  if (reply.ok()) observer_(args.file, reply.wcc);
   co_return to_errno(reply.status);
 }
 
@@ -227,8 +227,8 @@ bool OpenFiles::is_only_writer(const OpenFile& open) const {
 }
 
 void OpenFiles::on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc) {
-  observer_(handle, status, status == Status::ok ? wcc : Wcc());
-  if (status == Status::ok) return;
+  if (status == Status::ok) return observer_(handle, wcc);
+  observer_(handle, Wcc());
   bool news = file.opens.empty();
   for (OpenFile& open : file.opens) {
     if (open.failure != Status::ok) continue;
@@ -311,10 +311,10 @@ size_t OpenFiles::writers_of(const Handle& file) const {
   return state ? std::ranges::count_if(state->opens, writes_copy) : 0;
 }
 
-bool OpenFiles::is_writing(const Handle& file, uint32_t uid) const {
+bool OpenFiles::is_writing(const Handle& file, std::optional<uint32_t> uid) const {
   const auto state = find(file);
   return state && std::ranges::any_of(state->opens, [&](const OpenFile& open) {
-           return open.writable && open.opener.credential.uid == uid;
+           return open.writable && (!uid || open.opener.credential.uid == *uid);
          });
 }
 

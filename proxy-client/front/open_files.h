@@ -37,7 +37,7 @@ struct OpenFile {
 class OpenFiles {
  public:
   // Hears what each delayed write did to a file. After a failure, the Wcc is empty.
-  using Observer = std::function<void(const Handle&, Status, const Wcc&)>;
+  using Observer = std::function<void(const Handle&, const Wcc&)>;
 
   OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer);
 
@@ -87,7 +87,7 @@ class OpenFiles {
   // Corrects attributes for delayed writes and a hidden name. False if they are about to change by themselves.
   bool overlay(const Handle& file, Attributes& attributes) const;
   bool is_open(const Handle& file) const { return open_.contains(file); }
-  bool is_writing(const Handle& file, uint32_t uid) const;
+  bool is_writing(const Handle& file, std::optional<uint32_t> uid = {}) const;
   size_t writers_of(const Handle& file) const;  // Only those that have a copy.
   uint64_t uncommitted_bytes() const { return budget_.bytes; }
 

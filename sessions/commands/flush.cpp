@@ -2,6 +2,7 @@
 #include <fmt/core.h>
 
 #include <cerrno>
+#include <future>
 
 #include "common/log.h"
 #include "sessions/client_finder.h"
@@ -10,12 +11,36 @@
 #include "sessions/deadline.h"
 #include "sessions/idle_cache.h"
 #include "sessions/key_file.h"
+#include "sessions/lost_writes.h"
 #include "sessions/progress.h"
+#include "sessions/report_text.h"
+#include "sessions/reports.h"
 #include "sessions/running_client.h"
 #include "sessions/startup.h"
 
 namespace tailorfs::commands {
 namespace {
+
+// Even to open a hard mount waits for the server, so a thread does it, and is left behind in an outage.
+Result<void> sync_mount(const std::string& point, const std::string& cache_dir) {
+  std::packaged_task<Result<void>()> sync([point]() -> Result<void> {
+    const UniqueFd root(open(point.c_str(), O_RDONLY | O_CLOEXEC));
+    if (!root || syncfs(root.get()) != 0) return system_error("cannot sync " + point);
+    return {};
+  });
+  std::future<Result<void>> synced = sync.get_future();
+  std::thread(std::move(sync)).detach();
+  using Clock = std::chrono::steady_clock;
+  for (auto last_connected = Clock::now(); synced.wait_for(200ms) != std::future_status::ready;) {
+    const Result<std::string> report = ask_proxy(cache_dir, kStatusRequest);
+    if (report && is_connected_in(*report)) last_connected = Clock::now();
+    if (Clock::now() - last_connected < kOutagePatience) continue;
+    return Error{EHOSTUNREACH, fmt::format("cannot sync {}: the server is out of reach; keep the mount and {}, and "
+                                           "flush again when it is back",
+                                           point, cache_dir)};
+  }
+  return synced.get();
+}
 
 // The kernel's NFS client holds back the writes to files that are still open.
 Result<void> sync_kernel(const std::string& cache_dir) {
@@ -24,17 +49,18 @@ Result<void> sync_kernel(const std::string& cache_dir) {
   for (const Mount& mount : mounts.all()) {
     if (!mount.nfs_address()) continue;
     if (const Result<std::string> client = find_client(mount); !client || *client != cache_dir) continue;
-    const UniqueFd root(open(mount.point.c_str(), O_RDONLY | O_CLOEXEC));
-    if (!root || syncfs(root.get()) != 0) return system_error("cannot sync " + mount.point);
+    if (auto synced = sync_mount(mount.point, cache_dir); !synced) return synced;
   }
   return {};
 }
 
 Result<void> flush_running(ControlConnection& client, const std::string& cache_dir) {
-  if (auto synced = sync_kernel(cache_dir); !synced) return synced;
+  Result<void> synced = sync_kernel(cache_dir);
+  if (!synced && synced.error().code == EHOSTUNREACH) return synced;
+  // The client knows more of a failure than the kernel does.
   const Result<std::string> flushed = ask_to_drain(client, cache_dir, kFlushRequest);
   if (!flushed) return flushed.error();
-  return {};
+  return synced;
 }
 
 Task<Result<void>> connect_and_flush(EventLoop& loop, RunningClient& client, Address server) {
@@ -86,14 +112,15 @@ Result<void> flush(const SessionSource& source) {
   if (!target->settings) {
     const Result<std::string> cache_dir = target->cache_dir();
     Result<ControlConnection> client = cache_dir ? ControlConnection::open(*cache_dir) : cache_dir.error();
-    return client ? flush_running(*client, *cache_dir) : client.error();
+    return client ? with_lost_writes(flush_running(*client, *cache_dir), *cache_dir) : client.error();
   }
   // A job that was killed has told nobody which cache it had.
   Result<void> outcome;
   for (const std::string& cache_dir : used_cache_dirs(*target->settings)) {
     // A job may have died before its client began.
     if (cache_dir != target->settings->client.cache_dir && !check_cache_exists(cache_dir)) continue;
-    const Result<void> flushed = flush_one_cache(with_cache_dir(*target->settings, cache_dir));
+    const Result<void> flushed =
+        with_lost_writes(flush_one_cache(with_cache_dir(*target->settings, cache_dir)), cache_dir);
     if (flushed) continue;
     if (!outcome) log::error("{}", outcome.error().message);
     outcome = flushed;

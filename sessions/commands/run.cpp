@@ -12,6 +12,7 @@
 #include "sessions/deadline.h"
 #include "sessions/idle_cache.h"
 #include "sessions/job.h"
+#include "sessions/lost_writes.h"
 #include "sessions/mounting.h"
 #include "sessions/paths.h"
 #include "sessions/process.h"
@@ -185,7 +186,7 @@ Result<void> mount_run_and_drain(const Settings& settings, const std::string& po
   const Interruptible waiting(
       fmt::format("tailorfs: interrupted; the client goes on sending from {}, and `tailorfs flush {}` waits for it\n",
                   one_line(job->settings.client.cache_dir), one_line(job->settings.arguments)));
-  if (const Result<void> drained = drain_and_unmount(*job); !drained)
+  if (const auto drained = with_lost_writes(drain_and_unmount(*job), job->settings.client.cache_dir); !drained)
     return Error{EIO, "the job has ended, but its writes may not all be at the origin: " + drained.error().message};
   return ran ? Result<void>() : ran.error();
 }

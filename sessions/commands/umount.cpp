@@ -8,6 +8,7 @@
 #include "sessions/conflict_folder.h"
 #include "sessions/control.h"
 #include "sessions/idle_cache.h"
+#include "sessions/lost_writes.h"
 #include "sessions/mounting.h"
 #include "sessions/progress.h"
 #include "sessions/running_client.h"
@@ -20,17 +21,23 @@ Error unmounted_but(const Mount& mount, const std::string& trouble) {
   return {EIO, fmt::format("{} is unmounted, but not everything is at the origin: {}", mount.point, trouble)};
 }
 
+Result<void> ask_for_verdict(ControlConnection& client, const std::string& cache_dir, const char* request) {
+  const Result<std::string> answer = ask_to_drain(client, cache_dir, request);
+  if (!answer && answer.error().code == ENOSYS) return answer.error();
+  return with_lost_writes(answer ? Result<void>() : answer.error(), cache_dir);
+}
+
 // For a client that runs on.
 Result<void> flush_only(Result<ControlConnection> client, const Mount& mount, const std::string& cache_dir,
                         std::string_view remark) {
-  const Result<std::string> flushed = client ? ask_to_drain(*client, cache_dir, kFlushRequest) : client.error();
+  const Result<void> flushed = client ? ask_for_verdict(*client, cache_dir, kFlushRequest) : client.error();
   if (!flushed) return unmounted_but(mount, flushed.error().message);
   fmt::print("Unmounted {}. {}.\n", one_line(mount.point), one_line(remark));
   return {};
 }
 
 Result<void> release(ControlConnection& client, const Mount& mount, const std::string& cache_dir) {
-  const Result<std::string> drained = ask_to_drain(client, cache_dir, kReleaseRequest);
+  const Result<void> drained = ask_for_verdict(client, cache_dir, kReleaseRequest);
   if (!drained && drained.error().code == ENOSYS)
     return flush_only(ControlConnection::open(cache_dir), mount, cache_dir,
                       "Its client runs on, since `tailorfs client` started it");
@@ -55,7 +62,8 @@ Result<void> report_dead_client(const Mount& mount, const std::optional<std::str
   if (cache_dir) {
     if (Result<ControlConnection> later = ControlConnection::open(*cache_dir))
       return flush_only(std::move(later), mount, *cache_dir, "A later client had taken its cache, and has flushed it");
-    if (const Result<void> sent = check_all_sent(*cache_dir); !sent) return unmounted_but(mount, sent.error().message);
+    if (const Result<void> sent = with_lost_writes(check_all_sent(*cache_dir), *cache_dir); !sent)
+      return unmounted_but(mount, sent.error().message);
   }
   fmt::print("Unmounted {}. Its client was not running; `tailorfs flush FILE` sends any writes that it had delayed.\n",
              one_line(mount.point));

@@ -1,5 +1,6 @@
 // Flush, umount and run succeed only when nothing that a program wrote is missing at the origin.
 #include <fcntl.h>
+#include <sys/mman.h>
 
 #include <filesystem>
 
@@ -32,7 +33,7 @@ TEST_CASE_METHOD(FullOrigin, "the next flush names a file whose write the origin
 
   const Outcome flushed = flush_at(mount.path());
   CHECK(flushed.status == 1);
-  CHECK(holds(flushed.errors, "'log'"));
+  CHECK(holds(flushed.errors, "/log"));
   CHECK(holds(flushed.errors, "space"));
   CHECK(flush_at(mount.path()).status == 0);
   log = UniqueFd();
@@ -51,6 +52,34 @@ TEST_CASE_METHOD(FullOrigin, "umount and run fail after a refused write whose cl
   const Outcome ran = run(job);
   CHECK(ran.status == 1);
   CHECK(holds(ran.errors, "space"));
+}
+
+TEST_CASE_METHOD(FullOrigin, "the news of a refused write outlives the client") {
+  Mount& mount = session.add_mount();
+  shell(mount.path(), "echo lost >log");
+  crash(mount);
+  const bool unmounts = GENERATE(false, true);
+  CHECK(holds(unmounts ? mount.unmount().errors : flush(mount), "/log"));
+  CHECK(flush(mount) == "");
+}
+
+TEST_CASE("flush sends what a program has stored in a shared mapping") {
+  Session session(delaying());
+  write_file(session.at_origin("file"), "old");
+  const Mount& mount = session.add_mount();
+  // It starts early, since a new process would inherit the mapping, and write it back as it lets go.
+  const std::string go = session.new_folder("sign") + "/go";
+  const std::string script = "until [ -e $0 ]; do sleep 0.01; done; exec tailorfs flush $1";
+  Process flushing("flush.log", {"sh", "-c", script, go, mount.path()});
+  const UniqueFd file(open((mount / "file").c_str(), O_RDWR | O_CLOEXEC));
+  void* mapping = mmap(nullptr, 3, PROT_WRITE, MAP_SHARED, file.get(), 0);
+  REQUIRE(mapping != MAP_FAILED);
+  std::ranges::copy(std::string_view("new"), static_cast<char*>(mapping));
+
+  write_file(go, "");
+  CHECK(flushing.wait() == 0);
+  CHECK(read_file(session.at_origin("file")) == "new");
+  munmap(mapping, 3);
 }
 
 TEST_CASE("after a conflict, a new open writes the origin's version, and an older one can no longer change it") {

@@ -21,7 +21,7 @@ struct Unmapped {
 
   World world{session(Model::whole_file)};
   User user{world, 0};
-  OpenFiles files{world.runtime(), world.client(0).proxy().files(), [](const Handle&, Status, const Wcc&) {}};
+  OpenFiles files{world.runtime(), world.client(0).proxy().files(), [](const Handle&, const Wcc&) {}};
   const Caller caller{kOwner};
   const std::string content = pattern(MiB);
   Handle file;

@@ -26,7 +26,7 @@ struct OpenedFile {
   TempDir folder;
   EventLoop loop;
   ThinCache cache{loop, folder.path()};
-  OpenFiles files{loop, cache, [](const Handle&, Status, const Wcc&) {}};
+  OpenFiles files{loop, cache, [](const Handle&, const Wcc&) {}};
   Caller caller{own_credential()};
   Handle root = loop.run(cache.root());
   Handle file;
