@@ -72,19 +72,22 @@ void Leases::leave(ClientId id) {
 }
 
 Task<link::GetinvReply> Leases::heartbeat(ClientId id, Timestamp applied) {
-  for (bool durable = false;;) {
+  for (bool refused = false;;) {
     Client* client = find(id);
     if (client == nullptr) break;
     client->lease_end = context_.runtime.now() + lease_;
-    if (client->listed && (durable || !client->lapsed)) {
+    if (client->listed && context_.store.is_saved(client_key(id))) {
       client->lapsed = false;
       co_return client->revoked.poll(applied, context_.clock.tick());
     }
-    client->listed = true;
-    context_.store.put(client_key(id), pack(lease_.count()));
     changed_.notify_all();
-    durable = static_cast<bool>(co_await context_.store.sync());
-    if (!durable) break;
+    if (refused) {
+      client->lapsed = true;  // It may have come back before `lapse_forever` could say so.
+      break;
+    }
+    if (!std::exchange(client->listed, true)) context_.store.put(client_key(id), pack(lease_.count()));
+    const Result<void> synced = co_await context_.store.sync();
+    refused = !synced;
   }
   // It gets no lease, and so no grants.
   co_return link::GetinvReply{.force_invalidate = true};
