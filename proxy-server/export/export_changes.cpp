@@ -146,7 +146,12 @@ Task<typename Args::Reply> Export::conclude(Caller caller, Args args, Intents::O
     if (touched.loses_last_name) {
       wcc = co_await inspector_.look_after_removal(caller, file, scene->before[file]);
     } else {
-      wcc = co_await inspector_.look_after(caller, file, scene->before[file], Versions::Change::attributes);
+      // A directory's content includes "..".
+      const Inspector::Sight& before = scene->before[file];
+      const bool has_new_parent =
+          changes.size() > 1 && before.attributes && before.attributes->type == FileType::directory;
+      wcc = co_await inspector_.look_after(caller, file, before,
+                                           has_new_parent ? Versions::Change::content : Versions::Change::attributes);
     }
     reply.side_effects.push_back({file, wcc.value_or(Wcc()).after, !wcc});
     if (!wcc) replays_.forget(file);

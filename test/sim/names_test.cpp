@@ -51,6 +51,24 @@ TEST_CASE_METHOD(Holding, "a new file keeps its handle, id, times and cookie for
   CHECK((identity(other) == shown));
 }
 
+TEST_CASE("a folder that has moved lists its new parent as dot-dot, for everybody") {
+  WorldOptions options = session(any_model());
+  if (options.server.terms.model == Model::delegation && GENERATE(false, true)) options = delaying_names();
+  Holding test(options);
+  const Handle folder = test.make_folder("work/folder");
+  const auto listed_parent = [&](User& user) {
+    user.stat(folder);
+    const ReaddirReply page = user.call(ReaddirArgs{.directory = folder, .plus = true});
+    return std::ranges::find(page.entries, "..", &DirectoryEntry::name)->file_id;
+  };
+  for (User* user : {&test.other, &test.maker}) REQUIRE(listed_parent(*user) == user->stat(test.work).file_id);
+  test.maker.rename("work/folder", "work/first/folder");
+  REQUIRE(test.flush());
+  wait_out_promise(test.world);
+  for (User* user : {&test.other, &test.maker})
+    CHECK(listed_parent(*user) == user->stat(user->open("work/first")).file_id);
+}
+
 TEST_CASE_METHOD(Holding, "a new file's mode, owner and times travel with its create") {
   const Handle file = *maker.call(CreateArgs{work, "file", FileType::regular, {.mode = 0600}}).file;
   maker.set(file, {.mtime = {NewTime::How::given, WallTime(5s)}});
