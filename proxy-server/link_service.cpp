@@ -50,7 +50,7 @@ template <class Args>
 Consistency::Conclusion conclusion_of(const Args& args, typename Args::Reply& reply) {
   Consistency::Conclusion conclusion;
   for_each_attributes(args, reply, [&](const Handle& file, Attributes& attributes) {
-    bool bound = touch_of(args).has_value();
+    bool bound = touch_of(args).has_value() || OneOf<typename Args::Reply, link::DataReply>;
     // The client keeps names under the version of their directory, and takes a new directory to be empty.
     if (attributes.type == FileType::directory && !OneOf<Args, GetattrArgs>) {
       for_each_handle(args, [&](const Handle& named) { bound = bound || named == file || OneOf<Args, CreateArgs>; });

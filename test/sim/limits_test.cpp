@@ -222,5 +222,19 @@ TEST_CASE("the link's own calls change nothing at the ends of the range of offse
   CHECK(User(world, 0).read("file") == "content");
 }
 
+TEST_CASE("a snapshot keeps the attributes of its content when the file changes, under every model") {
+  World world(session(any_model(), 1));
+  put_old(world, "file", "old");
+  RawClient client(world, kServerPort);
+  const Handle file = client.call(LookupArgs{client.root, "file"}).file;
+  const link::SnapshotArgs snapshot{file, link::StagingId{1}, 0, 100};
+  const Version taken = client.call(snapshot).attributes.value().version;
+  User(world, 0).write(file, 0, "longer");
+  const link::DataReply later = client.call(snapshot);
+  CHECK(later.data.view() == "old");
+  CHECK(later.attributes.value().size == 3);
+  CHECK(later.attributes.value().version == taken);
+}
+
 }  // namespace
 }  // namespace tailorfs::sim
