@@ -162,7 +162,7 @@ WriteReply LocalCall::run(const WriteArgs& args, const LocalFile& file) {
 
   Result<void> synced;
   if (args.stability != Stability::unstable) {
-    synced = tree_.check_io(args.stability == Stability::file_sync ? fsync(fd->get()) : fdatasync(fd->get()));
+    synced = tree_.sync_with(args.stability == Stability::file_sync ? fsync : fdatasync, file.key, *fd);
   } else if (reply.count >= kEarlyWriteOut) {
     // This only starts the I/O. A failure is kept for the next fsync.
     sync_file_range(fd->get(), offset, reply.count, SYNC_FILE_RANGE_WRITE);

@@ -115,7 +115,7 @@ Result<void> LocalCall::initialize(const CreateArgs& args, const LocalFile& file
   changes.mode = mode_for(args) | (file.is(FileType::directory) ? file.attributes.mode & S_ISGID : 0);
   if (changes.mode == file.attributes.mode) changes.mode.reset();
   if (Result<void> changed = change(file, changes); !changed) return changed;
-  if (file.is(FileType::regular)) return tree_.check_io(fsync(file.fd.get()));
+  if (file.is(FileType::regular)) return tree_.sync_with(fsync, file.key, file.fd);
   // A special file cannot be opened. It becomes durable with its directory.
   return file.is(FileType::directory) ? sync(file) : Result<void>();
 }

@@ -222,7 +222,7 @@ Result<void> LocalTree::sync(const LocalFile& file) {
   if (file.is(FileType::regular) || file.is(FileType::directory)) {
     Result<UniqueFd> fd = file.open(O_RDONLY);
     if (!fd && file.is(FileType::regular)) fd = file.open(O_WRONLY);
-    if (fd) return check_io(fsync(fd->get()));
+    if (fd) return sync_with(fsync, file.key, *fd);
   }
   // What cannot be opened is synced with its whole file system.
   if (file.key.inode.volume != 0) {
@@ -231,7 +231,12 @@ Result<void> LocalTree::sync(const LocalFile& file) {
   }
   // On ext4, syncing any directory commits the journal, which is enough for a file without data.
   const bool journal_will_do = root_volume_.type == EXT4_SUPER_MAGIC && !file.is(FileType::regular);
-  return check_io(journal_will_do ? fsync(root_.get()) : syncfs(root_.get()));
+  return sync_with(journal_will_do ? fsync : syncfs, root_key_, root_);
+}
+
+Result<void> LocalTree::sync_with(int (*how)(int), const FileKey& file, const UniqueFd& fd) {
+  const std::lock_guard turn(sync_turns_[file.inode.number % sync_turns_.size()]);
+  return check_io(how(fd.get()));
 }
 
 Result<void> LocalTree::check_io(int64_t returned) {

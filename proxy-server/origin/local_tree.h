@@ -2,10 +2,12 @@
 
 #include <dirent.h>
 
+#include <array>
 #include <atomic>
 #include <cerrno>
 #include <functional>
 #include <memory>
+#include <mutex>
 #include <shared_mutex>
 #include <string>
 
@@ -87,6 +89,9 @@ class LocalTree {
 
   // Makes a file's data and attributes, or a directory's names, durable.
   Result<void> sync(const LocalFile& file);
+  // Calls `how`, such as fsync, on a descriptor of `file`. The kernel hides a write error from descriptors that are
+  // opened after one sync has reported it. So a file's syncs take turns, and such an error is in the verifier by then.
+  Result<void> sync_with(int (*how)(int), const FileKey& file, const UniqueFd& fd);
   Verifier verifier() const { return Verifier{verifier_.load()}; }
   // Takes what a write or a sync returned. After a failure, unstable data may be lost, so the verifier changes.
   Result<void> check_io(int64_t returned);
@@ -106,6 +111,7 @@ class LocalTree {
   Volume root_volume_;
   bool has_openat2_ = false;
   std::shared_mutex modes_;
+  std::array<std::mutex, 1024> sync_turns_;  // By inode number.
   std::atomic<uint64_t> verifier_;
 };
 

@@ -1,16 +1,33 @@
 #include "proxy-server/origin/directory_origin.h"
 
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
+#include <atomic>
 #include <filesystem>
 #include <fstream>
 #include <set>
+#include <thread>
 
 #include "common/event_loop.h"
 #include "common/local_disk.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
+
+namespace {
+
+std::atomic<bool> next_fsync_fails = false;
+
+}  // namespace
+
+// Takes the place of the C library's. As on Linux, one call gets the error, and its thread may be slow to act on it.
+extern "C" int fsync(int fd) {
+  if (!next_fsync_fails.exchange(false)) return static_cast<int>(syscall(SYS_fsync, fd));
+  std::this_thread::sleep_for(std::chrono::milliseconds(300));
+  errno = EIO;
+  return -1;
+}
 
 namespace tailorfs::test {
 namespace {
@@ -96,6 +113,26 @@ TEST_CASE("The directory origin's verifier lasts exactly as long as it runs") {
   tree.restart();
   const CommitReply later = tree.call(CommitArgs{file});
   CHECK((later.ok() && later.verifier != written));
+}
+
+TEST_CASE("A local COMMIT does not vouch for data whose error another call has just taken") {
+  Export tree;
+  const Handle file = tree.make(tree.root, "file", FileType::regular);
+  const Verifier written = tree.call(WriteArgs{file, 0, Stability::unstable, Bytes("x")}).verifier;
+  CommitReply commit;
+  WriteReply write;
+  Scope first;
+  next_fsync_fails = true;
+  if (GENERATE(false, true)) {
+    first.spawn(assign(&commit, tree.origin->call({tree.caller}, CommitArgs{file})));
+  } else {
+    first.spawn(assign(&write, tree.origin->call({tree.caller}, WriteArgs{file, 1, Stability::file_sync, Bytes("y")})));
+  }
+  while (next_fsync_fails) tree.loop.run(tree.loop.sleep(1ms));
+  const CommitReply second = tree.call(CommitArgs{file});
+  tree.loop.run(first.join());
+  CHECK(commit.ok() != write.ok());
+  CHECK((second.ok() && second.verifier != written));
 }
 
 TEST_CASE("A local handle is short, and outlives renames, restarts and the loss of its table") {
