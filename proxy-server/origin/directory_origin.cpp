@@ -8,6 +8,7 @@ namespace {
 
 constexpr uint32_t kSmallRead = 64 * KiB;
 constexpr Duration kDescriptorPause = 50ms;
+constexpr Duration kEndOfShortage = 1s;  // In which no call has lacked descriptors.
 
 template <class Args>
 struct CallOf final : PendingCall {
@@ -90,7 +91,8 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public Chang
       Status status = outcome.status;
       if (outcome.misplaced) status = co_await finder_.recover(*outcome.misplaced);
       if (status == Status::jukebox) {
-        shortage_.report("this server is out of file descriptors; calls wait");
+        if (runtime_.now() >= shortage_ends_) log::warning("this server is out of file descriptors; calls wait");
+        shortage_ends_ = runtime_.now() + kEndOfShortage;
         if (effort == Effort::glance) effort = Effort::work;  // Alone, it needs the fewest.
         co_await runtime_.sleep(kDescriptorPause);
       } else if (!outcome.misplaced || status != Status::ok) {
@@ -104,7 +106,7 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public Chang
   FileFinder finder_;
   TreeWatcher watcher_;
   CallRunner runner_;
-  log::Trouble shortage_;
+  Instant shortage_ends_;
 };
 
 Result<std::unique_ptr<Store>> open_places(Runtime& runtime, Disk& state) {

@@ -1,5 +1,6 @@
 #include "proxy-server/origin/directory_origin.h"
 
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -12,6 +13,7 @@
 
 #include "common/event_loop.h"
 #include "common/local_disk.h"
+#include "common/log_sink.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 
@@ -133,6 +135,27 @@ TEST_CASE("A local COMMIT does not vouch for data whose error another call has j
   tree.loop.run(first.join());
   CHECK(commit.ok() != write.ok());
   CHECK((second.ok() && second.verifier != written));
+}
+
+TEST_CASE("The directory origin warns once of each shortage of descriptors", "[unsanitized]") {
+  Export tree;
+  static std::atomic<int> warnings;
+  warnings = 0;
+  log::divert([](log::Level /*level*/, std::string_view message) {
+    if (message.find("out of file descriptors") != std::string_view::npos) ++warnings;
+  });
+  rlimit usual{};
+  getrlimit(RLIMIT_NOFILE, &usual);
+  const rlimit few{3, usual.rlim_max};
+  for (const Duration calm : {0ms, 1100ms}) {
+    tree.loop.run(tree.loop.sleep(calm));
+    setrlimit(RLIMIT_NOFILE, &few);
+    const auto relief = tree.loop.after(300ms, [&] { setrlimit(RLIMIT_NOFILE, &usual); });
+    CHECK(tree.call(GetattrArgs{tree.root}).ok());
+    setrlimit(RLIMIT_NOFILE, &usual);
+  }
+  log::divert(nullptr);
+  CHECK(warnings == 2);
 }
 
 TEST_CASE("A local handle is short, and outlives renames, restarts and the loss of its table") {
