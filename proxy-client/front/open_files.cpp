@@ -48,6 +48,7 @@ Task<OpenFile*> OpenFiles::open(Caller opener, Handle file, bool writable) {
   if (writable && files_.has_lost(file)) {
     // The conflict is no concern of this open's.
     stop_writers(file);
+    const auto guard = co_await refusable_.exclusive(file);
     if (const Errno late = co_await committed(file); late == 0) files_.forget_loss(file);
   }
   co_await outwait_removal(file);
@@ -272,6 +273,7 @@ Task<void> OpenFiles::all_committed() {
 }
 
 Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
+  const auto guard = co_await refusable_.shared(args.file);
   // A store that came later would clear these bits, as any write does.
   if (sets_id(args.changes.mode.value_or(0))) {
     const Status stored = co_await store_copies(args.file);

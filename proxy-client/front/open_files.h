@@ -117,7 +117,8 @@ class OpenFiles {
   bool needs_hiding(const Handle& file) const;
   bool is_hidden_name(const Handle& file, const Handle& directory, const std::string& name) const;
   HiddenName new_hidden_name(const Caller& caller, const Handle& directory);
-  Task<Status> replace_open_file(Caller caller, RenameArgs args, Handle victim);
+  Task<Status> move_name(Caller caller, RenameArgs args, Handle moved, Handle victim);
+  Task<Status> replace_open_file(Caller caller, RenameArgs args, Handle moved, Handle victim);
   Task<void> remove_hidden(HiddenName hidden);
   Task<bool> remove_if_unused(Handle file);
   Task<void> outwait_leaving(Handle directory);
@@ -131,6 +132,8 @@ class OpenFiles {
   std::unordered_map<Handle, HiddenName> hidden_;
   // Exclusive while a file loses a name or is retired, so that no open slips in between the decision and the deed.
   KeyedLocks<Handle> locks_;
+  // Shared by the changes that a conflict must refuse, other than writes. An open that ends the refusal outwaits them.
+  KeyedLocks<Handle> refusable_;
   Status untold_ = Status::ok;  // Of files that have been retired.
   Condition retired_;
   Scope retiring_;
