@@ -70,6 +70,39 @@ TEST_CASE("a flush leaves no hole where a program writes again before that part 
   CHECK(same(test.world.tree().content("file").value(), after));
 }
 
+TEST_CASE("a range that is written again during its flush outlasts a crash, a resize or a third write") {
+  enum class Mishap : uint8_t { origin, server, client, resize, write };
+  const Mishap mishap = GENERATE(Mishap::origin, Mishap::server, Mishap::client, Mishap::resize, Mishap::write);
+  const Duration pause = GENERATE(range(0, 1100, 50)) * 1ms;
+  CAPTURE(mishap, pause.count());
+  WorldOptions options = writing_back();
+  options.path.bits_per_second = 10'000'000;
+  Delayed test(options);
+  std::string expected = pattern(MiB);
+  test.writer.set(test.file, {.size = 0});
+  test.writer.write(test.file, 0, expected);
+  begin_flush(test);
+  const auto write = [&](uint64_t offset, std::string_view data) {
+    test.writer.write(test.file, offset, data);
+    expected.replace(offset, data.size(), data);
+  };
+  write(MiB / 2, "again");
+  test.world.run_for(pause);
+  if (mishap == Mishap::origin) {
+    test.world.origin().crash();
+    test.world.origin().start();
+  }
+  if (mishap == Mishap::server) test.world.server().crash_and_restart();
+  if (mishap == Mishap::client) test.client.crash_and_restart();
+  if (mishap == Mishap::write) write(MiB / 2 + 2, "third");
+  if (mishap == Mishap::resize) {
+    expected.resize(MiB / 2 + 2);
+    test.writer.set(test.file, {.size = expected.size()});
+  }
+  REQUIRE(test.flush());
+  CHECK(same(test.world.tree().content("file").value(), expected));
+}
+
 TEST_CASE("a flush that a full origin refuses does not take a round trip for each file") {
   Delayed test;
   for (int i = 0; i < 300; ++i) test.writer.create(std::to_string(i), "content");
