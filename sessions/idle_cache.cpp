@@ -3,6 +3,8 @@
 #include <fmt/format.h>
 #include <unistd.h>
 
+#include <cerrno>
+
 #include "common/event_loop.h"
 #include "common/hash.h"
 #include "common/local_disk.h"
@@ -79,7 +81,9 @@ Result<void> note_owner(Disk& disk, const std::string& text) {
 
 Result<void> check_cache_exists(const std::string& cache_dir) {
   for (const std::string_view part : {std::string_view(kOwnerNote), journal_format::kFolder, ConflictFile::kFolder}) {
-    if (access(fmt::format("{}/{}", cache_dir, part).c_str(), F_OK) == 0) return {};
+    const std::string path = fmt::format("{}/{}", cache_dir, part);
+    // A folder that cannot be searched may hold anything. Whoever opens it tells why.
+    if (access(path.c_str(), F_OK) == 0 || (errno != ENOENT && errno != ENOTDIR)) return {};
   }
   return Error{ENOENT, fmt::format("no client has run in {}, or it has been emptied; give the --set options that the "
                                    "client had, or name its mount",

@@ -134,5 +134,16 @@ TEST_CASE("flush and umount fail when the cache folder has been emptied under th
   CHECK(holds(unmounted.errors, "may be lost"));
 }
 
+TEST_CASE("flush does not take a job's cache that it may not look into for an empty one") {
+  Session session(delaying({}, {.consistency = "delegation", .user = kAlice}));
+  const std::string cache = session.add_client().invocation().settings.at("client.cache_dir");
+  const std::string& file = session.server().invocation().session_file;
+  shell("/", fmt::format("sed -i 's|# cache_dir: .*|cache_dir: {0}|' {1}; mkdir -m 755 {0}@2", cache, file));
+  const Command flushing = as_user(kAlice, {"tailorfs", "flush", file});
+  CHECK(run(flushing).status == 0);
+  std::filesystem::permissions(cache + "@2", std::filesystem::perms::owner_all);
+  CHECK(holds(run(flushing).errors, "belongs to another user"));
+}
+
 }  // namespace
 }  // namespace tailorfs::lab
