@@ -21,7 +21,7 @@ struct Losing : Delayed {
     return files.rename(caller, {writer.root(), "file", writer.root(), "whole"}, file, whole);
   }
 
-  OpenFiles files{world.runtime(), client.proxy().files(), [](const Handle&, Status, const Wcc&) {}};
+  OpenFiles files{world.runtime(), client.proxy().files(), [](const Handle&, const Wcc&) {}};
   const Caller caller{kOwner};
   Handle whole;
   OpenFile* older = nullptr;
