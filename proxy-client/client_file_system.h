@@ -44,6 +44,9 @@ class ClientFileSystem : public FileSystem {
   // Ends that refusal. A front that knows of opens calls it once those from before the conflict can send nothing more.
   virtual void forget_loss(const Handle& /*file*/) {}
 
+  // For data that a front has dropped, and whose writer may never hear of it. Failed WRITEs need no such call.
+  virtual void note_lost_write(const Handle& /*file*/, Status /*why*/) {}
+
   // Whether a front that knows of opens should read and write regular files through `open_copy`.
   virtual bool holds_whole_files() const { return false; }
   // Gives the version that the caller's lookup has just seen, or a later one. It checks no permission.

@@ -30,7 +30,6 @@ class Gate final : public FileSystemOf<Gate, ClientFileSystem> {
   // Waits until the session's terms are known.
   Task<Credential> identity_of(Credential caller);
   void report(ClientStatus& status) const;
-  void note_lost_write(const Handle& file, Status why);
 
   Task<Handle> root() override;
   Task<FileReply> getattr(Caller caller, Handle file, Use use) override;
@@ -39,6 +38,7 @@ class Gate final : public FileSystemOf<Gate, ClientFileSystem> {
   void attach(KernelCache* kernel) override { parts_.files.attach(kernel); }
   bool has_lost(const Handle& file) override { return parts_.files.has_lost(file); }
   void forget_loss(const Handle& file) override { parts_.files.forget_loss(file); }
+  void note_lost_write(const Handle& file, Status why) override;
   bool holds_whole_files() const override { return parts_.files.holds_whole_files(); }
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
 

@@ -1,6 +1,7 @@
 #pragma once
 
-#include "proxy-client/gate.h"
+#include "proxy-client/client_file_system.h"
+#include "proxy-client/link/link.h"
 
 namespace tailorfs {
 
@@ -8,7 +9,7 @@ namespace tailorfs {
 // Status::timed_out. Nothing below ever sees that status, so what has been taken stays, and is sent when it can be.
 class ImpatientFiles final : public FileSystemOf<ImpatientFiles, ClientFileSystem> {
  public:
-  ImpatientFiles(Link& link, Gate& below, Duration limit) : link_(link), below_(below), limit_(limit) {}
+  ImpatientFiles(Link& link, ClientFileSystem& below, Duration limit) : link_(link), below_(below), limit_(limit) {}
 
   // Whether, since this was last asked, a change has been cancelled that the server may have made all the same.
   bool take_doubt() { return std::exchange(has_doubt_, false); }
@@ -20,6 +21,7 @@ class ImpatientFiles final : public FileSystemOf<ImpatientFiles, ClientFileSyste
   void attach(KernelCache* kernel) override { below_.attach(kernel); }
   bool has_lost(const Handle& file) override { return below_.has_lost(file); }
   void forget_loss(const Handle& file) override { below_.forget_loss(file); }
+  void note_lost_write(const Handle& file, Status why) override { below_.note_lost_write(file, why); }
   bool holds_whole_files() const override { return below_.holds_whole_files(); }
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
   Task<bool> within_limit(Task<void> work) override;
@@ -33,7 +35,7 @@ class ImpatientFiles final : public FileSystemOf<ImpatientFiles, ClientFileSyste
   Task<R> limited(Task<R> call, bool changes = false);
 
   Link& link_;
-  Gate& below_;
+  ClientFileSystem& below_;
   Duration limit_;
   bool has_doubt_ = false;
 };

@@ -116,6 +116,7 @@ class Daemon {
 
   Task<Result<std::string>> release() {
     const Result<void> drained = co_await client_->drain();
+    if (options_.owner != 0) client_->note_lost_write_again();  // A job must hear of it itself.
     stop_.raise();
     if (!drained) co_return drained.error();
     co_return std::string();

@@ -75,9 +75,7 @@ Task<Result<void>> RunningClient::open() {
     access_log_ = std::move(*opened);
     options.on_access = [this](const AccessRecord& record) { access_log_->add(record); };
   }
-  options.on_lost_write = [this](const std::string& path, Status why) {
-    if (notes_lost_writes_) note_lost_write(settings_.client.cache_dir, path, why);
-  };
+  options.on_lost_write = std::bind_front(&RunningClient::on_lost_write, this);
   auto proxy = co_await ProxyClient::start(loop_, *disk_, *tls_, options);
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);
@@ -92,6 +90,16 @@ Task<Result<void>> RunningClient::open() {
   add_cache_jobs(*control_, loop_, *proxy_);
   if (settings_.client.write_back != WriteBack::none) serving_.spawn(warn_of_write_through());
   co_return {};
+}
+
+void RunningClient::on_lost_write(const std::string& path, Status why) {
+  if (!notes_lost_writes_) return;
+  if (!first_lost_write_) first_lost_write_.emplace(path, why);
+  note_lost_write(settings_.client.cache_dir, path, why);
+}
+
+void RunningClient::note_lost_write_again() {
+  if (first_lost_write_) on_lost_write(first_lost_write_->first, first_lost_write_->second);
 }
 
 Presence RunningClient::presence() const {
@@ -263,8 +271,10 @@ Task<Result<void>> RunningClient::stop() {
   }
   std::string message = fmt::format("stopped with {} not committed at the origin", format_size(dirty_bytes()));
   if (!flushed) message += ": " + flushed.error().message;
-  if (const uint64_t lost = front_bytes_(); lost > 0)
+  if (const uint64_t lost = front_bytes_(); lost > 0) {
     message += fmt::format("; {} that programs had neither synced nor closed may be lost", format_size(lost));
+    on_lost_write("the mount", Status::timed_out);
+  }
   co_return with_whereabouts({EIO, message});
 }
 

@@ -47,6 +47,8 @@ class RunningClient {
   void count_uncommitted(std::function<uint64_t()> bytes) { front_bytes_ = std::move(bytes); }
   // For a mount. Other callers are told of each failure by the call that it belongs to.
   void note_lost_writes() { notes_lost_writes_ = true; }
+  // Brings back the note of the first one, which a command may have taken.
+  void note_lost_write_again();
 
   // Waits until all that was written before is committed at the origin. Fails if the origin refuses some of it, if the
   // server stays out of reach, or while there are conflicts.
@@ -61,6 +63,7 @@ class RunningClient {
  private:
   RunningClient(EventLoop& loop, Settings settings);
   Task<Result<void>> open();
+  void on_lost_write(const std::string& path, Status why);
   std::string report() const;
   // Written by applications, and not yet committed at the origin.
   uint64_t dirty_bytes() const;
@@ -85,6 +88,7 @@ class RunningClient {
   std::optional<Result<void>> fuse_outcome_;
   Condition fuse_ended_;
   bool notes_lost_writes_ = false;
+  std::optional<std::pair<std::string, Status>> first_lost_write_;
   std::function<uint64_t()> front_bytes_ = [] { return 0; };
   std::unique_ptr<ControlServer> control_;
   std::unique_ptr<MetricsEndpoint> metrics_;

@@ -192,10 +192,10 @@ struct FuseDispatcher::Callbacks {
       start(raw, Kind::query, id, &Ops::read, open_of(info), offset, size);
     };
     ops.write = [](fuse_req_t raw, NodeId id, const char* data, size_t size, off_t offset, Info* info) {
-      const Kind kind = info->writepage != 0 ? Kind::page_out : Kind::change;
-      const bool appends = kind == Kind::change && (info->flags & O_APPEND) != 0;
-      start(raw, kind, id, &Ops::write, open_of(info), appends ? std::nullopt : std::optional(offset),
-            Bytes::copy_of({data, size}));
+      const Bytes bytes = Bytes::copy_of({data, size});
+      if (info->writepage != 0) return start(raw, Kind::page_out, id, &Ops::page_out, open_of(info), offset, bytes);
+      const bool appends = (info->flags & O_APPEND) != 0;
+      start(raw, Kind::change, id, &Ops::write, open_of(info), appends ? std::nullopt : std::optional(offset), bytes);
     };
     ops.flush = [](fuse_req_t raw, NodeId id, Info* info) {
       // Kernels before 5.16 flush on a reader's close too.

@@ -165,6 +165,13 @@ Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile*
   co_return 0;
 }
 
+// The program that stored into the mapping has no call under way that could fail.
+Task<Errno> FuseOperations::page_out(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data) {
+  const Errno error = co_await write(request, node, open, offset, std::move(data));
+  if (error != 0) files_.note_lost_write(node.file, error == ETIMEDOUT ? Status::timed_out : from_errno(error));
+  co_return error;
+}
+
 Task<Errno> FuseOperations::sync(FuseRequest& request, FuseNode /*node*/, OpenFile* open) {
   if (request.answered()) co_return EINTR;
   co_return co_await open_files_.sync(*open);

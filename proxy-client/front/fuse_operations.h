@@ -55,6 +55,7 @@ class FuseOperations {
   Task<Errno> statfs(FuseRequest& request, FuseNode node);
   Task<Errno> read(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, size_t size);
   Task<Errno> write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset, Bytes data);
+  Task<Errno> page_out(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data);
   Task<Errno> sync(FuseRequest& request, FuseNode node, OpenFile* open);
   Task<Errno> flush(FuseRequest& request, FuseNode node, OpenFile* open);
 

@@ -1,8 +1,9 @@
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <poll.h>
+#include <sys/wait.h>
 
 #include <cerrno>
-#include <future>
 
 #include "common/log.h"
 #include "sessions/client_finder.h"
@@ -12,6 +13,7 @@
 #include "sessions/idle_cache.h"
 #include "sessions/key_file.h"
 #include "sessions/lost_writes.h"
+#include "sessions/process.h"
 #include "sessions/progress.h"
 #include "sessions/report_text.h"
 #include "sessions/reports.h"
@@ -21,25 +23,40 @@
 namespace tailorfs::commands {
 namespace {
 
-// Even to open a hard mount waits for the server, so a thread does it, and is left behind in an outage.
+// On a hard mount this waits for the server, and not even SIGKILL ends that. So a child does it, and may be left
+// behind.
+[[noreturn]] void sync_and_tell(const std::string& point, int parent) {
+  const UniqueFd told = detach_process(open("/dev/null", O_WRONLY | O_CLOEXEC), parent);
+  UniqueFd root(open(point.c_str(), O_RDONLY | O_CLOEXEC));
+  const int code = root && syncfs(root.get()) == 0 ? 0 : errno;
+  root = UniqueFd();  // Or the mount would still be busy.
+  std::ignore = write(told.get(), &code, sizeof(code));
+  _exit(0);
+}
+
 Result<void> sync_mount(const std::string& point, const std::string& cache_dir) {
-  std::packaged_task<Result<void>()> sync([point]() -> Result<void> {
-    const UniqueFd root(open(point.c_str(), O_RDONLY | O_CLOEXEC));
-    if (!root || syncfs(root.get()) != 0) return system_error("cannot sync " + point);
-    return {};
-  });
-  std::future<Result<void>> synced = sync.get_future();
-  std::thread(std::move(sync)).detach();
+  Result<PipeEnds> pipe = PipeEnds::open();
+  if (!pipe) return pipe.error();
+  const pid_t child = fork();
+  if (child < 0) return system_error("cannot sync " + point);
+  if (child == 0) sync_and_tell(point, pipe->writer.get());
+  pipe->writer = UniqueFd();
+
   using Clock = std::chrono::steady_clock;
-  for (auto last_connected = Clock::now(); synced.wait_for(200ms) != std::future_status::ready;) {
+  pollfd answered{.fd = pipe->reader.get(), .events = POLLIN};
+  for (auto last_connected = Clock::now(); poll(&answered, 1, /*timeout=*/200) != 1;) {
     const Result<std::string> report = ask_proxy(cache_dir, kStatusRequest);
     if (report && is_connected_in(*report)) last_connected = Clock::now();
     if (Clock::now() - last_connected < kOutagePatience) continue;
+    kill(child, SIGKILL);
     return Error{EHOSTUNREACH, fmt::format("cannot sync {}: the server is out of reach; keep the mount and {}, and "
                                            "flush again when it is back",
                                            point, cache_dir)};
   }
-  return synced.get();
+  int code = EINTR;
+  std::ignore = read(pipe->reader.get(), &code, sizeof(code));
+  waitpid(child, nullptr, 0);
+  return code == 0 ? Result<void>() : system_error("cannot sync " + point, code);
 }
 
 // The kernel's NFS client holds back the writes to files that are still open.

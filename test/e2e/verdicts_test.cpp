@@ -63,6 +63,45 @@ TEST_CASE_METHOD(FullOrigin, "the news of a refused write outlives the client") 
   CHECK(flush(mount) == "");
 }
 
+TEST_CASE_METHOD(FullOrigin, "run fails for a refused write even after a flush has reported it") {
+  const Invocation client = session.new_client();
+  const std::string point = session.new_folder("job");
+  Command job = client.command("run", {point});
+  job.insert(job.end(), {"--", "sh", "-c", "echo lost >$0/log; ! tailorfs flush $0 2>/dev/null", point});
+  const Outcome ran = run(job);
+  CHECK(ran.status == 1);
+  CHECK(holds(ran.errors, "/log"));
+}
+
+TEST_CASE("a client that is stopped with writes in its memory leaves the news to the next flush") {
+  Session session(with_link({.consistency = "delegation"}));
+  write_file(session.at_origin("file"), "");
+  Mount& mount = session.add_mount();
+  const pid_t client = mount.pid();
+  UniqueFd file(open((mount / "file").c_str(), O_WRONLY | O_CLOEXEC));
+  session.wan().cut(netem::Relay::Cut::reset);
+  REQUIRE(write(file.get(), "lost", 4) == 4);
+  REQUIRE(kill(client, SIGTERM) == 0);
+  REQUIRE(eventually([&] { return kill(client, 0) != 0; }));
+  file = UniqueFd();
+  CHECK(holds(flush(mount), "a write to the mount failed"));
+}
+
+TEST_CASE_METHOD(FullOrigin, "flush fails for each store into a mapping that is dropped") {
+  const Mount& mount = session.add_mount();
+  std::filesystem::resize_file(mount / "log", 1);
+  const UniqueFd file(open((mount / "log").c_str(), O_RDWR | O_CLOEXEC));
+  void* mapping = mmap(nullptr, 1, PROT_WRITE, MAP_SHARED, file.get(), 0);
+  REQUIRE(mapping != MAP_FAILED);
+  // The origin refuses the first, and the open that has failed the second.
+  for (const char letter : {'a', 'b'}) {
+    *static_cast<char*>(mapping) = letter;
+    CHECK(msync(mapping, 1, MS_SYNC) == -1);
+    CHECK(holds(flush(mount), "/log"));
+  }
+  munmap(mapping, 1);
+}
+
 TEST_CASE("flush sends what a program has stored in a shared mapping") {
   Session session(delaying());
   write_file(session.at_origin("file"), "old");

@@ -25,7 +25,18 @@ crash server server
 rm -r state
 new_session close-to-open
 mount_nfs b
+# Its data stays in the kernel, since the writer neither closes nor syncs the file.
+perl -e 'open(my $file, ">", "b/open") or die; syswrite($file, "unsynced"); open(my $sign, ">", "written"); sleep' &
+writer=$!
+within 20 test -e written
 crash server server
-fails_with "out of reach" tailorfs flush b
+tailorfs flush b 2>errors &
+flushing=$!
+within 60 test ! -e "/proc/$flushing"
+grep -q "out of reach" errors
 start server server
+tailorfs flush b
+holds "$export/open" unsynced
+kill "$writer"
+wait "$writer" || true
 unmount b
