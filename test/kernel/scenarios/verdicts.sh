@@ -21,14 +21,12 @@ echo refused >>a/report
 fails_with "a write to /report" tailorfs umount a
 tailorfs flush a.yaml
 
-crash server server
-rm -r state
-new_session close-to-open
 mount_nfs b
 # Its data stays in the kernel, since the writer neither closes nor syncs the file.
 perl -e 'open(my $file, ">", "b/open") or die; syswrite($file, "unsynced"); open(my $sign, ">", "written"); sleep' &
 writer=$!
 within 20 test -e written
+ls b >/dev/null  # So that the flush gets as far as that data, where no signal can reach it.
 crash server server
 tailorfs flush b 2>errors &
 flushing=$!
