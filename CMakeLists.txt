@@ -3,6 +3,7 @@ project(tailorfs VERSION 0.1.0 LANGUAGES C CXX)
 
 option(TAILORFS_TESTS "Build the tests and benchmarks (needs Catch2 and libnfs)" OFF)
 option(TAILORFS_UNITY "Compile the sources of a folder in groups, which halves a cold build" ON)
+option(TAILORFS_WERROR "Treat warnings as errors, as ./dev does" OFF)
 set(TAILORFS_SANITIZE "" CACHE STRING "address or thread, for ./dev sanitize; fuzzer, for ./dev fuzz")
 
 if(NOT CMAKE_BUILD_TYPE)

@@ -1,9 +1,9 @@
-# What every target of ours shares: includes start at the top of the tree, and warnings are errors.
+# What every target of ours shares: includes start at the top of the tree, and warnings are on.
 add_library(tailorfs_settings INTERFACE)
 # Only for quoted includes: <rpc/xdr.h> is libtirpc's, and "rpc/xdr.h" is ours.
 target_compile_options(tailorfs_settings INTERFACE -iquote${PROJECT_SOURCE_DIR})
 target_compile_options(tailorfs_settings INTERFACE
-  -Wall -Wextra -Wshadow -Wnon-virtual-dtor -Werror -Wno-missing-field-initializers
+  -Wall -Wextra -Wshadow -Wnon-virtual-dtor -Wno-missing-field-initializers $<$<BOOL:${TAILORFS_WERROR}>:-Werror>
   # g++ 12 reports these falsely inside std::optional and std::string.
   $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-restrict -Wno-array-bounds -Wno-stringop-overflow>
   # Lets ccache see that a precompiled header is in use.

@@ -20,6 +20,7 @@ function(tailorfs_tests name)
   # Optimising Catch2's macros costs more time than it saves.
   target_compile_options(${name}_tests PRIVATE -O0)
   tailorfs_precompile(${name}_tests ${CMAKE_CURRENT_SOURCE_DIR}/support/catch.h)
+  tailorfs_group(${name}_tests)
   if(TAILORFS_SANITIZE)
     add_dependencies(sanitized_tests ${name}_tests)
     set(chosen TEST_SPEC "~[unsanitized]")
@@ -47,7 +48,6 @@ tailorfs_tests(sim tailorfs_simulation)
 
 tailorfs_tests(fuzz tailorfs_simulation tailorfs_sessions)
 target_compile_definitions(fuzz_tests PRIVATE TAILORFS_FUZZ_DIR="${CMAKE_CURRENT_SOURCE_DIR}/fuzz")
-tailorfs_group(fuzz_tests)
 
 tailorfs_tests(e2e tailorfs_lab)
 add_dependencies(e2e_tests tailorfs)

@@ -9,7 +9,7 @@ namespace {
 
 constexpr uint64_t kFileSize = 8 * KiB;
 
-void plant(const Session& session) {
+void plant_tree(const Session& session) {
   shell(session.at_origin(), "mkdir -p tree/below other");
   uint64_t seed = 0;
   for (const char* name : {"tree/one", "tree/with space", "tree/below/three", "other/four"})
@@ -21,7 +21,7 @@ uint64_t prefetched(const Proxy& client) { return client.status().number("/prefe
 
 TEST_CASE("warm and invalidate take paths in a mount") {
   Session session({.consistency = "delegation"});
-  plant(session);
+  plant_tree(session);
   Mount& mount = session.add_mount({{"client.prefetch", "none"}});
 
   CHECK(output_of({"tailorfs", "warm", "--metadata-only", mount.path()}) ==
@@ -45,7 +45,7 @@ TEST_CASE("warm and invalidate take paths in a mount") {
 
 TEST_CASE("warm and invalidate take a session file, and a list of any length") {
   Session session({.consistency = "delegation"});
-  plant(session);
+  plant_tree(session);
   const ForegroundProxy& client = session.add_client();
   std::string list;
   for (int line = 0; line < 2000; ++line) list += "tree/with space\n/other/../tree/one\n";

@@ -4,7 +4,7 @@
 namespace tailorfs::sim {
 namespace {
 
-using Copies = std::multimap<std::string, std::string>;
+using KeptCopies = std::multimap<std::string, std::string>;
 
 TEST_CASE_METHOD(Holding, "a create that the origin refuses is kept, with all that depended on it") {
   make_folder("work/sub");
@@ -16,7 +16,7 @@ TEST_CASE_METHOD(Holding, "a create that the origin refuses is kept, with all th
   const Result<void> flushed = flush();
   REQUIRE(!flushed);
   CHECK(flushed.error().message.find("did not reach the origin") != std::string::npos);
-  CHECK(conflicts() == Copies{{"work/sub", ""}, {"work/sub/file", "precious"}, {"work/sub/link", "to"}});
+  CHECK(conflicts() == KeptCopies{{"work/sub", ""}, {"work/sub/file", "precious"}, {"work/sub/link", "to"}});
   CHECK(client.proxy().status().conflicts == 3);
   CHECK(client.proxy().status().dirty_bytes == 0);
   CHECK(world.tree().content("work/apart") == "fine");
@@ -38,7 +38,7 @@ TEST_CASE_METHOD(Holding, "after a lapse, a delayed change destroys nothing that
   client.path().restore();
 
   CHECK(!flush());
-  CHECK(conflicts() == Copies{{"work/old", replaces ? "work/next" : ""}, {"work/taken", "mine"}});
+  CHECK(conflicts() == KeptCopies{{"work/old", replaces ? "work/next" : ""}, {"work/taken", "mine"}});
   CHECK(maker.read("work/old") == "theirs");
   CHECK(maker.read("work/taken") == "theirs");
   if (replaces) CHECK(other.read("work/next") == "mine");

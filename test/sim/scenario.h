@@ -6,6 +6,7 @@
 namespace tailorfs::sim {
 
 constexpr Duration kInterval = 10s;
+constexpr Credential kStranger{.uid = 2000, .gid = 2000};
 
 inline WorldOptions session(Model model, size_t clients = 2) {
   WorldOptions options{.clients = clients};

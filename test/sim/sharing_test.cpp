@@ -5,8 +5,6 @@ namespace tailorfs::sim {
 namespace {
 
 using Names = std::set<std::string>;
-constexpr Credential kStranger{.uid = 2000, .gid = 2000};
-
 // Figure 1 of the C2Cfs paper.
 TEST_CASE("after two clients write X and Y into one block and close, every client opens XY") {
   World world(session(Model::close_to_open, 3));

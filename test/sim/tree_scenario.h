@@ -9,8 +9,6 @@
 namespace tailorfs::sim {
 
 constexpr Duration kRoundTrip = PathShape().round_trip;
-constexpr Credential kStranger{.uid = 2000, .gid = 2000};
-
 // Bytes that do not compress, and that differ for each path.
 inline std::string noise(size_t size, const std::string& path) {
   std::mt19937_64 generator(std::hash<std::string>()(path));

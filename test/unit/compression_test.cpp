@@ -47,7 +47,7 @@ struct Loop {
   int ending = 0;
 };
 
-std::string noise(size_t size, uint32_t seed = 1) {
+std::string incompressible(size_t size, uint32_t seed = 1) {
   std::minstd_rand generator(seed);
   std::string bytes(size, 0);
   for (char& byte : bytes) byte = static_cast<char>(generator() >> 8);
@@ -56,7 +56,7 @@ std::string noise(size_t size, uint32_t seed = 1) {
 
 // It shrinks to about a third, as source code does.
 std::string prose(size_t size) {
-  const std::string letters = noise(2 * KiB);
+  const std::string letters = incompressible(2 * KiB);
   std::minstd_rand generator(size);
   std::string text;
   while (text.size() < size) text.append(letters, generator() % 256 * 8, 8);
@@ -73,7 +73,7 @@ TEST_CASE("a compressed stream gives back what was written, however reads and wr
   std::string all;
   for (const std::string& data :
        {std::string("a"), prose(511), prose(512), std::string(), prose(16 * KiB), std::string("b"),
-        prose(256 * KiB + 1), noise(20 * KiB), noise(70 * KiB, 2), prose(4 * KiB)}) {
+        prose(256 * KiB + 1), incompressible(20 * KiB), incompressible(70 * KiB, 2), prose(4 * KiB)}) {
     test.write(data, piece_size);
     all += data;
   }
@@ -87,7 +87,7 @@ TEST_CASE("each write can be read in full before the next is made") {
   const size_t step = GENERATE(100, 4096, 131'072);
   for (const size_t size : {size_t{10}, size_t{600}, 4 * KiB, 128 * KiB, 256 * KiB, 300 * KiB}) {
     CAPTURE(step, size);
-    for (const std::string& data : {prose(size), std::string(size, 0), noise(size)}) {
+    for (const std::string& data : {prose(size), std::string(size, 0), incompressible(size)}) {
       test.write(data);
       CHECK(test.gives(data, step));
     }
@@ -106,13 +106,13 @@ TEST_CASE("text shrinks, and zeros cost next to nothing") {
 
 TEST_CASE("a small write is compressed against those before it") {
   Loop test;
-  for (int copy = 0; copy < 50; ++copy) test.write(noise(2 * KiB));
+  for (int copy = 0; copy < 50; ++copy) test.write(incompressible(2 * KiB));
   CHECK(test.count->sent < 4 * KiB);
 }
 
 TEST_CASE("data that does not shrink hardly grows") {
   Loop test;
-  const std::string data = noise(4 * MiB);
+  const std::string data = incompressible(4 * MiB);
   test.write(data);
   CHECK(test.count->sent < data.size() + KiB);
   CHECK(test.gives(data));
@@ -123,7 +123,7 @@ TEST_CASE("a frame that is too large, or is not zstd, is an error") {
   const auto [word, code] =
       GENERATE(table<uint32_t, int>({{0x7fff'ffff, EMSGSIZE}, {0xffff'ffff, EMSGSIZE}, {0x8000'0040, EPROTO}}));
   test.write("sound");
-  test.tape.bytes += pack(word) + noise(64);
+  test.tape.bytes += pack(word) + incompressible(64);
   CHECK(test.read() == "sound");
   CHECK(test.ending == code);
 }
