@@ -132,18 +132,24 @@ Task<void> EventLoop::run_on_worker(std::function<void()> work) {
   Condition finished;
   const auto job = std::make_shared<Job>();
   job->finished = &finished;
+  std::exception_ptr failure;
   const JobCanceller canceller(*job);
-  threads_->pool.value().submit([this, job, &work] {
+  threads_->pool.value().submit([this, job, &work, &failure] {
     {
       const std::lock_guard lock(job->running);
       if (job->cancelled) return;
-      work();
+      try {
+        work();
+      } catch (const std::exception&) {
+        failure = std::current_exception();
+      }
     }
     post([job] {
       if (!job->cancelled) job->finished->notify_all();
     });
   });
   co_await finished.wait();
+  if (failure) std::rethrow_exception(failure);
 }
 
 void EventLoop::run_until_empty(const Scope& scope) {

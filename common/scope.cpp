@@ -32,4 +32,17 @@ void Scope::cancel() {
   finished_.notify_all();
 }
 
+Task<void> Subtasks::keep_failure(Task<void> task) {
+  try {
+    co_await task;
+  } catch (const std::exception&) {
+    if (!failure_) failure_ = std::current_exception();
+  }
+}
+
+Task<void> Subtasks::join() {
+  co_await scope_.join();
+  if (failure_) std::rethrow_exception(std::exchange(failure_, nullptr));
+}
+
 }  // namespace tailorfs

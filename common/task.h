@@ -19,28 +19,37 @@ struct PromiseBase {
 
   std::suspend_always initial_suspend() const noexcept { return {}; }
   Finish final_suspend() const noexcept { return {continuation}; }
-  [[noreturn]] void unhandled_exception() const noexcept { std::terminate(); }
+  void unhandled_exception() noexcept { failure = std::current_exception(); }
+  void pass_on_failure() const {
+    if (failure) [[unlikely]] {
+      std::rethrow_exception(failure);
+    }
+  }
 
   std::coroutine_handle<> continuation = std::noop_coroutine();
+  std::exception_ptr failure;
 };
 
 template <class T>
 struct Promise : PromiseBase {
   void return_value(T result) { value.emplace(std::move(result)); }
-  T take() { return std::move(value).value(); }
+  T take() {
+    pass_on_failure();
+    return std::move(*value);
+  }
   std::optional<T> value;
 };
 
 template <>
 struct Promise<void> : PromiseBase {
   void return_void() const {}
-  void take() const {}
+  void take() const { pass_on_failure(); }
 };
 
 }  // namespace detail
 
 // A coroutine that starts when it is awaited. Destroying a Task cancels it at the point where it waits, and runs the
-// destructors of its locals. It never leaves its thread.
+// destructors of its locals. It never leaves its thread. An exception goes to whoever awaits it.
 //
 // g++ 12 destroys a braced aggregate or a capturing lambda twice when it is a temporary inside a `co_await`
 // expression. Give it a name first; the lint step checks this. Keep `co_await` out of `?:`, `&&` and `||` too.

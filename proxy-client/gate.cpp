@@ -1,5 +1,6 @@
 #include "proxy-client/gate.h"
 
+#include "common/contained.h"
 #include "proxy-client/cache/cache_store.h"
 #include "rpc/nfs_codec.h"
 #include "rpc/walk.h"
@@ -52,7 +53,8 @@ Task<LookupReply> Gate::lookup(Caller caller, LookupArgs args, Use use) { return
 Task<OpenedCopy> Gate::open_copy(Caller caller, Handle file, bool truncates) {
   caller.credential = co_await identity_of(caller.credential);
   if (truncates && memory_.value().read_only) co_return OpenedCopy{Status::read_only};
-  co_return co_await parts_.files.open_copy(caller, file, truncates);
+  Task<OpenedCopy> opening = contained(parts_.files.open_copy(caller, file, truncates), {Status::server_fault});
+  co_return co_await opening;
 }
 
 template <class Args>
@@ -62,7 +64,9 @@ Task<typename Args::Reply> Gate::serve(Caller caller, Args args, Use use) {
   AccessRecord access{.uid = caller.credential.uid};
   if (on_access_) access.paths = paths_in(args);  // Afterwards a name may be gone.
 
-  const auto attempt = [&] { return admit(caller, args, use); };
+  const auto attempt = [&] {
+    return contained(admit(caller, args, use), failure<typename Args::Reply>(Status::server_fault));
+  };
   Task<typename Args::Reply> answering = OnlyReads<Args> && outages_ ? outages_->retry_in_outage(attempt) : attempt();
   typename Args::Reply reply = co_await answering;
 

@@ -85,7 +85,7 @@ Task<link::FetchReply> read_many(link::FetchArgs args, Perform<ReadArgs> read) {
   link::FetchReply reply;
   reply.reads.resize(args.reads.size());
   size_t next = 0;
-  Scope readers;
+  Subtasks readers;
   for (size_t i = 0; i < kParallelReads; ++i) readers.spawn(read_some(&args, &read, &reply, &next));
   co_await readers.join();
   co_return reply;

@@ -256,7 +256,7 @@ Task<link::DelegateReply> LinkService::perform(Caller /*caller*/, link::Delegate
 }
 
 Task<void> LinkService::release(std::vector<Handle> files) {
-  Scope releases;
+  Subtasks releases;
   for (const Handle& file : files) releases.spawn(core_.model.release(file));
   co_await releases.join();
 }

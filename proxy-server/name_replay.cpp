@@ -89,7 +89,7 @@ class NameReplay {
   link::NamesArgs args_;
   link::NamesReply reply_;
   std::unordered_set<Handle> mispredicted_;
-  Scope work_;
+  Subtasks work_;
 };
 
 }  // namespace

@@ -4,6 +4,7 @@
 
 #include <cerrno>
 
+#include "common/contained.h"
 #include "rpc/record.h"
 
 namespace tailorfs {
@@ -16,7 +17,13 @@ Task<Answer> given_answer(Answer answer) { co_return answer; }
 
 Service::Work work_for(Service* service, Call* call, const RefusedCall* refused) {
   if (refused != nullptr) return Service::refuse(refused->refusal);
-  return service == nullptr ? Service::refuse(Refusal::no_such_program) : service->take(std::move(*call));
+  if (service == nullptr) return Service::refuse(Refusal::no_such_program);
+  try {
+    return service->take(std::move(*call));
+  } catch (const std::exception& failure) {
+    log_failed_call(failure);
+    return Service::refuse(Refusal::system_error);
+  }
 }
 
 }  // namespace
@@ -94,7 +101,8 @@ Task<Error> Channel::read_forever(Service* service, Scope* serving) {
 }
 
 Task<void> Channel::serve(uint32_t xid, Task<Answer> work, Semaphore::Permit permit) {
-  Answer answer = co_await work;
+  Task<Answer> answering = contained(std::move(work), Answer::refuse(Refusal::system_error));
+  Answer answer = co_await answering;
   const Priority priority = answer.priority;
   send(encode_answer(xid, std::move(answer)), priority, std::move(permit));
 }

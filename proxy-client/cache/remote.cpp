@@ -23,7 +23,7 @@ void place(const Args& args, const typename Args::Reply& reply, const Handle& fi
     if (file == reply.file)
       std::tie(source.parent, source.name) = std::pair(&args.directory, std::string_view(args.name));
   } else if constexpr (OneOf<Args, RenameArgs>) {
-    if (file != reply.side_effects.front().file) return;
+    if (reply.side_effects.empty() || file != reply.side_effects.front().file) return;
     std::tie(source.parent, source.name) = std::pair(&args.to_directory, std::string_view(args.to_name));
   }
 }
@@ -67,9 +67,9 @@ Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
     MetadataCache::Source source{caller.credential};
     Unanswered doubt(metadata_, std::span(files).first(Change<Args> ? files.size() : 0), source.sending);
     typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
-    doubt.answered();
     if constexpr (OneOf<Args, ReadArgs>) count(DataSource::server, reply.data.size());
     absorb(args, reply, source);
+    doubt.answered();
     metadata_.trim();
     if (kIsReplay) co_return reply;
     const std::vector<Handle> outdated = show_backlog(args, reply, *flushed);

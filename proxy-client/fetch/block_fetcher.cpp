@@ -1,5 +1,7 @@
 #include "proxy-client/fetch/block_fetcher.h"
 
+#include "common/contained.h"
+
 namespace tailorfs {
 namespace {
 
@@ -36,7 +38,7 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
     preparing_.spawn(prepare(reader, size));
   // A miss waits for no other transfer. But more than a window of it would only make the next miss queue.
   Semaphore pace(reader->is_nearby ? size : window_.capacity());
-  Scope fills;
+  Subtasks fills;
   const bool is_stray = reader->run == 0 && range.size() < kBlockSize;
   for (uint64_t block = first; block < end && !cached; ++block) {
     if (is_stray && !is_coming(subject, block)) blocks_.note_stray_miss(file, block);
@@ -115,7 +117,9 @@ void BlockFetcher::start(std::vector<Wanted> blocks, Window::Slot slot) {
 
 Task<void> BlockFetcher::fetch(Wanted wanted, Window::Slot slot) {
   const ReadArgs args = wanted.subject.read_of(wanted.block);
-  const ReadReply reply = co_await remote_.ask(wanted.subject.caller, args);
+  Task<ReadReply> asking =
+      contained(remote_.ask(wanted.subject.caller, args), failure<ReadReply>(Status::server_fault));
+  const ReadReply reply = co_await asking;
   if (reply.data.size() == kBlockSize) window_.complete(std::move(slot), kBlockSize);
   settle(wanted, reply);
 }

@@ -60,7 +60,7 @@ class Warming {
 
  private:
   Task<void> walk() {
-    Scope lookups;
+    Subtasks lookups;
     for (size_t i = 0; i < kParallelLookups; ++i) lookups.spawn(add_paths());
     co_await lookups.join();
     co_await listings_.finish();
@@ -77,7 +77,7 @@ class Warming {
     };
     const Handle root = co_await files_.root();
     for (const std::string& path : request_.paths) co_await for_each_cached(context_, root, path, note);
-    Scope reads;
+    Subtasks reads;
     for (size_t i = 0; i < kParallelLookups; ++i) reads.spawn(read_noted_symlinks());
     co_await reads.join();
   }

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 
+#include "common/contained.h"
 #include "proxy-client/front/fuse_attributes.h"
 
 namespace tailorfs {
@@ -85,7 +86,7 @@ Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
     if (request.answered()) co_return;
     running.begin_change();
   }
-  const Errno error = co_await (operations_.*operation)(request, subject, std::move(args)...);
+  const Errno error = co_await contained((operations_.*operation)(request, subject, std::move(args)...), EIO);
   if (error == ESTALE && !request.answered()) operations_.expect_second_walk(request.thread());
   request.finish(error);
 }

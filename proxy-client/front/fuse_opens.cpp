@@ -63,7 +63,7 @@ Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool
 Task<bool> FuseOperations::names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names) {
   const Instant asked = runtime_.now();
   std::vector<LookupReply> replies(names.size());
-  Scope lookups;
+  Subtasks lookups;
   for (size_t i = 0; i < names.size(); ++i) {
     const LookupArgs args{inodes_.find(names[i].directory)->file, names[i].name};
     lookups.spawn(assign(&replies[i], files_.lookup(caller, args, Use::open)));

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "common/contained.h"
 #include "common/log.h"
 #include "rpc/whole_file.h"
 
@@ -203,7 +204,7 @@ Task<Errno> OpenFiles::settle(OpenFile* open, Task<Status> (OpenCopy::*settle_co
 
 Task<Status> OpenFiles::within_limit(Task<Status> work) {
   Status status = Status::timed_out;
-  co_await files_.within_limit(assign(&status, std::move(work)));
+  co_await files_.within_limit(assign(&status, contained(std::move(work), Status::server_fault)));
   co_return status;
 }
 
@@ -262,7 +263,7 @@ Task<Errno> OpenFiles::committed(Handle file) {
 }
 
 Task<void> OpenFiles::all_committed() {
-  Scope waits;
+  Subtasks waits;
   std::vector<std::shared_ptr<File>> files;
   for (const auto& [handle, file] : open_) {
     if (file->writes) files.push_back(file);

@@ -97,7 +97,7 @@ Task<void> NameGrants::prepare_now(Caller caller, std::vector<Handle> directorie
     const GetattrArgs getattr{directory};
     if (parts_.cache.usable(directory) == nullptr) std::ignore = co_await parts_.cache.remote().ask(caller, getattr);
   }
-  Scope listings;
+  Subtasks listings;
   for (const Handle& directory : directories) listings.spawn(list_whole(caller, directory));
   co_await delegate(directories);
   co_await listings.join();
@@ -131,7 +131,7 @@ Task<void> NameGrants::ask_limits(Caller caller) {
   limits_due_ = limits.asked_at + kLimitsRenewed;
   const Handle root = co_await parts_.link.root();
   FsinfoReply info;
-  Scope calls;
+  Subtasks calls;
   calls.spawn(assign(&limits.space, parts_.cache.serve(caller, FsstatArgs{root})));
   calls.spawn(assign(&limits.names, parts_.cache.serve(caller, PathconfArgs{root})));
   calls.spawn(assign(&info, parts_.cache.serve(caller, FsinfoArgs{root})));

@@ -65,7 +65,7 @@ Task<Status> Transfers::fetch_snapshot(Caller caller, Copy* copy, Slots* slots) 
   for (uint64_t offset = 0; status == Status::ok && (offset == 0 || offset < copy->known.size);) {
     std::vector<link::DataReply> replies(
         offset == 0 ? 1 : std::min<uint64_t>(kSnapshotReads, (copy->known.size - offset - 1) / kSnapshotStep + 1));
-    Scope reads;
+    Subtasks reads;
     for (size_t i = 0; i < replies.size(); ++i) {
       args.offset = offset + i * kSnapshotStep;
       reads.spawn(assign(&replies[i], remote_.ask(caller, args)));
@@ -194,7 +194,7 @@ Task<Status> Transfers::read_blocks(const Edition* edition, std::span<const uint
 Task<Status> Transfers::stage(const Edition* edition, link::StagingId staging, std::vector<uint64_t> offsets) {
   const Caller caller{.credential = edition->writer, .priority = Priority::background};
   Status outcome = Status::ok;
-  Scope calls;
+  Subtasks calls;
   for (std::span<const uint64_t> left = offsets; !left.empty() && outcome == Status::ok;) {
     const std::span<const uint64_t> some = left.first(std::min(left.size(), kFewBlocks));
     left = left.subspan(some.size());

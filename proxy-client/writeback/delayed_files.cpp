@@ -214,7 +214,7 @@ Task<RenameReply> DelayedFiles::go_through(Caller caller, RenameArgs args) {
 }
 
 Task<void> DelayedFiles::revoke(link::RecallArgs files) {
-  Scope waits;
+  Subtasks waits;
   for (const std::vector<Handle>* list : {&files.changed, &files.removed}) {
     for (const Handle& file : *list) {
       parts_.metadata.distrust(file);
@@ -269,7 +269,7 @@ Task<link::FlushReply> DelayedFiles::serve(link::FlushArgs args) {
   const DirtyFiles::Pointer before = parts_.dirty.find(args.file);
   const bool is_recall = args.wanted || before == nullptr || before->is_clean();
   const link::RecallArgs recall{{args.file}};
-  Scope forgetting;
+  Subtasks forgetting;
   if (is_recall) {
     ++recalls_;
     forgetting.spawn(revoke(recall));

@@ -89,7 +89,7 @@ class Delegation final : public Consistency {
     if (conclusion.written && !is_contended(*conclusion.written))
       recall_readers(*conclusion.written, self, Why::conflict);
 
-    Scope corrections;
+    Subtasks corrections;
     for (const Mention& mention : conclusion.mentions) {
       if (mention.bound) continue;
       if (has_other_writer(mention.file, self) && caller.priority == Priority::background) {

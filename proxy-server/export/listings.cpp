@@ -37,7 +37,7 @@ Task<ReaddirReply> Listings::list(Caller caller, ReaddirArgs args) {
   if (!args.plus) co_return reply;
 
   size_t next = 0;
-  Scope looks;
+  Subtasks looks;
   for (size_t i = 0; i < kParallelLooks; ++i) looks.spawn(describe_entries(caller, args.directory, &reply, &next));
   co_await looks.join();
   co_return reply;

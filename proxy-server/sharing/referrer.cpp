@@ -14,7 +14,7 @@ class Referrer::Search {
 
   Task<link::SeekReply> run() {
     reply_.runs.resize(args_.runs.size());
-    Scope runs;
+    Subtasks runs;
     for (size_t index = 0; index < args_.runs.size(); ++index) runs.spawn(answer(index));
     co_await runs.join();
     co_return std::move(reply_);

@@ -3,6 +3,7 @@
 #include <memory>
 #include <optional>
 
+#include "common/contained.h"
 #include "common/shared_loop.h"
 #include "proxy-client/front/library_front.h"
 #include "sessions/running_client.h"
@@ -22,7 +23,7 @@ class EmbeddedClient {
   template <class... Parameters, class... Args>
   CallResult call(Task<CallResult> (LibraryFront::*member)(Parameters...), const Args&... args) {
     if (is_inherited_) return -ENOTCONN;
-    return shared_->run(((*front_).*member)(args...)).value_or(-ENOTCONN);
+    return shared_->run(contained<CallResult>(((*front_).*member)(args...), -EIO)).value_or(-ENOTCONN);
   }
 
   // Spans a call from the application. Its thread must not be cancelled, or disconnect at exit, with a lock of ours.

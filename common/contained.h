@@ -1,0 +1,22 @@
+#pragma once
+
+#include <exception>
+
+#include "common/task.h"
+
+namespace tailorfs {
+
+void log_failed_call(const std::exception& failure);
+
+// Stands where a call enters a proxy. An exception that escapes `call` is logged, and the call then gives `failed`.
+template <class T>
+Task<T> contained(Task<T> call, T failed) {
+  try {
+    co_return co_await call;
+  } catch (const std::exception& failure) {
+    log_failed_call(failure);
+  }
+  co_return failed;
+}
+
+}  // namespace tailorfs
