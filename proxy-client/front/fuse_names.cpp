@@ -16,7 +16,8 @@ Duration FuseOperations::name_lifetime(const FuseRequest& request, const FuseNod
 }
 
 fuse_entry_param FuseOperations::enter(const FuseRequest& request, const FuseNode& directory, const std::string& name,
-                                       const Handle& file, const Attributes& attributes) {
+                                       const DescribedFile& named) {
+  const auto& [file, attributes] = named;
   if (const Inode* old = inodes_.find(file); old != nullptr && !old->copies.empty() && !old->copies[0]->is_current())
     inodes_.detach(file);
   const NodeId node = inodes_.remember(file);
@@ -42,23 +43,24 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
   if (!renewal || files_.holds_whole_files()) use = Use::open;
 
   const LookupArgs args{directory.file, name};
-  LookupReply reply;
+  FoundName reply{Error()};
+  const Result<DescribedFile>& found = reply.found;
   // Once for each file, or two such waits would queue behind each other for ever.
   for (Handle outwaited;;) {
-    reply = co_await files_.lookup(request.caller(), args, use);
-    if (reply.status == Status::no_entry && std::exchange(use, Use::open) == Use::browse) continue;
-    if (!reply.ok() || std::exchange(outwaited, reply.file) == reply.file) break;
-    if (const bool waited = co_await open_files_.outwait_removal(reply.file); !waited) break;
+    reply = co_await look_up_name(files_, request.caller(), args, use);
+    if (found.error().code == ENOENT && std::exchange(use, Use::open) == Use::browse) continue;
+    if (!found || std::exchange(outwaited, found->file) == found->file) break;
+    if (const bool waited = co_await open_files_.outwait_removal(found->file); !waited) break;
   }
   if (request.answered()) co_return EINTR;
   Inode& parent = *inodes_.find(directory.id);
-  if (reply.directory_attributes) parent.learn(*reply.directory_attributes);
+  if (reply.directory) parent.learn(*reply.directory);
 
-  if (reply.ok()) {
+  if (found) {
     if (renewal) parent.name_renewed = runtime_.now();
     if (walk) second_walks_.put(request.thread(), *walk);
-    const fuse_entry_param entry = enter(request, directory, name, reply.file, reply.attributes.value());
-    if (files_.holds_whole_files() && reply.attributes->type == FileType::regular) {
+    const fuse_entry_param entry = enter(request, directory, name, *found);
+    if (files_.holds_whole_files() && found->attributes.type == FileType::regular) {
       Inode& inode = *inodes_.find(entry.ino);
       inode.checked_for = request.thread();
       inode.checked = runtime_.now();
@@ -66,22 +68,22 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
     co_return answer_entry(request, entry);
   }
   second_walks_.erase(request.thread());
-  if (reply.status == Status::no_entry) inodes_.unbind(directory.id, name);
-  co_return to_errno(reply.status);
+  if (found.error().code == ENOENT) inodes_.unbind(directory.id, name);
+  co_return found.error().code;
 }
 
 Task<Errno> FuseOperations::make(FuseRequest& request, FuseNode directory, CreateArgs args) {
   args.directory = directory.file;
-  const CreateReply reply = co_await files_.call(request.caller(), args);
-  if (!reply.ok()) co_return to_errno(reply.status);
-  co_return answer_entry(request, enter(request, directory, args.name, reply.file.value(), reply.attributes.value()));
+  const Result<DescribedFile> made = co_await create_file(files_, request.caller(), args);
+  if (!made) co_return made.error().code;
+  co_return answer_entry(request, enter(request, directory, args.name, *made));
 }
 
 Task<Errno> FuseOperations::link(FuseRequest& request, FuseNode directory, std::string name, Handle file) {
   const LinkArgs args{file, directory.file, name};
-  const LinkReply reply = co_await open_files_.link(request.caller(), args);
-  if (!reply.ok()) co_return to_errno(reply.status);
-  co_return answer_entry(request, enter(request, directory, name, file, reply.attributes.value()));
+  const Result<DescribedFile> linked = co_await open_files_.link(request.caller(), args);
+  if (!linked) co_return linked.error().code;
+  co_return answer_entry(request, enter(request, directory, name, *linked));
 }
 
 Task<Errno> FuseOperations::remove(FuseRequest& request, FuseNode directory, std::string name, bool is_directory) {
@@ -126,7 +128,7 @@ Task<Errno> FuseOperations::readdir(FuseRequest& request, FuseNode directory, si
     if (is_dot_or_dot_dot(listed.name)) {
       entry.attr.st_mode = S_IFDIR;
     } else if (listed.file && listed.attributes) {
-      entry = enter(request, directory, listed.name, *listed.file, *listed.attributes);
+      entry = enter(request, directory, listed.name, {*listed.file, *listed.attributes});
       entered.push_back(entry.ino);
     }
     used += fuse_add_direntry_plus(request.raw(), buffer.writable().subspan(used).data(), size - used, name, &entry,

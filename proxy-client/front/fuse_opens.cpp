@@ -43,9 +43,9 @@ Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool
     const bool hold = co_await names_hold(request.caller(), node, names);
     if (!hold) co_return walk_again(request, Use::open);
   } else {
-    const FileReply reply = co_await files_.getattr(request.caller(), node.file, Use::open);
-    if (!reply.ok()) co_return to_errno(reply.status);
-    if (Inode* inode = inodes_.find(node.id)) inode->learn(reply.attributes.value());
+    const Result<Attributes> attributes = co_await stat_file(files_, request.caller(), node.file, Use::open);
+    if (!attributes) co_return attributes.error().code;
+    if (Inode* inode = inodes_.find(node.id)) inode->learn(*attributes);
   }
   if (request.answered()) co_return EINTR;
 
@@ -62,22 +62,23 @@ Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool
 // We are not told by which of its names a file is opened, so all must still lead to it.
 Task<bool> FuseOperations::names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names) {
   const Instant asked = runtime_.now();
-  std::vector<LookupReply> replies(names.size());
+  std::vector<FoundName> replies(names.size(), {Error()});
   Subtasks lookups;
   for (size_t i = 0; i < names.size(); ++i) {
     const LookupArgs args{inodes_.find(names[i].directory)->file, names[i].name};
-    lookups.spawn(assign(&replies[i], files_.lookup(caller, args, Use::open)));
+    lookups.spawn(assign(&replies[i], look_up_name(files_, caller, args, Use::open)));
   }
   co_await lookups.join();
 
   bool hold = true;
   for (size_t i = 0; i < names.size(); ++i) {
-    if (replies[i].ok() && replies[i].file == node.file) {
-      if (Inode* inode = inodes_.find(node.id)) inode->learn(replies[i].attributes.value());
+    const Result<DescribedFile>& found = replies[i].found;
+    if (found && found->file == node.file) {
+      if (Inode* inode = inodes_.find(node.id)) inode->learn(found->attributes);
       continue;
     }
     hold = false;
-    const bool expired = names[i].until < asked && replies[i].status != Status::access;
+    const bool expired = names[i].until < asked && found.error().code != EACCES;
     if (expired && inodes_.child(names[i].directory, names[i].name) == node.file) {
       inodes_.unbind(names[i].directory, names[i].name);
     }
@@ -151,17 +152,16 @@ Task<Errno> FuseOperations::create(FuseRequest& request, FuseNode directory, Cre
   args.directory = directory.file;
   // Always guarded, because only a file that we made ourselves may be opened without a check.
   for (int attempt = 0; attempt < kCreateAttempts && !request.answered(); ++attempt) {
-    const CreateReply reply = co_await files_.call(request.caller(), args);
-    if (reply.ok()) {
-      OpenFile* open = co_await open_files_.open(request.caller(), reply.file.value(), is_writable(flags));
+    const Result<DescribedFile> made = co_await create_file(files_, request.caller(), args);
+    if (made) {
+      OpenFile* open = co_await open_files_.open(request.caller(), made->file, is_writable(flags));
       if (const Errno error = co_await open_files_.start(*open, flags & ~O_TRUNC)) {
         release(kNoNode, *open);
         co_return error;
       }
-      co_return answer_create(request, enter(request, directory, args.name, open->file, reply.attributes.value()),
-                              *open, flags);
+      co_return answer_create(request, enter(request, directory, args.name, *made), *open, flags);
     }
-    if (reply.status != Status::exists || (flags & O_EXCL) != 0) co_return to_errno(reply.status);
+    if (made.error().code != EEXIST || (flags & O_EXCL) != 0) co_return made.error().code;
     const Errno error = co_await open_existing(request, directory, args.name, flags);
     if (error != ENOENT) co_return error;
   }
@@ -171,19 +171,18 @@ Task<Errno> FuseOperations::create(FuseRequest& request, FuseNode directory, Cre
 // For a name that another client made after the kernel had found it missing.
 Task<Errno> FuseOperations::open_existing(FuseRequest& request, FuseNode directory, std::string name, int flags) {
   const LookupArgs args{directory.file, name};
-  const LookupReply found = co_await files_.lookup(request.caller(), args, Use::open);
-  if (!found.ok()) co_return to_errno(found.status);
-  if (found.attributes.value().type != FileType::regular) co_return walk_again(request, Use::open);
+  const FoundName reply = co_await look_up_name(files_, request.caller(), args, Use::open);
+  if (!reply.found) co_return reply.found.error().code;
+  const DescribedFile& found = *reply.found;
+  if (found.attributes.type != FileType::regular) co_return walk_again(request, Use::open);
 
   OpenFile* open = co_await open_files_.open(request.caller(), found.file, is_writable(flags));
   Errno error = co_await permit_and_start(request, open, flags);
   if (error == 0) {
-    const FileReply current = co_await files_.getattr(request.caller(), found.file, Use::browse);
-    if (current.ok()) {
-      co_return answer_create(request, enter(request, directory, name, found.file, current.attributes.value()), *open,
-                              flags);
-    }
-    error = to_errno(current.status);
+    const Result<Attributes> current = co_await stat_file(files_, request.caller(), found.file, Use::browse);
+    if (current)
+      co_return answer_create(request, enter(request, directory, name, {found.file, *current}), *open, flags);
+    error = current.error().code;
   }
   release(kNoNode, *open);
   co_return error;

@@ -54,25 +54,23 @@ void FuseOperations::on_change(const Handle& file, const Wcc& change) {
 Task<Errno> FuseOperations::getattr(FuseRequest& request, FuseNode node) {
   // Programs such as git note the mtime before they close, so it must be the final one.
   if (const Errno error = co_await open_files_.written(node.file)) co_return error;
-  FileReply reply;
-  if (const Inode* open = inodes_.find(node.id); open != nullptr && !open->copies.empty()) {
-    reply.attributes = open->copies[0]->attributes();
-  } else {
-    reply = co_await files_.getattr(request.caller(), node.file, Use::browse);
-  }
-  if (!reply.ok() || request.answered()) co_return to_errno(reply.status);
+  const Inode* open = inodes_.find(node.id);
+  const bool has_copy = open != nullptr && !open->copies.empty();
+  Result<Attributes> attributes = has_copy ? open->copies[0]->attributes() : Attributes();
+  if (!has_copy) attributes = co_await stat_file(files_, request.caller(), node.file, Use::browse);
+  if (!attributes || request.answered()) co_return attributes.error().code;
 
   // The kernel drops the pages by itself for a new size or mtime, but a new version need have neither. Our notification
   // makes it discard this answer, so a new size must get through without one.
   Inode& inode = *inodes_.find(node.id);
-  inode.learn(reply.attributes.value());
+  inode.learn(*attributes);
   if (has_old_pages(inode) && inode.newest.size == inode.shown_size) {
     const Version version = inode.newest.version;
     const bool dropped = co_await invalidator_.drop_pages(node.id);
     if (request.answered()) co_return EINTR;
     if (dropped) inode.pages.reset(version);
   }
-  const Presented shown = present(request, node, reply.attributes.value());
+  const Presented shown = present(request, node, *attributes);
   request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
@@ -93,36 +91,29 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttr
     if (const Errno error = co_await open_files_.permit(caller, node.file, may::modify)) co_return error;
   }
   SetattrArgs args{.file = node.file, .changes = changes};
-  SetattrReply reply = co_await change_attributes(caller, args);
-  if (changes.mode && (reply.status == Status::not_owner || reply.status == Status::access)) {
-    if (const bool clearing = co_await is_kernel_clearing_set_id(caller, args); clearing) {
+  Result<Attributes> after = co_await open_files_.setattr(caller, args);
+  if (changes.mode && (after.error().code == EPERM || after.error().code == EACCES)) {
+    if (const bool clearing = co_await is_kernel_clearing_set_id(caller, args, *changes.mode); clearing) {
       args.changes.mode.reset();
-      reply = co_await change_attributes(caller, args);
+      after = co_await open_files_.setattr(caller, args);
     }
   }
-  if (!reply.ok() || request.answered()) co_return to_errno(reply.status);
+  if (!after || request.answered()) co_return after.error().code;
   if (const auto& copies = inodes_.find(node.id)->copies; !copies.empty() && !copies[0]->is_current())
-    copies[0]->follow(args.changes, reply.wcc.after.value());
-  const Presented shown = present(request, node, reply.wcc.after.value());
+    copies[0]->follow(args.changes, *after);
+  const Presented shown = present(request, node, *after);
   request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
 
-Task<SetattrReply> FuseOperations::change_attributes(Caller caller, SetattrArgs args) {
-  SetattrReply reply = co_await open_files_.setattr(caller, args);
-  if (reply.ok()) on_change(args.file, reply.wcc);
-  co_return reply;
-}
-
 // Before a write or a truncation the kernel clears the set-id bits in the writer's name, which only an owner may do.
 // For anybody else the origin clears them, when the write arrives.
-Task<bool> FuseOperations::is_kernel_clearing_set_id(Caller caller, SetattrArgs args) {
+Task<bool> FuseOperations::is_kernel_clearing_set_id(Caller caller, SetattrArgs args, uint32_t mode) {
   if (!args.changes.size && !open_files_.is_writing(args.file, caller.credential.uid)) co_return false;
-  const FileReply reply = co_await files_.getattr(caller, args.file, Use::browse);
-  if (!reply.ok()) co_return false;
-  const uint32_t old_mode = reply.attributes.value().mode;
-  const uint32_t changed = old_mode ^ args.changes.mode.value();
-  co_return changed != 0 && (changed & ~(old_mode & (S_ISUID | S_ISGID))) == 0;
+  const Result<Attributes> old = co_await stat_file(files_, caller, args.file, Use::browse);
+  if (!old) co_return false;
+  const uint32_t changed = old->mode ^ mode;
+  co_return changed != 0 && (changed & ~(old->mode & (S_ISUID | S_ISGID))) == 0;
 }
 
 Task<Errno> FuseOperations::readlink(FuseRequest& request, FuseNode node) {

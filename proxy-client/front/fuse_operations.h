@@ -78,13 +78,12 @@ class FuseOperations {
   void on_change(const Handle& file, const Wcc& change);
   void note_used(NodeId node, const OpenFile& open);
   bool has_other_descriptors(const FuseRequest& request, const OpenFile& open) const;
-  Task<SetattrReply> change_attributes(Caller caller, SetattrArgs args);
-  Task<bool> is_kernel_clearing_set_id(Caller caller, SetattrArgs args);
+  Task<bool> is_kernel_clearing_set_id(Caller caller, SetattrArgs args, uint32_t mode);
 
   Duration name_lifetime(const FuseRequest& request, const FuseNode& directory);
   // Counts a lookup, which must be forgotten if the entry does not reach the kernel.
   fuse_entry_param enter(const FuseRequest& request, const FuseNode& directory, const std::string& name,
-                         const Handle& file, const Attributes& attributes);
+                         const DescribedFile& named);
   Errno answer_entry(FuseRequest& request, const fuse_entry_param& entry);
 
   Errno walk_again(FuseRequest& request, Use use);

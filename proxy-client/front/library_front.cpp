@@ -125,9 +125,9 @@ Task<CallResult> LibraryFront::seek(int fd, int64_t offset, int whence) {
     if (const Errno error = co_await find_position(descriptor)) co_return -error;
     base = descriptor->position;
   } else if (whence == SEEK_END && descriptor->open != nullptr) {
-    const FileReply reply = co_await attributes_of(descriptor);
-    if (!reply.ok()) co_return -to_errno(reply.status);
-    base = reply.attributes.value().size;
+    const Result<Attributes> attributes = co_await attributes_of(descriptor);
+    if (!attributes) co_return -attributes.error().code;
+    base = attributes->size;
   } else if (whence != SEEK_SET) {
     co_return -EINVAL;
   }
@@ -143,9 +143,9 @@ Task<CallResult> LibraryFront::seek(int fd, int64_t offset, int whence) {
 
 Task<Errno> LibraryFront::find_position(Held descriptor) {
   if (!descriptor->has_appended) co_return 0;
-  const FileReply reply = co_await attributes_of(descriptor);
-  if (!reply.ok()) co_return to_errno(reply.status);
-  descriptor->position = reply.attributes.value().size;
+  const Result<Attributes> attributes = co_await attributes_of(descriptor);
+  if (!attributes) co_return attributes.error().code;
+  descriptor->position = attributes->size;
   descriptor->has_appended = false;
   co_return 0;
 }
@@ -164,17 +164,17 @@ Task<CallResult> LibraryFront::truncate(int fd, int64_t size) {
   co_return -(co_await open_files_.resize(*descriptor->open, size));
 }
 
-Task<FileReply> LibraryFront::attributes_of(Held descriptor) {
+Task<Result<Attributes>> LibraryFront::attributes_of(Held descriptor) {
   if (descriptor->open != nullptr) return open_files_.stat(*descriptor->open);
-  return files_.getattr(caller_, descriptor->file, Use::browse);
+  return stat_file(files_, caller_, descriptor->file, Use::browse);
 }
 
 Task<CallResult> LibraryFront::stat_open(int fd, struct stat* into) {
   const Held descriptor = find(fd);
   if (!descriptor) co_return -EBADF;
-  const FileReply reply = co_await attributes_of(descriptor);
-  if (reply.ok()) *into = to_stat(reply.attributes.value());
-  co_return -to_errno(reply.status);
+  const Result<Attributes> attributes = co_await attributes_of(descriptor);
+  if (attributes) *into = to_stat(*attributes);
+  co_return -attributes.error().code;
 }
 
 Task<CallResult> LibraryFront::read_directory(int fd, dirent* into) {

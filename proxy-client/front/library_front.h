@@ -66,7 +66,7 @@ class LibraryFront {
 
   Held find(int fd) const;
   CallResult enter(Held descriptor);
-  Task<FileReply> attributes_of(Held descriptor);
+  Task<Result<Attributes>> attributes_of(Held descriptor);
   Task<Errno> find_position(Held descriptor);
   Task<CallResult> read_at(Held descriptor, std::span<char> into, uint64_t offset);
   Task<CallResult> write_at(Held descriptor, std::string_view data, uint64_t offset);

@@ -63,9 +63,9 @@ Task<CallResult> LibraryFront::create(PathEnd missing, int flags, mode_t mode) {
   if (is_dot_or_dot_dot(missing.name)) co_return -EEXIST;
   if (missing.must_be_directory) co_return -EISDIR;
   const CreateArgs args{missing.directory, missing.name, FileType::regular, {.mode = mode & ALLPERMS & ~umask_}};
-  const CreateReply reply = co_await files_.call(caller_, args);
-  if (!reply.ok()) co_return -to_errno(reply.status);
-  const auto descriptor = std::make_shared<Descriptor>(open_files_, reply.file.value(), flags);
+  const Result<DescribedFile> made = co_await create_file(files_, caller_, args);
+  if (!made) co_return -made.error().code;
+  const auto descriptor = std::make_shared<Descriptor>(open_files_, made->file, flags);
   descriptor->open = co_await open_files_.open(caller_, descriptor->file, (flags & O_ACCMODE) != O_RDONLY);
   co_return co_await start(descriptor, flags & ~O_TRUNC);
 }
@@ -74,14 +74,14 @@ Task<CallResult> LibraryFront::stat_path(std::string path, LastName last, struct
   if (path.ends_with('/')) last = LastName::followed;
   const PathEnd end = co_await walk_path(files_, caller_, std::move(path), last, Use::browse);
   if (const Errno error = end.error_or_missing()) co_return -error;
-  FileReply reply{{}, end.attributes};
+  Result<Attributes> attributes = end.attributes;
   if (open_files_.is_open(end.file)) {
     if (const Errno error = co_await open_files_.written(end.file)) co_return -error;
-    reply = co_await files_.getattr(caller_, end.file, Use::browse);
-    if (!reply.ok()) co_return -to_errno(reply.status);
-    open_files_.overlay(end.file, reply.attributes.value());
+    attributes = co_await stat_file(files_, caller_, end.file, Use::browse);
+    if (!attributes) co_return -attributes.error().code;
+    open_files_.overlay(end.file, *attributes);
   }
-  *into = to_stat(reply.attributes.value());
+  *into = to_stat(*attributes);
   co_return 0;
 }
 

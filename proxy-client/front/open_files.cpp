@@ -159,16 +159,12 @@ Task<ReadReply> OpenFiles::read(OpenFile open, uint64_t offset, uint32_t count) 
   co_return co_await files_.call(open.opener, args);
 }
 
-Task<FileReply> OpenFiles::stat(OpenFile open) {
-  if (const Errno late = co_await written(open.file); late != 0) co_return failure<FileReply>(Status::timed_out);
-  FileReply reply;
-  if (open.copy) {
-    reply.attributes = open.copy->attributes();
-  } else {
-    reply = co_await files_.getattr(open.opener, open.file, Use::browse);
-  }
-  if (reply.attributes) overlay(open.file, *reply.attributes);
-  co_return reply;
+Task<Result<Attributes>> OpenFiles::stat(OpenFile open) {
+  if (const Errno late = co_await written(open.file)) co_return Error{late};
+  Result<Attributes> attributes = open.copy ? open.copy->attributes() : Attributes();
+  if (!open.copy) attributes = co_await stat_file(files_, open.opener, open.file, Use::browse);
+  if (attributes) overlay(open.file, *attributes);
+  co_return attributes;
 }
 
 Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
@@ -178,8 +174,7 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
   }
   if (open.is_stopped()) co_return report(open);
   const SetattrArgs args = resizing(open.file, size);
-  const SetattrReply reply = co_await setattr(open.opener, args);
-  if (reply.ok()) observer_(args.file, reply.wcc);
+  const SetattrReply reply = co_await change_attributes(open.opener, args);
   co_return to_errno(reply.status);
 }
 
@@ -273,7 +268,13 @@ Task<void> OpenFiles::all_committed() {
   co_await waits.join();
 }
 
-Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
+Task<Result<Attributes>> OpenFiles::setattr(Caller caller, SetattrArgs args) {
+  const SetattrReply reply = co_await change_attributes(caller, args);
+  if (!reply.ok()) co_return error_of(reply.status);
+  co_return co_await told_or_asked(files_, caller, args.file, reply.wcc.after);
+}
+
+Task<SetattrReply> OpenFiles::change_attributes(Caller caller, SetattrArgs args) {
   const auto guard = co_await refusable_.shared(args.file);
   // A store that came later would clear these bits, as any write does.
   if (sets_id(args.changes.mode.value_or(0))) {
@@ -285,6 +286,7 @@ Task<SetattrReply> OpenFiles::setattr(Caller caller, SetattrArgs args) {
   const SetattrReply reply = co_await files_.call(caller, args);
   // It may be the only news that the file's earlier writes have become a conflict, and their writer must stop too.
   if (reply.status == Status::io) stop_writers(args.file);
+  if (reply.ok()) observer_(args.file, reply.wcc);
   co_return reply;
 }
 
@@ -294,9 +296,9 @@ void OpenFiles::stop_writers(const Handle& file) {
   }
 }
 
-Task<LinkReply> OpenFiles::link(Caller caller, LinkArgs args) {
-  if (const Errno late = co_await committed(args.file); late != 0) co_return failure<LinkReply>(Status::timed_out);
-  co_return co_await files_.call(caller, args);
+Task<Result<DescribedFile>> OpenFiles::link(Caller caller, LinkArgs args) {
+  if (const Errno late = co_await committed(args.file)) co_return Error{late};
+  co_return co_await link_file(files_, caller, args);
 }
 
 bool OpenFiles::overlay(const Handle& file, Attributes& attributes) const {

@@ -6,7 +6,7 @@
 
 #include "common/keyed_locks.h"
 #include "common/result.h"
-#include "proxy-client/client_file_system.h"
+#include "proxy-client/front/described_calls.h"
 #include "proxy-client/front/write_queue.h"
 
 namespace tailorfs {
@@ -36,7 +36,7 @@ struct OpenFile {
 // and the writes then stay.
 class OpenFiles {
  public:
-  // Hears what each delayed write did to a file. After a failure, the Wcc is empty.
+  // Hears what each delayed write or SETATTR did to a file. After a failure, the Wcc is empty.
   using Observer = std::function<void(const Handle&, const Wcc&)>;
 
   OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer);
@@ -60,7 +60,7 @@ class OpenFiles {
   Errno append(OpenFile& open, std::string_view data);
   // An open may be released while any of these waits.
   Task<ReadReply> read(OpenFile open, uint64_t offset, uint32_t count);
-  Task<FileReply> stat(OpenFile open);
+  Task<Result<Attributes>> stat(OpenFile open);
   Task<Errno> resize(OpenFile& open, uint64_t size);
   Task<Errno> sync(OpenFile& open);
   Task<Errno> close(OpenFile& open);
@@ -73,8 +73,8 @@ class OpenFiles {
   Task<void> all_committed();
   Errno report(const OpenFile& open);
 
-  Task<SetattrReply> setattr(Caller caller, SetattrArgs args);
-  Task<LinkReply> link(Caller caller, LinkArgs args);
+  Task<Result<Attributes>> setattr(Caller caller, SetattrArgs args);
+  Task<Result<DescribedFile>> link(Caller caller, LinkArgs args);
   // `victim` is the file that loses its name, and `moved` the one that gets it; either is empty if none is known. An
   // open victim lives on under a hidden name until its last release.
   Task<Errno> remove(Caller caller, RemoveArgs args, Handle victim);
@@ -106,6 +106,7 @@ class OpenFiles {
 
   std::shared_ptr<File> find(const Handle& file) const;
   void on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc);
+  Task<SetattrReply> change_attributes(Caller caller, SetattrArgs args);
   void stop_writers(const Handle& file);
   WriteQueue& queue_of(const Handle& handle);
   Task<Status> within_limit(Task<Status> work);

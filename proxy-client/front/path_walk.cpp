@@ -32,14 +32,15 @@ Task<PathEnd> walk_path(ClientFileSystem& files, Caller caller, std::string path
 
     const LookupArgs args{end.directory, end.name};
     const Use strictness = is_last ? use : Use::browse;
-    LookupReply found = co_await files.lookup(caller, args, strictness);
+    FoundName reply = co_await look_up_name(files, caller, args, strictness);
     // No open follows a missing name, so that answer must be good enough for one.
-    if (found.status == Status::no_entry && strictness != Use::open)
-      found = co_await files.lookup(caller, args, Use::open);
-    if (found.status == Status::no_entry && is_last) co_return end;
-    if (!found.ok()) co_return PathEnd{to_errno(found.status)};
+    if (reply.found.error().code == ENOENT && strictness != Use::open)
+      reply = co_await look_up_name(files, caller, args, Use::open);
+    if (reply.found.error().code == ENOENT && is_last) co_return end;
+    if (!reply.found) co_return PathEnd{reply.found.error().code};
 
-    const FileType type = found.attributes.value().type;
+    const DescribedFile& found = *reply.found;
+    const FileType type = found.attributes.type;
     if (type == FileType::symlink && (!is_last || last == LastName::followed)) {
       if (++symlinks > kMostSymlinksInPath) co_return PathEnd{ELOOP};
       const ReadlinkArgs link{found.file};
@@ -53,7 +54,7 @@ Task<PathEnd> walk_path(ClientFileSystem& files, Caller caller, std::string path
     if (type != FileType::directory && (!is_last || end.must_be_directory)) co_return PathEnd{ENOTDIR};
     if (is_last) {
       end.file = found.file;
-      end.attributes = *found.attributes;
+      end.attributes = found.attributes;
       co_return end;
     }
     end.directory = found.file;

@@ -115,7 +115,7 @@ TEST_CASE_METHOD(OpenedFile, "A failed write that no application heard of fails 
 TEST_CASE_METHOD(OpenedFile, "A truncation comes after the writes before it") {
   cache.loses_unstable_writes = true;
   write(0, noise(2 * kChunk));
-  CHECK(loop.run(files.setattr(caller, {.file = file, .changes = {.size = 3}})).ok());
+  CHECK(loop.run(files.setattr(caller, {.file = file, .changes = {.size = 3}})));
   CHECK(sync() == 0);
   CHECK(content_of(folder / "f") == noise(3));
 }
