@@ -31,7 +31,7 @@ struct Unmapped {
 TEST_CASE_METHOD(Unmapped, "whole-file: a time that is set during a release's store is stored too") {
   const WallTime mtime = world.runtime().wall_time() - 1h;
   const SetattrArgs touch{fresh, {.mtime = {NewTime::How::given, mtime}}};
-  REQUIRE(world.run(files.setattr(caller, touch)).ok());
+  REQUIRE(world.run(files.setattr(caller, touch)));
   CHECK(User(world, 1).stat(fresh).mtime == mtime);
   CHECK(world.run(files.close_all()));
   CHECK(world.run(world.client(0).proxy().flush()));
@@ -49,7 +49,7 @@ TEST_CASE_METHOD(Unmapped, "whole-file: a rename over a file waits for a release
 
 TEST_CASE_METHOD(Unmapped, "whole-file: a set-user-ID bit waits for a release's store, which would clear it") {
   const SetattrArgs chmod{fresh, {.mode = 04755}};
-  REQUIRE(world.run(files.setattr(caller, chmod)).ok());
+  REQUIRE(world.run(files.setattr(caller, chmod)));
   CHECK(same(world.tree().content("fresh").value(), content));
 }
 
