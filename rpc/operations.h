@@ -124,6 +124,8 @@ struct [[nodiscard]] CreateReply : Reply {
   Wcc directory_wcc;
   // Only from the proxy server: an unchecked CREATE found the file, and left its size for the client to set.
   bool existed = false;
+  // The permission bits that the directory's default ACL allows, if it has one and the origin can tell.
+  std::optional<uint32_t> default_acl;
 };
 // CREATE, MKDIR, SYMLINK and MKNOD.
 struct CreateArgs {
@@ -136,6 +138,14 @@ struct CreateArgs {
   Verifier verifier{};                    // For CreateMode::exclusive.
   std::string target;                     // For a symlink.
   Device device;                          // For a device.
+  // What the program's umask took from the mode. A default ACL counts in place of the umask, and so may give it back.
+  uint32_t masked_bits = 0;
+
+  bool is_exclusive() const { return type == FileType::regular && mode == CreateMode::exclusive; }
+  void set_mode(uint32_t wanted, uint32_t umask) {
+    attributes.mode = wanted & ~umask;
+    masked_bits = wanted & umask;
+  }
 };
 
 struct [[nodiscard]] RemoveReply : Reply {

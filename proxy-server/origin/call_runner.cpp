@@ -83,9 +83,18 @@ void CallRunner::attempt(std::span<PendingCall* const> calls) const {
     } else if (actor.accepted()) {
       LocalCall local(tree_, actor, outcome.sightings);
       calls[i]->run(local, files[i]);
+      note_rebirths(*calls[i], files[i]);
     } else {
       outcome.status = Status::access;
     }
+  }
+}
+
+// The call itself may have had its files copied up.
+void CallRunner::note_rebirths(PendingCall& call, std::span<LocalFile> files) const {
+  for (size_t i = 0; i < files.size(); ++i) {
+    if (!files[i].copy_ups) continue;
+    if (const auto now = tree_.identify(std::move(files[i].fd))) call.operands[i].birth = now->key.generation;
   }
 }
 
@@ -93,7 +102,7 @@ void CallRunner::attempt(std::span<PendingCall* const> calls) const {
 std::vector<LocalFile> CallRunner::open_operands(PendingCall& call) const {
   std::vector<LocalFile> files;
   for (PendingCall::Operand& operand : call.operands) {
-    Result<LocalFile> file = finder_.open(operand.key, operand.path);
+    Result<LocalFile> file = finder_.open(operand.key, operand.lead);
     if (!file) {
       const int code = file.error().code;
       if (code == ENOENT) call.outcome.misplaced = operand.key;

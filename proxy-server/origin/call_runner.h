@@ -12,9 +12,10 @@ struct PendingCall {
   // A file that the call names, on its way from a handle to a descriptor.
   struct Operand {
     FileKey key;
-    std::optional<std::string> path;
+    FileFinder::Lead lead;
     bool wants_watch = false;
     std::optional<Result<int>> watch;
+    std::optional<uint64_t> birth;  // Its generation after the call, if it may be reborn.
   };
   struct Outcome {
     Status status = Status::ok;  // Why `run` was not called.
@@ -29,6 +30,7 @@ struct PendingCall {
   Credential caller;
   std::vector<Operand> operands;  // In the order of `for_each_handle`.
   Outcome outcome;
+  bool may_name_reborn = false;  // The handles in its reply need `FileFinder::latest`.
   Condition finished;
 };
 
@@ -49,6 +51,7 @@ class CallRunner {
   Task<void> gather_forever();
   Task<void> travel(Party party);
   void attempt(std::span<PendingCall* const> calls) const;
+  void note_rebirths(PendingCall& call, std::span<LocalFile> files) const;
   std::vector<LocalFile> open_operands(PendingCall& call) const;
 
   Runtime& runtime_;

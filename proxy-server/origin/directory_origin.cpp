@@ -1,5 +1,7 @@
 #include "proxy-server/origin/directory_origin.h"
 
+#include <sys/stat.h>
+
 #include "proxy-server/origin/call_runner.h"
 #include "proxy-server/origin/screen.h"
 
@@ -7,6 +9,7 @@ namespace tailorfs {
 namespace {
 
 constexpr uint32_t kSmallRead = 64 * KiB;
+constexpr size_t kMaxAwaitingMode = 4096;
 constexpr Duration kDescriptorPause = 50ms;
 constexpr Duration kEndOfShortage = 1s;  // In which no call has lacked descriptors.
 
@@ -36,6 +39,19 @@ Effort effort_of(const Args& args) {
   return OneOf<Args, RemoveArgs, RenameArgs> ? Effort::takes_names_away : Effort::work;
 }
 
+template <class R>
+void for_each_new_handle(R& reply, auto visit) {
+  if constexpr (OneOf<R, LookupReply>) {
+    visit(reply.file);
+  } else if constexpr (OneOf<R, CreateReply>) {
+    if (reply.file) visit(*reply.file);
+  } else if constexpr (OneOf<R, ReaddirReply>) {
+    for (DirectoryEntry& entry : reply.entries) {
+      if (entry.file) visit(*entry.file);
+    }
+  }
+}
+
 class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public ChangeSource {
  public:
   DirectoryOrigin(EventLoop& loop, std::unique_ptr<LocalTree> tree, std::unique_ptr<Store> store)
@@ -45,7 +61,7 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public Chang
         watcher_(loop, *tree_, finder_),
         runner_(loop, *tree_, finder_, watcher_) {}
 
-  Task<Handle> root() override { co_return tree_->root().handle(); }
+  Task<Handle> root() override { co_return finder_.root().handle(); }
   Task<Changes> next_changes() override { return watcher_.next_changes(); }
 
   template <class Args>
@@ -60,31 +76,59 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public Chang
     });
     if (status != Status::ok) co_return failure<R>(status);
 
+    if constexpr (OneOf<Args, LinkArgs>) finder_.lead_through(pending->operands[0].key, pending->operands[1].key);
+    if constexpr (OneOf<Args, SetattrArgs>) {
+      const uint32_t* allowed = awaiting_mode_.find(args.file);
+      if (allowed != nullptr && args.changes.mode) *args.changes.mode &= *allowed | ~ACCESSPERMS;
+    }
+
     pending->caller = caller.credential;
     pending->args = std::move(args);
     status = co_await perform(pending, effort_of(pending->args));
     if (status != Status::ok) co_return failure<R>(status);
+    if (pending->reply.ok()) follow_up(pending->args, pending->reply);
+    if (pending->may_name_reborn) for_each_new_handle(pending->reply, [&](Handle& file) { recognize(file); });
     co_return std::move(pending->reply);
   }
 
  private:
+  // An exclusive create has no mode. Its client sets one next, and that is not a chmod, which a default ACL leaves
+  // free.
+  template <class Args>
+  void follow_up(const Args& args, const typename Args::Reply& reply) {
+    if constexpr (OneOf<Args, SetattrArgs, WriteArgs>) {
+      awaiting_mode_.erase(args.file);
+    } else if constexpr (OneOf<Args, CreateArgs>) {
+      if (args.is_exclusive() && reply.file && reply.default_acl) awaiting_mode_.put(*reply.file, *reply.default_acl);
+    }
+  }
+
+  void recognize(Handle& file) {
+    if (const std::optional<FileKey> key = FileKey::of(file)) file = finder_.latest(*key).handle();
+  }
+
   // Runs the call once, or says why not. While the hints are right, that takes one trip to a worker.
   Task<Status> perform(std::shared_ptr<PendingCall> pending, Effort effort) {
     while (true) {
       Semaphore::Permit moving;
       if (effort == Effort::takes_names_away) moving = co_await finder_.begin_move();
       for (PendingCall::Operand& operand : pending->operands) {
-        operand = {operand.key, finder_.path_of(operand.key), watcher_.wants(operand.key)};
+        operand = {operand.key, finder_.lead_to(operand.key), watcher_.wants(operand.key)};
       }
       if (effort == Effort::glance) {
         co_await runner_.run_in_company(pending);
       } else {
         co_await runner_.run_alone(pending.get());
       }
-      const PendingCall::Outcome outcome = std::exchange(pending->outcome, {});
+      PendingCall::Outcome outcome = std::exchange(pending->outcome, {});
       for (const PendingCall::Operand& operand : pending->operands) {
         if (operand.watch) watcher_.adopt(operand.key, *operand.watch);
+        if (operand.birth) finder_.note_rebirth(operand.key, *operand.birth);
       }
+      finder_.recognize(outcome.sightings);
+      pending->may_name_reborn =
+          pending->operands.front().birth ||
+          std::ranges::any_of(outcome.sightings, [](const Sighting& seen) { return seen.copy_ups.has_value(); });
       watcher_.note(outcome.sightings);
       if (!outcome.sightings.empty()) co_await finder_.note(outcome.sightings);
       moving = {};
@@ -106,6 +150,7 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public Chang
   FileFinder finder_;
   TreeWatcher watcher_;
   CallRunner runner_;
+  Lru<Handle, uint32_t> awaiting_mode_{kMaxAwaitingMode};  // To the bits that the default ACL allows.
   Instant shortage_ends_;
 };
 

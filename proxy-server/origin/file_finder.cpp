@@ -17,18 +17,21 @@ FileFinder::FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<Store>
     : runtime_(runtime),
       tree_(tree),
       places_(std::move(store), tree.root().inode),
+      root_(tree.root_may_be_reborn() ? places_.recognize_root(tree.root()) : tree.root()),
       moves_(kMaxMoves),
       not_found_(kRememberedFailures) {}
 
-Result<LocalFile> FileFinder::open(const FileKey& file, const std::optional<std::string>& path) const {
-  if (!path) return Error{ENOENT, {}};
-  Result<LocalFile> found = tree_.find(*path);
+Result<LocalFile> FileFinder::open(const FileKey& file, const Lead& lead) const {
+  if (!lead.path) return Error{ENOENT, {}};
+  Result<LocalFile> found = tree_.find(*lead.path);
   if (!found) {
     const int code = found.error().code;
     return Error{code == ENOTDIR || code == ELOOP || code == EXDEV || code == ESTALE ? ENOENT : code, {}};
   }
   if (found->key.inode != file.inode) return Error{ENOENT, {}};
-  if (found->key != file) return Error{ESTALE, {}};
+  if (found->key == file) return found;
+  if (!found->copy_ups || !found->copy_ups->may_renew(file.generation) || !lead.is_latest) return Error{ESTALE, {}};
+  found->key = file;
   return found;
 }
 
@@ -72,8 +75,8 @@ Task<Status> FileFinder::recover(FileKey file) {
 Task<int> FileFinder::try_places(FileKey file) {
   const Semaphore::Permit paused = co_await pause_moves();
   while (true) {
-    const std::optional<std::string> path = path_of(file);
-    const auto probe = [&] { return open(file, path).error().code; };
+    const Lead lead = lead_to(file);
+    const auto probe = [&] { return open(file, lead).error().code; };
     const int outcome = co_await runtime_.offload(probe);
     if (outcome != ENOENT || !places_.try_next_place(file.inode)) co_return outcome;
   }
@@ -101,20 +104,21 @@ Task<void> FileFinder::prune() {
     const std::vector<FileKey> files = places_.files_after(last, kStep);
     if (files.empty()) co_return;
     last = files.back().inode;
-    std::vector<std::optional<std::string>> paths;
-    paths.reserve(files.size());
-    for (const FileKey& file : files) paths.push_back(path_of(file));
+    std::vector<Lead> leads;
+    leads.reserve(files.size());
+    for (const FileKey& file : files) leads.push_back(lead_to(file));
 
     const auto find_lost = [&] {
       std::vector<size_t> lost;
       for (size_t i = 0; i < files.size(); ++i) {
-        if (open(files[i], paths[i]).error().code == ENOENT) lost.push_back(i);
+        if (open(files[i], leads[i]).error().code == ENOENT) lost.push_back(i);
       }
       return lost;
     };
     const std::vector<size_t> lost = co_await runtime_.offload(find_lost);
     for (const size_t i : lost) {
-      if (paths[i] && path_of(files[i]) && path_of(files[i]) != paths[i]) continue;  // Seen elsewhere meanwhile.
+      const Lead now = lead_to(files[i]);
+      if (leads[i].path && now.path && now.path != leads[i].path) continue;  // Seen elsewhere meanwhile.
       complete_ = false;
       places_.erase(files[i]);
     }
@@ -124,26 +128,27 @@ Task<void> FileFinder::prune() {
 
 // Depth first and a page at a time, so that memory depends on the depth of the tree alone.
 Task<Status> FileFinder::walk() {
-  std::vector<Unlisted> stack{{tree_.root()}};
+  std::vector<Unlisted> stack{{root_}};
   while (!stack.empty()) {
     const Unlisted rest = stack.back();
     stack.pop_back();
     const Semaphore::Permit paused = co_await pause_moves();
-    const std::optional<std::string> path = path_of(rest.directory);
-    const auto read = [&] { return read_page(rest, path); };
-    const Result<Page> page = co_await runtime_.offload(read);
+    const Lead lead = lead_to(rest.directory);
+    const auto read = [&] { return read_page(rest, lead); };
+    Result<Page> page = co_await runtime_.offload(read);
     if (!page) {
       const int code = page.error().code;
       if (status_of_open(code) == Status::jukebox) co_return Status::jukebox;
       if (code == ENOENT) {
         disturbed_ = disturbed_ || places_.contains(rest.directory.inode);
       } else if (code != EACCES && code != EPERM && code != ESTALE) {
-        log::warning("{}", system_error("cannot search " + path.value_or(".") + " in the export", code).message);
+        log::warning("{}", system_error("cannot search " + lead.path.value_or(".") + " in the export", code).message);
         co_return Status::io;
       }
       continue;
     }
     if (page->next_cookie) stack.push_back({rest.directory, *page->next_cookie});
+    recognize(page->entries);
     for (const Sighting& entry : page->entries) {
       if (places_.add(entry) && entry.is_directory) stack.push_back({entry.file});
     }
@@ -152,8 +157,8 @@ Task<Status> FileFinder::walk() {
   co_return Status::ok;
 }
 
-Result<FileFinder::Page> FileFinder::read_page(const Unlisted& rest, const std::optional<std::string>& path) const {
-  const Result<LocalFile> directory = open(rest.directory, path);
+Result<FileFinder::Page> FileFinder::read_page(const Unlisted& rest, const Lead& lead) const {
+  const Result<LocalFile> directory = open(rest.directory, lead);
   if (!directory) return directory.error();
   Page page;
   std::optional<Error> trouble;

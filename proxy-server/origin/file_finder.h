@@ -14,14 +14,25 @@ namespace tailorfs {
 // without a hint does not exist, so one search settles all deletions and moves that came before it.
 class FileFinder {
  public:
+  // What the hints say of a file's inode.
+  struct Lead {
+    std::optional<std::string> path;
+    bool is_latest = false;  // No other file has been seen in that inode since.
+  };
+
   FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<Store> store);
 
-  std::optional<std::string> path_of(const FileKey& file) { return places_.path_of(file.inode); }
+  const FileKey& root() const { return root_; }
+  Lead lead_to(const FileKey& file) { return {places_.path_of(file.inode), places_.contains(file)}; }
+  // From now on, leads to `file` go through the same mount as those to `directory`, if they can.
+  void lead_through(const FileKey& file, const FileKey& directory) {
+    places_.prefer(file.inode, directory.inode.volume);
+  }
   // Whether its handle may be in use.
   bool has_served(const FileKey& file) { return places_.contains(file); }
-  // Gives the file only if it is the one at `path`. Fails with ESTALE if it is known to be gone, and with ENOENT if it
+  // Gives the file only if it is where `lead` says. Fails with ESTALE if it is known to be gone, and with ENOENT if it
   // may be elsewhere. Blocks, and is safe from any thread.
-  Result<LocalFile> open(const FileKey& file, const std::optional<std::string>& path) const;
+  Result<LocalFile> open(const FileKey& file, const Lead& lead) const;
   // After ENOENT from `open`: corrects the file's hint, or says why it cannot.
   Task<Status> recover(FileKey file);
 
@@ -29,7 +40,12 @@ class FileFinder {
   // be corrected start no search.
   Task<Semaphore::Permit> begin_move() { return moves_.acquire(); }
   Task<Semaphore::Permit> pause_moves() { return moves_.acquire(moves_.capacity()); }
+  // Comes before any other use of sightings.
+  void recognize(std::span<Sighting> sightings) { places_.recognize(sightings); }
+  void note_rebirth(const FileKey& file, uint64_t birth) { places_.note_rebirth(file, birth); }
   Task<void> note(std::span<const Sighting> sightings);
+  // The key that a file is served under, once its sightings are noted.
+  FileKey latest(const FileKey& file) { return file.inode == root_.inode ? root_ : places_.latest(file); }
 
  private:
   // The rest of one directory.
@@ -48,11 +64,12 @@ class FileFinder {
   Task<void> tidy();
   Task<void> prune();
   Task<Status> walk();
-  Result<Page> read_page(const Unlisted& rest, const std::optional<std::string>& path) const;
+  Result<Page> read_page(const Unlisted& rest, const Lead& lead) const;
 
   Runtime& runtime_;
   LocalTree& tree_;
   PlaceTable places_;
+  FileKey root_;
   Semaphore moves_;
   Lru<Handle, bool> not_found_;
   bool complete_ = false;   // Every file whose handle was ever given out has a hint, if it exists.

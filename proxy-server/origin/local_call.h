@@ -38,11 +38,12 @@ class LocalCall {
 
  private:
   Result<UniqueFd> open_data(const LocalFile& file, int flags);
+  Result<UniqueFd> open_to_write(const LocalFile& file);
   Result<void> change(const LocalFile& file, const NewAttributes& changes);
   Result<void> sync(const LocalFile& file);
 
-  Result<LocalFile> make(const CreateArgs& args, const LocalFile& directory);
-  Result<void> initialize(const CreateArgs& args, const LocalFile& file);
+  Result<LocalFile> make(const CreateArgs& args, const LocalFile& directory, mode_t mode);
+  Result<void> initialize(const CreateArgs& args, const LocalFile& file, uint32_t lost_to_umask);
   Result<void> reuse(const CreateArgs& args, const LocalFile& file);
   void note(Sighting::Kind kind, const LocalFile& file, const LocalFile& directory, const std::string& name);
   void note_unlinked(const LocalFile& file, const LocalFile& directory, const std::string& name);

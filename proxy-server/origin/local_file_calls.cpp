@@ -55,13 +55,25 @@ Result<UniqueFd> LocalCall::open_data(const LocalFile& file, int flags) {
   return fd;
 }
 
+// Without its `index` option, overlayfs copies up only one name of a lower file, which is another file from then on.
+// The handle stays with the other names, and so would every later write.
+Result<UniqueFd> LocalCall::open_to_write(const LocalFile& file) {
+  Result<UniqueFd> fd = open_data(file, O_WRONLY);
+  if (!fd || !file.is_on_overlay || file.attributes.links < 2) return fd;
+  const Result<LocalFile> opened = tree_.identify(UniqueFd(fcntl(fd->get(), F_DUPFD_CLOEXEC, 0)));
+  if (!opened) return opened.error();
+  if (opened->key.inode != file.key.inode) return Error{ESTALE, {}};
+  return fd;
+}
+
 // Each step may undo part of a later one: a new size sets the times, and a new owner clears set-id bits.
 Result<void> LocalCall::change(const LocalFile& file, const NewAttributes& changes) {
   if (changes.size) {
     if (*changes.size > kMaxOffset) return Error{EFBIG, {}};
-    const Result<UniqueFd> fd = open_data(file, O_WRONLY);
+    Result<UniqueFd> fd = open_to_write(file);
     if (!fd) return fd.error();
     if (ftruncate(fd->get(), static_cast<off_t>(*changes.size)) != 0) return last_error();
+    if (Result<void> closed = tree_.close(file.key, std::move(*fd)); !closed) return closed;
   }
   if (changes.uid || changes.gid) {
     constexpr uint32_t kKeep = UINT32_MAX;
@@ -145,7 +157,7 @@ ReadReply LocalCall::run(const ReadArgs& args, const LocalFile& file) {
 }
 
 WriteReply LocalCall::run(const WriteArgs& args, const LocalFile& file) {
-  const Result<UniqueFd> fd = open_data(file, O_WRONLY);
+  Result<UniqueFd> fd = open_to_write(file);
   if (!fd) return failure<WriteReply>(fd.error());
   if (args.offset > kMaxOffset - args.data.size()) return failure<WriteReply>(Status::file_too_big);
   WriteReply reply;
@@ -167,6 +179,7 @@ WriteReply LocalCall::run(const WriteArgs& args, const LocalFile& file) {
     // This only starts the I/O. A failure is kept for the next fsync.
     sync_file_range(fd->get(), offset, reply.count, SYNC_FILE_RANGE_WRITE);
   }
+  if (synced) synced = tree_.close(file.key, std::move(*fd));
   return synced ? reply : failure<WriteReply>(synced.error());
 }
 

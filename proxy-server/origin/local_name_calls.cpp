@@ -4,6 +4,7 @@
 
 #include <cstdio>
 
+#include "proxy-server/origin/create_rules.h"
 #include "proxy-server/origin/local_call.h"
 #include "rpc/listing.h"
 
@@ -11,10 +12,6 @@ namespace tailorfs {
 namespace {
 
 using Kind = Sighting::Kind;
-
-bool is_exclusive(const CreateArgs& args) {
-  return args.type == FileType::regular && args.mode == CreateMode::exclusive;
-}
 
 // An exclusive create keeps its verifier in the times, 31 bits in each, until the client sets them.
 NewAttributes verifier_as_times(Verifier verifier) {
@@ -27,13 +24,12 @@ NewAttributes verifier_as_times(Verifier verifier) {
 
 uint32_t mode_for(const CreateArgs& args) {
   const uint32_t unspecified = args.type == FileType::directory ? S_IRWXU : S_IRUSR | S_IWUSR;
-  return is_exclusive(args) ? unspecified : args.attributes.mode.value_or(unspecified) & ALLPERMS;
+  return args.is_exclusive() ? unspecified : args.attributes.mode.value_or(unspecified) & ALLPERMS;
 }
 
 // Returns as a system call does.
-int make_entry(int directory, const CreateArgs& args) {
+int make_entry(int directory, const CreateArgs& args, mode_t mode) {
   const char* name = args.name.c_str();
-  const mode_t mode = mode_for(args) & ACCESSPERMS;
   const dev_t device = makedev(args.device.major, args.device.minor);
   switch (args.type) {
     case FileType::directory: return mkdirat(directory, name, mode);
@@ -97,25 +93,35 @@ ReaddirReply LocalCall::run(const ReaddirArgs& args, const LocalFile& directory)
   return reply;
 }
 
-Result<LocalFile> LocalCall::make(const CreateArgs& args, const LocalFile& directory) {
+Result<LocalFile> LocalCall::make(const CreateArgs& args, const LocalFile& directory, mode_t mode) {
   if (args.type == FileType::regular) {
     constexpr int kFlags = O_CREAT | O_EXCL | O_WRONLY | O_CLOEXEC;
-    return tree_.identify(
-        UniqueFd(openat(directory.fd.get(), args.name.c_str(), kFlags, mode_for(args) & ACCESSPERMS)));
+    return tree_.identify(UniqueFd(openat(directory.fd.get(), args.name.c_str(), kFlags, mode)));
   }
-  if (make_entry(directory.fd.get(), args) != 0) return last_error();
-  return tree_.child(directory, args.name);
+  if (make_entry(directory.fd.get(), args, mode) != 0) return last_error();
+  Result<LocalFile> made = tree_.child(directory, args.name);
+  // Somebody has replaced it already, and that file must not get the attributes.
+  if (made && !made->is(args.type)) return Error{EEXIST, {}};
+  return made;
 }
 
-Result<void> LocalCall::initialize(const CreateArgs& args, const LocalFile& file) {
-  NewAttributes changes = is_exclusive(args) ? verifier_as_times(args.verifier) : args.attributes;
+// The kernel has given the file its mode and group by the directory's rules, which a chmod would override.
+Result<void> LocalCall::initialize(const CreateArgs& args, const LocalFile& file, uint32_t lost_to_umask) {
+  NewAttributes changes = args.is_exclusive() ? verifier_as_times(args.verifier) : args.attributes;
   if (actor_.uid() != 0) changes.uid = changes.gid = std::nullopt;
   if (!file.is(FileType::regular) || changes.size == 0) changes.size.reset();
-  // The umask has no say, but a directory keeps the set-group-id bit that it inherits.
-  changes.mode = mode_for(args) | (file.is(FileType::directory) ? file.attributes.mode & S_ISGID : 0);
-  if (changes.mode == file.attributes.mode) changes.mode.reset();
+  changes.mode.reset();
   if (Result<void> changed = change(file, changes); !changed) return changed;
-  if (file.is(FileType::regular)) return tree_.sync_with(fsync, file.key, file.fd);
+  const uint32_t mode = file.attributes.mode | lost_to_umask;
+  const bool may_lose_set_id = (mode & (S_ISUID | S_ISGID)) != 0 && (changes.uid || changes.gid || changes.size);
+  if ((mode != file.attributes.mode || may_lose_set_id) && !file.is(FileType::symlink)) {
+    // Not as the caller, who may be outside the file's group, and would then clear its set-group-id bit.
+    if (Result<void> set = actor_.as_server([&] { return tree_.set_mode(file, mode); }); !set) return set;
+  }
+  if (file.is(FileType::regular)) {
+    const Result<void> synced = tree_.sync_with(fsync, file.key, file.fd);
+    return synced ? tree_.close(file.key, UniqueFd(fcntl(file.fd.get(), F_DUPFD_CLOEXEC, 0))) : synced;
+  }
   // A special file cannot be opened. It becomes durable with its directory.
   return file.is(FileType::directory) ? sync(file) : Result<void>();
 }
@@ -123,7 +129,7 @@ Result<void> LocalCall::initialize(const CreateArgs& args, const LocalFile& file
 // A CREATE that finds its name taken.
 Result<void> LocalCall::reuse(const CreateArgs& args, const LocalFile& file) {
   if (!file.is(FileType::regular)) return Error{EEXIST, {}};
-  if (is_exclusive(args)) {
+  if (args.is_exclusive()) {
     const NewAttributes mark = verifier_as_times(args.verifier);
     const Attributes& found = file.attributes;
     if (found.size != 0 || found.atime != mark.atime.time || found.mtime != mark.mtime.time) return Error{EEXIST, {}};
@@ -135,17 +141,22 @@ Result<void> LocalCall::reuse(const CreateArgs& args, const LocalFile& file) {
 
 CreateReply LocalCall::run(const CreateArgs& args, const LocalFile& directory) {
   if (is_dot_or_dot_dot(args.name)) return failure<CreateReply>(Status::exists);
-  Result<LocalFile> file = make(args, directory);
+  const std::optional<uint32_t> default_acl = default_acl_of(directory);
+  const NoUmask no_umask;
+  const uint32_t mode = mode_for(args) | (default_acl ? args.masked_bits & ACCESSPERMS : 0);
+  Result<LocalFile> file = make(args, directory, mode);
   const bool may_reuse = args.type == FileType::regular && args.mode != CreateMode::guarded;
   const bool reused = !file && file.error().code == EEXIST && may_reuse;
   if (reused) file = tree_.child(directory, args.name);
   if (!file) return failure<CreateReply>(file.error());
   note(Kind::present, *file, directory, args.name);
 
-  Result<void> outcome = reused ? reuse(args, *file) : initialize(args, *file);
+  const uint32_t lost_to_umask = no_umask.is_in_effect() || default_acl ? 0 : mode & ACCESSPERMS;
+  Result<void> outcome = reused ? reuse(args, *file) : initialize(args, *file, lost_to_umask);
   if (outcome) outcome = sync(directory);
   if (!outcome) return failure<CreateReply>(outcome.error());
   CreateReply reply;
+  reply.default_acl = default_acl;
   reply.file = file->key.handle();
   reply.attributes = tree_.current_attributes(*file);
   return reply;

@@ -11,6 +11,7 @@
 
 #include <bit>
 #include <climits>
+#include <filesystem>
 #include <mutex>
 
 #include "common/hash.h"
@@ -29,7 +30,7 @@ UniqueFd open_beneath(int directory, const char* path) {
 
 Result<struct statx> examine(int fd) {
   struct statx status{};
-  if (statx(fd, "", AT_EMPTY_PATH, STATX_BASIC_STATS | STATX_BTIME, &status) != 0) return last_error();
+  if (statx(fd, "", AT_EMPTY_PATH, STATX_BASIC_STATS | STATX_BTIME | STATX_MNT_ID, &status) != 0) return last_error();
   return status;
 }
 
@@ -52,7 +53,7 @@ WallTime time_of(statx_timestamp time) {
   return WallTime(std::chrono::seconds(std::clamp<int64_t>(time.tv_sec, -kLimit, kLimit)) + Duration(time.tv_nsec));
 }
 
-Attributes attributes_of(const struct statx& status, LocalInode inode) {
+Attributes attributes_of(const struct statx& status, LocalInode inode, uint64_t fsid) {
   return {.type = type_of(status.stx_mode),
           .mode = status.stx_mode & uint32_t{ALLPERMS},
           .links = status.stx_nlink,
@@ -61,15 +62,16 @@ Attributes attributes_of(const struct statx& status, LocalInode inode) {
           .size = status.stx_size,
           .used = status.stx_blocks * S_BLKSIZE,
           .device = {status.stx_rdev_major, status.stx_rdev_minor},
+          .fsid = fsid,
           .file_id = inode.volume == 0 ? inode.number : hash64(pack(inode)),
           .atime = time_of(status.stx_atime),
           .mtime = time_of(status.stx_mtime),
           .ctime = time_of(status.stx_ctime)};
 }
 
-// The kernel's own handle holds the inode's generation, and asking for it takes no privilege. The birth time is second
-// best, because an inode can be used again within one tick. FUSE's handles last only while the inode is cached.
-uint64_t generation_of(int fd, const struct statx& status, int64_t volume_type) {
+// The kernel's own handle holds the inode's generation, and asking for it takes no privilege. FUSE's handles last only
+// while the inode is cached.
+std::optional<uint64_t> generation_of(int fd, int64_t volume_type) {
   if (volume_type != FUSE_SUPER_MAGIC) {
     alignas(file_handle) std::array<char, sizeof(file_handle) + MAX_HANDLE_SZ> space{};
     auto* handle = reinterpret_cast<file_handle*>(space.data());
@@ -80,10 +82,22 @@ uint64_t generation_of(int fd, const struct statx& status, int64_t volume_type) 
       return hash64({space.data() + sizeof(file_handle), handle->handle_bytes});
     }
   }
+  return std::nullopt;
+}
+
+// Second best as a generation, because an inode can be used again within one tick.
+uint64_t birth_of(const struct statx& status) {
   return (status.stx_mask & STATX_BTIME) != 0 ? time_of(status.stx_btime).time_since_epoch().count() : 0;
 }
 
 }  // namespace
+
+Result<std::string> path_of_descriptor(int fd) {
+  std::error_code error;
+  std::string path = std::filesystem::read_symlink(fmt::format("/proc/self/fd/{}", fd), error);
+  if (error) return Error{error.value(), {}};
+  return path;
+}
 
 std::optional<FileKey> FileKey::of(const Handle& handle) { return unpack<FileKey>(handle.view()); }
 
@@ -92,7 +106,7 @@ Handle FileKey::handle() const { return Handle::copy_of(pack(*this)); }
 std::string LocalFile::alias() const { return fmt::format("/proc/self/fd/{}", fd.get()); }
 
 Result<UniqueFd> LocalFile::open(int flags) const {
-  check(is(FileType::regular) || is(FileType::directory), "a special file is never opened");
+  if (!is(FileType::regular) && !is(FileType::directory)) return Error{EINVAL, {}};
   UniqueFd opened(::open(alias().c_str(), flags | O_CLOEXEC));
   if (!opened) return last_error();
   return opened;
@@ -114,6 +128,7 @@ Result<std::unique_ptr<LocalTree>> LocalTree::open(const std::string& path, uint
   if (!volume) return refuse(volume.error().code);
   tree->root_device_ = device_of(*status);
   tree->root_volume_ = *volume;
+  tree->bind_mounts_.emplace(tree->root_.get(), status->stx_mnt_id);
   // Kernels before 5.6 lack it, and some containers forbid it.
   tree->has_openat2_ = static_cast<bool>(open_beneath(tree->root_.get(), "."));
 
@@ -121,6 +136,7 @@ Result<std::unique_ptr<LocalTree>> LocalTree::open(const std::string& path, uint
   if (!root) return refuse(root.error().code);
   if (!root->open(O_RDONLY)) return Error{ENOENT, fmt::format("cannot export {} without /proc; mount it", path)};
   tree->root_key_ = root->key;
+  tree->root_may_be_reborn_ = root->copy_ups.has_value();
   return tree;
 }
 
@@ -150,7 +166,7 @@ Result<LocalFile> LocalTree::find(std::string_view path) {
 }
 
 Result<LocalFile> LocalTree::child(const LocalFile& directory, const std::string& name) {
-  const bool stays = name == ".." && directory.key == root_key_;
+  const bool stays = name == ".." && directory.key.inode == root_key_.inode;
   return identify(UniqueFd(openat(directory.fd.get(), stays ? "." : name.c_str(), kHold)));
 }
 
@@ -169,15 +185,31 @@ Result<LocalFile> LocalTree::identify(UniqueFd fd) {
     // Device numbers may change with a reboot, so they serve only where the fsid says nothing.
     inode.volume = volume->fsid != 0 && volume->fsid != root_volume_.fsid ? volume->fsid : device_of(*status);
   }
-  const FileKey key{inode, generation_of(fd.get(), *status, volume->type)};
-  return LocalFile{std::move(fd), key, attributes_of(*status, inode)};
+  const auto alias = bind_mounts_->find(status->stx_mnt_id);
+  if (!alias) return alias.error();
+  // A directory has one parent and its own mounts. A file is best shared, as a hard link is: one handle has one cache.
+  const bool stands_apart = *alias && (S_ISDIR(status->stx_mode) || (*alias)->has_other_rules);
+  if (stands_apart) inode.volume = hash64(pack(inode.volume, (*alias)->id));
+
+  const std::optional<uint64_t> generation = generation_of(fd.get(), volume->type);
+  const bool is_on_overlay = volume->type == OVERLAYFS_SUPER_MAGIC;
+  return LocalFile{.fd = std::move(fd),
+                   .key = {inode, generation.value_or(birth_of(*status))},
+                   .attributes = attributes_of(*status, inode, stands_apart ? inode.volume : 0),
+                   .is_on_overlay = is_on_overlay,
+                   .copy_ups = is_on_overlay && !generation ? std::optional(copy_ups_of(inode.volume)) : std::nullopt};
+}
+
+CopyUps LocalTree::copy_ups_of(uint64_t volume) {
+  const std::lock_guard lock(overlays_mutex_);
+  return overlays_.emplace(volume, CopyUps{std::chrono::system_clock::now()}).first->second;
 }
 
 std::optional<Attributes> LocalTree::current_attributes(const LocalFile& file) {
   const auto modes = true_modes();
   const auto status = examine(file.fd.get());
   if (!status) return std::nullopt;
-  return attributes_of(*status, file.key.inode);
+  return attributes_of(*status, file.key.inode, file.attributes.fsid);
 }
 
 Result<bool> LocalTree::list(const LocalFile& directory, uint64_t cookie, const Visitor& visit) {
@@ -222,21 +254,43 @@ Result<void> LocalTree::sync(const LocalFile& file) {
   if (file.is(FileType::regular) || file.is(FileType::directory)) {
     Result<UniqueFd> fd = file.open(O_RDONLY);
     if (!fd && file.is(FileType::regular)) fd = file.open(O_WRONLY);
-    if (fd) return sync_with(fsync, file.key, *fd);
+    if (fd) {
+      const Result<void> synced = sync_with(fsync, file.key, *fd);
+      return synced ? close(file.key, std::move(*fd)) : synced;
+    }
+    const int code = fd.error().code;
+    if (code != EACCES && code != EPERM && code != EROFS) return fd.error();
   }
-  // What cannot be opened is synced with its whole file system.
-  if (file.key.inode.volume != 0) {
-    ::sync();
-    return {};
+  return sync_volume_of(file);
+}
+
+// For what cannot be opened.
+Result<void> LocalTree::sync_volume_of(const LocalFile& file) {
+  if (file.key.inode.volume == 0) {
+    // On ext4, syncing any directory commits the journal, which is enough for a file without data.
+    const bool journal_will_do = root_volume_.type == EXT4_SUPER_MAGIC && !file.is(FileType::regular);
+    return sync_with(journal_will_do ? fsync : syncfs, root_key_, root_);
   }
-  // On ext4, syncing any directory commits the journal, which is enough for a file without data.
-  const bool journal_will_do = root_volume_.type == EXT4_SUPER_MAGIC && !file.is(FileType::regular);
-  return sync_with(journal_will_do ? fsync : syncfs, root_key_, root_);
+  const auto own = examine(file.fd.get());
+  const Result<std::string> path = path_of_descriptor(file.fd.get());
+  for (std::filesystem::path above = path ? *path : ""; own && above.has_relative_path();) {
+    above = above.parent_path();
+    const UniqueFd directory(::open(above.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+    const auto status = examine(directory.get());
+    if (status && device_of(*status) == device_of(*own)) return sync_with(syncfs, file.key, directory);
+  }
+  ::sync();  // The last resort, since it reports no errors.
+  return {};
 }
 
 Result<void> LocalTree::sync_with(int (*how)(int), const FileKey& file, const UniqueFd& fd) {
-  const std::lock_guard turn(sync_turns_[file.inode.number % sync_turns_.size()]);
+  const std::lock_guard turn(sync_turn_of(file));
   return check_io(how(fd.get()));
+}
+
+Result<void> LocalTree::close(const FileKey& file, UniqueFd fd) {
+  const std::lock_guard turn(sync_turn_of(file));
+  return check_io(::close(fd.release()));
 }
 
 Result<void> LocalTree::check_io(int64_t returned) {

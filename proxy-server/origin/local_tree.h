@@ -13,16 +13,17 @@
 
 #include "common/result.h"
 #include "common/unique_fd.h"
+#include "proxy-server/origin/bind_mounts.h"
 #include "rpc/operations.h"
 
 namespace tailorfs {
 
 // Unique among the files that exist at one time, and steady across reboots.
 struct LocalInode {
-  uint64_t volume = 0;  // Zero for the file system of the tree's root.
+  uint64_t volume = 0;  // Zero for the file system of the tree's root. An alias counts as another volume.
   uint64_t number = 0;
 
-  bool operator==(const LocalInode&) const = default;
+  auto operator<=>(const LocalInode&) const = default;
   static auto fields(auto& self) { return std::tie(self.volume, self.number); }
 };
 
@@ -37,11 +38,21 @@ struct FileKey {
   static auto fields(auto& self) { return std::tie(self.inode, self.generation); }
 };
 
+// Where overlayfs gives no true generations, the birth time stands in, and a copy-up renews that. Only a lower file is
+// ever copied up, and all of those were born before the overlay was first seen.
+struct CopyUps {
+  WallTime first_seen;
+
+  bool may_renew(uint64_t generation) const { return WallTime(Duration(generation)) <= first_seen; }
+};
+
 // A file of any type, held but not open for I/O.
 struct LocalFile {
   UniqueFd fd;
   FileKey key;
   Attributes attributes;  // As they were when it was found.
+  bool is_on_overlay = false;
+  std::optional<CopyUps> copy_ups;
 
   bool is(FileType type) const { return attributes.type == type; }
   // Names this very file, even a symlink, for system calls that refuse an O_PATH descriptor.
@@ -52,6 +63,9 @@ struct LocalFile {
 
 // The current errno, without the cost of a message.
 inline Error last_error() { return {errno, {}}; }
+
+// Where the file was when it was opened, or has been moved since.
+Result<std::string> path_of_descriptor(int fd);
 
 // Whether a listed name could not be examined for a reason of its own (it is gone, forbidden or a dead mount), rather
 // than a passing one.
@@ -72,6 +86,7 @@ class LocalTree {
   static Result<std::unique_ptr<LocalTree>> open(const std::string& path, uint64_t first_verifier);
 
   const FileKey& root() const { return root_key_; }
+  bool root_may_be_reborn() const { return root_may_be_reborn_; }
   // `path` is relative to the root, which is ".". It may have any length.
   Result<LocalFile> find(std::string_view path);
   // ".." at the root is the root.
@@ -92,6 +107,8 @@ class LocalTree {
   // Calls `how`, such as fsync, on a descriptor of `file`. The kernel hides a write error from descriptors that are
   // opened after one sync has reported it. So a file's syncs take turns, and such an error is in the verifier by then.
   Result<void> sync_with(int (*how)(int), const FileKey& file, const UniqueFd& fd);
+  // Closes a descriptor that has changed `file`. Some file systems write only then, so this counts as a sync.
+  Result<void> close(const FileKey& file, UniqueFd fd);
   Verifier verifier() const { return Verifier{verifier_.load()}; }
   // Takes what a write or a sync returned. After a failure, unstable data may be lost, so the verifier changes.
   Result<void> check_io(int64_t returned);
@@ -104,14 +121,21 @@ class LocalTree {
 
   static Result<Volume> volume_of(int fd);
   UniqueFd descend(int directory, const std::string& path) const;
+  CopyUps copy_ups_of(uint64_t volume);
+  Result<void> sync_volume_of(const LocalFile& file);
+  std::mutex& sync_turn_of(const FileKey& file) { return sync_turns_[file.inode.number % sync_turns_.size()]; }
 
   UniqueFd root_;
   FileKey root_key_;
+  bool root_may_be_reborn_ = false;
+  std::optional<BindMounts> bind_mounts_;
   uint64_t root_device_ = 0;
   Volume root_volume_;
   bool has_openat2_ = false;
+  std::mutex overlays_mutex_;
+  std::unordered_map<uint64_t, CopyUps> overlays_;  // By volume.
   std::shared_mutex modes_;
-  std::array<std::mutex, 1024> sync_turns_;  // By inode number.
+  std::array<std::mutex, 1024> sync_turns_;
   std::atomic<uint64_t> verifier_;
 };
 

@@ -9,8 +9,9 @@ namespace {
 constexpr std::string_view kHintPrefix = "h";
 constexpr std::string_view kPrunedKey = "p";
 constexpr std::string_view kBurialsKey = "b";
-constexpr char kBuriedPrefix = 'd';  // By file.
-constexpr char kGravePrefix = 'g';   // A ring of those rows' keys.
+constexpr char kBuriedPrefix = 'd';   // By file.
+constexpr char kGravePrefix = 'g';    // A ring of those rows' keys.
+constexpr char kRebirthPrefix = 'r';  // By inode.
 constexpr size_t kMaxPlaces = 4;
 
 std::string key_of(LocalInode file) { return std::string(kHintPrefix) + pack(file); }
@@ -19,8 +20,12 @@ std::string key_of(LocalInode file) { return std::string(kHintPrefix) + pack(fil
 
 Sighting Sighting::of(Kind kind, const LocalFile& file, const LocalFile& directory, std::string name) {
   const bool is_directory = file.is(FileType::directory);
-  return {
-      kind, file.key, {directory.key.inode, std::move(name)}, is_directory, !is_directory && file.attributes.links > 1};
+  return {.kind = kind,
+          .file = file.key,
+          .place = {directory.key.inode, std::move(name)},
+          .is_directory = is_directory,
+          .has_other_names = !is_directory && file.attributes.links > 1,
+          .copy_ups = file.copy_ups};
 }
 
 std::optional<PlaceTable::Hint> PlaceTable::load(LocalInode file) { return store_->load<Hint>(key_of(file)); }
@@ -70,6 +75,53 @@ std::optional<std::string> PlaceTable::path_of(LocalInode file) {
   return path;
 }
 
+void PlaceTable::recognize(std::span<Sighting> sightings) {
+  // A rename's sighting of the old name comes before that of the new.
+  for (Sighting& sighting : sightings) {
+    if (!sighting.copy_ups) continue;
+    FileKey& file = sighting.file;
+    const auto rebirth = store_->load<Rebirth>(pack(kRebirthPrefix, file.inode));
+    if (rebirth && rebirth->birth == file.generation) {
+      file.generation = rebirth->generation;
+      continue;
+    }
+    const std::optional<Hint> hint = load(file.inode);
+    if (hint && sighting.copy_ups->may_renew(hint->generation) &&
+        std::ranges::count(hint->places, sighting.place) > 0) {
+      note_rebirth({file.inode, hint->generation}, file.generation);
+      file.generation = hint->generation;
+    }
+  }
+}
+
+void PlaceTable::note_rebirth(const FileKey& file, uint64_t birth) {
+  if (birth == file.generation) return;
+  std::string key = pack(kRebirthPrefix, file.inode);
+  std::string row = pack(Rebirth{birth, file.generation});
+  if (store_->get(key) != row) store_->put(std::move(key), std::move(row));
+}
+
+FileKey PlaceTable::recognize_root(const FileKey& root) {
+  const std::string key = pack(kRebirthPrefix, root.inode);
+  if (const auto known = store_->load<Rebirth>(key)) return {root.inode, known->generation};
+  store_->put(key, pack(Rebirth{root.generation, root.generation}));
+  return root;
+}
+
+FileKey PlaceTable::latest(const FileKey& file) {
+  const std::optional<Hint> hint = load(file.inode);
+  return hint ? FileKey{file.inode, hint->generation} : file;
+}
+
+void PlaceTable::prefer(LocalInode file, uint64_t volume) {
+  std::optional<Hint> hint = load(file);
+  if (!hint) return;
+  const auto place = std::ranges::find(hint->places, volume, [](const LocalPlace& at) { return at.directory.volume; });
+  if (place == hint->places.begin() || place == hint->places.end()) return;
+  std::iter_swap(hint->places.begin(), place);
+  save(file, *hint);
+}
+
 bool PlaceTable::add(const Sighting& sighting) {
   const LocalInode file = sighting.file.inode;
   if (file == root_ || file == sighting.place.directory) return false;
@@ -81,7 +133,10 @@ bool PlaceTable::add(const Sighting& sighting) {
     const auto above = ancestry(sighting.place.directory);
     if (above && std::ranges::count(*above, file, &LocalPlace::directory) > 0) return false;
   }
-  if (!same_file || !sighting.has_other_names) hint.places.clear();
+  // A file with one name has another place in each bind mount that shows it.
+  std::erase_if(hint.places, [&](const LocalPlace& place) {
+    return !same_file || (!sighting.has_other_names && place.directory.volume == sighting.place.directory.volume);
+  });
   hint.generation = sighting.file.generation;
   std::erase(hint.places, sighting.place);
   hint.places.insert(hint.places.begin(), sighting.place);
@@ -111,6 +166,7 @@ void PlaceTable::erase(const FileKey& file) {
 }
 
 void PlaceTable::bury(const FileKey& file) {
+  if (contains(file)) store_->erase(pack(kRebirthPrefix, file.inode));
   erase(file);
   const uint64_t burials = store_->load<uint64_t>(kBurialsKey).value_or(0);
   const std::string grave = pack(kGravePrefix, burials % kGraves);

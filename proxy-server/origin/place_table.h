@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -30,6 +31,7 @@ struct Sighting {
   LocalPlace place;
   bool is_directory = false;
   bool has_other_names = false;
+  std::optional<CopyUps> copy_ups;
 };
 
 // Where each file was last seen. These are hints: anybody may change the tree, and a crash loses the newest.
@@ -44,7 +46,19 @@ class PlaceTable {
   // From the root, by the likeliest name of the file. Nothing if the hints do not lead there.
   std::optional<std::string> path_of(LocalInode file);
 
-  // Refuses a directory that shows up inside itself, as a bind mount can make it.
+  // Gives a file that overlayfs has copied up the generation that it had before. Its inode is the same, but so is that
+  // of many a new file after a removal. So it must also be at a place where the old one was seen, or have been once.
+  void recognize(std::span<Sighting> sightings);
+  // Notes that a file which was found with the generation `birth` is `file`.
+  void note_rebirth(const FileKey& file, uint64_t birth);
+  // The key under which the root was first served.
+  FileKey recognize_root(const FileKey& root);
+  // With the generation of the file that was last seen in its inode.
+  FileKey latest(const FileKey& file);
+
+  // Makes a name in a directory of that volume the likeliest, if the file has one.
+  void prefer(LocalInode file, uint64_t volume);
+  // Refuses a directory that shows up inside itself, as old hints can make it.
   bool add(const Sighting& sighting);
   // The file stays in the table even when no name of it is left.
   void remove_place(LocalInode file, const LocalPlace& place);
@@ -74,6 +88,13 @@ class PlaceTable {
     std::vector<LocalPlace> places;  // The likeliest first.
 
     static auto fields(auto& self) { return std::tie(self.generation, self.places); }
+  };
+
+  struct Rebirth {
+    uint64_t birth = 0;
+    uint64_t generation = 0;
+
+    static auto fields(auto& self) { return std::tie(self.birth, self.generation); }
   };
 
   std::optional<Hint> load(LocalInode file);

@@ -3,6 +3,7 @@
 #include <sys/inotify.h>
 
 #include <cstring>
+#include <fstream>
 
 #include "common/hash.h"
 
@@ -19,11 +20,21 @@ constexpr Duration kReadPause = 10ms;
 constexpr Duration kRipening = 40ms;
 
 constexpr std::string_view kTooFast = "the export changes faster than inotify's events can be followed";
+constexpr std::string_view kFewWatches = "fs.inotify.max_user_watches is too low to watch every directory in use";
+
+// All programs of a user draw on one limit, or on a second in a user namespace.
+size_t share_of_watches() {
+  size_t share = kMaxWatches;
+  for (const char* path : {"/proc/sys/fs/inotify/max_user_watches", "/proc/sys/user/max_inotify_watches"}) {
+    if (size_t limit = 0; std::ifstream(path) >> limit) share = std::min(share, limit / 4);
+  }
+  return share;
+}
 
 }  // namespace
 
 bool TreeWatcher::wants(const FileKey& file) const {
-  if (!inotify_ || full_) return false;
+  if (watches_.size() >= max_watches_) return false;
   const auto watch = watches_.find(file.inode);
   return watch == watches_.end() || watch->second.directory != file;
 }
@@ -36,19 +47,27 @@ Result<int> TreeWatcher::attach(const LocalFile& directory) const {
 
 void TreeWatcher::adopt(const FileKey& directory, const Result<int>& descriptor) {
   if (!descriptor) {
-    if (descriptor.error().code != ENOSPC) return;
-    full_ = true;
-    return fall_short("fs.inotify.max_user_watches is too low to watch every directory in use");
+    if (descriptor.error().code == ENOSPC) leave_room();
+    return;
   }
-  if (directories_.contains(*descriptor)) return;
-  if (const auto earlier = watches_.find(directory.inode); earlier != watches_.end()) {
-    displace(earlier->second.directory);
-    drop(earlier->second);
+  if (Watch* earlier = watch_of(directory.inode)) {
+    if (earlier->descriptor == *descriptor) return;
+    displace(earlier->directory);
+    drop(*earlier);
   }
-  watches_.emplace(directory.inode, Watch{directory, *descriptor});
+  Watch& watch = watches_.emplace(directory.inode, Watch{directory, *descriptor}).first->second;
   directories_.emplace(*descriptor, directory.inode);
-  full_ = watches_.size() >= kMaxWatches;
-  if (full_) fall_short("too many directories are in use to watch them all");
+  if (watches_.size() < max_watches_) return;
+  fall_short(max_watches_ == kMaxWatches ? "too many directories are in use to watch them all" : kFewWatches);
+  if (watches_.size() > max_watches_) stop(watch);  // Calls that ran side by side have each attached one.
+}
+
+// The user's last watch is taken, so this gives back the newer half of its own.
+void TreeWatcher::leave_room() {
+  fall_short(kFewWatches);
+  if (watches_.size() >= max_watches_) return;  // Another call has brought the same news.
+  max_watches_ = watches_.size() / 2;
+  while (watches_.size() > max_watches_) stop(*watch_of(directories_.rbegin()->second));
 }
 
 void TreeWatcher::note(std::span<const Sighting> sightings) {
@@ -99,6 +118,8 @@ Task<ChangeSource::Changes> TreeWatcher::next_changes() {
 void TreeWatcher::start() {
   inotify_ = UniqueFd(inotify_init1(IN_NONBLOCK | IN_CLOEXEC));
   if (!inotify_) return fall_short("inotify is not available (see fs.inotify.max_user_instances)");
+  max_watches_ = share_of_watches();
+  if (max_watches_ == 0) fall_short(kFewWatches);
   reading_.spawn(read_forever());
 }
 
@@ -123,9 +144,11 @@ void TreeWatcher::take_events(std::string_view bytes) {
     bytes.remove_prefix(sizeof event + event.len);
     if ((event.mask & IN_Q_OVERFLOW) != 0 || fresh_.size() >= kMaxWaiting) {
       fall_short(kTooFast);
-    } else {
-      fresh_.emplace(event.wd, "");
-      fresh_.emplace(event.wd, padded.substr(0, padded.find('\0')));
+      continue;
+    }
+    for (auto [place, end] = directories_.equal_range(event.wd); place != end; ++place) {
+      fresh_.emplace(place->second, "");
+      fresh_.emplace(place->second, padded.substr(0, padded.find('\0')));
     }
   }
   news_.notify_all();
@@ -135,17 +158,20 @@ Task<std::vector<TreeWatcher::Finding>> TreeWatcher::examine(std::vector<Event> 
   std::vector<Finding> findings;
   for (Event& event : events) {
     const Watch* watch = watch_of(event.first);
-    if (watch != nullptr) findings.push_back({std::move(event), watch->directory, finder_.path_of(watch->directory)});
+    if (watch != nullptr) findings.push_back({std::move(event), watch->directory, finder_.lead_to(watch->directory)});
   }
   const auto on_worker = [&] { examine_on_worker(findings); };
   if (!findings.empty()) co_await loop_.offload(on_worker);
+  for (Finding& finding : findings) {
+    if (finding.file) finder_.recognize({&*finding.file, 1});
+  }
   co_return findings;
 }
 
 void TreeWatcher::examine_on_worker(std::span<Finding> findings) const {
   Result<LocalFile> directory = Error{ENOENT, {}};
   for (Finding& finding : findings) {
-    if (!directory || directory->key != finding.directory) directory = finder_.open(finding.directory, finding.path);
+    if (!directory || directory->key != finding.directory) directory = finder_.open(finding.directory, finding.lead);
     const std::string& name = finding.event.second;
     if (name.empty()) {
       finding.missing = !directory && (directory.error().code == ENOENT || directory.error().code == ESTALE);
@@ -160,7 +186,7 @@ void TreeWatcher::examine_on_worker(std::span<Finding> findings) const {
 // Deals with the finding, unless it shows that a served file has lost or gained a name.
 bool TreeWatcher::explains(const Finding& finding) {
   const Watch* watch = watch_of(finding.event.first);
-  if (watch == nullptr) return true;
+  if (watch == nullptr || watch->directory != finding.directory) return true;
   if (finding.event.second.empty()) {
     if (!finding.missing) changes_.touched.push_back(watch->directory.handle());
     return !finding.missing;
@@ -185,9 +211,9 @@ void TreeWatcher::settle(const Finding& finding, std::vector<Sighting>& moves) {
   changes_.touched.push_back(finding.file->file.handle());
 }
 
-TreeWatcher::Watch* TreeWatcher::watch_of(int descriptor) {
-  const auto directory = directories_.find(descriptor);
-  return directory == directories_.end() ? nullptr : &watches_.at(directory->second);
+TreeWatcher::Watch* TreeWatcher::watch_of(LocalInode directory) {
+  const auto watch = watches_.find(directory);
+  return watch == watches_.end() ? nullptr : &watch->second;
 }
 
 void TreeWatcher::forget_name(Watch& watch, const std::string& name, const std::optional<FileKey>& expected) {
@@ -200,11 +226,16 @@ void TreeWatcher::forget_name(Watch& watch, const std::string& name, const std::
 
 void TreeWatcher::drop(Watch& watch) {
   for (const auto& [name, file] : watch.files) displace(file);
+  stop(watch);
+}
+
+void TreeWatcher::stop(Watch& watch) {
   names_ -= watch.files.size();
-  inotify_rm_watch(inotify_.get(), watch.descriptor);
-  directories_.erase(watch.descriptor);
+  const auto [first, end] = directories_.equal_range(watch.descriptor);
+  directories_.erase(
+      std::find_if(first, end, [&](const auto& place) { return place.second == watch.directory.inode; }));
+  if (!directories_.contains(watch.descriptor)) inotify_rm_watch(inotify_.get(), watch.descriptor);
   watches_.erase(LocalInode(watch.directory.inode));
-  full_ = false;
 }
 
 void TreeWatcher::displace(const FileKey& file) {

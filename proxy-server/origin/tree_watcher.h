@@ -1,5 +1,6 @@
 #pragma once
 
+#include <map>
 #include <set>
 
 #include "common/event_loop.h"
@@ -31,13 +32,13 @@ class TreeWatcher {
     int descriptor = 0;
     std::unordered_map<uint64_t, FileKey> files;  // By the hash of a name.
   };
-  // A watch descriptor, and a name or else nothing for the directory itself.
-  using Event = std::pair<int, std::string>;
+  // A watched directory, and a name or else nothing for the directory itself.
+  using Event = std::pair<LocalInode, std::string>;
   // What is at the place of an event now.
   struct Finding {
     Event event;
     FileKey directory;
-    std::optional<std::string> path;  // Of the directory.
+    FileFinder::Lead lead;  // To the directory.
     std::optional<Sighting> file;
     bool missing = false;
   };
@@ -50,9 +51,11 @@ class TreeWatcher {
   bool explains(const Finding& finding);
   void settle(const Finding& finding, std::vector<Sighting>& moves);
 
-  Watch* watch_of(int descriptor);
+  Watch* watch_of(LocalInode directory);
+  void leave_room();
   void forget_name(Watch& watch, const std::string& name, const std::optional<FileKey>& expected);
   void drop(Watch& watch);
+  void stop(Watch& watch);
   void displace(const FileKey& file);
   void fall_short(std::string_view why);
 
@@ -61,9 +64,9 @@ class TreeWatcher {
   FileFinder& finder_;
   UniqueFd inotify_;
   std::unordered_map<LocalInode, Watch> watches_;
-  std::unordered_map<int, LocalInode> directories_;
+  std::multimap<int, LocalInode> directories_;  // A directory and its bind mounts share a watch descriptor.
   size_t names_ = 0;
-  bool full_ = false;
+  size_t max_watches_ = 0;
   std::set<std::string_view> warnings_;
   std::set<Event> fresh_;
   std::set<Event> ripe_;
