@@ -6,7 +6,7 @@
 #include "rpc/sharing.h"
 #include "rpc/tls.h"
 #include "rpc/whole_file.h"
-#include "test/sim/scenario.h"
+#include "test/sim/raw_client.h"
 
 namespace tailorfs::sim {
 namespace {
@@ -125,35 +125,6 @@ class EndlessOrigin final : public FileSystemOf<EndlessOrigin> {
 
  private:
   FileSystem& files_;
-};
-
-// A holder of the key that makes link calls of its own.
-class RawClient {
- public:
-  RawClient(World& world, const Address& server) : world_(world) {
-    const auto dialled = world.begin(world.network().host("raw").connect(server, SourcePort::any));
-    world.run_until([&] { return dialled->has_value(); });
-    auto stream = compress_stream(world.runtime(), std::move(***dialled), std::make_shared<WireCount>());
-    channel_ = std::make_shared<Channel>(world.runtime(), std::move(stream));
-    scope_.spawn(assign(&end_, channel_->run(nullptr)));
-    root = call(link::HelloArgs{ClientId{7}}).root;
-  }
-
-  template <class Args>
-  typename Args::Reply call(const Args& args) {
-    const Caller caller{kOwner, {{world_.runtime().random(), 1}}};
-    const Result<typename Args::Reply> reply = world_.run(link::call(channel_, args, caller));
-    REQUIRE(reply.error().message == std::string());
-    return *reply;
-  }
-
-  Handle root;
-
- private:
-  World& world_;
-  std::shared_ptr<Channel> channel_;
-  Error end_;
-  Scope scope_;
 };
 
 TEST_CASE("a listing of more than four million names is refused, and the files can still be opened", "[unsanitized]") {
