@@ -106,8 +106,10 @@ Task<void> LinkService::run() {
 
 Service::Work LinkService::take(Call call) {
   if (auto settled = link::answer_by_header(call)) return answer_at_once(std::move(*settled));
-  const bool is_known = link::procedure_name(call.procedure) != "unknown";
-  if (is_known) ++core_.calls[call.procedure];
+  const bool is_for_clients =
+      call.procedure == link::RecallArgs::kProcedure || call.procedure == link::FlushArgs::kProcedure;
+  if (is_for_clients || link::procedure_name(call.procedure) == "unknown") return refuse(Refusal::no_such_procedure);
+  ++core_.calls[call.procedure];
   if (call.procedure == link::HelloArgs::kProcedure && client_ == ClientId::none) {
     return {link::answer_by<link::HelloArgs>(this, call.arguments)};
   }
@@ -118,7 +120,6 @@ Service::Work LinkService::take(Call call) {
     case link::GoodbyeArgs::kProcedure: return {link::answer_by<link::GoodbyeArgs>(this, call.arguments)};
     default: break;
   }
-  if (!is_known) return refuse(Refusal::no_such_procedure);
   if (!call.credential) return refuse(Refusal::bad_credential);
 
   Decoder in(call.arguments);
@@ -268,6 +269,7 @@ Task<void> LinkService::retire() {
 }
 
 Task<link::HelloReply> LinkService::serve(link::HelloArgs args) {
+  channel_->set_features(args.features);
   if (args.client != ClientId::none) {
     client_ = args.client;
     predecessor_ = std::exchange(core_.latest[client_], shared_from_this());
@@ -282,7 +284,7 @@ Task<link::HelloReply> LinkService::serve(link::HelloArgs args) {
                 channel_->stream().remote_address().to_string());
     }
   }
-  co_return link::HelloReply{core_.files.root(), core_.options.terms};
+  co_return link::HelloReply{core_.files.root(), core_.options.terms, link::kOurFeatures};
 }
 
 Task<link::GetinvReply> LinkService::serve(link::GetinvArgs args) { return core_.model.poll(client_, std::move(args)); }

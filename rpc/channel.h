@@ -8,6 +8,7 @@
 #include "common/network.h"
 #include "common/scope.h"
 #include "common/semaphore.h"
+#include "rpc/features.h"
 #include "rpc/message.h"
 
 namespace tailorfs {
@@ -63,6 +64,9 @@ class Channel {
 
   const Stream& stream() const { return *stream_; }
   uint64_t bytes_received() const { return bytes_received_; }
+  // On the link: what the other end has announced.
+  link::Features features() const { return features_; }
+  void set_features(link::Features features) { features_ = features; }
 
  private:
   class PendingCall;
@@ -89,6 +93,7 @@ class Channel {
   std::optional<Error> ended_;
   Condition has_ended_;
   uint64_t bytes_received_ = 0;
+  link::Features features_;
 };
 
 }  // namespace tailorfs

@@ -3,6 +3,7 @@
 #include <string_view>
 #include <vector>
 
+#include "rpc/features.h"
 #include "rpc/operations.h"
 #include "rpc/session_terms.h"
 
@@ -36,14 +37,17 @@ struct Empty {};
 struct HelloReply {
   Handle root;
   SessionTerms terms;
+  Features features;
 };
-// The first call on a connection. Once it is answered, no call from an earlier connection can change a file.
+// The first call on a connection. No call from an earlier connection changes a file after one from this has used it.
 struct HelloArgs {
   using Reply = HelloReply;
   static constexpr uint32_t kProcedure = 32;
   ClientId client = ClientId::none;  // None asks for the terms without joining.
   bool writes_back = false;
   std::string peer_address;  // Where it serves other clients, if it does.
+  Features features;
+  uint64_t start = 0;  // Differs at each start of the client. The first release leaves it zero.
 };
 
 struct GetinvReply {

@@ -3,8 +3,8 @@
 #include "rpc/link.h"
 #include "rpc/nfs_codec.h"
 
-// The link's messages on the wire. A reader ignores what follows the members that it knows, so a later release may
-// add some.
+// The link's messages on the wire. Their members are fixed for good, since many of them also stand in the middle of
+// bulk replies. What a later release adds goes after the whole message: see wire/extensions.h.
 namespace tailorfs::link {
 
 // An NFSv3 operation, a replay or a bulk call: a call that is made for a user, and whose reply describes files.

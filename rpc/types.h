@@ -178,11 +178,14 @@ struct RequestId {
 // An application that waits overtakes work that is done ahead of it or behind it.
 enum class Priority : uint8_t { foreground, background };
 
+class Fence;
+
 struct Caller {
   Credential credential;
   RequestId request;  // Left empty by callers that never resend.
   Priority priority = Priority::foreground;
   ClientId client = ClientId::none;  // Only inside the proxy server.
+  Fence* fence = nullptr;            // Likewise: that of the call's connection.
 };
 
 }  // namespace tailorfs

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <stdexcept>
 #include <string>
 #include <vector>
 
@@ -12,6 +13,11 @@ using Payload = std::vector<Bytes>;
 
 size_t payload_size(const Payload& payload);
 Bytes flatten(const Payload& payload);
+
+// What an `encode` function throws for a value that its protocol cannot carry.
+struct OutOfBounds : std::out_of_range {
+  OutOfBounds() : std::out_of_range("a message is outside the protocol's bounds") {}
+};
 
 // Writes a message. Each protocol's `encode` functions add to it.
 class Encoder {

@@ -44,7 +44,7 @@ add_library(tailorfs_simulation STATIC ${simulation_sources})
 target_link_libraries(tailorfs_simulation PUBLIC tailorfs_server tailorfs_client)
 tailorfs_precompile(tailorfs_simulation)
 tailorfs_group(tailorfs_simulation)
-tailorfs_tests(sim tailorfs_simulation)
+tailorfs_tests(sim tailorfs_simulation tailorfs_xdr)
 
 tailorfs_tests(fuzz tailorfs_simulation tailorfs_sessions)
 target_compile_definitions(fuzz_tests PRIVATE TAILORFS_FUZZ_DIR="${CMAKE_CURRENT_SOURCE_DIR}/fuzz")

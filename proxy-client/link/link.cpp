@@ -42,7 +42,10 @@ Link::Link(Runtime& runtime, Network& network, Address server, link::HelloArgs h
       hello_(hello),
       silence_limit_(kSilenceLimit),
       downstream_(runtime),
-      upstream_(runtime) {}
+      upstream_(runtime) {
+  hello_.features = link::kOurFeatures;
+  hello_.start = runtime.wall_time().time_since_epoch().count();
+}
 
 void Link::set_retries(Duration gap, Duration patience) {
   retry_gap_ = gap;
@@ -135,11 +138,20 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
     if (has_left_) wanted_.notify_all();
     while (channel() == nullptr) co_await changed_.wait();
     *sending = {++sendings_, runtime_.now()};
-    Result<typename Args::Reply> reply = co_await call_once(channel_, args, caller);
-    if (!reply) continue;
+    ++calls_[link::procedure_of(args)];
+    Result<typename Args::Reply> reply = co_await link::call(channel_, args, caller);
+    if (!reply && reply.error().code == ECONNRESET) continue;
+    if (!reply) co_return link::failed(args, note_failure(link::procedure_of(args), reply.error()));
     if (slot) upstream_.complete(std::move(*slot), size);
     co_return std::move(*reply);
   }
+}
+
+Status Link::note_failure(uint32_t procedure, const Error& why) {
+  if (why.code == ENOTSUP) return Status::not_supported;
+  refusals_.report(
+      fmt::format("{} to {} failed: {}", link::procedure_name(procedure), server_.to_string(), why.message));
+  return Status::server_fault;
 }
 
 #define TAILORFS_INSTANTIATE(Args) template Task<Args::Reply> Link::call(Caller, Args, Sending*);

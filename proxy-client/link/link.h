@@ -34,14 +34,21 @@ class Link {
   // Until it is cancelled.
   Task<void> run(Member* member);
 
+  // One that the server refuses fails with Status::server_fault, and may have taken effect. One that needs a feature
+  // that the server lacks is not sent, and fails with Status::not_supported.
   template <link::Operation Args>
   Task<typename Args::Reply> call(Caller caller, Args args, Sending* sending);
-  // For the other messages: one try, on one connection.
+  // For the calls that keep up the session: one try. No operation is safe without them, so a failure ends the
+  // connection.
   template <class Args>
-  Task<Result<typename Args::Reply>> call_once(std::shared_ptr<Channel> channel, Args args, Caller caller = {}) {
+  Task<Result<typename Args::Reply>> call_once(std::shared_ptr<Channel> channel, Args args) {
     ++calls_[link::procedure_of(args)];
-    return link::call(std::move(channel), std::move(args), caller);
+    Result<typename Args::Reply> reply = co_await link::call(channel, std::move(args));
+    if (!reply) channel->close(reply.error());
+    co_return reply;
   }
+  // Whether the server announced it when it last answered a HELLO.
+  bool has(link::Feature feature) const { return welcome_ && welcome_->features.has(feature); }
 
   // The number of the latest sending.
   uint64_t sendings() const { return sendings_; }
@@ -64,6 +71,7 @@ class Link {
   Condition polled;
 
  private:
+  Status note_failure(uint32_t procedure, const Error& why);
   Task<void> release_once_arrived(Window::Slot* slot);
   Task<Error> use_connection(Member* member, Scope* running);
 
@@ -81,6 +89,7 @@ class Link {
   Error failure_;
   uint64_t failures_ = 0;
   log::Trouble trouble_;
+  log::Trouble refusals_;
   Condition changed_;
   Condition wanted_;
   Semaphore operations_{link::kOperationBytes};

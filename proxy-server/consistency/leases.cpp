@@ -130,6 +130,19 @@ Task<void> Leases::lapse_forever() {
   }
 }
 
+// From now on every heartbeat tells the client to trust nothing, until it has acted on one. Without a heartbeat, its
+// trust ends with its present lease.
+Task<void> Leases::wait_out(Holder holder, Error refusal) {
+  if (!holds_lease(holder)) co_return;
+  Client& client = clients_.at(holder);
+  refusals_.report(fmt::format("a call to client {:016x} failed: {}; its delegations end with its present lease",
+                               static_cast<uint64_t>(client.id), refusal.message));
+  client.revoked = {kRevocationsKept, context_.clock.tick()};
+  Runtime& runtime = context_.runtime;
+  for (const Instant end = client.lease_end; holds_lease(holder) && runtime.now() < end;)
+    co_await runtime.wait_for(changed_, end - runtime.now());
+}
+
 Holder Leases::holder_of(ClientId id) const {
   const auto found = holders_.find(id);
   return found == holders_.end() ? Holder::none : found->second;

@@ -34,7 +34,8 @@ class Leases {
   bool has_left(Holder holder) const { return !clients_.contains(holder); }
   bool writes_back(Holder holder) const;
 
-  // Calls until it gets an answer, or the lease has lapsed. In that case, call `revoke` before you wait again.
+  // Calls until it gets an answer, or the client trusts nothing from before: its lease has lapsed, or it has refused
+  // the call and been waited out. In that case, call `revoke` before you wait again.
   template <class Args>
   Task<std::optional<typename Args::Reply>> call_back(Holder holder, Args args) {
     if (holds_lease(holder)) ++callbacks_[Args::kProcedure];
@@ -42,9 +43,13 @@ class Leases {
       const std::shared_ptr<Channel> channel = clients_.at(holder).channel.lock();
       if (channel == nullptr || !channel->is_open()) {
         co_await changed_.wait();
-      } else if (auto reply = co_await link::call(channel, args); reply) {
-        co_return std::move(*reply);
+        continue;
       }
+      Result<typename Args::Reply> reply = co_await link::call(channel, args);
+      if (reply) co_return std::move(*reply);
+      if (reply.error().code == ECONNRESET) continue;
+      co_await wait_out(holder, reply.error());
+      break;
     }
     co_return std::nullopt;
   }
@@ -63,6 +68,7 @@ class Leases {
     std::weak_ptr<Channel> channel;
   };
 
+  Task<void> wait_out(Holder holder, Error refusal);
   Task<void> keep_grace(Duration longest_lease);
   Task<void> lapse_forever();
   Client* find(ClientId id);
@@ -75,6 +81,7 @@ class Leases {
   uint32_t holders_made_ = 0;
   bool in_grace_ = false;
   std::set<ClientId> awaited_;
+  log::Trouble refusals_;
   Condition changed_;
   Scope scope_;
 };

@@ -1,7 +1,5 @@
 #include "rpc/wire/coder.h"
 
-#include "common/check.h"
-
 namespace tailorfs {
 namespace {
 
@@ -30,7 +28,7 @@ Coder::Coder(Decoder& in) : in_(&in) { open_input(stream_, in.rest()); }
 
 void Coder::require(bool holds) {
   if (holds) return;
-  check(!encoding(), "a message that we send is within the protocol's bounds");
+  if (encoding()) throw OutOfBounds();
   in_->fail();
 }
 

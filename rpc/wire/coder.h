@@ -23,8 +23,10 @@ class Coder {
 
   bool encoding() const { return out_ != nullptr; }
   bool ok() const { return encoding() || in_->ok(); }
-  // Marks the input as bad unless this holds.
+  // Marks the input as bad unless this holds. A value that cannot be encoded throws OutOfBounds.
   void require(bool holds);
+  // Whether the input has been used up.
+  bool at_end() { return xdr_getpos(&stream_) == in_->rest().size(); }
 
   // `fill(wire)` copies the members.
   template <class Wire>

@@ -1,5 +1,5 @@
 /* The link between the proxies: program 0x20746673, version 1. docs/link.md gives the order of these parts in each
- * message. Times and durations are in nanoseconds. */
+ * message. Times and durations are in nanoseconds. A released struct never changes, unless it ends an extension. */
 
 struct link_caller {
   unsigned hyper request_high;
@@ -20,6 +20,19 @@ struct link_hello {
   unsigned hyper client;
   bool writes_back;
   opaque peer_address<1024>;
+};
+
+/* The head of each element of the list that may follow any message. So many bytes follow it. */
+struct link_extension {
+  unsigned kind;
+  unsigned item;
+  unsigned length;
+};
+
+/* Extension 1 of HELLO, in both directions. The server's `start` is zero. */
+struct link_greeting {
+  unsigned hyper features;
+  unsigned hyper start;
 };
 
 struct link_terms {

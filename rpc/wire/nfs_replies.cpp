@@ -66,7 +66,9 @@ void describe(Coder& coder, const Args& /*args*/, typename Args::Reply& reply) {
 }
 
 void describe(Coder& coder, const GetattrArgs& /*args*/, FileReply& reply) {
-  if (reply.ok()) code(coder, coder.encoding() ? reply.attributes.value() : reply.attributes.emplace());
+  if (!reply.ok()) return;
+  coder.require(reply.attributes || !coder.encoding());
+  code(coder, reply.attributes ? *reply.attributes : reply.attributes.emplace());
 }
 
 void describe(Coder& coder, const SetattrArgs& /*args*/, SetattrReply& reply) { code(coder, reply.wcc); }

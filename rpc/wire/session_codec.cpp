@@ -1,6 +1,7 @@
 // The calls that keep up a session, from either end.
 #include <link1.h>
 
+#include "rpc/wire/extensions.h"
 #include "rpc/wire/link_values.h"
 
 namespace tailorfs::link {
@@ -8,6 +9,17 @@ namespace {
 
 // A client adds such a period to the time of day.
 bool is_period(Duration period) { return period > 0s && period <= Duration::max() / 4; }
+
+void code_greeting(Coder& message, Features& features, uint64_t& start) {
+  Extensions extensions(message);
+  extensions.code(Extensions::Kind::greeting, 0, [&](Coder& coder) {
+    coder.code(&xdr_link_greeting, [&](auto& wire) {
+      coder.copy(features.bits, wire.features);
+      coder.copy(start, wire.start);
+    });
+  });
+  extensions.finish();
+}
 
 }  // namespace
 
@@ -17,6 +29,7 @@ void code(Coder& coder, HelloArgs& hello) {
     coder.copy(hello.writes_back, wire.writes_back);
     coder.copy(hello.peer_address, wire.peer_address.peer_address_len, wire.peer_address.peer_address_val);
   });
+  code_greeting(coder, hello.features, hello.start);
 }
 
 void code(Coder& coder, HelloReply& reply) {
@@ -37,6 +50,8 @@ void code(Coder& coder, HelloReply& reply) {
     const auto& [lease, expiry, renew] = terms.delegation;
     coder.require(is_period(lease) && (expiry == kNever || is_period(expiry)) && is_period(renew));
   });
+  uint64_t no_start = 0;
+  code_greeting(coder, reply.features, no_start);
 }
 
 void code(Coder& coder, GetinvArgs& args) {

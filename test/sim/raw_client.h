@@ -1,6 +1,7 @@
 #pragma once
 
 #include "rpc/compression.h"
+#include "rpc/delayed_names.h"
 #include "rpc/link_calls.h"
 #include "rpc/whole_file.h"
 #include "test/sim/scenario.h"
