@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstdint>
 #include <exception>
 
 #include "common/task.h"
@@ -7,6 +8,8 @@
 namespace tailorfs {
 
 void log_failed_call(const std::exception& failure);
+// How many this thread has logged. The simulation looks, so that containing a bug does not hide it.
+uint64_t failed_calls();
 
 // Stands where a call enters a proxy. An exception that escapes `call` is logged, and the call then gives `failed`.
 template <class T>

@@ -41,16 +41,4 @@ Task<Result<DescribedFile>> create_file(ClientFileSystem& files, Caller caller, 
   co_return described(*reply.file, attributes);
 }
 
-Task<Result<DescribedFile>> link_file(ClientFileSystem& files, Caller caller, LinkArgs args) {
-  const LinkReply reply = co_await files.call(caller, args);
-  if (!reply.ok()) co_return error_of(reply.status);
-  if (reply.attributes) co_return DescribedFile{args.file, *reply.attributes};
-  // By the new name, since nfs-ganesha reaches a special file through the name by which it last found it.
-  const LookupArgs name{args.directory, args.name};
-  const FoundName linked = co_await look_up_name(files, caller, name, Use::open);
-  if (linked.found && linked.found->file == args.file) co_return linked.found;
-  const Result<Attributes> attributes = co_await stat_file(files, caller, args.file, Use::open);
-  co_return described(args.file, attributes);
-}
-
 }  // namespace tailorfs

@@ -26,6 +26,5 @@ Task<Result<Attributes>> told_or_asked(ClientFileSystem& files, Caller caller, H
                                        std::optional<Attributes> told);
 Task<FoundName> look_up_name(ClientFileSystem& files, Caller caller, LookupArgs args, Use use);
 Task<Result<DescribedFile>> create_file(ClientFileSystem& files, Caller caller, CreateArgs args);
-Task<Result<DescribedFile>> link_file(ClientFileSystem& files, Caller caller, LinkArgs args);
 
 }  // namespace tailorfs

@@ -151,7 +151,7 @@ struct FuseDispatcher::Callbacks {
       start(raw, Kind::change, id, &Ops::make, to_create_args(name, S_IFLNK | ACCESSPERMS, 0, target));
     };
     ops.link = [](fuse_req_t raw, NodeId file, NodeId id, const char* name) {
-      start(raw, Kind::change, id, &Ops::link, name, self(raw).node(file).file);
+      start(raw, Kind::change, id, &Ops::link, name, self(raw).node(file));
     };
     ops.unlink = [](fuse_req_t raw, NodeId id, const char* name) {
       start(raw, Kind::change, id, &Ops::remove, name, false);

@@ -79,11 +79,11 @@ Task<Errno> FuseOperations::make(FuseRequest& request, FuseNode directory, Creat
   co_return answer_entry(request, enter(request, directory, args.name, *made));
 }
 
-Task<Errno> FuseOperations::link(FuseRequest& request, FuseNode directory, std::string name, Handle file) {
-  const LinkArgs args{file, directory.file, name};
-  const Result<DescribedFile> linked = co_await open_files_.link(request.caller(), args);
-  if (!linked) co_return linked.error().code;
-  co_return answer_entry(request, enter(request, directory, name, *linked));
+Task<Errno> FuseOperations::link(FuseRequest& request, FuseNode directory, std::string name, FuseNode linked) {
+  const LinkArgs args{linked.file, directory.file, name};
+  const Result<Attributes> after = co_await open_files_.link(request.caller(), args, inodes_.find(linked.id)->newest);
+  if (!after) co_return after.error().code;
+  co_return answer_entry(request, enter(request, directory, name, {linked.file, *after}));
 }
 
 Task<Errno> FuseOperations::remove(FuseRequest& request, FuseNode directory, std::string name, bool is_directory) {

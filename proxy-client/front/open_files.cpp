@@ -296,9 +296,12 @@ void OpenFiles::stop_writers(const Handle& file) {
   }
 }
 
-Task<Result<DescribedFile>> OpenFiles::link(Caller caller, LinkArgs args) {
+Task<Result<Attributes>> OpenFiles::link(Caller caller, LinkArgs args, Attributes before) {
   if (const Errno late = co_await committed(args.file)) co_return Error{late};
-  co_return co_await link_file(files_, caller, args);
+  const LinkReply reply = co_await files_.call(caller, args);
+  if (!reply.ok()) co_return error_of(reply.status);
+  ++before.links;
+  co_return reply.attributes.value_or(before);
 }
 
 bool OpenFiles::overlay(const Handle& file, Attributes& attributes) const {

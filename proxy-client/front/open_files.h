@@ -74,7 +74,8 @@ class OpenFiles {
   Errno report(const OpenFile& open);
 
   Task<Result<Attributes>> setattr(Caller caller, SetattrArgs args);
-  Task<Result<DescribedFile>> link(Caller caller, LinkArgs args);
+  // `before` stands in if the link is made and the origin then tells nothing of the file.
+  Task<Result<Attributes>> link(Caller caller, LinkArgs args, Attributes before);
   // `victim` is the file that loses its name, and `moved` the one that gets it; either is empty if none is known. An
   // open victim lives on under a hidden name until its last release.
   Task<Errno> remove(Caller caller, RemoveArgs args, Handle victim);

@@ -3,6 +3,7 @@
 
 #include "common/planted_bug.h"
 #include "test/sim/random/checker.h"
+#include "test/sim/random/front_trial.h"
 #include "test/sim/random/lapse_trial.h"
 #include "test/sim/random/peer_faults.h"
 #include "test/sim/random/trial.h"
@@ -42,6 +43,7 @@ void check_every_seed(Trial trial) {
   const Seeds seeds = chosen_seeds();
   for (trial.seed = seeds.first; trial.seed <= seeds.last; ++trial.seed) {
     INFO("TAILORFS_SEEDS=" << trial.seed);
+    trial.through_nfs_front = trial.seed % 2 == 0;
     const Verdict verdict = run_trial(trial);
     INFO(verdict.violation.value_or(""));
     CHECK(!verdict.violation.has_value());
@@ -205,6 +207,30 @@ TEST_CASE("runs beside a twin delay and refuse many changes, and catch a client 
   }
   CHECK(sum.delayed > sum.changes / 3);
   CHECK(sum.refusals > sum.changes / 3);
+  CHECK(caught);
+}
+
+TEST_CASE("random calls through the fronts end well beside a direct writer", "[random]") {
+  const Seeds seeds = chosen_seeds();
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    INFO("TAILORFS_SEEDS=" << seed);
+    CHECK(run_front_trial(seed).violation.value_or("") == "");
+  }
+}
+
+TEST_CASE("runs through the fronts meet vanished files, and catch an origin that skips its syncs", "[unsanitized]") {
+  uint64_t stale_calls = 0;
+  bool caught = false;
+  for (uint64_t seed = 1; seed <= 6; ++seed) {
+    const FrontVerdict verdict = run_front_trial(seed);
+    CHECK(verdict.successes > 100);
+    CHECK(verdict.direct_changes > 5);
+    CHECK(verdict.synced_cells > 0);
+    stale_calls += verdict.stale_calls;
+    const auto plant = [](World& world) { world.tree().skip_syncs(); };
+    caught = caught || run_front_trial(seed, plant).violation.value_or("").ends_with("is lost");
+  }
+  CHECK(stale_calls > 10);
   CHECK(caught);
 }
 

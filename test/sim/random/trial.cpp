@@ -19,7 +19,8 @@ constexpr uint64_t kMostFaults = 12;
 constexpr Duration kRetransmission = 2s;
 
 WorldOptions choose_world(const Trial& trial, VirtualRuntime& dice) {
-  WorldOptions options{.seed = dice.random(), .clients = 3 + dice.below(4)};
+  WorldOptions options{
+      .seed = dice.random(), .clients = 3 + dice.below(4), .through_nfs_front = trial.through_nfs_front};
   SessionTerms& terms = options.server.terms;
   terms.model = trial.model;
   terms.polling.interval = dice.one_of<Duration>({500ms, 1s, 3s});

@@ -19,6 +19,7 @@ struct Trial {
   std::function<void(World&)> plant;
   std::optional<Model> judged_as;
   std::optional<uint64_t> cell_size;
+  bool through_nfs_front = false;
 };
 
 struct Verdict {

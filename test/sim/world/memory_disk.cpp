@@ -211,6 +211,7 @@ class MemoryDisk::MemoryTable final : public Table {
 };
 
 Result<std::shared_ptr<File>> MemoryDisk::open_file(const std::string& name, Open how) {
+  if (std::exchange(throws_at_next_open_, false)) throw std::logic_error(name);
   if (out_of_descriptors_) return system_error("cannot open " + path_of(name), EMFILE);
   if (!names_.contains(name)) {
     if (how == Open::existing) return system_error("cannot open " + path_of(name), ENOENT);

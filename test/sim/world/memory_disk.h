@@ -34,6 +34,8 @@ class MemoryDisk final : public Disk {
   void set_out_of_descriptors(bool out) { out_of_descriptors_ = out; }
   // With EIO. As on Linux, its pages stay readable, and no later sync saves them unless they are written again.
   void fail_next_file_sync() { fails_next_file_sync_ = true; }
+  // Stands for a bug in the proxy, when it next opens a file.
+  void throw_at_next_open() { throws_at_next_open_ = true; }
   // Bugs to plant: the syncs of files, or the commits of tables, report success and make nothing durable.
   void skip_file_syncs() { skips_file_syncs_ = true; }
   void skip_table_syncs() { skips_table_syncs_ = true; }
@@ -56,6 +58,7 @@ class MemoryDisk final : public Disk {
   uint64_t capacity_ = kUnlimited;
   bool out_of_descriptors_ = false;
   bool fails_next_file_sync_ = false;
+  bool throws_at_next_open_ = false;
   bool skips_file_syncs_ = false;
   bool skips_table_syncs_ = false;
 };

@@ -6,14 +6,24 @@
 namespace tailorfs::sim {
 namespace {
 
+// `omits()` decides for each part.
 template <class Args, class R>
-void leave_out_what_is_optional(const Args& args, R& reply) {
-  for_each_wcc(args, reply, [](const Handle& /*file*/, Wcc& wcc) { wcc = {}; });
-  if constexpr (requires { reply.attributes; } && !OneOf<Args, GetattrArgs>) reply.attributes.reset();
-  if constexpr (OneOf<Args, LookupArgs>) reply.directory_attributes.reset();
-  if constexpr (OneOf<Args, CreateArgs>) reply.file.reset();
+void leave_out_what_is_optional(const Args& args, R& reply, const std::function<bool()>& omits) {
+  const auto offer = [&](auto& part) {
+    if (omits()) part.reset();
+  };
+  for_each_wcc(args, reply, [&](const Handle& /*file*/, Wcc& wcc) {
+    offer(wcc.before);
+    offer(wcc.after);
+  });
+  if constexpr (requires { reply.attributes; } && !OneOf<Args, GetattrArgs>) offer(reply.attributes);
+  if constexpr (OneOf<Args, LookupArgs>) offer(reply.directory_attributes);
+  if constexpr (OneOf<Args, CreateArgs>) offer(reply.file);
   if constexpr (OneOf<Args, ReaddirArgs>) {
-    for (DirectoryEntry& entry : reply.entries) entry = {entry.name, entry.file_id, entry.cookie};
+    for (DirectoryEntry& entry : reply.entries) {
+      offer(entry.file);
+      offer(entry.attributes);
+    }
   }
 }
 
@@ -27,6 +37,8 @@ class MemoryOrigin::Stub final : public FileSystemOf<Stub> {
 
   template <class Args>
   Task<typename Args::Reply> serve(Caller caller, Args args) {
+    if (origin_.throws_at_ == nfs::procedure_name(nfs::procedure_of(args)))
+      throw std::logic_error(std::exchange(origin_.throws_at_, {}));
     const auto reply = std::make_shared<typename Args::Reply>();
     const auto apply = [this, caller, args, reply] {
       ++origin_.calls_[std::string(nfs::procedure_name(nfs::procedure_of(args)))];
@@ -38,7 +50,9 @@ class MemoryOrigin::Stub final : public FileSystemOf<Stub> {
       if (answered) break;
       if (NotIdempotent<Args>) co_return failure<typename Args::Reply>(Status::interrupted);
     }
-    if (origin_.options_.terse) leave_out_what_is_optional(args, *reply);
+    leave_out_what_is_optional(args, *reply, [this] {
+      return origin_.options_.terse || (origin_.options_.fickle && origin_.runtime_.one_in(2));
+    });
     co_return std::move(*reply);
   }
 

@@ -25,6 +25,9 @@ class MemoryOrigin {
   void crash(bool lucky = false);
   void start();
 
+  // Stands for a bug in the proxy server, at its next call of this NFS procedure.
+  void throw_at_next(std::string procedure) { throws_at_ = std::move(procedure); }
+
   // How many calls have taken effect or been refused, by NFS procedure.
   uint64_t calls(const std::string& procedure) { return calls_[procedure]; }
   // Notified as each change takes effect, which is when a fault does most harm.
@@ -41,6 +44,7 @@ class MemoryOrigin {
   Condition started_;
   Condition changed_;
   std::map<std::string, uint64_t> calls_;
+  std::string throws_at_;
   std::unique_ptr<Stub> stub_;
 };
 

@@ -25,6 +25,7 @@ struct OriginOptions {
   bool terse = false;         // Leaves out all that NFSv3 lets it: wcc data, attributes, handles.
   uint32_t max_write = kMaxTransfer;
   bool squashes_root = false;
+  bool fickle = false;  // Leaves out each of the parts that `terse` does, or not, at random.
 };
 
 // The files of an NFSv3 server, with knfsd's rules. Operations take no time, and file ids are used again. To call it
@@ -46,6 +47,7 @@ class OriginTree {
   std::optional<Handle> find(std::string_view path);
   void put(std::string_view path, std::string content, uint32_t mode = 0644);
   std::optional<std::string> content(std::string_view path);
+  std::set<std::string> names_in(std::string_view folder);
   // A line for each file below a folder, with all that two trees should share after the same calls.
   std::string dump(const std::string& folder = "");
 

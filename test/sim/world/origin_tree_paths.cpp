@@ -38,6 +38,12 @@ std::optional<std::string> OriginTree::content(std::string_view path) {
   return node_of(*file)->data;
 }
 
+std::set<std::string> OriginTree::names_in(std::string_view folder) {
+  std::set<std::string> names;
+  for (const auto& [name, entry] : node_of(find(folder).value())->entries) names.insert(name);
+  return names;
+}
+
 std::pair<std::string, std::string> split_path(std::string_view path) {
   const size_t slash = path.rfind('/');
   if (slash == std::string_view::npos) return {"", std::string(path)};

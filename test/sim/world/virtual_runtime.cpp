@@ -1,5 +1,6 @@
 #include "test/sim/world/virtual_runtime.h"
 
+#include "common/contained.h"
 #include "common/log.h"
 
 namespace tailorfs::sim {
@@ -19,6 +20,8 @@ class VirtualRuntime::QueuedTimer final : public Timer {
   VirtualRuntime& runtime_;
   Slot slot_;
 };
+
+VirtualRuntime::VirtualRuntime(uint64_t seed) : generator_(seed), allowed_failed_calls_(failed_calls()) {}
 
 WallTime VirtualRuntime::wall_time() const { return WallTime(now_.time_since_epoch() + kCalendarOffset); }
 
@@ -55,6 +58,7 @@ void VirtualRuntime::run_until(const std::function<bool()>& done) {
   const Instant deadline = now_ + kPatience;
   while (true) {
     run_ready();
+    if (failed_calls() > allowed_failed_calls_) throw Failure("a call has ended with an exception; the log names it");
     if (!failure_.empty()) throw Failure(std::exchange(failure_, {}));
     if (done()) return;
     if (timers_.empty()) throw Failure("stall: everything waits, and no timer is set");

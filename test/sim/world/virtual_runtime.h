@@ -22,7 +22,7 @@ class VirtualRuntime final : public Runtime {
  public:
   static constexpr Duration kPatience = 1h;
 
-  explicit VirtualRuntime(uint64_t seed) : generator_(seed) {}
+  explicit VirtualRuntime(uint64_t seed);
 
   Instant now() const override { return now_; }
   WallTime wall_time() const override;
@@ -42,6 +42,8 @@ class VirtualRuntime final : public Runtime {
   void run_for(Duration duration);
   // Makes the current run throw, at its next step.
   void fail(std::string why);
+  // A call that ends with an exception fails the run, unless it is one of these.
+  void allow_internal_errors(uint64_t count) { allowed_failed_calls_ += count; }
   // Logs a line with the virtual time.
   void trace(std::string_view what) const;
 
@@ -58,6 +60,7 @@ class VirtualRuntime final : public Runtime {
   uint64_t timers_made_ = 0;
   uint64_t fired_at_this_instant_ = 0;
   std::string failure_;
+  uint64_t allowed_failed_calls_;
 };
 
 }  // namespace tailorfs::sim

@@ -3,7 +3,9 @@
 #include <cstdlib>
 
 #include "common/log.h"
+#include "proxy-client/front/nfs_front.h"
 #include "rpc/walk.h"
+#include "test/sim/world/nfs_wire.h"
 
 namespace tailorfs::sim {
 namespace {
@@ -76,7 +78,12 @@ class ClientMachine::Mount final : public FileSystemOf<Mount> {
     VirtualRuntime& runtime = machine_.world().runtime();
     if (NotIdempotent<Args> && caller.request.empty()) caller.request = {{runtime.random(), runtime.random()}};
     std::optional<typename Args::Reply> reply;
-    const auto send = [&](FileSystem& files) { return assign(&reply, files.call(caller, args)); };
+    const auto xid = static_cast<uint32_t>(caller.request.words[0]);
+    const auto send = [&](FileSystem& files) {
+      return assign(&reply, machine_.serves_nfs_ ? call_over_nfs(machine_.loopback(), machine_.nfs_address(), xid,
+                                                                 caller.credential, args)
+                                                 : files.call(caller, args));
+    };
     while (!reply) co_await attempt(send);
     co_return std::move(*reply);
   }
@@ -109,8 +116,11 @@ class ClientMachine::Mount final : public FileSystemOf<Mount> {
   Condition started_;
 };
 
-ClientMachine::ClientMachine(World& world, const std::string& name, ClientOptions initial)
-    : Machine(world, name), options(std::move(initial)), mount_(std::make_unique<Mount>(*this)) {}
+ClientMachine::ClientMachine(World& world, const std::string& name, ClientOptions initial, bool serves_nfs)
+    : Machine(world, name),
+      options(std::move(initial)),
+      serves_nfs_(serves_nfs),
+      mount_(std::make_unique<Mount>(*this)) {}
 
 ClientMachine::~ClientMachine() {
   cancel_tasks();
@@ -125,7 +135,16 @@ Task<void> ClientMachine::boot() {
   }
   proxy_ = std::move(*started);
   mount_->proxy_started();
+  if (!serves_nfs_) co_return;
+  world().network().path(nfs_address().host, nfs_address().host).shape = {.round_trip = 20us};
+  const auto listener = loopback().listen(nfs_address());
+  const NfsFrontOptions front{"/", proxy_->id(), [](const Stream& /*kernel*/) { return Result<void>(); }};
+  co_await serve_nfs(world().runtime(), **listener, proxy_->files(), front);
 }
+
+Address ClientMachine::nfs_address() const { return {name() + "-loopback", kPort}; }
+
+Network& ClientMachine::loopback() { return world().network().host(nfs_address().host); }
 
 void ClientMachine::destroy_proxy() {
   mount_->cancel_attempts();
@@ -156,7 +175,7 @@ World::World(WorldOptions options)
   server_.start();
   run_until([this] { return server_.running(); });
   for (size_t index = 0; index < options.clients; ++index) {
-    clients_.emplace_back(*this, client_name(index), options.client).start();
+    clients_.emplace_back(*this, client_name(index), options.client, options.through_nfs_front).start();
     for (size_t other = 0; other < options.clients; ++other) path(index, other).shape = options.site;
   }
   for (ClientMachine& machine : clients_) {

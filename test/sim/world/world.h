@@ -22,6 +22,7 @@ struct WorldOptions {
   PathShape path;
   PathShape site{.round_trip = 200us, .bits_per_second = 10'000'000'000};  // Between clients.
   OriginOptions origin;
+  bool through_nfs_front = false;  // `ClientMachine::mount` then speaks NFSv3 to the proxy.
 };
 
 enum class Crash : uint8_t {
@@ -87,7 +88,7 @@ class ServerMachine final : public Machine {
 
 class ClientMachine final : public Machine {
  public:
-  ClientMachine(World& world, const std::string& name, ClientOptions initial);
+  ClientMachine(World& world, const std::string& name, ClientOptions initial, bool serves_nfs);
   ~ClientMachine() override;
 
   bool running() const override { return proxy_ != nullptr; }
@@ -110,7 +111,10 @@ class ClientMachine final : public Machine {
   Task<void> boot() override;
   Task<void> save() override { return proxy_->save(); }
   void destroy_proxy() override;
+  Network& loopback();
+  Address nfs_address() const;
 
+  const bool serves_nfs_;
   std::unique_ptr<ProxyClient> proxy_;
   std::unique_ptr<Mount> mount_;
 };
