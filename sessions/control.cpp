@@ -7,6 +7,7 @@
 #include <array>
 #include <cerrno>
 
+#include "common/contained.h"
 #include "common/socket_stream.h"
 #include "sessions/deadline.h"
 #include "sessions/small_file.h"
@@ -56,6 +57,8 @@ Task<Result<std::string>> read_input(Stream& stream, std::string input, size_t s
 
 Task<Result<std::string>> at_once(std::string answer) { co_return answer; }
 
+Result<std::string> internal_error() { return Error{EIO, "the proxy has met an internal error; its log names it"}; }
+
 }  // namespace
 
 Result<std::unique_ptr<ControlServer>> ControlServer::open(EventLoop& loop, const std::string& folder) {
@@ -92,7 +95,7 @@ Task<void> ControlServer::converse(std::unique_ptr<Stream> stream) {
   if (!greeted) co_return;
   const Result<std::string> request = co_await read_line(*stream);
   if (!request) co_return;
-  const Result<std::string> answer = co_await handle(*stream, *request);
+  const Result<std::string> answer = co_await contained(handle(*stream, *request), internal_error());
   const std::string text =
       answer ? "0\n" + *answer
              : fmt::format("{}\n{}", answer.error().code == 0 ? EIO : answer.error().code, answer.error().message);
@@ -117,7 +120,7 @@ Task<Result<std::string>> ControlServer::supervise(Stream& stream, const Job& jo
   std::optional<Result<std::string>> outcome;
   Condition finished;
   Scope scope;
-  scope.spawn(announce_result(job(std::move(input), &progress), &outcome, &finished));
+  scope.spawn(announce_result(contained(job(std::move(input), &progress), internal_error()), &outcome, &finished));
   while (!outcome) {
     // This is also how we learn that the command has gone.
     const Result<void> told = co_await send(stream, "+" + progress + "\n");
