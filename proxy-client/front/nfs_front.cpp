@@ -66,6 +66,10 @@ class NfsService final : public Service {
     if constexpr (OneOf<Args, WriteArgs>) args.offset = std::min(args.offset, link::kEndOfFile - 1);
     typename Args::Reply reply = co_await files_.call(caller, args);
     if (reply.status == Status::timed_out) reply.status = Status::io;
+    if constexpr (OneOf<Args, CreateArgs>) {
+      // The kernel would look the name up, and take whatever has replaced the new file for its own.
+      if (reply.ok() && !reply.file) reply.status = Status::stale;
+    }
     if constexpr (OneOf<Args, FsinfoArgs>) {
       reply.max_read = reply.preferred_read = reply.max_write = kMaxTransfer;
       reply.preferred_write = kPreferredWrite;

@@ -92,11 +92,10 @@ Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent in
     outcome = {.status = reply.status};
     if (reply.ok()) outcome->touched = intent.touched;
     if constexpr (OneOf<Args, CreateArgs>) {
-      Place made{args.directory, args.name, reply.file};
-      if (reply.ok() && !made.file) co_await find_file(origin_, caller, &made);
-      outcome->file = made.file;
-      if (reply.ok() && made.file && !intent.file.empty())
-        outcome->file = co_await intents_.adopt(intent, *made.file, reply.attributes);
+      outcome->file = reply.file;
+      if (reply.ok() && !reply.file) outcome->file = co_await intents_.find_made(intent);
+      if (reply.ok() && outcome->file && !intent.file.empty())
+        outcome->file = co_await intents_.adopt(intent, *outcome->file, reply.attributes);
     }
   }
   fault_point("origin-changed");

@@ -84,6 +84,15 @@ Task<Handle> Intents::adopt(Intent intent, Handle made, std::optional<Attributes
   co_return intent.file;
 }
 
+Task<std::optional<Handle>> Intents::find_made(Intent intent) {
+  const Caller caller{intent.credential};
+  Place now = intent.place.value_or(Place());
+  co_await find_file(origin_, caller, &now);
+  if (!now.file) co_return std::nullopt;
+  const bool is_ours = co_await may_have_made(intent, *now.file);
+  co_return is_ours ? now.file : std::nullopt;
+}
+
 Task<bool> Intents::may_have_made(Intent intent, Handle file) {
   const Caller caller{intent.credential};
   const GetattrArgs getattr{file};

@@ -68,6 +68,8 @@ class Intents {
   // Gives the file of a delayed create its minted handle, and the attributes that a crash, a default ACL or the ways of
   // the origin have kept from it.
   Task<Handle> adopt(Intent intent, Handle made, std::optional<Attributes> attributes);
+  // For a create whose reply has no handle. Gives none if a direct writer has removed or replaced the file since.
+  Task<std::optional<Handle>> find_made(Intent intent);
 
  private:
   // Whether the file looks like one that the intent has just made, and not like a direct writer's.

@@ -218,6 +218,18 @@ TEST_CASE("random calls through the fronts end well beside a direct writer", "[r
   }
 }
 
+TEST_CASE("a create whose reply has no handle does not take the file of a direct writer for its own") {
+  WorldOptions options{.clients = 1};
+  options.origin.terse = true;
+  World world(options);
+  const Handle root = world.run(world.client(0).mount().root());
+  const auto creating = world.begin(world.client(0).mount().call({kOwner}, CreateArgs{root, "file"}));
+  world.run_until([&] { return world.tree().find("file").has_value(); });
+  world.tree().put("other", "theirs");
+  REQUIRE(world.tree().apply(kOwner, RenameArgs{world.tree().root(), "other", world.tree().root(), "file"}).ok());
+  CHECK(!world.finish(creating).file.has_value());
+}
+
 TEST_CASE("runs through the fronts meet vanished files, and catch an origin that skips its syncs", "[unsanitized]") {
   uint64_t stale_calls = 0;
   bool caught = false;

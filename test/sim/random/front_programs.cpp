@@ -176,8 +176,8 @@ Task<void> random_nfs_step(SweptFolder& folder, size_t client, Handle directory)
   } else if (roll < 6) {
     const CreateArgs create{directory, name, FileType::regular, {.mode = 0644}};
     const CreateReply made = co_await mount.call(caller, create);
-    if (!succeeded("CREATE", made) || !made.file) co_return;
-    const WriteArgs write{*made.file, 0, Stability::file_sync, Bytes(folder.cells(folder.new_mark(), 2))};
+    if (!succeeded("CREATE", made)) co_return;
+    const WriteArgs write{made.file.value(), 0, Stability::file_sync, Bytes(folder.cells(folder.new_mark(), 2))};
     succeeded("WRITE", co_await mount.call(caller, write));
   } else {
     const LookupArgs lookup{directory, name};
