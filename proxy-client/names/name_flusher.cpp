@@ -234,7 +234,9 @@ Task<void> NameFlusher::send(std::vector<Entry*> batch) {
   link::NamesReply reply = co_await parts_.link.call(caller, args, &sending);
   fault_point("after-names");
   if (!reply.ok() || reply.outcomes.size() != batch.size() || reply.side_effects.size() != args.stamps.size()) {
-    reply = {{}, std::vector(batch.size(), Status::jukebox)};
+    obstacle_ = Error{EIO, "the server fails to take the delayed names; they are kept in the cache folder"};
+    for (Entry* entry : batch) entry->retry_at = parts_.runtime.now() + kTroublePause;
+    co_return;
   }
 
   // Another writer may have given a victim a new name.

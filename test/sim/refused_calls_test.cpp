@@ -68,7 +68,7 @@ TEST_CASE("delayed changes that the server refuses stay in the journal, and arri
   test.maker.create("work/made", "made");
   REQUIRE(test.world.tree().content("work/old") == "old");
   REQUIRE(!test.world.tree().find("work/made"));
-  const uint32_t procedure = link::ReplayArgs::kProcedure;
+  const uint32_t procedure = GENERATE(link::ReplayArgs::kProcedure, link::NamesArgs::kProcedure);
   between.answers[procedure] = any_bad_answer();
 
   const auto flushed = test.world.begin(test.client.proxy().flush());
