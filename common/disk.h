@@ -47,7 +47,9 @@ class Table {
   // The view holds until the next `refresh`.
   virtual std::optional<std::string_view> get(std::string_view key) = 0;
   virtual void scan(std::string_view from, const Visitor& visit) = 0;
-  // Atomic and durable. The one member that may run on another thread; readers see its work after `refresh`.
+  // Atomic and durable. The one member that may run on another thread; readers see its work after `refresh`,
+  // which must come before the next `apply`. One that fails may still take effect: `refresh` shows that if the disk
+  // was full, and otherwise perhaps only after a later `apply`.
   virtual Result<void> apply(const Batch& batch) = 0;
   virtual void refresh() = 0;
   // The space that entries take, and the size of the file, which never shrinks.

@@ -8,7 +8,9 @@
 #include <cstring>
 #include <memory>
 
+#include "common/bytes.h"
 #include "common/hash.h"
+#include "common/log.h"
 #include "common/pack.h"
 #include "common/unique_fd.h"
 
@@ -206,14 +208,29 @@ class TreeWalk {
   bool was_branch_ = false;
 };
 
+// Whether the file starts by saying twice, wherever that may be, that a later LMDB wrote it.
+bool is_of_later_lmdb(std::string_view file) {
+  const std::string_view start = file.substr(0, 128 * KiB);
+  const size_t at = start.find({reinterpret_cast<const char*>(&kMagic), sizeof kMagic});
+  return at != std::string_view::npos && value_at<uint32_t>(start, at + sizeof kMagic) > 1 &&
+         start.find(start.substr(at, 2 * sizeof kMagic), at + 1) != std::string_view::npos;
+}
+
+// When the last write of a commit fails, LMDB puts the old number back, but leaves the way to the new tree. That
+// commit was never acknowledged.
+uint64_t commit_noted_under(std::string_view file, const MetaPage& meta, size_t number, bool& was_undone) {
+  const uint64_t noted = is_sound(meta, number) ? TreeWalk(file, meta).noted_commit() : 0;
+  if (noted != meta.commit + kMetaPages) return noted;
+  was_undone = true;
+  return 0;
+}
+
 // Gives zero, EBADMSG or EPROTO.
-int inspect_bytes(std::string_view file, const Visitor& visit) {
+int inspect_bytes(std::string_view file, const Visitor& visit, bool& was_undone) {
   const auto first = value_at<MetaPage>(file, 0);
   const auto second = value_at<MetaPage>(file, is_sound(first, 0) ? first.free.page_size : getpagesize());
-  if (first.magic == kMagic && second.magic == kMagic && first.version > 1 && first.version == second.version)
-    return EPROTO;
-  const uint64_t noted_first = is_sound(first, 0) ? TreeWalk(file, first).noted_commit() : 0;
-  const uint64_t noted_second = is_sound(second, 1) ? TreeWalk(file, second).noted_commit() : 0;
+  const uint64_t noted_first = commit_noted_under(file, first, 0, was_undone);
+  const uint64_t noted_second = commit_noted_under(file, second, 1, was_undone);
   const bool uses_second =
       is_sound(second, 1) && (!is_sound(first, 0) || std::max<uint64_t>(second.commit, noted_second) >
                                                          std::max<uint64_t>(first.commit, noted_first));
@@ -229,7 +246,6 @@ int inspect_bytes(std::string_view file, const Visitor& visit) {
   });
   if (pages_are_sound && intact == 0 && latest.main.entries > 1) return EPROTO;
   const bool metas_agree = is_sound(first, 0) && is_sound(second, 1) && first.free.page_size == second.free.page_size &&
-                           latest.commit - std::min(first.commit, second.commit) <= 1 &&
                            latest.commit == std::max(first.commit, second.commit) &&
                            latest.commit == (uses_second ? noted_second : noted_first);
   return pages_are_sound && metas_agree && intact == latest.main.entries ? 0 : EBADMSG;
@@ -261,7 +277,12 @@ Result<void> inspect(const std::string& path, const Visitor& visit) {
   const auto unmap = [size](void* mapped) { munmap(mapped, size); };
   const std::unique_ptr<void, decltype(unmap)> mapping(start, unmap);
 
-  const int verdict = inspect_bytes({static_cast<const char*>(start), size}, visit);
+  const std::string_view bytes(static_cast<const char*>(start), size);
+  if (is_of_later_lmdb(bytes))
+    return Error{EPROTO, path + " was written with LMDB 1.0 or later, and this tailorfs reads the files of LMDB 0.9"};
+  bool was_undone = false;
+  const int verdict = inspect_bytes(bytes, visit, was_undone);
+  if (verdict == 0 && was_undone) log::warning("the last commit to {} had failed; going on from the one before", path);
   if (verdict == EBADMSG) return damaged;
   if (verdict == EPROTO)
     return Error{EPROTO, path + " has a format that this tailorfs does not read; use the release that wrote it"};

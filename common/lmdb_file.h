@@ -22,7 +22,7 @@ std::optional<std::string_view> unwrap(std::string_view key, std::string_view st
 
 using Visitor = std::function<void(std::string_view key, std::string_view value)>;
 // Reads the whole file, and shows `visit` each entry that is intact. Fails with EBADMSG if anything is damaged, and
-// with EPROTO if another release wrote it. A file that is missing has no entries.
+// with EPROTO if another release or a later LMDB wrote it. A file that is missing has no entries.
 Result<void> inspect(const std::string& path, const Visitor& visit);
 
 }  // namespace tailorfs::lmdb_file

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <lmdb.h>
+#include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
 
@@ -16,11 +17,11 @@
 namespace tailorfs {
 namespace {
 
-// Address space, not memory or disk. It is halved until the system grants it.
-constexpr size_t kMapSize = 256 * GiB;
-constexpr size_t kLeastMapSize = 64 * MiB;
+// The file's map takes address space, which `ulimit -v` may keep small. So it reaches only a little past the end of
+// the file, and grows with it.
+size_t with_room(size_t size) { return size + std::max<size_t>(size / 4, 8 * MiB); }
 
-using Environment = std::unique_ptr<MDB_env, void (*)(MDB_env*)>;
+using Environment = std::shared_ptr<MDB_env>;
 using Transaction = std::unique_ptr<MDB_txn, void (*)(MDB_txn*)>;
 
 MDB_val to_value(std::string_view text) { return {text.size(), const_cast<char*>(text.data())}; }
@@ -29,16 +30,57 @@ std::string_view to_view(const MDB_val& value) { return {static_cast<const char*
 Error failed(std::string_view verb, const std::string& path, int code) {
   // LMDB calls a short write an I/O error.
   if (struct statvfs disk{}; code == EIO && statvfs(path.c_str(), &disk) == 0 && disk.f_bavail == 0) code = ENOSPC;
-  const int error = code > 0 ? code : code == MDB_MAP_FULL ? ENOSPC : EIO;
-  return {error, fmt::format("cannot {} {}: {}", verb, path, mdb_strerror(code))};
+  return {code > 0 ? code : EIO, fmt::format("cannot {} {}: {}{}", verb, path, mdb_strerror(code),
+                                             code == ENOMEM ? "; raise the limit that `ulimit -v` shows" : "")};
+}
+
+// LMDB 1.0, whose previews are numbered from 0.9.90, has another file format and does not read this one.
+Result<void> check_lmdb_version() {
+  constexpr int kFirstPreview = 90;
+  int major = 0;
+  int minor = 0;
+  int patch = 0;
+  mdb_version(&major, &minor, &patch);
+  if (major == 0 && minor == 9 && patch < kFirstPreview) return {};
+  return Error{ENOTSUP, fmt::format("this tailorfs needs LMDB 0.9, and runs with {}.{}.{}, whose files are of another "
+                                    "format; install LMDB 0.9, such as 0.9.35",
+                                    major, minor, patch)};
+}
+
+Result<Environment> open_environment(const std::string& path, size_t map_size) {
+  MDB_env* made = nullptr;
+  if (const int code = mdb_env_create(&made)) return failed("open", path, code);
+  const Environment environment(made, &mdb_env_close);
+  mdb_env_set_mapsize(made, map_size);
+  if (const int code = mdb_env_open(made, path.c_str(), MDB_NOSUBDIR | MDB_NOLOCK | MDB_NOTLS | MDB_NORDAHEAD, 0600))
+    return failed("open", path, code);
+  int fd = -1;
+  if (mdb_env_get_fd(made, &fd) == 0) fcntl(fd, F_SETFD, FD_CLOEXEC);
+  return environment;
+}
+
+// After a failure at the very end of a commit, LMDB refuses all further work in that environment.
+bool has_panicked(MDB_env* environment) {
+  MDB_txn* begun = nullptr;
+  const int code = mdb_txn_begin(environment, nullptr, 0, &begun);
+  if (code == 0) mdb_txn_abort(begun);
+  return code == MDB_PANIC;
 }
 
 // LMDB's own locks are off (MDB_NOLOCK). That is safe because a commit leaves the pages of the one before it alone,
 // and Store moves the single reader forward after each commit.
+//
+// The writer opens the file anew when its map is too small or its environment has panicked. The reader, whose views
+// are in use meanwhile, keeps the old environment until the next `refresh`.
 class LmdbTable final : public Table {
  public:
-  LmdbTable(std::string path, Environment environment, Transaction reader, MDB_dbi table)
-      : path_(std::move(path)), environment_(std::move(environment)), reader_(std::move(reader)), table_(table) {}
+  LmdbTable(std::string path, size_t map_size) : path_(std::move(path)), map_size_(map_size) {}
+
+  Result<void> open() {
+    if (Result<void> opened = open_for_writer(); !opened) return opened;
+    if (const int code = begin_reading()) return failed("read", path_, code);
+    return {};
+  }
 
   std::optional<std::string_view> get(std::string_view key) override {
     MDB_val wanted = to_value(key);
@@ -60,38 +102,68 @@ class LmdbTable final : public Table {
   }
 
   Result<void> apply(const Batch& batch) override {
-    MDB_txn* begun = nullptr;
-    if (const int code = mdb_txn_begin(environment_.get(), nullptr, 0, &begun)) return failed("write", path_, code);
-    Transaction writer(begun, &mdb_txn_abort);
-    for (const auto& [name, text] : batch) {
-      if (const int code = change(begun, name, text)) return failed("write", path_, code);
+    int code = MDB_MAP_FULL;
+    while (code == MDB_MAP_FULL) {
+      if (Result<void> opened = open_for_writer(); !opened) return opened;
+      code = commit(batch);
+      if (code == MDB_MAP_FULL) map_size_ = with_room(map_size_);
+      if (code == MDB_MAP_FULL || (code != 0 && has_panicked(writing_.get()))) writing_.reset();
     }
-    if (const int code = change(begun, lmdb_file::kCommitKey, pack(uint64_t{mdb_txn_id(begun)})))
-      return failed("write", path_, code);
-    if (const int code = mdb_txn_commit(writer.release())) return failed("write", path_, code);
-    return {};
+    if (code == 0) return {};
+    // The commit may be in the file after all, and then the reader must come to see it.
+    const Result<void> opened = open_for_writer();
+    return opened ? failed("write", path_, code) : opened;
   }
 
   void refresh() override {
-    mdb_txn_reset(reader_.get());
-    found(mdb_txn_renew(reader_.get()));
-    measure();
+    if (writing_ != nullptr) found(begin_reading());
   }
 
   uint64_t live_bytes() override { return live_bytes_; }
   uint64_t file_bytes() override { return file_bytes_; }
 
-  void measure() {
-    MDB_stat pages{};
-    MDB_envinfo file{};
-    mdb_stat(reader_.get(), table_, &pages);
-    mdb_env_info(environment_.get(), &file);
-    live_bytes_ = (pages.ms_branch_pages + pages.ms_leaf_pages + pages.ms_overflow_pages) * pages.ms_psize;
-    file_bytes_ = (file.me_last_pgno + 1) * pages.ms_psize;
+ private:
+  Result<void> open_for_writer() {
+    if (writing_ != nullptr) return {};
+    const Result<Environment> opened = open_environment(path_, map_size_);
+    if (!opened) return opened.error();
+    MDB_txn* begun = nullptr;
+    if (const int code = mdb_txn_begin(opened->get(), nullptr, MDB_RDONLY, &begun)) return failed("read", path_, code);
+    const Transaction opening(begun, &mdb_txn_abort);
+    // Each environment must open the main table, whose handle is the same in all.
+    MDB_dbi main = 0;
+    if (const int code = mdb_dbi_open(begun, nullptr, 0, &main)) return failed("read", path_, code);
+    if (reader_ == nullptr) table_ = main;
+    writing_ = *opened;
+    return {};
   }
 
- private:
-  // Gives zero or LMDB's code.
+  // These give zero or LMDB's code.
+  int begin_reading() {
+    MDB_txn* begun = nullptr;
+    if (const int code = mdb_txn_begin(writing_.get(), nullptr, MDB_RDONLY, &begun)) return code;
+    reader_.reset(begun);
+    reading_ = writing_;
+    MDB_stat pages{};
+    MDB_envinfo file{};
+    mdb_stat(begun, table_, &pages);
+    mdb_env_info(reading_.get(), &file);
+    live_bytes_ = (pages.ms_branch_pages + pages.ms_leaf_pages + pages.ms_overflow_pages) * pages.ms_psize;
+    file_bytes_ = (file.me_last_pgno + 1) * pages.ms_psize;
+    return 0;
+  }
+
+  int commit(const Batch& batch) {
+    MDB_txn* begun = nullptr;
+    if (const int code = mdb_txn_begin(writing_.get(), nullptr, 0, &begun)) return code;
+    Transaction writer(begun, &mdb_txn_abort);
+    for (const auto& [name, text] : batch) {
+      if (const int code = change(begun, name, text)) return code;
+    }
+    if (const int code = change(begun, lmdb_file::kCommitKey, pack(uint64_t{mdb_txn_id(begun)}))) return code;
+    return mdb_txn_commit(writer.release());
+  }
+
   int change(MDB_txn* writer, std::string_view name, const std::optional<std::string>& text) const {
     MDB_val key = to_value(name);
     MDB_val value = {text ? text->size() + lmdb_file::kChecksumSize : 0, nullptr};
@@ -116,27 +188,14 @@ class LmdbTable final : public Table {
   }
 
   std::string path_;
-  Environment environment_;
-  Transaction reader_;
-  MDB_dbi table_;
+  size_t map_size_;
+  Environment writing_;
+  Environment reading_;
+  Transaction reader_{nullptr, &mdb_txn_abort};
+  MDB_dbi table_ = 0;
   uint64_t live_bytes_ = 0;
   uint64_t file_bytes_ = 0;
 };
-
-Result<Environment> open_environment(const std::string& path) {
-  for (size_t size = kMapSize;; size /= 2) {
-    MDB_env* made = nullptr;
-    if (const int code = mdb_env_create(&made)) return failed("open", path, code);
-    Environment environment(made, &mdb_env_close);
-    mdb_env_set_mapsize(made, size);
-    const int code = mdb_env_open(made, path.c_str(), MDB_NOSUBDIR | MDB_NOLOCK | MDB_NOTLS | MDB_NORDAHEAD, 0600);
-    if (code == ENOMEM && size > kLeastMapSize) continue;
-    if (code != 0) return failed("open", path, code);
-    int fd = -1;
-    if (mdb_env_get_fd(made, &fd) == 0) fcntl(fd, F_SETFD, FD_CLOEXEC);
-    return environment;
-  }
-}
 
 // A full disk or a crash may tear a file's first pages, which would pass for damage. So it gets its name once it is
 // whole.
@@ -144,7 +203,7 @@ Result<void> create_if_missing(const std::string& path) {
   if (access(path.c_str(), F_OK) == 0 || errno != ENOENT) return {};
   const std::string draft = path + ".new";
   unlink(draft.c_str());
-  const Result<Environment> environment = open_environment(draft);
+  const Result<Environment> environment = open_environment(draft, with_room(0));
   if (!environment) return environment.error();
   if (const int code = mdb_env_sync(environment->get(), 1)) return failed("create", path, code);
   if (std::rename(draft.c_str(), path.c_str()) != 0) return failed("create", path, errno);
@@ -154,19 +213,14 @@ Result<void> create_if_missing(const std::string& path) {
 }  // namespace
 
 Result<std::unique_ptr<Table>> open_lmdb_table(const std::string& path) {
+  if (const Result<void> usable = check_lmdb_version(); !usable) return usable.error();
   if (const Result<void> made = create_if_missing(path); !made) return made.error();
   const Result<void> sound = lmdb_file::inspect(path, [](std::string_view /*key*/, std::string_view /*value*/) {});
   if (!sound) return sound.error();
-  Result<Environment> environment = open_environment(path);
-  if (!environment) return environment.error();
-  MDB_txn* begun = nullptr;
-  if (const int code = mdb_txn_begin(environment->get(), nullptr, MDB_RDONLY, &begun))
-    return failed("read", path, code);
-  Transaction reader(begun, &mdb_txn_abort);
-  MDB_dbi main = 0;
-  if (const int code = mdb_dbi_open(begun, nullptr, 0, &main)) return failed("read", path, code);
-  auto table = std::make_unique<LmdbTable>(path, std::move(*environment), std::move(reader), main);
-  table->measure();
+  struct stat file{};
+  if (stat(path.c_str(), &file) != 0) return failed("open", path, errno);
+  auto table = std::make_unique<LmdbTable>(path, with_room(file.st_size));
+  if (const Result<void> opened = table->open(); !opened) return opened.error();
   return std::unique_ptr<Table>(std::move(table));
 }
 

@@ -1,5 +1,7 @@
 #include "common/worker_pool.h"
 
+#include <system_error>
+
 #include "common/quiet_thread.h"
 
 namespace tailorfs {
@@ -16,9 +18,14 @@ WorkerPool::~WorkerPool() {
 void WorkerPool::submit(std::function<void()> job) {
   {
     const std::lock_guard lock(mutex_);
+    try {
+      if (jobs_.size() >= idle_ && threads_.size() < most_threads_)
+        threads_.push_back(start_quiet_thread([this] { work(); }));
+    } catch (const std::system_error&) {
+      // A limit on threads or on address space leaves the work to those that there are.
+      if (threads_.empty()) throw;
+    }
     jobs_.push_back(std::move(job));
-    if (jobs_.size() > idle_ && threads_.size() < most_threads_)
-      threads_.push_back(start_quiet_thread([this] { work(); }));
   }
   wanted_.notify_one();
 }
