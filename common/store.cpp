@@ -4,11 +4,11 @@
 #include <cerrno>
 
 #include "common/bytes.h"
+#include "common/file_formats.h"
 
 namespace tailorfs {
 namespace {
 
-constexpr std::string_view kFormatKey = "!format";
 constexpr Duration kCommitDelay = 200ms;
 constexpr Duration kPauseAfterFailure = 2s;
 constexpr size_t kCommitBytes = 2 * MiB;
@@ -29,25 +29,63 @@ class Overlay {
   Table::Batch::const_iterator end_;
 };
 
+std::string unreadable_record(const std::string& path, std::string_view key) {
+  return fmt::format("{} holds a record of kind '{}' that this tailorfs cannot read", path, key.substr(0, 1));
+}
+
+Error refuse_record(const std::string& path, std::string_view key) {
+  return {EPROTO, unreadable_record(path, key) + "; use the release that wrote it"};
+}
+
+Result<void> migrate_table(Table& table, const Store::Migration& migration, uint32_t to) {
+  Result<Table::Batch> changes = migration(table);
+  if (!changes) return changes.error();
+  changes->insert_or_assign(std::string(Store::kFormatKey), pack(to));
+  Result<void> applied = table.apply(*changes);
+  table.refresh();
+  return applied;
+}
+
 }  // namespace
 
-Result<std::unique_ptr<Store>> Store::open(Runtime& runtime, Disk& disk, const std::string& name, uint32_t format) {
+Result<std::unique_ptr<Store>> Store::open(Runtime& runtime, Disk& disk, const std::string& name, uint32_t format,
+                                           std::span<const Migration> migrations) {
   Result<std::unique_ptr<Table>> table = disk.open_table(name);
   if (!table) return table.error();
-  auto store = std::make_unique<Store>(runtime, std::move(*table));
-  const auto found = store->load<uint32_t>(kFormatKey);
-  if (!found) {
-    store->put(std::string(kFormatKey), pack(format));
-  } else if (*found != format) {
-    return Error{EPROTO,
-                 fmt::format("{} has format {}, and this tailorfs reads format {}; use the release that wrote it",
-                             disk.path_of(name), *found, format)};
+  const std::string path = disk.path_of(name);
+  const std::optional<std::string_view> noted = (*table)->get(kFormatKey);
+  const std::optional<uint32_t> found = noted ? unpack<uint32_t>(*noted) : format;
+  if (!found) return refuse_record(path, kFormatKey);
+  if (*found > format || format - *found > migrations.size()) return wrong_format(path, *found, format);
+  for (uint32_t from = *found; from < format; ++from) {
+    log::info("taking {} from format {} to {}", path, from, from + 1);
+    const Result<void> migrated = migrate_table(**table, migrations.last(format - from).front(), from + 1);
+    if (!migrated) return migrated.error();
   }
+  auto store = std::make_unique<Store>(runtime, std::move(*table), path);
+  if (!noted) store->put(std::string(kFormatKey), pack(format));
   return store;
 }
 
-Store::Store(Runtime& runtime, std::unique_ptr<Table> table) : runtime_(runtime), table_(std::move(table)) {
+Store::Store(Runtime& runtime, std::unique_ptr<Table> table, std::string path)
+    : runtime_(runtime), table_(std::move(table)), path_(std::move(path)) {
   scope_.spawn(commit_forever());
+}
+
+Result<void> Store::check_records(std::string_view prefix, bool (*is_readable)(std::string_view, std::string_view)) {
+  Result<void> verdict;
+  table_->scan(prefix, [&](std::string_view key, std::string_view value) {
+    if (!key.starts_with(prefix)) return false;
+    if (!is_readable(key.substr(prefix.size()), value)) verdict = refuse_record(path_, key);
+    return static_cast<bool>(verdict);
+  });
+  return verdict;
+}
+
+void Store::report_unreadable(std::string_view key) {
+  if (unreadable_kinds_.find(key.front()) != std::string::npos) return;
+  unreadable_kinds_ += key.front();
+  log::error("{}; going on without it", unreadable_record(path_, key));
 }
 
 std::optional<std::string_view> Store::get(std::string_view key) {
@@ -98,7 +136,8 @@ void Store::erase_prefix(std::string_view prefix) {
 }
 
 void Store::change(std::string key, std::optional<std::string> value) {
-  if (!value && !committing_.contains(key) && !table_->get(key)) {
+  const bool table_shows_all = last_commit_ || is_disk_full(last_commit_.error());
+  if (!value && table_shows_all && !committing_.contains(key) && !table_->get(key)) {
     pending_.erase(key);  // The disk never had it.
     return;
   }
@@ -145,8 +184,8 @@ Task<void> Store::commit() {
   const auto apply = [this] { return table_->apply(committing_); };
   Result<void> outcome;
   if (!committing_.empty()) outcome = co_await runtime_.offload(apply);
+  table_->refresh();
   if (outcome) {
-    table_->refresh();
     trouble_.clear("the disk takes writes again");
   } else {
     trouble_.report(outcome.error().message);

@@ -24,16 +24,38 @@ class Store {
     std::string value;
   };
 
-  // Refuses, untouched, a store of any other `format`.
-  static Result<std::unique_ptr<Store>> open(Runtime& runtime, Disk& disk, const std::string& name, uint32_t format);
-  Store(Runtime& runtime, std::unique_ptr<Table> table);
+  // Gives the changes that take a table from one format to the next. They and the new number are one commit.
+  using Migration = std::function<Result<Table::Batch>(Table& old)>;
+  using NoKey = std::array<uint8_t, 0>;
+
+  static constexpr std::string_view kFormatKey = "!format";
+
+  // Brings the store to `format`, at which the last of `migrations` ends. One of a later format, or of one that they
+  // do not reach, is refused untouched. It blocks.
+  static Result<std::unique_ptr<Store>> open(Runtime& runtime, Disk& disk, const std::string& name, uint32_t format,
+                                             std::span<const Migration> migrations = {});
+  Store(Runtime& runtime, std::unique_ptr<Table> table, std::string path);
+
+  // Fails unless each saved record whose key starts with `prefix` has a Key after that, and holds a Value. Call it at
+  // the start for all that cannot be had again, since nobody may take such a record for a missing one.
+  template <class Key, class Value>
+  Result<void> check_records(std::string_view prefix) {
+    return check_records(prefix, [](auto key, auto value) { return unpack<Key>(key) && unpack<Value>(value); });
+  }
 
   // The view holds until the next change or wait.
   std::optional<std::string_view> get(std::string_view key);
   template <class T>
   std::optional<T> load(std::string_view key) {
     const auto text = get(key);
-    return text ? unpack<T>(*text) : std::nullopt;
+    return text ? read<T>(key, *text) : std::nullopt;
+  }
+  // Logs a record that is no T.
+  template <class T>
+  std::optional<T> read(std::string_view key, std::string_view text) {
+    std::optional<T> value = unpack<T>(text);
+    if (!value) report_unreadable(key);
+    return value;
   }
   // The first `limit` entries whose keys start with `prefix` and are not below `from`.
   std::vector<Entry> scan(std::string_view prefix, std::string_view from, size_t limit);
@@ -55,12 +77,16 @@ class Store {
   uint64_t file_bytes() { return table_->file_bytes(); }
 
  private:
+  Result<void> check_records(std::string_view prefix, bool (*is_readable)(std::string_view, std::string_view));
+  void report_unreadable(std::string_view key);
   void change(std::string key, std::optional<std::string> value);
   Task<void> commit_forever();
   Task<void> commit();
 
   Runtime& runtime_;
   std::unique_ptr<Table> table_;
+  std::string path_;
+  std::string unreadable_kinds_;  // The first letters of the keys that have been reported.
   Table::Batch pending_;
   Table::Batch committing_;
   size_t pending_bytes_ = 0;

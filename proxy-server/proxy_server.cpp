@@ -5,13 +5,13 @@
 #include "proxy-server/consistency/rescan.h"
 #include "proxy-server/link_service.h"
 #include "proxy-server/origin/guarded_origin.h"
+#include "proxy-server/state_store.h"
 #include "rpc/acceptor.h"
 #include "rpc/link.h"
 
 namespace tailorfs {
 namespace {
 
-constexpr uint32_t kStateFormat = 1;
 constexpr size_t kMaxConnections = 2048;
 
 struct CountedOrigin {
@@ -91,7 +91,7 @@ class Server final : public ProxyServer {
 
 Task<Result<std::unique_ptr<ProxyServer>>> ProxyServer::start(Runtime& runtime, Disk& disk, FileSystem& origin,
                                                               ServerOptions options) {
-  auto store = Store::open(runtime, disk, "server.mdb", kStateFormat);
+  auto store = open_state_store(runtime, disk);
   if (!store) co_return store.error();
   auto guarded = std::make_unique<CountedOrigin>();
   guarded->files = guard_origin(runtime, origin, options.terms, guarded->calls);

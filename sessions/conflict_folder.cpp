@@ -9,6 +9,7 @@
 
 #include "common/bytes.h"
 #include "common/unique_fd.h"
+#include "proxy-client/cache/cache_store.h"
 #include "sessions/paths.h"
 #include "sessions/small_file.h"
 #include "sessions/text.h"
@@ -78,17 +79,29 @@ Result<void> duplicate(const std::string& from, const std::string& to) {
   return copied;
 }
 
+// None if the folder is absent.
+Result<std::vector<std::string>> names_in_folder(const std::string& folder) {
+  std::vector<std::string> names;
+  std::error_code failure;
+  for (fs::directory_iterator entry(folder, failure), end; !failure && entry != end; entry.increment(failure))
+    names.push_back(entry->path().filename());
+  if (failure && failure.value() != ENOENT) return system_error("cannot list " + folder, failure.value());
+  return names;
+}
+
 }  // namespace
 
 Result<std::vector<Conflict>> ConflictFolder::list() const {
+  const Result<std::vector<std::string>> names = names_in_folder(path_);
+  if (!names) return names.error();
+  const Result<std::vector<std::string>> marks = names_in_folder(cache_dir_ + "/" + kFormatsFolder);
+  const Result<void> known = marks ? check_file_formats(cache_dir_ + "/", *marks, cache_file_stores()) : marks.error();
+  if (!known) return known.error();
   std::vector<Conflict> conflicts;
-  std::error_code failure;
-  for (fs::directory_iterator entry(path_, failure), end; !failure && entry != end; entry.increment(failure)) {
-    const std::string path = entry->path();
-    if (path.ends_with(kNoteSuffix))
-      conflicts.push_back(read_conflict(path.substr(0, path.size() - kNoteSuffix.size())));
+  for (const std::string& name : *names) {
+    if (name.ends_with(kNoteSuffix))
+      conflicts.push_back(read_conflict(path_ + "/" + name.substr(0, name.size() - kNoteSuffix.size())));
   }
-  if (failure && failure.value() != ENOENT) return system_error("cannot list " + path_, failure.value());
   std::ranges::sort(conflicts, {}, &Conflict::name);
   return conflicts;
 }

@@ -21,13 +21,14 @@ struct Conflict {
 // The folder that proxy-client/writeback/conflicts.h writes. It needs no client, and does not disturb one that runs.
 class ConflictFolder {
  public:
-  explicit ConflictFolder(const std::string& cache_dir) : path_(cache_dir + "/conflicts") {}
+  explicit ConflictFolder(const std::string& cache_dir) : cache_dir_(cache_dir), path_(cache_dir + "/conflicts") {}
 
   // Oldest first.
   Result<std::vector<Conflict>> list() const;
   Result<Conflict> find(const std::string& name) const;
 
  private:
+  std::string cache_dir_;
   std::string path_;
 };
 

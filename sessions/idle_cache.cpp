@@ -30,7 +30,7 @@ Result<uint64_t> count_sealed_copies(Runtime& runtime, Disk& disk) {
 }
 
 Task<Result<uint64_t>> count_delayed_on(Runtime& runtime, Disk& disk) {
-  // This comes first, since the store's format stands for the journal's too.
+  // This comes first, since it sees to the formats of the whole folder.
   const Result<uint64_t> sealed = count_sealed_copies(runtime, disk);
   if (!sealed) co_return sealed;
   Journal journal(runtime, disk, /*segment_size=*/MiB);
@@ -98,6 +98,7 @@ Result<uint64_t> count_delayed_files(const std::string& cache_dir) {
 }
 
 Task<Result<void>> claim_cache(Runtime& runtime, Disk& disk, Settings settings) {
+  if (const Result<void> migrated = migrate_files(disk, cache_file_stores()); !migrated) co_return migrated;
   const std::string digest = owner_digest(settings);
   const Result<std::string> noted = read_file(disk.path_of(kOwnerNote), 64 * KiB);
   if (!noted && noted.error().code != ENOENT) co_return noted.error();

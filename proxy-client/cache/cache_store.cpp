@@ -16,30 +16,53 @@ bool is_irreplaceable(std::string_view key) {
   return key.starts_with('!') || key == kClientIdKey || key.starts_with(Seals::kKeyPrefix);
 }
 
-Result<void> rebuild_cache_store(Disk& disk) {
+// What is intact of a damaged store, and cannot be had again.
+Result<Table::Batch> salvage_cache_store(Disk& disk) {
   Table::Batch kept;
+  uint32_t format = kCacheFormat;
   const auto keep = [&](std::string_view key, std::string_view value) {
     if (is_irreplaceable(key)) kept.emplace(key, value);
+    if (key == Store::kFormatKey) format = unpack<uint32_t>(value).value_or(UINT32_MAX);
   };
-  const Result<void> read = lmdb_file::inspect(disk.path_of(kCacheStoreName), keep);
+  const std::string path = disk.path_of(kCacheStoreName);
+  const Result<void> read = lmdb_file::inspect(path, keep);
   if (!read && read.error().code != EBADMSG) return read.error();
+  // A later release may have more to save.
+  if (format > kCacheFormat) return wrong_format(path, format, kCacheFormat);
+  return kept;
+}
+
+Result<void> rebuild_cache_store(Runtime& runtime, Disk& disk, const Error& damage) {
+  const Result<Table::Batch> kept = salvage_cache_store(disk);
+  if (!kept) return kept.error();
+  if (Result<void> saved = Seals::keep_unlisted_blocks(runtime, disk, /*may_have_seals=*/true); !saved) return saved;
+  log::warning("{}; all that was cached is fetched again", damage.message);
   if (Result<void> removed = disk.remove(kCacheStoreName); !removed) return removed;
   const Result<std::unique_ptr<Table>> table = disk.open_table(kCacheStoreName);
-  return table ? (*table)->apply(kept) : table.error();
+  return table ? (*table)->apply(*kept) : table.error();
 }
 
 }  // namespace
 
+std::vector<FileStore> cache_file_stores() {
+  return {{"blocks"}, {"conflicts"}, {"copies"}, {"fences"}, {"journal"}, {"unstable"}};
+}
+
 Result<std::unique_ptr<Store>> open_cache_store(Runtime& runtime, Disk& disk) {
-  Result<std::unique_ptr<Store>> store = Store::open(runtime, disk, kCacheStoreName, kCacheFormat);
-  if (store ? (*store)->get(kClientIdKey).has_value() : store.error().code != EBADMSG) return store;
-  // A store without an identity is new, or has lost entries.
-  const bool may_have_seals = !store || Seals::count(**store) > 0;
-  if (const Result<void> kept = Seals::keep_unlisted_blocks(runtime, disk, may_have_seals); !kept) return kept.error();
-  if (store) return store;
-  log::warning("{}; all that was cached is fetched again", store.error().message);
-  if (const Result<void> rebuilt = rebuild_cache_store(disk); !rebuilt) return rebuilt.error();
-  return Store::open(runtime, disk, kCacheStoreName, kCacheFormat);
+  if (const Result<void> migrated = migrate_files(disk, cache_file_stores()); !migrated) return migrated.error();
+  const auto open = [&] { return Store::open(runtime, disk, kCacheStoreName, kCacheFormat); };
+  Result<std::unique_ptr<Store>> store = open();
+  Result<void> usable;
+  if (!store && store.error().code == EBADMSG) {
+    usable = rebuild_cache_store(runtime, disk, store.error());
+    if (usable) store = open();
+  } else if (store && !(*store)->get(kClientIdKey)) {
+    // It is new, or has lost entries.
+    usable = Seals::keep_unlisted_blocks(runtime, disk, Seals::count(**store) > 0);
+  }
+  if (usable && store) usable = (*store)->check_records<Store::NoKey, ClientId>(kClientIdKey);
+  if (!usable) return usable.error();
+  return store;
 }
 
 }  // namespace tailorfs

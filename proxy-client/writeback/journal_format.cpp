@@ -15,7 +15,6 @@ uint64_t head_checksum(std::string_view packed, std::string_view segment, uint64
   return hash64(packed, hash64(segment, position));
 }
 
-// Anything else counts as damage, whatever its checksum.
 bool is_possible(const JournalRecord& record) {
   using Kind = JournalRecord::Kind;
   return record.kind >= Kind::write && record.kind <= Kind::removal &&
@@ -23,18 +22,24 @@ bool is_possible(const JournalRecord& record) {
          (record.kind != Kind::write || (record.length <= Journal::kMaxData && record.offset <= INT64_MAX));
 }
 
-std::optional<Frame> frame_at(std::string_view bytes, std::string_view segment, uint64_t position) {
+// Nothing if the head is torn or damaged. An intact one that makes no sense is neither, and may stand for changes that
+// were acknowledged.
+Result<std::optional<Frame>> frame_at(std::string_view bytes, std::string_view segment, uint64_t position) {
   Unpacker in(bytes.substr(position + kMark.size()));
   const auto size = in.next<uint32_t>();
   const auto checksum = in.next<uint64_t>();
-  if (!in.ok() || size > std::min(in.rest().size(), Journal::kMaxData)) return std::nullopt;
+  if (!in.ok() || size > std::min(in.rest().size(), Journal::kMaxData)) return std::optional<Frame>();
   const std::string_view packed = in.rest().substr(0, size);
-  if (head_checksum(packed, segment, position) != checksum) return std::nullopt;
+  if (head_checksum(packed, segment, position) != checksum) return std::optional<Frame>();
   auto record = unpack<JournalRecord>(packed);
-  if (!record || !is_possible(*record)) return std::nullopt;
+  if (!record || !is_possible(*record)) {
+    return Error{EPROTO, fmt::format("{} holds a record, at byte {}, that this tailorfs cannot read; use the release "
+                                     "that wrote it",
+                                     segment, position)};
+  }
   const std::string_view data = in.rest().substr(size, record->length);
   const bool intact = data.size() == record->length && hash64(data) == record->checksum;
-  return Frame{std::move(*record), bytes.size() - in.rest().size() + size, intact};
+  return std::optional(Frame{std::move(*record), bytes.size() - in.rest().size() + size, intact});
 }
 
 }  // namespace
@@ -63,7 +68,9 @@ Result<std::vector<Frame>> read_frames(Journal::Segment& segment) {
 
   std::vector<Frame> frames;
   for (size_t position = bytes.find(kMark); position != std::string::npos; position = bytes.find(kMark, position)) {
-    std::optional<Frame> frame = frame_at(bytes, segment.name, position);
+    Result<std::optional<Frame>> found = frame_at(bytes, segment.name, position);
+    if (!found) return found.error();
+    std::optional<Frame>& frame = *found;
     position = frame ? frame->data_position + frame->record.length : position + 1;
     if (frame) frames.push_back(std::move(*frame));
   }

@@ -18,7 +18,7 @@ struct Frame {
   uint64_t data_position = 0;
   bool data_intact = false;
 };
-// Every frame whose head is intact. It blocks, so call it on a worker.
+// Every frame whose head is intact, or EPROTO if one of those cannot be read. It blocks, so call it on a worker.
 Result<std::vector<Frame>> read_frames(Journal::Segment& segment);
 
 }  // namespace tailorfs::journal_format

@@ -1,0 +1,41 @@
+#include "proxy-server/state_store.h"
+
+#include "common/file_formats.h"
+#include "proxy-server/export/intents.h"
+#include "proxy-server/stores/rewrite.h"
+
+namespace tailorfs {
+namespace {
+
+constexpr uint32_t kStateFormat = 1;
+
+// Without a version or a run, a file only looks changed. So those are left to `Store::load`.
+Result<void> check_state_records(Store& store) {
+  using None = Store::NoKey;
+  for (const Result<void>& checked : {
+           store.check_records<ClientId, int64_t>("c"),            // Leases.
+           store.check_records<None, uint64_t>("e"),               // The epoch.
+           store.check_records<RequestId, Intents::Intent>("i"),   // Open intents,
+           store.check_records<RequestId, Intents::Outcome>("o"),  // their outcomes,
+           store.check_records<uint64_t, RequestId>("q"),          // the order of those,
+           store.check_records<None, uint64_t>("n"),               // and their number.
+           store.check_records<Handle, Handle>("m"),               // Minted handles.
+           store.check_records<RequestId, RewritePlan>("w"),       // Stores under way.
+       }) {
+    if (!checked) return checked;
+  }
+  return {};
+}
+
+}  // namespace
+
+Result<std::unique_ptr<Store>> open_state_store(Runtime& runtime, Disk& disk) {
+  const std::vector<FileStore> file_stores{{"staging"}};
+  if (const Result<void> migrated = migrate_files(disk, file_stores); !migrated) return migrated.error();
+  Result<std::unique_ptr<Store>> store = Store::open(runtime, disk, "server.mdb", kStateFormat);
+  if (!store) return store;
+  if (const Result<void> readable = check_state_records(**store); !readable) return readable.error();
+  return store;
+}
+
+}  // namespace tailorfs
