@@ -5,14 +5,15 @@
 #include "rpc/channel.h"
 #include "rpc/file_system.h"
 
-// MOUNT version 3 (RFC 1813, appendix I), and the one rpcbind call that finds it (RFC 1833).
+// MOUNT version 3 (RFC 1813, appendix I), and the rpcbind calls that find it (RFC 1833).
 namespace tailorfs::mount {
 
 constexpr uint32_t kProgram = 100005;
 constexpr uint32_t kVersion = 3;
 constexpr uint16_t kRpcbindPort = 111;
 
-// Asks rpcbind for a program's TCP port. Fails with ENOENT if the program is not registered.
+// Asks rpcbind for a program's TCP port, for the version of IP that `rpcbind` is reached by. Fails with ENOENT if the
+// program is not registered.
 Task<Result<uint16_t>> find_port(Channel& rpcbind, uint32_t program, uint32_t version);
 
 // Asks a mount daemon for the handle of `path`. The error's code tells a refusal (EACCES, ENOENT and so on) from a

@@ -118,12 +118,35 @@ Task<Result<void>> OriginMount::connect() {
   co_return {};
 }
 
+// Such a server fails a mount in many ways, since it needs neither rpcbind nor a mount daemon. So it is asked itself.
+Task<bool> OriginMount::has_only_nfs4(Error failure) {
+  constexpr uint16_t kStandardPort = 2049;
+  constexpr uint32_t kNfs4 = 4;
+  Result<Connection> server = Error();
+  if (url_.nfs_port != 0 || failure.code != ETIMEDOUT) server = co_await reach(nfs::kProgram, kNfs4, url_.nfs_port);
+  if (url_.nfs_port == 0 && !server) server = co_await dial(kStandardPort);
+  if (!server) co_return false;
+  Channel& channel = (*server)->channel;
+  const auto deadline = limit_setup(runtime_, channel);
+  const CallHeader ping4{nfs::kProgram, kNfs4};
+  const CallHeader ping3{nfs::kProgram, nfs::kVersion};
+  const Result<Bytes> as_nfs4 = co_await channel.call(ping4, Payload());
+  const Result<Bytes> as_nfs3 = co_await channel.call(ping3, Payload());
+  co_return as_nfs4 && !as_nfs3 && as_nfs3.error().code == EPROTO;
+}
+
 Task<Result<void>> OriginMount::mount() {
   const Result<Handle> root = co_await request_root();
-  if (!root) co_return root.error();
-  root_ = *root;
-  Result<void> connected = co_await connect();
-  if (connected) upkeep_.spawn(stay_connected());
+  if (root) root_ = *root;
+  Result<void> connected = root ? Result<void>() : root.error();
+  if (connected) connected = co_await connect();
+  if (connected) {
+    upkeep_.spawn(stay_connected());
+  } else if (const bool lacks_nfs3 = co_await has_only_nfs4(connected.error()); lacks_nfs3) {
+    connected = explain({EPROTONOSUPPORT, "it serves NFSv4, and NFSv3 is missing"},
+                        "turn NFSv3 on there, or mount it on this machine with `mount -t nfs4` and set server.export "
+                        "to that directory");
+  }
   co_return connected;
 }
 

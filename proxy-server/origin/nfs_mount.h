@@ -40,6 +40,7 @@ class OriginMount {
   Task<Result<Handle>> request_root();
   Task<Result<FsinfoReply>> request_limits(Channel& channel);
   Task<Result<void>> connect();
+  Task<bool> has_only_nfs4(Error failure);
   Task<void> stay_connected();
   Error explain(const Error& cause, std::string_view advice) const;
 

@@ -1,4 +1,4 @@
-/* MOUNT version 3 (RFC 1813, appendix I) and rpcbind's GETPORT (RFC 1833, 3), with every field bounded. */
+/* MOUNT version 3 (RFC 1813, appendix I) and rpcbind's GETADDR and GETPORT (RFC 1833), with every field bounded. */
 
 const MOUNTPROC3_NULL = 0;
 const MOUNTPROC3_MNT = 1;
@@ -37,4 +37,17 @@ struct rpcbind_query {
   unsigned vers;
   unsigned protocol;
   unsigned port;
+};
+
+/* Of versions 3 and 4. */
+const RPCBIND_GETADDR = 3;
+
+typedef opaque rpcbind_text<255>;
+
+struct rpcbind_address_query {
+  unsigned prog;
+  unsigned vers;
+  rpcbind_text netid;
+  rpcbind_text address;
+  rpcbind_text owner;
 };

@@ -4,6 +4,7 @@
 #include <mount3.h>
 
 #include <cerrno>
+#include <charconv>
 #include <filesystem>
 
 #include "rpc/wire/coder.h"
@@ -43,9 +44,51 @@ Task<LookupReply> resolve(FileSystem& files, Caller caller, std::string export_p
   co_return found;
 }
 
+// A universal address ends with the two bytes of the port: "::1.8.1" has 2049. Zero if it does not.
+uint16_t port_in_address(std::string_view address) {
+  unsigned port = 0;
+  for (const unsigned shift : {0, 8}) {
+    const size_t dot = address.rfind('.');
+    if (dot == std::string_view::npos) return 0;
+    uint8_t byte = 0;
+    const auto [end, failure] = std::from_chars(address.begin() + dot + 1, address.end(), byte);
+    if (failure != std::errc() || end != address.end()) return 0;
+    port |= unsigned{byte} << shift;
+    address = address.substr(0, dot);
+  }
+  return port;
+}
+
+// Zero if rpcbind knows none, or is too old to be asked.
+Task<uint16_t> find_ipv6_port(Channel& rpcbind, uint32_t program, uint32_t version) {
+  for (const uint32_t rpcbind_version : {4, 3}) {
+    std::string netid = "tcp6";
+    Encoder out;
+    Coder query(out);
+    query.code(&xdr_rpcbind_address_query, [&](auto& wire) {
+      wire = {program, version};
+      query.copy(netid, wire.netid.rpcbind_text_len, wire.netid.rpcbind_text_val);
+    });
+    const CallHeader header{RPCBIND_PROGRAM, rpcbind_version, RPCBIND_GETADDR};
+    const Result<Bytes> results = co_await rpcbind.call(header, out.finish());
+    if (!results) continue;
+    Decoder in(*results);
+    Coder answer(in);
+    std::string address;
+    answer.code(&xdr_rpcbind_text,
+                [&](auto& wire) { answer.copy(address, wire.rpcbind_text_len, wire.rpcbind_text_val); });
+    co_return port_in_address(address);
+  }
+  co_return 0;
+}
+
 }  // namespace
 
 Task<Result<uint16_t>> find_port(Channel& rpcbind, uint32_t program, uint32_t version) {
+  // Version 2 knows only the ports for IPv4. They are the last resort, since some servers use them for both.
+  if (rpcbind.stream().remote_address().host.find(':') != std::string::npos) {
+    if (const uint16_t port = co_await find_ipv6_port(rpcbind, program, version); port != 0) co_return port;
+  }
   Encoder out;
   Coder(out).code(&xdr_rpcbind_query, [&](auto& wire) { wire = {program, version, IPPROTO_TCP, 0}; });
   const CallHeader header{RPCBIND_PROGRAM, RPCBIND_VERSION, RPCBIND_GETPORT};

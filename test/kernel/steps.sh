@@ -32,7 +32,7 @@ new_port() {
   echo $((7000 + $(wc -l </run/ports)))
 }
 
-# new_session MODEL: writes server.yaml, a.yaml and b.yaml, and starts the server.
+# new_session MODEL [ORIGIN]: writes server.yaml, a.yaml and b.yaml, and starts the server.
 new_session() {
   local port end
   port=$(new_port)
@@ -43,7 +43,7 @@ session: kernel
 key_file: key
 consistency: $1
 polling: {interval: 1s}
-server: {listen: "127.0.0.1:$port", export: "nfs://127.0.0.1${export:?}", state_dir: state}
+server: {listen: "127.0.0.1:$port", export: "${2:-nfs://127.0.0.1${export:?}}", state_dir: state}
 client: {server: "127.0.0.1:$port", listen: "127.0.0.1:$(new_port)", cache_dir: $end.cache}
 YAML
   done
