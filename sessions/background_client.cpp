@@ -98,6 +98,7 @@ class Daemon {
     if (options_.fuse_mount_point) {
       const auto mounted =
           client_->mount_fuse(*options_.fuse_mount_point, [this] { background_.spawn(drain_and_stop()); });
+      setsid();
       co_return mounted ? launch : mounted.error();
     }
     const Result<Address> bound = client_->serve_nfs();
@@ -225,7 +226,10 @@ Result<BackgroundClient> BackgroundClient::start(const Settings& settings, const
   const pid_t pid = fork();
   if (pid < 0) return system_error("cannot start the client");
   if (pid == 0) {
-    UniqueFd parent = detach_process(log->get(), to_parent.get());
+    // An automounter holds back whoever comes to the mount point, except its own process group. So a client that
+    // mounts stays in that group until it has.
+    if (!options.fuse_mount_point) setsid();
+    UniqueFd parent = detach_files(log->get(), to_parent.get());
     std::ignore = std::signal(SIGHUP, SIG_IGN);  // It has no terminal to lose.
     _exit(options.fuse_mount_point ? run_daemon(settings, options, std::move(parent))
                                    : Keeper(settings, options).run(std::move(parent)));

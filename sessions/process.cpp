@@ -76,9 +76,8 @@ void die_of(int signal) {
   _exit(kStatusAfterSignal + signal);  // The first process of a container outlives that.
 }
 
-UniqueFd detach_process(int log, int kept) {
+UniqueFd detach_files(int log, int kept) {
   constexpr int kKept = STDERR_FILENO + 1;
-  setsid();
   std::ignore = chdir("/");
   dup2(open("/dev/null", O_RDONLY | O_CLOEXEC), STDIN_FILENO);
   dup2(log, STDOUT_FILENO);
@@ -86,6 +85,11 @@ UniqueFd detach_process(int log, int kept) {
   dup3(kept, kKept, O_CLOEXEC);
   closefrom(kKept + 1);
   return UniqueFd(kKept);
+}
+
+UniqueFd detach_process(int log, int kept) {
+  setsid();
+  return detach_files(log, kept);
 }
 
 Task<void> shrink_forever(Runtime& runtime) {

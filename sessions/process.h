@@ -24,8 +24,10 @@ bool is_ignored(int signal);
 constexpr int kStatusAfterSignal = 128;
 // A shell goes on with its script after Ctrl-C unless the command has died of it. Safe in a signal handler.
 [[noreturn]] void die_of(int signal);
-// For a child: lets go of the caller's terminal, folder and descriptors, so that nothing of the caller's waits for it
-// to end. Its output goes to `log`. Gives the new descriptor of `kept`.
+// For a child: lets go of the caller's folder and descriptors, so that nothing of the caller's waits for it to end.
+// Its output goes to `log`. Gives the new descriptor of `kept`.
+UniqueFd detach_files(int log, int kept);
+// The same, and it leaves the caller's terminal and process group too.
 UniqueFd detach_process(int log, int kept);
 // Returns the allocator's free memory to the system each time that this process falls idle, and every ten seconds.
 // Otherwise a process that is never idle would keep all that it has ever needed at once.

@@ -45,7 +45,7 @@ std::string mount_options(const FuseOptions& options, bool shared) {
 // It makes no request of the file system.
 std::optional<dev_t> device_at(const std::string& path) {
   struct statx found{};
-  if (statx(AT_FDCWD, path.c_str(), AT_STATX_DONT_SYNC, 0, &found) != 0) return std::nullopt;
+  if (statx(AT_FDCWD, path.c_str(), AT_STATX_DONT_SYNC | AT_NO_AUTOMOUNT, 0, &found) != 0) return std::nullopt;
   return makedev(found.stx_dev_major, found.stx_dev_minor);
 }
 
@@ -54,8 +54,11 @@ struct EndSession {
   std::optional<dev_t> device;
 
   void operator()(fuse_session* session) const {
-    // libfuse unmounts by path. If our mount was detached, another may be there now.
-    if (device_at(mount_point) == device) fuse_session_unmount(session);
+    // libfuse unmounts by path. If our mount was detached, another may be there now. If it has ended, an automounter
+    // may be waiting for our exit, and would hold back a look at that path until then.
+    pollfd connection{.fd = fuse_session_fd(session)};
+    const bool has_ended = poll(&connection, 1, 0) == 1 && (connection.revents & POLLERR) != 0;
+    if (!has_ended && device_at(mount_point) == device) fuse_session_unmount(session);
     fuse_session_destroy(session);
   }
 };
