@@ -345,7 +345,9 @@ TEST_CASE("jobs of one session file run side by side, each with a cache of its o
 
 TEST_CASE("fifty sessions start, work and stop at once, and leave no mount, process or socket") {
   const std::string folder = scratch_folder("fifty");
-  const std::string traces = "cat /proc/self/mounts; pgrep -a tailorfs || true; ss -Hxa; ss -Htl; find . -type s";
+  // The host's mounts show here too, and may go meanwhile.
+  const std::string traces =
+      "grep -F $PWD /proc/self/mounts || true; pgrep -a tailorfs || true; ss -Hxa; ss -Htl; find . -type s";
   const std::string before = shell(folder, traces);
   shell(folder, R"sh(
     export XDG_CACHE_HOME=$PWD/caches XDG_STATE_HOME=$PWD/states

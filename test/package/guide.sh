@@ -53,4 +53,5 @@ done
 grep -qx "hello" laptop.output
 same "hello from afar" "$(cat gateway/projects/reply)"
 same "2" "$(cat gateway/projects/count)"
-same "" "$(on laptop sed -n /tailorfs/p /proc/mounts)"
+# The host's mounts show here too, and may be sessions of its user's.
+same "" "$(on laptop sed -n "\| $PWD/|p" /proc/mounts)"
