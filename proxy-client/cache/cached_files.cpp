@@ -154,7 +154,8 @@ Task<LookupReply> CachedFiles::serve(Caller caller, LookupArgs args, Use use) {
   std::optional<LookupReply> reply = cached_lookup(caller, args, use);
   const bool is_hit = reply.has_value();
   if (!is_hit && !is_dot_or_dot_dot(args.name)) {
-    const bool has_news = co_await wait_for_news(caller, args.directory, use);
+    const Handle worth_listing = metadata_.may_be_unlisted(args.name) ? Handle() : args.directory;
+    const bool has_news = co_await wait_for_news(caller, worth_listing, use);
     if (has_news) reply = cached_lookup(caller, args, use);
   }
   prefetcher_.note_use(args.directory, false);
@@ -176,7 +177,7 @@ std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const
   uint64_t cookie = 0;
   // Says whether to go on.
   const auto add = [&](const MetadataCache::Name& name) {
-    if (!name.exists) return true;
+    if (!name.is_listed()) return true;
     cookie = next_cookie(cookie, name_position(name.name));
     if (cookie <= args.cookie) return true;
     if (cookie > listed_to || !budget.take(name.name, name.file.value_or(Handle()).view().size())) return false;
@@ -241,7 +242,8 @@ Task<ReadReply> CachedFiles::serve(Caller caller, ReadArgs args) {
     waited = true;
   }
 
-  if (attributes && attributes->type == FileType::regular && attributes->seen != Timestamp::none) {
+  if (attributes && attributes->type == FileType::regular && attributes->seen != Timestamp::none &&
+      attributes->size <= INT64_MAX) {
     ReadReply reply{{{}, attributes}};
     const ByteRange wanted = ByteRange::at(args.offset, args.count);
     const ByteRange range{std::min(wanted.begin, attributes->size), std::min(wanted.end, attributes->size)};

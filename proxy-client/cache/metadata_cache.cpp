@@ -12,6 +12,7 @@ constexpr int64_t kNodeWeight = 600;
 constexpr int64_t kNameWeight = 140;
 constexpr size_t kAccessAnswers = 4;
 constexpr size_t kNameKeyPrefix = 1 + 8 + 8;
+constexpr size_t kLookupsCompared = 64;  // With each page of a listing.
 constexpr int kMaxPathDepth = 256;
 
 std::string node_key(const Handle& file) { return pack('n', hash64(file.view())); }
@@ -20,6 +21,18 @@ std::string names_prefix(const Handle& directory) { return pack('e', hash64(dire
 std::string name_key(const Handle& directory, uint64_t position, const std::string& name) {
   return names_prefix(directory) + pack(position) + name;
 }
+
+// A name that is only looked up has a file, and is not listed. A missing one has no file either.
+struct StoredName {
+  bool is_listed = false;
+  std::optional<Handle> file;
+  uint64_t file_id = 0;
+
+  MetadataCache::Name named(std::string name) const {
+    return {std::move(name), is_listed || file, file, file_id, !is_listed && file};
+  }
+  static auto fields(auto& self) { return std::tie(self.is_listed, self.file, self.file_id); }
+};
 
 uint64_t hash_of(const Credential& credential) {
   return hash64({reinterpret_cast<const char*>(&credential), sizeof credential});
@@ -37,6 +50,11 @@ void Node::set_access(const Credential& credential, uint32_t granted) {
   std::erase_if(access, [&](const Access& answer) { return answer.credential == who; });
   if (access.size() == kAccessAnswers) access.erase(access.begin());
   access.push_back({who, granted});
+}
+
+// CephFS gives a directory the size of all that is below it, and some file systems give it no blocks.
+uint64_t Node::size_of_listing() const {
+  return attributes.used == 0 ? attributes.size : std::min(attributes.size, attributes.used);
 }
 
 MetadataCache::MetadataCache(Runtime& runtime, Store& store, const Link& link, Backlog& backlog, uint64_t capacity)
@@ -192,15 +210,21 @@ void MetadataCache::set_names(const Handle& directory, Version version, std::spa
     drop_names(*node);
     return save(*node);
   }
+  const bool is_next_page = listed.begin <= node->listed_to && node->listed_to < listed.end;
+  std::vector<Name> earlier;
+  if (is_next_page && node->names_weight > 0)
+    earlier = names_from(directory, position_of_cookie(node->listed_to), "", kLookupsCompared);
   int64_t growth = 0;
   for (const Name& name : names) {
     std::string key = name_key(directory, name_position(name.name), name.name);
     const int64_t weight = kNameWeight + std::ssize(name.name);
-    const std::string value = pack(name);
     const auto old = store_.get(key);
+    const bool stays_listed = name.exists && old && unpack<StoredName>(*old).value_or(StoredName()).is_listed;
+    const std::string value = pack(StoredName{name.is_listed() || stays_listed, name.file, name.file_id});
+    if (!stays_listed) note_unlisted(*node, name);
     if (old == value) continue;
     if (old) growth -= weight;
-    if (name.exists || node->listed_to != Node::kWhole) {
+    if (name.exists || node->listed_to != Node::kWhole || may_be_unlisted(name.name)) {
       growth += weight;
       store_.put(std::move(key), value);
     } else {
@@ -209,14 +233,32 @@ void MetadataCache::set_names(const Handle& directory, Version version, std::spa
   }
   node->names_weight += growth;
   order_.add_weight(growth);
-  if (listed.begin <= node->listed_to) node->listed_to = std::max(node->listed_to, listed.end);
+  if (is_next_page) node->listed_to = listed.end;
   save(*node);
+  for (const Name& name : earlier) {
+    if (name.is_only_looked_up) note_unlisted(*node, find_name(*node, name.name).value_or(Name()));
+  }
+}
+
+void MetadataCache::note_unlisted(const Node& directory, const Name& name) {
+  if (name.is_only_looked_up && name_position(name.name) < position_of_cookie(directory.listed_to))
+    unlisted_.learn(name.name);
+}
+
+bool MetadataCache::is_in_unlisted(Handle file) {
+  for (int depth = 0; depth < kMaxPathDepth; ++depth) {
+    const Node* node = load(file);
+    if (node == nullptr || node->name.empty()) break;
+    if (may_be_unlisted(node->name)) return true;
+    file = node->parent;
+  }
+  return false;
 }
 
 std::optional<MetadataCache::Name> MetadataCache::find_name(const Node& directory, const std::string& name) {
   const uint64_t position = name_position(name);
-  if (auto found = store_.load<Name>(name_key(directory.file, position, name))) return found;
-  if (position < position_of_cookie(directory.listed_to)) return Name{.exists = false};
+  if (const auto found = store_.load<StoredName>(name_key(directory.file, position, name))) return found->named(name);
+  if (position < position_of_cookie(directory.listed_to) && !may_be_unlisted(name)) return Name{.exists = false};
   return std::nullopt;
 }
 
@@ -224,8 +266,8 @@ std::vector<MetadataCache::Name> MetadataCache::names_from(const Handle& directo
                                                            const std::string& name, size_t limit) {
   std::vector<Name> names;
   for (const Store::Entry& entry : store_.scan(names_prefix(directory), name_key(directory, position, name), limit)) {
-    names.push_back(unpack<Name>(entry.value).value_or(Name()));
-    names.back().name = entry.key.substr(kNameKeyPrefix);
+    const StoredName stored = unpack<StoredName>(entry.value).value_or(StoredName{.is_listed = true});
+    names.push_back(stored.named(entry.key.substr(kNameKeyPrefix)));
   }
   return names;
 }

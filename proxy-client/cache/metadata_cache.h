@@ -5,6 +5,7 @@
 #include "common/expiring.h"
 #include "proxy-client/cache/backlog.h"
 #include "proxy-client/cache/trust.h"
+#include "proxy-client/cache/unlisted_names.h"
 #include "proxy-client/cache/use_order.h"
 #include "proxy-client/link/link.h"
 
@@ -22,13 +23,15 @@ struct Node {
 
   std::optional<uint32_t> access_of(const Credential& credential) const;
   void set_access(const Credential& credential, uint32_t granted);
+  // About 32 bytes for each name of a directory.
+  uint64_t size_of_listing() const;
 
   Handle file;
   Attributes attributes;
   Trust trust;
   std::vector<Access> access;  // At the ctime of `attributes`.
   std::optional<std::string> target;
-  // A directory's cached names are those of its version. Up to this cookie, none is missing.
+  // A directory's cached names are those of its version. Up to this cookie, none that is listed is missing.
   uint64_t listed_to = 0;
   uint64_t names_weight = 0;
   Handle parent;  // With `name`, where the file was last seen. It may have moved since.
@@ -49,8 +52,9 @@ class MetadataCache {
     bool exists = true;
     std::optional<Handle> file;
     uint64_t file_id = 0;
+    bool is_only_looked_up = false;  // No listing has had it, so it may be one that listings leave out.
 
-    static auto fields(auto& self) { return std::tie(self.exists, self.file, self.file_id); }
+    bool is_listed() const { return exists && !is_only_looked_up; }
   };
   // Where attributes came from.
   struct Source {
@@ -94,6 +98,9 @@ class MetadataCache {
   // Does nothing unless the directory is cached at `version`. `listed` are the cookies that `names` cover in full.
   void set_names(const Handle& directory, Version version, std::span<const Name> names, ByteRange listed = {});
   std::optional<Name> find_name(const Node& directory, const std::string& name);
+  bool may_be_unlisted(const std::string& name) { return unlisted_.contains(name); }
+  // Whether the file, or a folder above it, has such a name. Those follow rules of their own: a MKDIR takes a snapshot.
+  bool is_in_unlisted(Handle file);
   // In the order of a listing, from a name's position on. Missing names are among them.
   std::vector<Name> names_from(const Handle& directory, uint64_t position, const std::string& name, size_t limit);
   // From the top of the export, as far as it is known.
@@ -116,6 +123,7 @@ class MetadataCache {
     return sending.number <= std::max(revoked_at(file), all_revoked_at_);
   }
   void save(const Node& node);
+  void note_unlisted(const Node& directory, const Name& name);
   void drop_names(Node& node);
   void evict(Node node);
   uint64_t& revoked_at(const Handle& file) { return revoked_at_[std::hash<Handle>()(file) % kSlots]; }
@@ -126,6 +134,7 @@ class MetadataCache {
   Backlog& backlog_;
   uint64_t capacity_;
   UseOrder order_;
+  UnlistedNames unlisted_;
   Expiring<Handle, Node> nodes_{runtime_, kTimeInMemory, kNodesInMemory};  // The store has them too.
   uint64_t generation_;
   Duration expiry_ = kNever;

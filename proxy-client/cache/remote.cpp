@@ -172,6 +172,7 @@ Task<link::FetchReply> Remote::ask(Caller caller, link::FetchArgs args) {
   for (const ReadArgs& read : args.reads) co_await metadata_.backlog().catch_up(read.file);
   MetadataCache::Source source{caller.credential};
   link::FetchReply reply = co_await link_.call(caller, args, &source.sending);
+  reply.reads.resize(args.reads.size(), failure<ReadReply>(Status::io));
   for (const ReadReply& read : reply.reads) count(DataSource::server, read.data.size());
   for (size_t i = 0; i < reply.reads.size(); ++i) absorb(args.reads[i], reply.reads[i], source);
   metadata_.trim();
@@ -182,6 +183,7 @@ Task<link::SeekReply> Remote::ask(Caller caller, link::SeekArgs args) {
   for (const link::SeekArgs::Run& run : args.runs) co_await metadata_.backlog().catch_up(run.read.file);
   MetadataCache::Source source{caller.credential};
   link::SeekReply reply = co_await link_.call(caller, args, &source.sending);
+  reply.runs.resize(args.runs.size(), {failure<FileReply>(Status::io)});
   for (size_t i = 0; i < reply.runs.size(); ++i)
     absorb(GetattrArgs{args.runs[i].read.file}, reply.runs[i].file, source);
   metadata_.trim();
@@ -190,8 +192,9 @@ Task<link::SeekReply> Remote::ask(Caller caller, link::SeekArgs args) {
 
 void Remote::keep(const Handle& file, Version version, uint64_t block, std::string_view data, DataSource source) {
   count(source, data.size());
-  if (!is_latest(file, version)) return;
-  blocks_.move_on(file, version, metadata_.find(file)->attributes.size);
+  const Node* node = metadata_.find(file);
+  if (node == nullptr || node->attributes.version != version) return;
+  blocks_.move_on(file, version, node->attributes.size);
   if (source != DataSource::older_copy || !blocks_.renew(file, version, block, data))
     blocks_.store(file, version, block, data);
 }
@@ -203,7 +206,8 @@ bool Remote::is_latest(const Handle& file, Version version) {
 
 void Remote::learn(const LookupArgs& args, const LookupReply& reply) {
   if (!reply.directory_attributes || is_dot_or_dot_dot(args.name)) return;
-  const Name name = reply.ok() ? name_for(args.name, reply.file, reply.attributes) : Name{args.name, false};
+  Name name = reply.ok() ? name_for(args.name, reply.file, reply.attributes) : Name{args.name, false};
+  name.is_only_looked_up = reply.ok();
   metadata_.set_names(args.directory, reply.directory_attributes->version, {&name, 1});
 }
 
@@ -269,7 +273,7 @@ void Remote::learn(const CreateArgs& args, const CreateReply& reply) {
   set_name(args.directory, parent, name_for(args.name, reply.file, reply.attributes));
   if (!parent.before || !parent.after || !reply.file || !reply.attributes) return;
   if (args.type == FileType::symlink) metadata_.set_target(*reply.file, args.target);
-  if (args.type == FileType::directory) {
+  if (args.type == FileType::directory && !metadata_.is_in_unlisted(args.directory)) {
     const std::array dots{name_for(".", std::nullopt, reply.attributes), name_for("..", std::nullopt, parent.after)};
     metadata_.set_names(*reply.file, reply.attributes->version, dots, {0, Node::kWhole});
   }

@@ -125,6 +125,8 @@ Task<void> ListingWalk::ask(std::vector<Handle> directories, Priority priority, 
   allowance_.reserve(-expected);
   --calls_;
 
+  // Asking again would bring no more.
+  for (size_t i = 0; reply.pages.empty() && i < directories.size(); ++i) listed_.insert(key_of(directories[i]));
   uint64_t entries = 0;
   for (const auto& [args, page] : reply.pages) {
     entries += page.entries.size();

@@ -126,7 +126,7 @@ bool Prefetcher::note_name_miss(const Caller& caller, const Handle& directory) {
   Scan* scan = scan_for(caller);
   const Node* node = scan == nullptr ? nullptr : context_.metadata.find(directory);
   if (node == nullptr || (node->access_of(caller.credential).value_or(may::read) & may::read) == 0) return false;
-  const uint64_t size = node->attributes.size;
+  const uint64_t size = node->size_of_listing();
   if (scan->listings.is_coming(directory)) return true;
 
   Folder& signs = folder(directory);

@@ -12,7 +12,8 @@ std::optional<Handle> NameCursor::next(MetadataCache& metadata) {
       names_ = metadata.names_from(directory_, last.empty() ? 0 : name_position(last), last + '\0', kStep);
       next_ = 0;
       at_end_ = names_.size() < kStep;
-    } else if (const MetadataCache::Name& name = names_[next_++]; name.exists && name.file) {
+    } else if (const MetadataCache::Name& name = names_[next_++];
+               name.file && (name.is_listed() || which_ == Which::all)) {
       return name.file;
     }
   }

@@ -19,7 +19,9 @@ struct WalkContext {
 // Reads the cached names of a directory in order, a few at a time.
 class NameCursor {
  public:
-  explicit NameCursor(const Handle& directory) : directory_(directory) {}
+  enum class Which : uint8_t { listed, all };
+
+  explicit NameCursor(const Handle& directory, Which which = Which::listed) : directory_(directory), which_(which) {}
 
   // The next file that the directory is known to hold.
   std::optional<Handle> next(MetadataCache& metadata);
@@ -27,6 +29,7 @@ class NameCursor {
 
  private:
   Handle directory_;
+  Which which_;
   std::vector<MetadataCache::Name> names_;
   size_t next_ = 0;
   bool at_end_ = false;

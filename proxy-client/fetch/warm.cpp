@@ -153,7 +153,7 @@ Task<bool> for_each_cached(WalkContext context, Handle root, std::string path,
       is_whole = false;
     forget(file);
   };
-  std::vector<NameCursor> stack{NameCursor(root)};
+  std::vector<NameCursor> stack{NameCursor(root, NameCursor::Which::all)};
   std::unordered_set<size_t> entered;  // Names from different moments may form a cycle.
   for (size_t steps = 1; !stack.empty(); ++steps) {
     if (steps % kFilesPerTurn == 0) co_await context.runtime.sleep(0s);
@@ -163,7 +163,7 @@ Task<bool> for_each_cached(WalkContext context, Handle root, std::string path,
     } else if (const Node* node = context.metadata.find(*file); node == nullptr || node->names_weight == 0) {
       leave(*file);
     } else if (entered.insert(std::hash<Handle>()(*file)).second) {
-      stack.emplace_back(*file);
+      stack.emplace_back(*file, NameCursor::Which::all);
     }
   }
   co_return is_whole;

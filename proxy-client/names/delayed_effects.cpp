@@ -114,7 +114,8 @@ void DelayedNames::show(const Forecast& forecast, const DelayedName& name) {
     }
     if (given.mode || given.uid || given.gid) {
       node.access.clear();
-      node.set_access(change.credential, owner_access(*habits_.identity_of(change.credential), now));
+      if (const auto who = habits_.identity_of(change.credential))
+        node.set_access(change.credential, owner_access(*who, now));
     }
     if (!change.to.empty()) std::tie(node.parent, node.name) = std::tie(change.to.directory, change.to.name);
     file = now;

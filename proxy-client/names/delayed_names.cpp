@@ -27,11 +27,8 @@ DelayedNames::DelayedNames(Parts parts, bool may_delay)
 bool DelayedNames::has_space(const Caller& caller) {
   if (!grants_.has_limits(caller) || parts_.runtime.now() < parts_.flusher.refused_for_space_at() + kPauseAfterNoSpace)
     return false;
-  const FsstatReply& space = habits_.limits->space;
   const uint64_t names = parts_.log.entries().size();
-  // Some file systems have no fixed number of files.
-  return space.available_bytes > kSpareBytes + parts_.dirty.bytes() + names * kBytesForName &&
-         (space.total_files == 0 || space.available_files > kSpareFiles + names);
+  return habits_.limits.has_room(kSpareBytes + parts_.dirty.bytes() + names * kBytesForName, kSpareFiles + names);
 }
 
 template <NotIdempotent Args>
@@ -61,6 +58,7 @@ Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Ar
     co_await parts_.flusher.wait_for_room();
     if (parts_.journal.is_broken() || !parts_.metadata.has_room()) co_return std::nullopt;
 
+    if (parts_.flusher.was_refused_a_link()) habits_.limits.note_link_refusal();
     Forecaster forecaster({parts_.runtime, parts_.cache, parts_.metadata, parts_.dirty, habits_}, caller.credential,
                           has_space(caller));
     const std::optional<Forecast> forecast = forecaster.foretell(args);
@@ -151,7 +149,9 @@ void DelayedNames::went_through(const Caller& caller, const Args& args, const ty
   }
   std::vector<Handle> directories;
   for_each_name(args, [&](const Handle& directory, const std::string& /*name*/) { directories.push_back(directory); });
+  if (OneOf<Args, LinkArgs>) habits_.limits.note_property(FsinfoReply::kHardLinks);
   if constexpr (OneOf<Args, CreateArgs>) {
+    if (args.type == FileType::symlink) habits_.limits.note_property(FsinfoReply::kSymlinks);
     habits_.learn(caller.credential, args, reply);
     if (args.type == FileType::directory && reply.file) directories.push_back(*reply.file);
   }

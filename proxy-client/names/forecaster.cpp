@@ -7,9 +7,8 @@
 namespace tailorfs {
 namespace {
 
-// Every origin takes these.
+// Every origin takes this.
 constexpr size_t kSafeTargetLength = 1023;
-constexpr uint32_t kSafeLinks = 30000;
 constexpr uint64_t kNewDirectorySize = 4096;
 constexpr uint32_t kPrivateMode = S_IRUSR | S_IWUSR;
 
@@ -44,12 +43,10 @@ uint32_t owner_access(const OriginHabits::Identity& who, const Attributes& file)
 }
 
 Forecaster::Forecaster(Parts parts, const Credential& who, bool has_space)
-    : parts_(parts),
-      who_(who),
-      identity_(parts.habits.identity_of(who)),
-      has_space_(has_space && parts.habits.limits) {}
+    : parts_(parts), who_(who), identity_(parts.habits.identity_of(who)), has_space_(has_space) {}
 
 std::optional<Node> Forecaster::known(const Handle& file) {
+  if (parts_.metadata.is_in_unlisted(file)) return std::nullopt;
   const Node* node = parts_.cache.usable(file);
   if (node == nullptr || (node->attributes.file_id & link::kForeignFileId) != 0) return std::nullopt;
   const DirtyFiles::Pointer dirty = parts_.dirty.find(file);
@@ -61,7 +58,7 @@ std::optional<Forecaster::Slot> Forecaster::slot(const Handle& directory, const 
   constexpr uint32_t kRights = may::lookup | may::modify | may::extend | may::remove;
   std::optional<Node> folder = known(directory);
   if (!folder || !is_directory(*folder) || (folder->access_of(who_).value_or(0) & kRights) != kRights ||
-      check_name(name) != Status::ok || is_dot_or_dot_dot(name)) {
+      check_name(name) != Status::ok || is_dot_or_dot_dot(name) || parts_.metadata.may_be_unlisted(name)) {
     return std::nullopt;
   }
   const auto entry = parts_.metadata.find_name(*folder, name);
@@ -72,12 +69,10 @@ std::optional<Forecaster::Slot> Forecaster::slot(const Handle& directory, const 
   return found.file ? std::optional(std::move(found)) : std::nullopt;
 }
 
-bool Forecaster::may_add(const std::string& name) const {
-  return has_space_ && name.size() <= parts_.habits.limits->names.max_name;
-}
+bool Forecaster::may_add(const std::string& name) const { return has_space_ && parts_.habits.limits.takes_name(name); }
 
 bool Forecaster::may_gain_link(const Attributes& file) const {
-  return has_space_ && file.links + 1 < std::min(kSafeLinks, parts_.habits.limits->names.max_links);
+  return has_space_ && parts_.habits.limits.takes_link_to(file);
 }
 
 bool Forecaster::may_take(const Slot& slot) const {
@@ -89,7 +84,9 @@ std::optional<bool> Forecaster::is_empty(const Node& directory) {
   constexpr size_t kStep = 16;
   auto names = parts_.metadata.names_from(directory.file, 0, "", kStep);
   while (!names.empty()) {
-    const auto is_entry = [](const MetadataCache::Name& name) { return name.exists && !is_dot_or_dot_dot(name.name); };
+    const auto is_entry = [](const MetadataCache::Name& name) {
+      return name.is_listed() && !is_dot_or_dot_dot(name.name);
+    };
     if (std::ranges::any_of(names, is_entry)) return false;
     const std::string last = names.back().name;
     names = parts_.metadata.names_from(directory.file, name_position(last), last + '\0', kStep);
@@ -124,7 +121,7 @@ std::optional<uint32_t> Forecaster::new_mode(const CreateArgs& args) {
   if (args.type == FileType::symlink) {
     const bool is_plain = !args.target.empty() && args.target.size() <= kSafeTargetLength &&
                           args.target.find('\0') == std::string::npos &&
-                          (parts_.habits.limits->properties & FsinfoReply::kSymlinks) != 0;
+                          parts_.habits.limits.has_property(FsinfoReply::kSymlinks);
     return is_plain ? std::optional<uint32_t>(ACCESSPERMS) : std::nullopt;
   }
   // NFS leaves this mode to the server, and the client sets its own next.
@@ -241,7 +238,7 @@ std::optional<Forecast> Forecaster::foretell(const LinkArgs& args) {
     return std::nullopt;
   if (place->file) return Forecast{Status::exists};
   if (!may_add(args.name) || !may_gain_link(file->attributes) ||
-      (parts_.habits.limits->properties & FsinfoReply::kHardLinks) == 0) {
+      !parts_.habits.limits.has_property(FsinfoReply::kHardLinks)) {
     return std::nullopt;
   }
   link::NameChange second_name = change(link::NameChange::Kind::link, *file);

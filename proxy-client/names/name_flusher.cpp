@@ -251,6 +251,7 @@ Task<void> NameFlusher::send(std::vector<Entry*> batch) {
     Entry& entry = *batch[i];
     const Status outcome = reply.outcomes[i];
     if (is_lack_of_space(outcome)) refused_for_space_at_ = parts_.runtime.now();
+    if (outcome == Status::too_many_links) was_refused_a_link_ = true;
     if (outcome == Status::jukebox) {
       entry.retry_at = parts_.runtime.now() + kPutOff;
     } else if (outcome != Status::ok) {

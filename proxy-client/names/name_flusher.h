@@ -32,6 +32,7 @@ class NameFlusher {
   // Waits until every change so far is at the origin or set aside. Fails once only those are left that can be neither.
   Task<Result<void>> flush_all();
   Instant refused_for_space_at() const { return refused_for_space_at_; }
+  bool was_refused_a_link() const { return was_refused_a_link_; }
 
   void report(ClientStatus& status) const;
 
@@ -58,6 +59,7 @@ class NameFlusher {
   std::vector<Handle> removed_;
   size_t contents_on_their_way_ = 0;
   Instant refused_for_space_at_ = Instant::min();
+  bool was_refused_a_link_ = false;
   std::optional<Error> obstacle_;  // Met since the last flush began.
   bool is_stuck_ = false;          // Nothing else can be sent either.
   log::Trouble trouble_;

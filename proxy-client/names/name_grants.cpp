@@ -8,7 +8,7 @@ namespace {
 constexpr Duration kRunOfChanges = 2s;
 constexpr Duration kLimitsRenewed = 5s;
 constexpr Duration kLimitsOutdated = 60s;
-constexpr uint64_t kLargestListed = 8 * MiB;  // A directory's own size, which is about 32 bytes a name.
+constexpr uint64_t kLargestListed = 8 * MiB;
 
 }  // namespace
 
@@ -82,7 +82,7 @@ void NameGrants::prepare(const Caller& caller, const std::vector<Handle>& direct
     if (pending_.contains(directory) || was_refused(directory)) continue;
     const Node* node = holds(directory) ? parts_.metadata.find(directory) : nullptr;
     const bool is_ready =
-        node != nullptr && (node->listed_to == Node::kWhole || node->attributes.size > kLargestListed);
+        node != nullptr && (node->listed_to == Node::kWhole || node->size_of_listing() > kLargestListed);
     if (!is_ready || !has_limits(caller)) wanted.push_back(directory);
   }
   if (!wanted.empty()) scope_.spawn(prepare_now(caller, wanted, mark_pending(wanted)));
@@ -108,7 +108,7 @@ Task<void> NameGrants::prepare_now(Caller caller, std::vector<Handle> directorie
 Task<void> NameGrants::list_whole(Caller caller, Handle directory) {
   for (std::optional<uint64_t> cookie;;) {
     const Node* node = parts_.cache.usable(directory);
-    if (node == nullptr || node->listed_to == Node::kWhole || node->attributes.size > kLargestListed) co_return;
+    if (node == nullptr || node->listed_to == Node::kWhole || node->size_of_listing() > kLargestListed) co_return;
     // With no progress, the cache has no room for the names, or the caller may not read them.
     if (node->listed_to <= cookie) {
       refused_.put(directory);
@@ -123,23 +123,22 @@ Task<void> NameGrants::list_whole(Caller caller, Handle directory) {
 bool NameGrants::has_limits(const Caller& caller) {
   const Instant now = parts_.runtime.now();
   if (now >= limits_due_ && asking_limits_.empty()) asking_limits_.spawn(ask_limits(caller));
-  return parts_.habits.limits && now < parts_.habits.limits->asked_at + kLimitsOutdated;
+  return parts_.habits.limits.are_known_since(now - kLimitsOutdated);
 }
 
 Task<void> NameGrants::ask_limits(Caller caller) {
-  OriginHabits::Limits limits{parts_.runtime.now()};
-  limits_due_ = limits.asked_at + kLimitsRenewed;
+  const Instant asked_at = parts_.runtime.now();
+  limits_due_ = asked_at + kLimitsRenewed;
   const Handle root = co_await parts_.link.root();
+  FsstatReply space;
+  PathconfReply names;
   FsinfoReply info;
   Subtasks calls;
-  calls.spawn(assign(&limits.space, parts_.cache.serve(caller, FsstatArgs{root})));
-  calls.spawn(assign(&limits.names, parts_.cache.serve(caller, PathconfArgs{root})));
+  calls.spawn(assign(&space, parts_.cache.serve(caller, FsstatArgs{root})));
+  calls.spawn(assign(&names, parts_.cache.serve(caller, PathconfArgs{root})));
   calls.spawn(assign(&info, parts_.cache.serve(caller, FsinfoArgs{root})));
   co_await calls.join();
-  limits.properties = info.properties;
-  parts_.habits.limits.reset();
-  if (limits.space.ok() && limits.names.ok() && info.ok() && !limits.names.case_insensitive)
-    parts_.habits.limits = limits;
+  parts_.habits.limits.take(asked_at, space, names, info);
 }
 
 }  // namespace tailorfs

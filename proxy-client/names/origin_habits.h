@@ -1,7 +1,7 @@
 #pragma once
 
 #include "common/lru.h"
-#include "rpc/operations.h"
+#include "proxy-client/names/origin_limits.h"
 
 namespace tailorfs {
 
@@ -20,13 +20,6 @@ class OriginHabits {
     bool is_in(uint32_t gid, const Credential& credential) const;
     std::optional<uint32_t> group_in(const Attributes& directory) const;
   };
-  // Of the export's own file system.
-  struct Limits {
-    Instant asked_at;
-    FsstatReply space;
-    PathconfReply names;
-    uint32_t properties = 0;  // FSINFO's.
-  };
 
   // From a create that made a file.
   void learn(const Credential& who, const CreateArgs& args, const CreateReply& reply);
@@ -39,7 +32,7 @@ class OriginHabits {
   // The bits of a mode that are known to reach the credential's new files there. Nothing before its first create.
   std::optional<uint32_t> surviving_mode(const Credential& who, const Handle& directory);
 
-  std::optional<Limits> limits;
+  OriginLimits limits;
 
  private:
   Lru<uint64_t, Identity> identities_{256};

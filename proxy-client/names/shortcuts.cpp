@@ -14,7 +14,9 @@ NameLog::Entry* last_change_of(NameLog& log, const Handle& file) {
 void turn_into_touch(NameLog& log, DelayedName& name) {
   const link::NameChange& remove = name.change;
   name.change = {.request = remove.request, .credential = remove.credential, .file = remove.from.directory};
-  const std::set<uint64_t>& orders = log.files().at(name.change.file).orders;
+  const auto directory = log.files().find(name.change.file);
+  if (directory == log.files().end()) return;
+  const std::set<uint64_t>& orders = directory->second.orders;
   const auto is_kept = [&](uint64_t order) { return !std::ranges::binary_search(name.voids, order); };
   const auto last = std::find_if(orders.rbegin(), orders.rend(), is_kept);
   if (last == orders.rend()) return;
@@ -27,7 +29,7 @@ void turn_into_touch(NameLog& log, DelayedName& name) {
 void fold_attributes(NameLog& log, DelayedName& name) {
   const NewAttributes later = name.change.attributes;
   const NameLog::Entry* last = last_change_of(log, name.change.file);
-  if (last == nullptr || !last->may_change() || last->change.file != name.change.file ||
+  if (last == nullptr || !name.change.prior || !last->may_change() || last->change.file != name.change.file ||
       last->change.credential != name.change.credential) {
     return;
   }
@@ -38,7 +40,7 @@ void fold_attributes(NameLog& log, DelayedName& name) {
   } else if (last->change.kind != Kind::setattr) {
     return;
   }
-  const Wcc::Before content = name.change.prior.value().state;
+  const Wcc::Before content = name.change.prior->state;
   name.change = last->change;
   name.order = last->order;
   // Later changes to the directory may have been flushed, and its mtime must stay theirs.

@@ -52,7 +52,7 @@ void Machine::save_and_restart() {
 }
 
 Task<void> ServerMachine::boot() {
-  auto started = co_await ProxyServer::start(world().runtime(), disk(), world().origin().files(), options);
+  auto started = co_await ProxyServer::start(world().runtime(), disk(), world().origin_files(), options);
   if (!started) {
     world().runtime().fail("the server does not start: " + started.error().message);
     co_return;
@@ -169,6 +169,7 @@ World::World(WorldOptions options)
     : runtime_(options.seed),
       network_(runtime_, options.path),
       origin_(runtime_, options.origin),
+      origin_files_(with_quirks(origin_, options.quirks)),
       server_(*this, options.server) {
   log::set_level(std::getenv("TAILORFS_SIM_LOG") != nullptr ? log::Level::debug : log::Level::off);
   options.client.server = {"server", kPort};

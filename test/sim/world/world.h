@@ -11,6 +11,7 @@
 #include "test/sim/world/memory_disk.h"
 #include "test/sim/world/memory_network.h"
 #include "test/sim/world/memory_origin.h"
+#include "test/sim/world/quirks.h"
 
 namespace tailorfs::sim {
 
@@ -23,6 +24,7 @@ struct WorldOptions {
   PathShape site{.round_trip = 200us, .bits_per_second = 10'000'000'000};  // Between clients.
   OriginOptions origin;
   bool through_nfs_front = false;  // `ClientMachine::mount` then speaks NFSv3 to the proxy.
+  Quirks quirks;
 };
 
 enum class Crash : uint8_t {
@@ -133,6 +135,8 @@ class World {
   VirtualRuntime& runtime() { return runtime_; }
   MemoryNetwork& network() { return network_; }
   MemoryOrigin& origin() { return origin_; }
+  // The origin as the proxy server meets it.
+  FileSystem& origin_files() { return *origin_files_; }
   OriginTree& tree() { return origin_.tree(); }
   ServerMachine& server() { return server_; }
   ClientMachine& client(size_t index) { return clients_.at(index); }
@@ -171,6 +175,7 @@ class World {
   VirtualRuntime runtime_;
   MemoryNetwork network_;
   MemoryOrigin origin_;
+  std::unique_ptr<FileSystem> origin_files_;
   ServerMachine server_;
   std::deque<ClientMachine> clients_;
   Scope tasks_;
