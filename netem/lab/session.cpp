@@ -13,8 +13,9 @@ void await_connection(const Proxy& client) {
 
 }  // namespace
 
-Session::Session(const SessionOptions& options) : common_{.user = options.user}, origin_(new_folder("origin")) {
-  if (options.origin == Origin::ganesha) ganesha_ = std::make_unique<Ganesha>(origin_, Ganesha::Caching::none);
+Session::Session(const SessionOptions& options)
+    : common_{.user = options.user}, origin_(options.folder.empty() ? new_folder("origin") : options.folder) {
+  if (options.origin == Origin::ganesha) ganesha_ = std::make_unique<Ganesha>(origin_, options.ganesha_caching);
   const uint16_t server_port = unused_port();
   if (options.link) wan_ = std::make_unique<Wan>(server_port, *options.link);
 

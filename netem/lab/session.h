@@ -19,6 +19,8 @@ struct SessionOptions {
   Settings settings;                     // For every member.
   uid_t user = 0;                        // Who owns the origin's folder and runs the proxies.
   std::string profile;
+  std::string folder;  // What the origin exports. Without it, a new folder.
+  Ganesha::Caching ganesha_caching = Ganesha::Caching::none;
 };
 
 // A session made by `tailorfs init`, with its origin and its server running.
