@@ -30,6 +30,9 @@ std::optional<DelayedNames::Befores> DelayedNames::record(const Caller& caller, 
   if (!(is_setattr ? record_attributes(name, caller.request) : record_names(name, caller.request))) return std::nullopt;
   show(forecast, name);
   parts_.flusher.note_growth(change.victim);
+  const NewTime& mtime = change.attributes.mtime;
+  if (is_setattr && link::is_minted(change.file) && mtime.how == NewTime::How::given && mtime.time < now - 1s)
+    parts_.flusher.note_copy(change.file);
   return befores;
 }
 

@@ -17,6 +17,13 @@ std::vector<Handle> handles_of(const Args& args) {
   return files;
 }
 
+// As the chown and chmod with which tar and cp -p end, when the new file has that owner or mode already.
+bool moves_only_ctime(const link::NameChange& change) {
+  const NewAttributes& wanted = change.attributes;
+  return change.prior && wanted.mode.value_or(change.prior->mode) == change.prior->mode && !wanted.uid && !wanted.gid &&
+         wanted.atime.how == NewTime::How::keep && wanted.mtime.how == NewTime::How::keep;
+}
+
 }  // namespace
 
 DelayedNames::DelayedNames(Parts parts, bool may_delay)
@@ -82,11 +89,13 @@ Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Ar
       continue;
     }
 
+    // Its answer also vouches for the earlier change that gave the file those attributes.
+    const bool needs_sync = !moves_only_ctime(*forecast->change) || !parts_.journal.is_synced();
     const std::optional<Befores> befores = record(caller, *forecast);
     if (!befores) co_return std::nullopt;
     typename Args::Reply reply = reply_for(args, *forecast, *befores);
     parts_.metadata.trim();
-    co_await make_durable();
+    if (needs_sync) co_await make_durable();
     co_return reply;
   }
 }

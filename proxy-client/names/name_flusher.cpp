@@ -12,6 +12,7 @@ using link::NameChange;
 constexpr size_t kMostChanges = 16384;
 constexpr size_t kMostBatchBytes = 256 * KiB;
 constexpr size_t kRemovalsWorthABatch = 64;
+constexpr size_t kCopiesWorthABatch = 256;
 constexpr size_t kContentsAtOnce = 128;
 constexpr Duration kLookAgain = 2ms;
 constexpr Duration kPutOff = 100ms;
@@ -96,6 +97,18 @@ void NameFlusher::note_growth(const std::optional<NameChange::Victim>& victim) {
     for (const Handle& file : std::exchange(removed_, {})) parts_.log.hurry(file);
   }
   if (is_past(0.5) && !parts_.log.empty() && parts_.log.entries().begin()->first > due_to_) hurry_all();
+}
+
+// What tar, cp -p or rsync makes is meant to stay, so the origin may as well work while they go on. The latest file
+// waits for the next batch, since its owner and mode may yet follow.
+void NameFlusher::note_copy(const Handle& file) {
+  if (copied_.size() == kCopiesWorthABatch) {
+    for (const Handle& copy : std::exchange(copied_, {})) {
+      parts_.log.hurry(copy);
+      parts_.content.hurry(copy);
+    }
+  }
+  copied_.push_back(file);
 }
 
 void NameFlusher::hurry_all() {

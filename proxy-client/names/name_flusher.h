@@ -28,6 +28,8 @@ class NameFlusher {
   Task<void> wait_for_room();
   // Call it after each delayed change, with the file that it took away, if any.
   void note_growth(const std::optional<link::NameChange::Victim>& victim);
+  // A new file has been given an earlier mtime, as a copy is once it is whole.
+  void note_copy(const Handle& file);
   void hurry_all();
   // Waits until every change so far is at the origin or set aside. Fails once only those are left that can be neither.
   Task<Result<void>> flush_all();
@@ -57,6 +59,7 @@ class NameFlusher {
   uint64_t due_to_ = 0;
   bool has_urgent_ = false;
   std::vector<Handle> removed_;
+  std::vector<Handle> copied_;
   size_t contents_on_their_way_ = 0;
   Instant refused_for_space_at_ = Instant::min();
   bool was_refused_a_link_ = false;

@@ -14,6 +14,9 @@ using Kind = JournalRecord::Kind;
 using journal_format::Frame;
 
 const std::string kFolder(journal_format::kFolder);
+constexpr uint64_t kSyncsOfARun = 64;
+constexpr uint64_t kSmallFrame = 4 * KiB;
+constexpr uint64_t kZerosAhead = 256 * KiB;
 
 // Finds where the records end: at the first that is missing or torn, unless a later one or the extent says that it had
 // been synced. Then it is damage, and the rest counts too.
@@ -152,6 +155,15 @@ Result<void> Journal::start_segment() {
   return {};
 }
 
+// A sync of a file that has grown must write its size and blocks too, which doubles its cost. So a run of small synced
+// records goes onto zeros that one earlier sync has placed. Zeros hold no record, and a failure costs only that gain.
+void Journal::zero_ahead(Segment& segment, uint64_t frame_size) const {
+  const uint64_t end = segment.size + frame_size;
+  if (segment.syncs < kSyncsOfARun || frame_size > kSmallFrame || end <= segment.zeroed_to) return;
+  segment.zeroed_to = end + std::min(kZerosAhead, segment_size_ / 16);
+  std::ignore = segment.file->write(end, std::string(segment.zeroed_to - end, 0));
+}
+
 Result<Journal::Place> Journal::append(JournalRecord& record, std::string_view data) {
   if (broken_) return Error{EIO, "the journal takes no more until it is empty"};
   if (!last_is_open_ || segments_.back()->size >= segment_size_) {
@@ -165,6 +177,7 @@ Result<Journal::Place> Journal::append(JournalRecord& record, std::string_view d
   const Place place{segments_.back(), segment.size + frame.size(), record.length, record.checksum};
   frame += data;
   if (const Result<void> written = segment.file->write(segment.size, frame); !written) return fail(written.error());
+  zero_ahead(segment, frame.size());
   segment.size += frame.size();
   ++sequence_;
   fault_point("journal-append");
@@ -187,7 +200,10 @@ Task<void> Journal::sync_once() {
   std::vector<std::shared_ptr<File>> files;
   bool has_new_name = false;
   for (const auto& segment : segments_) {
-    if (std::exchange(segment->synced_size, segment->size) != segment->size) files.push_back(segment->file);
+    if (std::exchange(segment->synced_size, segment->size) != segment->size) {
+      files.push_back(segment->file);
+      ++segment->syncs;
+    }
     has_new_name = !std::exchange(segment->name_synced, true) || has_new_name;
   }
   const auto sync_all = [&]() -> Result<void> {

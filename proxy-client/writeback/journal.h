@@ -54,6 +54,8 @@ class Journal {
     std::shared_ptr<File> file;
     uint64_t size = 0;
     uint64_t synced_size = 0;
+    uint64_t syncs = 0;
+    uint64_t zeroed_to = 0;
     bool name_synced = false;
   };
   // Where a record's data lies. It keeps the segment.
@@ -80,6 +82,7 @@ class Journal {
   Result<Place> append(JournalRecord& record, std::string_view data = {});
   // Waits until all records so far are durable. Callers at the same time share one sync.
   Task<Result<void>> sync();
+  bool is_synced() const { return synced_to_ >= sync_needed_to_; }
 
   // After a failed write or sync, the journal takes nothing until it has been emptied.
   bool is_broken() const { return broken_; }
@@ -91,6 +94,7 @@ class Journal {
 
  private:
   Result<void> start_segment();
+  void zero_ahead(Segment& segment, uint64_t frame_size) const;
   Error fail(Error why);
   Task<void> sync_once();
   size_t count_deletable() const;
