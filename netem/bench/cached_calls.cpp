@@ -18,7 +18,7 @@ class CachedFile {
   using Work = std::function<void(lab::NfsCaller&, const lab::FileHandle& file, uint16_t port)>;
 
   explicit CachedFile(Run& run)
-      : run_(run), session_(exporting(origin_, run.link.shape)), plain_(origin_, std::nullopt), client_(session_) {
+      : run_(run), session_(exporting(run, origin_)), plain_(origin_, std::nullopt), client_(session_) {
     for (lab::NfsCaller* nfs : {&plain_.nfs(), &client_.nfs()}) {
       require_right(lab::open_and_read(*nfs, lab::find(*nfs, "file")) == lab::random_bytes(kFileSize), "what was read");
     }

@@ -25,9 +25,16 @@ lab::Calls calls_of(const std::vector<const lab::Proxy*>& proxies) {
   return sum;
 }
 
-lab::SessionOptions exporting(const std::string& folder, netem::LinkShape link, lab::Settings settings) {
-  settings["server.export"] = folder;
-  return {.consistency = "delegation", .link = link, .settings = std::move(settings)};
+lab::SessionOptions session_of(const Run& run, lab::SessionOptions options, const std::string& folder) {
+  options.origin = run.origin == Origin::nfs ? lab::Origin::ganesha : lab::Origin::directory;
+  options.ganesha_caching = lab::Ganesha::Caching::shipped;
+  options.link = run.link.shape;
+  options.folder = folder;
+  return options;
+}
+
+lab::SessionOptions exporting(const Run& run, const std::string& folder, lab::Settings settings) {
+  return session_of(run, {.consistency = "delegation", .settings = std::move(settings)}, folder);
 }
 
 Passthrough::Passthrough(const std::string& folder) : path_(lab::scratch_folder("passthrough")) {

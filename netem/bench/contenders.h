@@ -11,8 +11,10 @@ Contender local_disk();
 // The sum of their calls on the link.
 lab::Calls calls_of(const std::vector<const lab::Proxy*>& proxies);
 
-// A session with default settings but for `settings`, which exports `folder` across a relay.
-lab::SessionOptions exporting(const std::string& folder, netem::LinkShape link, lab::Settings settings = {});
+// Puts a session on the run's link, and in front of its kind of origin, which exports `folder`, or else a new one.
+lab::SessionOptions session_of(const Run& run, lab::SessionOptions options, const std::string& folder = "");
+// Likewise, with default settings but for `settings`.
+lab::SessionOptions exporting(const Run& run, const std::string& folder, lab::Settings settings = {});
 
 // The best that a FUSE file system does on a local disk: libfuse's example, with the kernel caching all that it can.
 class Passthrough {

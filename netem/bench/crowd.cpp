@@ -38,8 +38,7 @@ std::string crowd_origin() {
 
 class Crowd {
  public:
-  explicit Crowd(Run& run)
-      : run_(run), session_(exporting(crowd_origin(), run.link.shape, {{"client.prefetch", "none"}})) {}
+  explicit Crowd(Run& run) : run_(run), session_(exporting(run, crowd_origin(), {{"client.prefetch", "none"}})) {}
 
   void grow_to(size_t clients) {
     while (callers_.size() < clients) callers_.emplace_back(session_.add_client().endpoint());

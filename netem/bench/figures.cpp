@@ -17,6 +17,14 @@ NLOHMANN_JSON_SERIALIZE_ENUM(Target::Bound,
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Target, what, measured, bound, limit)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Comparison, what, plain, ours, papers_gain)
 
+void to_json(Json& json, Origin origin) { json = name_of(origin); }
+
+void from_json(const Json& json, Origin& origin) {
+  const auto* known = std::ranges::find(kOriginNames, json.get<std::string>());
+  if (known == kOriginNames.end()) throw Json::other_error::create(0, "an unknown origin", &json);
+  origin = static_cast<Origin>(known - kOriginNames.begin());
+}
+
 void to_json(Json& json, const Link& link) { json = link.name; }
 
 void from_json(const Json& json, Link& link) {
@@ -24,12 +32,13 @@ void from_json(const Json& json, Link& link) {
   link = known != nullptr ? *known : Link();
 }
 
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Run, scenario, link, machine, load, measurements, targets, comparisons)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Run, scenario, link, origin, machine, load, measurements, targets,
+                                                comparisons)
 
 void Figures::add(Run run) {
   const auto place = [](const Run& of) {
     const Scenario* scenario = named(kScenarios, of.scenario);
-    return std::tuple(scenario, of.link.name != scenario->link.name, named(kLinks, of.link.name));
+    return std::tuple(scenario, of.link.name != scenario->link.name, named(kLinks, of.link.name), of.origin);
   };
   std::erase_if(runs_, [&](const Run& earlier) { return place(earlier) == place(run); });
   runs_.push_back(std::move(run));

@@ -15,6 +15,7 @@ constexpr const char* kRunInGuest = TAILORFS_SOURCE_DIR "/netem/guest";
 constexpr const char* kHost = "10.0.2.2";  // The host's loopback, as the guest reaches it.
 constexpr uint16_t kGuestShellPort = 7000;
 constexpr uint16_t kGuestNfsPort = 2049;
+constexpr uint16_t kGuestMountPort = 20048;
 constexpr uint16_t kGuestNetemPort = 7001;
 constexpr Duration kGuestLife = 1h;
 
@@ -30,11 +31,12 @@ void prepare_guest() {
 }
 
 Guest::Guest()
-    : machine_("guest.log", {"env", fmt::format("GUEST_TIMEOUT={}", kGuestLife / 1s),
-                             fmt::format("GUEST_PORTS={}:{} {}:{} {}:{}", shell_port_, kGuestShellPort, knfsd_port_,
-                                         kGuestNfsPort, netem_port_, kGuestNetemPort),
-                             kRunInGuest, std::string(TAILORFS_SOURCE_DIR) + "/netem/bench/guest.sh", "serve",
-                             std::to_string(kGuestShellPort), TAILORFS_BUILD_DIR}) {
+    : machine_("guest.log",
+               {"env", fmt::format("GUEST_TIMEOUT={}", kGuestLife / 1s),
+                fmt::format("GUEST_PORTS={}:{} {}:{} {}:{} {}:{}", shell_port_, kGuestShellPort, knfsd_port_,
+                            kGuestNfsPort, mountd_port_, kGuestMountPort, netem_port_, kGuestNetemPort),
+                kRunInGuest, std::string(TAILORFS_SOURCE_DIR) + "/netem/bench/guest.sh", "serve",
+                std::to_string(kGuestShellPort), TAILORFS_BUILD_DIR}) {
   const auto serves = [this] { return machine_.output().ends_with("serving\n"); };
   lab::eventually([&] { return serves() || !machine_.running(); }, 10 * lab::kPatience);
   if (!serves()) lab::fail("the guest does not start\n" + machine_.output());

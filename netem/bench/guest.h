@@ -30,6 +30,8 @@ class Guest {
   lab::Calls counted_by(const std::string& command) const;
   // The host's port that leads to knfsd.
   uint16_t knfsd_port() const { return knfsd_port_; }
+  // For a proxy server on the host.
+  lab::Endpoint knfsd(const std::string& folder) const { return {folder, knfsd_port_, mountd_port_}; }
   // Gives a port of the host that leads to its port `target`, by way of tc netem in the guest. It leads there until the
   // next call.
   uint16_t through_netem(uint16_t target, netem::LinkShape shape, double loss_percent) const;
@@ -41,6 +43,7 @@ class Guest {
  private:
   uint16_t shell_port_ = lab::unused_port();
   uint16_t knfsd_port_ = lab::unused_port();
+  uint16_t mountd_port_ = lab::unused_port();
   uint16_t netem_port_ = lab::unused_port();
   lab::Process machine_;
 };

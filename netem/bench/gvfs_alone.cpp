@@ -36,17 +36,17 @@ Measurement plain_postmark(const Guest& guest, const std::string& workload, cons
   });
 }
 
-Measurement our_postmark(const std::string& model, const std::string& write_back, const std::string& workload,
-                         const Route& route) {
+Measurement our_postmark(const Run& run, const std::string& model, const std::string& write_back,
+                         const std::string& workload, const Route& route) {
   return postmark_on([&](const std::string& origin) {
     const lab::SessionOptions options = {.consistency = model, .settings = {{"client.write_back", write_back}}};
-    OurSite site(fmt::format("{}, write-back {}", model, write_back), origin, options, 1, route);
+    OurSite site(fmt::format("{}, write-back {}", model, write_back), session_of(run, options, origin), 1, route);
     return site.measure(workload, and_flush(kSmallPostmark));
   });
 }
 
-Measurement our_cold_headers(const std::string& workload, const Route& route) {
-  OurSite site("delegation", header_tree().folder, {.consistency = "delegation"}, 1, route);
+Measurement our_cold_headers(const Run& run, const std::string& workload, const Route& route) {
+  OurSite site("delegation", exporting(run, header_tree().folder), 1, route);
   return site.measure(workload, header_tree().archive_check());
 }
 
@@ -64,7 +64,7 @@ void gvfs_make(Run& run) {
     return measure(local_disk(), kNative, [&] { long_shell(origin, kThirdOfMake); });
   });
   const double native = build([&](const std::string& origin) {
-    return OurSite("build", origin, {.profile = "build"}, 1, relayed(run.link.shape))
+    return OurSite("build", session_of(run, {.profile = "build"}, origin), 1, relayed(run.link.shape))
         .measure(kNative, and_flush(kThirdOfMake));
   });
 
@@ -79,7 +79,7 @@ void gvfs_make(Run& run) {
   });
   const double waited = std::stod(guest.shell("cat /run/waited")) / 100;
   const double emulated = build([&](const std::string& origin) {
-    lab::Session session({.link = run.link.shape, .settings = {{"server.export", origin}}, .profile = "build"});
+    lab::Session session(session_of(run, {.profile = "build"}, origin));
     Measurement measured = GuestMount(guest, session).measure(kEmulated, and_flush(kThirdOfMake));
     measured.contender += ", build";
     return measured;
@@ -101,7 +101,7 @@ void gvfs_postmark(Run& run) {
     auto rival = std::async(std::launch::async, plain_postmark, std::cref(guest), workload, relayed(shape));
     std::vector<Measurement> ours;
     for (const auto& [model, write_back] : kSetups)
-      ours.push_back(our_postmark(model, write_back, workload, relayed(shape)));
+      ours.push_back(our_postmark(run, model, write_back, workload, relayed(shape)));
     const double plain = run.add(rival.get()).seconds;
     for (const Measurement& measured : ours) {
       run.add(measured);
@@ -122,8 +122,8 @@ void lossy_link(Run& run) {
       require_right(!loses || guest.lost_packets() > 0, "the count of lost packets");
       return run.add(measured).seconds;
     };
-    const double tree = checked(our_cold_headers("cold libstdc++ headers, " + link, route));
-    return std::pair(tree, checked(our_postmark("delegation", "data", "PostMark, " + link, route)));
+    const double tree = checked(our_cold_headers(run, "cold libstdc++ headers, " + link, route));
+    return std::pair(tree, checked(our_postmark(run, "delegation", "data", "PostMark, " + link, route)));
   };
   const std::string lossy = fmt::format("netem, {}% loss", kLossPercent);
 

@@ -6,6 +6,7 @@
 #include <thread>
 
 #include "common/bytes.h"
+#include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
 #include "netem/bench/site.h"
 #include "netem/bench/steps.h"
@@ -159,9 +160,9 @@ void gvfs_lock(Run& run) {
   const Route route = relayed(run.link.shape);
   PlainSite relaxed(guest, new_folder(), fmt::format("actimeo={}", kLockPeriod / 1s), kSiteClients, route);
   PlainSite strict(guest, new_folder(), "noac", kSiteClients, route);
-  OurSite polling("polling", new_folder(), {.consistency = "polling", .settings = polling_every(kLockPeriod)},
+  OurSite polling("polling", session_of(run, {.consistency = "polling", .settings = polling_every(kLockPeriod)}),
                   kSiteClients, route);
-  OurSite delegation("delegation", new_folder(), {.consistency = "delegation"}, kSiteClients, route);
+  OurSite delegation("delegation", exporting(run, new_folder()), kSiteClients, route);
 
   const auto start = [](Site& site, const char* workload) {
     return std::async(std::launch::async, compete, std::ref(site), workload);
@@ -180,8 +181,10 @@ void gvfs_repository(Run& run) {
   Repository ours;
   const Route route = relayed(run.link.shape);
   PlainSite plain(guest, theirs.folder(), "", kSiteClients, route);
-  OurSite site("repository", ours.folder(), {.settings = polling_every(Repository::kPeriod), .profile = "repository"},
-               kSiteClients, route);
+  OurSite site(
+      "repository",
+      session_of(run, {.settings = polling_every(Repository::kPeriod), .profile = "repository"}, ours.folder()),
+      kSiteClients, route);
   auto rival = std::async(std::launch::async, [&] { return theirs.run_eight_times(plain); });
   const std::vector<Measurement> our_runs = ours.run_eight_times(site);
   const std::vector<Measurement> their_runs = rival.get();
@@ -198,7 +201,7 @@ void gvfs_pipeline(Run& run) {
   const Guest guest;
   const Route route = relayed(run.link.shape);
   PlainSite plain(guest, lab::scratch_folder("data"), "", 1, route);
-  OurSite site("pipeline", lab::scratch_folder("data"), {.profile = "pipeline"}, 1, route);
+  OurSite site("pipeline", session_of(run, {.profile = "pipeline"}), 1, route);
   const lab::Mount& producer = site.add_outsider();
   auto rival = std::async(std::launch::async, [&] {
     // What plain NFS has closed is at the server, so the consumer cannot tell where its producer is.

@@ -31,10 +31,14 @@ const Tree& header_tree() {
   return tree;
 }
 
+const Tree& perl_tree() {
+  static const Tree tree = make_tree("Perl library", "cp -a \"$(perl -MConfig -e 'print $Config{privlib}')/.\" .");
+  return tree;
+}
+
 std::vector<Tree> small_trees() {
   return {header_tree(), make_tree("Linux API headers", "cp -a /usr/include/linux/. ."),
-          make_tree("CMake modules", "cp -a '" TAILORFS_CMAKE_ROOT "/Modules/.' ."),
-          make_tree("Perl library", "cp -a \"$(perl -MConfig -e 'print $Config{privlib}')/.\" .")};
+          make_tree("CMake modules", "cp -a '" TAILORFS_CMAKE_ROOT "/Modules/.' ."), perl_tree()};
 }
 
 const Tree& linux_tree() {

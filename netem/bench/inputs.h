@@ -20,6 +20,8 @@ struct Tree {
 };
 
 const Tree& header_tree();
+// About 200 folders, half of them in one.
+const Tree& perl_tree();
 // The headers first, and then trees of other shapes.
 std::vector<Tree> small_trees();
 const Tree& linux_tree();

@@ -66,12 +66,18 @@ class LibnfsCalls final : public FileCalls {
   nfsfh* file_ = nullptr;
 };
 
+lab::SessionOptions library_session(const Run& run, const std::string& origin) {
+  lab::SessionOptions options = exporting(run, origin);
+  options.link = relay_for(run);
+  return options;
+}
+
 class LibraryCalls final : public FileCalls {
  public:
   // `variant` follows our name in the tables.
   LibraryCalls(const Run& run, const std::string& origin, lab::Settings settings, std::string_view variant = "")
       : name_(fmt::format("{}{}", kOurs, variant)),
-        session_({.consistency = "delegation", .link = relay_for(run), .settings = {{"server.export", origin}}}),
+        session_(library_session(run, origin)),
         library_(session_.new_client(settings)) {}
 
   Contender contender() override {

@@ -2,6 +2,7 @@
 #include <thread>
 
 #include "common/bytes.h"
+#include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
 #include "netem/lab/files.h"
 #include "netem/lab/session.h"
@@ -15,7 +16,7 @@ constexpr Duration kIdleTime = 30s;
 }  // namespace
 
 void start_and_idle(Run& run) {
-  lab::Session session({.link = run.link.shape, .profile = "build"});
+  lab::Session session(session_of(run, {.profile = "build"}));
   const std::string point = session.new_folder("mount");
   const Contender starting{std::string(kOurs), "FUSE", nullptr, &session.wan()};
   const auto start = [&] {

@@ -17,6 +17,7 @@ struct Options {
   std::vector<std::string> links;
   std::vector<std::string> merged;
   std::string json_path = TAILORFS_BUILD_DIR "/bench.json";
+  std::string origin{name_of(Origin::nfs)};
   bool all = false;
   bool gvfs = false;
   bool brief = false;
@@ -62,12 +63,14 @@ Run perform(const Scenario& scenario, const Link& link, const Options& options) 
   std::fflush(stdout);
   Run run = {.scenario = std::string(scenario.name),
              .link = link,
+             .origin = options.origin == name_of(Origin::nfs) ? Origin::nfs : Origin::directory,
              .machine = describe_machine(),
              .has_targets = link.name == scenario.link.name,
              .has_slow_rivals = !options.brief};
   const Duration time = lab::time_of([&] { scenario.perform(run); });
   lab::check_call(getloadavg(&run.load, 1), "asking for the load");
-  fmt::print("{}This took {} s, at a load of {:.1f}.\n", as_table(run), time / 1s, run.load);
+  fmt::print("{}Origin: {}. This took {} s, at a load of {:.1f}.\n", as_table(run), name_of(run.origin), time / 1s,
+             run.load);
   return run;
 }
 
@@ -128,7 +131,10 @@ int main(int argc, char** argv) {
       ->allow_extra_args(false)
       ->delimiter(',')
       ->check(CLI::IsMember(names_of(kLinks)).description(""));
-  app.add_option("--json", options.json_path, "Where the figures go; those of other scenarios and links stay")
+  app.add_option("--origin", options.origin, "What the proxy server exports: nfs-ganesha, or a directory")
+      ->check(CLI::IsMember({"nfs", "directory"}))
+      ->capture_default_str();
+  app.add_option("--json", options.json_path, "Where the figures go; those of other scenarios, links and origins stay")
       ->capture_default_str();
   app.add_option("--merge", options.merged, "Take in the figures of another file; alone, it runs nothing")
       ->allow_extra_args(false);

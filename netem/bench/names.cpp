@@ -1,7 +1,9 @@
 // Making and removing many small files with `write_back: all`. Each time includes the final flush.
 #include <filesystem>
 #include <future>
+#include <list>
 
+#include "netem/bench/chores.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/guest.h"
 #include "netem/bench/inputs.h"
@@ -13,41 +15,16 @@ namespace tailorfs::bench {
 namespace {
 
 constexpr double kTimesFaster = 30;
-constexpr const char* kUnpack = "unpack the headers";
-constexpr const char* kRemove = "remove the headers";
-constexpr const char* kPostmark = "postmark";
-
-// What a program does at the top of a mount.
-struct Chore {
-  const char* name;
-  std::string script;
-
-  bool starts_with_tree() const { return name == std::string_view(kRemove); }
-  bool ends_with_tree() const { return name == std::string_view(kUnpack); }
-};
-
-std::array<Chore, 3> chores() {
-  const std::string archive = lab::scratch_path("headers.tar");
-  long_shell(header_tree().folder, fmt::format("tar -cf '{}' tree", archive));
-  return {{{kUnpack, fmt::format("tar -xf '{}'", archive)},
-           {kRemove, "rm -r tree"},
-           {kPostmark, "printf 'run\\nquit\\n' | postmark | grep -q 'Deleting files...Done'"}}};
-}
 
 lab::SessionOptions delaying_all(const std::string& origin, const Run& run) {
-  return exporting(origin, run.link.shape, {{"client.write_back", "all"}});
+  return exporting(run, origin, {{"client.write_back", "all"}});
 }
-
-std::string copy_of_headers() { return fmt::format("cp -a '{}/tree' .", header_tree().folder); }
 
 // Measures on a new origin, and checks what is left there.
 Measurement on_origin(const Chore& chore, const std::function<Measurement(const std::string&)>& work) {
-  const std::string origin = lab::scratch_folder("origin");
-  if (chore.starts_with_tree()) long_shell(origin, copy_of_headers());
-  settle_disk();
-  lab::let_timestamps_age();
+  const std::string origin = chore.new_origin();
   Measurement measured = work(origin);
-  require_right(read_tree(origin) == (chore.ends_with_tree() ? header_tree().digest : TreeDigest()), "the origin");
+  long_shell(origin, chore.check);
   return measured;
 }
 
@@ -89,8 +66,8 @@ void remove_by_calls(lab::NfsCaller& nfs, const lab::FileHandle& folder) {
 }
 
 void do_by_calls(const Chore& chore, lab::NfsCaller& nfs) {
-  return chore.ends_with_tree() ? unpack_by_calls(nfs, nfs.root(), header_tree().folder)
-                                : remove_by_calls(nfs, nfs.root());
+  return chore.unpacks != nullptr ? unpack_by_calls(nfs, nfs.root(), chore.unpacks->folder)
+                                  : remove_by_calls(nfs, nfs.root());
 }
 
 Measurement chore_through_nfs(const Run& run, const Chore& chore) {
@@ -104,11 +81,22 @@ Measurement chore_through_nfs(const Run& run, const Chore& chore) {
   });
 }
 
-Measurement chore_by_plain_nfs(const Run& run, const Chore& chore) {
-  return on_origin(chore, [&](const std::string& origin) {
-    PlainNfs plain(origin, run.link.shape);
-    return measure(plain.contender(), chore.name, [&] { do_by_calls(chore, plain.nfs()); });
-  });
+// These only wait, so they run side by side, each on a link of its own.
+std::vector<Measurement> chores_by_plain_nfs(const Run& run, const std::vector<Chore>& chores) {
+  std::vector<std::string> origins;
+  std::list<PlainNfs> rivals;
+  for (const Chore& chore : chores) rivals.emplace_back(origins.emplace_back(chore.new_origin()), run.link.shape);
+  const auto policy = run.link.shape.round_trip > 0ms ? std::launch::async : std::launch::deferred;
+  std::vector<std::future<Measurement>> running;
+  for (PlainNfs& plain : rivals) {
+    running.push_back(std::async(policy, [&plain, &chore = chores[running.size()]] {
+      return measure(plain.contender(), chore.name, [&] { do_by_calls(chore, plain.nfs()); });
+    }));
+  }
+  std::vector<Measurement> results;
+  for (auto& result : running) results.push_back(result.get());
+  for (size_t i = 0; i < chores.size(); ++i) long_shell(origins[i], chores[i].check);
+  return results;
 }
 
 Measurement create_files(const Run& run, int count) {
@@ -140,25 +128,27 @@ Measurement create_files(const Run& run, int count) {
 }  // namespace
 
 void unpack_and_remove(Run& run) {
-  const std::array all = chores();
-  for (const Chore& chore : std::span(all).first(2)) {
+  const std::vector chores{unpack_headers(), unpack_folders(), remove_headers()};
+  const std::vector<Measurement> rivals =
+      run.has_slow_rivals ? chores_by_plain_nfs(run, chores) : std::vector<Measurement>();
+  for (size_t i = 0; i < chores.size(); ++i) {
+    const Chore& chore = chores[i];
     const auto ours =
         run.race(3, {[&] { return chore_through_nfs(run, chore); }, [&] { return chore_through_fuse(run, chore); }});
-    if (!run.has_slow_rivals) continue;
-    const Measurement plain = run.add(chore_by_plain_nfs(run, chore));
-    run.at_least(kTimesFaster, fmt::format("times faster than plain NFSv3 to {}", chore.name),
-                 plain.seconds / ours[0].seconds);
+    if (rivals.empty()) continue;
+    run.add(rivals[i]);
+    run.at_least(kTimesFaster, fmt::format("times faster than plain NFSv3 to {}, through the slower front", chore.name),
+                 rivals[i].seconds / std::max(ours[0].seconds, ours[1].seconds));
   }
   run.memory_at_most(256);
 }
 
 void guest_names(Run& run) {
-  const std::array all = chores();
+  const std::array all{unpack_headers(), remove_headers(), run_postmark()};
   const Guest guest;
   const auto on_knfsd = [&](const Chore& chore, const GuestMount& mount) {
     const std::string folder = fmt::format("job{}", lab::unused_port());
-    guest.shell(fmt::format("mkdir {0}/{1}; cd {0}/{1}; {2}", Guest::kExport, folder,
-                            chore.starts_with_tree() ? copy_of_headers() : ":"));
+    guest.shell(fmt::format("mkdir {0}/{1}; cd {0}/{1}; {2}", Guest::kExport, folder, chore.setup));
     return mount.measure(chore.name, fmt::format("cd {}; {}", folder, chore.script));
   };
   for (const Chore& chore : all) {

@@ -15,8 +15,8 @@ namespace {
 
 lab::Settings no_peers() { return {{"peers", "off"}}; }
 
-lab::SessionOptions site_on(const Run& run, lab::Settings settings = {}) {
-  return {.link = run.link.shape, .settings = std::move(settings), .profile = "c2c"};
+lab::SessionOptions site_on(const Run& run, lab::Settings settings = {}, const std::string& folder = "") {
+  return session_of(run, {.settings = std::move(settings), .profile = "c2c"}, folder);
 }
 
 Contender without_peers(Contender contender) {
@@ -52,9 +52,8 @@ Contender all_of_site(std::list<ThroughNfs>& clients) {
 
 Measurement third_reader(const Run& run, const std::string& model, bool has_peers) {
   const Tree& tree = header_tree();
-  const lab::Settings settings{
-      {"server.export", tree.folder}, {"consistency", model}, {"peers", has_peers ? "on" : "off"}};
-  lab::Session session(site_on(run, settings));
+  const lab::Settings settings{{"consistency", model}, {"peers", has_peers ? "on" : "off"}};
+  lab::Session session(site_on(run, settings, tree.folder));
   // Every other name at the top, with nothing fetched ahead, so that neither holds more than its half.
   for (size_t half = 0; half < 2 && has_peers; ++half) {
     const lab::Settings near{{"client.server", Address{lab::kLoopback, session.server().port()}.to_string()},
@@ -186,7 +185,7 @@ void web_servers(Run& run) {
   PlainNfs plain(site.folder(), run.link.shape);
   const Measurement rival = run.add(measure(plain.contender(), "any client", [&] { site.serve(plain.nfs()); }));
   const auto least_saving = [&](const std::string& prefetch, int clients) {
-    lab::Session session(site_on(run, {{"server.export", site.folder()}, {"client.prefetch", prefetch}}));
+    lab::Session session(site_on(run, {{"client.prefetch", prefetch}}, site.folder()));
     double most = 0;
     for (int number = 1; number <= clients; ++number) {
       ThroughNfs client(session);

@@ -27,7 +27,7 @@ std::vector<Measurement> race_native_makes(Run& run, const lab::Settings& settin
   };
   const auto in_mount = [&] {
     const std::string origin = copy_of_libiberty();
-    lab::Session session(exporting(origin, run.link.shape, settings));
+    lab::Session session(exporting(run, origin, settings));
     const ThroughFuse fuse(session);
     Measurement measured = measure(fuse.contender(), kWorkload, [&] { long_shell(fuse.mount().path(), script); });
     require_library(origin);
@@ -57,21 +57,16 @@ void guest_tree(Run& run) {
   const auto read = [&](const GuestMount& mount) { return mount.measure("tar of the " + tree.title(), check); };
 
   std::string our_options;
-  const auto by_tailorfs = [&](const std::string& export_name) {
-    lab::Session session(exporting(export_name, run.link.shape));
+  const auto by_tailorfs = [&] {
+    lab::Session session(exporting(run, tree.folder));
     const GuestMount mount(guest, session);
     our_options = mount.options();
     return read(mount);
   };
-  const auto medians = run.race(3, {[&] { return by_tailorfs(tree.folder); },
-                                    [&] { return read(GuestMount(guest, "floor", our_options, std::nullopt)); }});
+  const auto medians =
+      run.race(3, {by_tailorfs, [&] { return read(GuestMount(guest, "floor", our_options, std::nullopt)); }});
   run.at_most(1.3, "times the floor", medians[0].seconds / medians[1].seconds);
   if (!run.has_slow_rivals) return;
-
-  const lab::Ganesha origin(tree.folder, lab::Ganesha::Caching::shipped);
-  Measurement behind = by_tailorfs(origin.endpoint().url());
-  behind.contender += ", NFS origin";
-  run.add(behind);
 
   guest.shell("start_ganesha; start_fscache");
   run.add(read(GuestMount(guest, "floor with nfs-ganesha", our_options + ",port=3049,mountport=3050", std::nullopt)));
@@ -99,7 +94,7 @@ void guest_make(Run& run) {
   };
   const auto by_tailorfs = [&](const std::string& consistency, const std::string& via) {
     const std::string origin = copy_of_libiberty();
-    lab::SessionOptions options = exporting(origin, run.link.shape);
+    lab::SessionOptions options = exporting(run, origin);
     options.consistency = consistency;
     lab::Session session(options);
     return build(GuestMount(guest, session, via), origin);

@@ -48,23 +48,35 @@ std::string bound_of(const Target& target) {
   return fmt::format("at {} {}", target.bound == Target::Bound::at_least ? "least" : "most", target.limit);
 }
 
+// Each scenario's run on its own link: behind an NFS server, unless only a directory has been measured.
+std::vector<Run> headlines_of(const std::vector<Run>& runs) {
+  std::vector<Run> headlines;
+  for (const Run& run : runs) {
+    const bool is_first = headlines.empty() || headlines.back().scenario != run.scenario;
+    if (is_first && run.link.name == named(kScenarios, run.scenario)->link.name) headlines.push_back(run);
+  }
+  return headlines;
+}
+
 std::string targets_of(const std::vector<Run>& runs) {
-  std::vector<Row> rows = {{"Scenario", "Measured", "Target", "Result"}};
+  std::vector<Row> rows = {{"Scenario", "Origin", "Measured", "Target", "Result"}};
   for (const Run& run : runs) {
     for (const Target& target : run.targets) {
-      rows.push_back({fmt::format("[{0}](#{0})", run.scenario), rounded(target.measured) + " " + target.what,
-                      bound_of(target), target.met() ? "met" : "**missed**"});
+      rows.push_back({fmt::format("[{0}](#{0})", run.scenario), std::string(name_of(run.origin)),
+                      rounded(target.measured) + " " + target.what, bound_of(target),
+                      target.met() ? "met" : "**missed**"});
     }
   }
   return markdown(std::move(rows));
 }
 
 std::string comparisons_of(const std::vector<Run>& runs) {
-  std::vector<Row> rows = {{"Scenario", "Cost", "Plain NFS", "tailorfs", "Our gain", "The paper's"}};
+  std::vector<Row> rows = {{"Scenario", "Origin", "Cost", "Plain NFS", "tailorfs", "Our gain", "The paper's"}};
   for (const Run& run : runs) {
     for (const Comparison& compared : run.comparisons) {
-      rows.push_back({fmt::format("[{0}](#{0})", run.scenario), compared.what, rounded(compared.plain),
-                      rounded(compared.ours), rounded(compared.gain()), rounded(compared.papers_gain)});
+      rows.push_back({fmt::format("[{0}](#{0})", run.scenario), std::string(name_of(run.origin)), compared.what,
+                      rounded(compared.plain), rounded(compared.ours), rounded(compared.gain()),
+                      rounded(compared.papers_gain)});
     }
   }
   if (rows.size() == 1) return "";
@@ -79,11 +91,11 @@ std::string sections_of(const std::vector<Run>& runs, const std::string& docs) {
   std::string text;
   for (std::string_view last; const Run& run : runs) {
     const Scenario& scenario = *named(kScenarios, run.scenario);
-    if (std::exchange(last, scenario.name) != scenario.name) {
-      text += fmt::format("\n### {}\n\n{}.\n", scenario.name, scenario.summary);
-    }
-    text += fmt::format("\nLink: {}. Machine: {}, at a load of {:.1f}.\n\n", describe(run.link), run.machine, run.load);
-    if (run.link.name == scenario.link.name) {
+    const bool is_first = std::exchange(last, scenario.name) != scenario.name;
+    if (is_first) text += fmt::format("\n### {}\n\n{}.\n", scenario.name, scenario.summary);
+    text += fmt::format("\nOrigin: {}. Link: {}. Machine: {}, at a load of {:.1f}.\n\n", name_of(run.origin),
+                        describe(run.link), run.machine, run.load);
+    if (is_first && run.link.name == scenario.link.name) {
       lab::write_file(fmt::format("{}/figures/{}.svg", docs, scenario.name), as_chart(run));
       text += fmt::format("![The times of the table below, as bars](figures/{}.svg)\n\n", scenario.name);
     }
@@ -131,9 +143,10 @@ Result<void> publish(const Figures& fresh, const std::string& docs) {
     if (auto loaded = all.load(record); !loaded) return loaded;
   }
   for (const Run& run : fresh.runs()) all.add(run);
+  const std::vector<Run> headlines = headlines_of(all.runs());
   page.replace(begin, end - begin,
-               fmt::format("{}\n{}## Targets\n\n{}\n## Figures\n{}\n", kBegin, comparisons_of(all.runs()),
-                           targets_of(all.runs()), sections_of(all.runs(), docs)));
+               fmt::format("{}\n{}## Targets\n\n{}\n## Figures\n{}\n", kBegin, comparisons_of(headlines),
+                           targets_of(headlines), sections_of(all.runs(), docs)));
   lab::write_file(page_path, page);
   return all.save(record);
 }

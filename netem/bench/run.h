@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <optional>
 #include <string>
 #include <vector>
@@ -64,10 +65,16 @@ Measurement measure(const Contender& contender, const std::string& workload, con
 // The one that took the median time.
 Measurement median(std::vector<Measurement> rounds);
 
+// What stands behind the proxy server. A scenario that compares origins has `several`.
+enum class Origin : uint8_t { nfs, directory, several };
+inline constexpr std::array<std::string_view, 3> kOriginNames = {"nfs", "directory", "several"};
+inline std::string_view name_of(Origin origin) { return kOriginNames.at(static_cast<size_t>(origin)); }
+
 // One run of one scenario: what it is given, and what it found.
 struct Run {
   std::string scenario;
   Link link;
+  Origin origin = Origin::directory;  // As in the files of figures that name none.
   std::string machine;
   double load = 0;  // The machine's load average at the end.
   // Targets are set for the scenario's own link, so on another there are figures only.

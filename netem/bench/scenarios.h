@@ -47,6 +47,9 @@ void whole_file_clients(Run& run);
 void unpack_and_remove(Run& run);
 void guest_names(Run& run);
 void many_creates(Run& run);
+// origins.cpp
+void compare_origins(Run& run);
+void compare_with_knfsd(Run& run);
 // peers.cpp
 void second_reader(Run& run);
 void eight_readers(Run& run);
@@ -87,7 +90,7 @@ inline constexpr std::array kScenarios = {
     Scenario{"stream-write", "Write a 100 MB file and commit it", kFar, stream_write},
     Scenario{"cached-getattr", "GETATTR from the cache, against nfs-ganesha on a local disk", kLan, cached_getattr},
     Scenario{"cached-read", "1 MiB READs from the cache, against nfs-ganesha on a local disk", kLan, cached_read},
-    Scenario{"names", "Unpack and remove the libstdc++ headers, with delayed names", kWan, unpack_and_remove,
+    Scenario{"names", "Unpack two real trees and remove one, with delayed names", kWan, unpack_and_remove,
              Scenario::Kind::slow},
     Scenario{"guest-names", "tar, rm and postmark with delayed names and the Linux client, in the guest", kWan,
              guest_names, Scenario::Kind::in_guest},
@@ -95,6 +98,10 @@ inline constexpr std::array kScenarios = {
              Scenario::Kind::slow},
     Scenario{"cold-make", "Build libiberty through FUSE from a cold cache, with delayed names", kWan, cold_make,
              Scenario::Kind::slow},
+    Scenario{"origins", "Calls on the link for the same work, on a directory and behind nfs-ganesha", kWan,
+             compare_origins, Scenario::Kind::slow},
+    Scenario{"guest-origins", "The same calls behind knfsd, in the guest", kWan, compare_with_knfsd,
+             Scenario::Kind::in_guest},
     Scenario{"second-reader", "Read a 100 MB file that a peer has read", kFar, second_reader},
     Scenario{"eight-readers", "Read a 32 MB file on eight peers, in turn and at once", kWan, eight_readers},
     Scenario{"shared-tree", "Read the libstdc++ headers after two peers have read half each", kLan, shared_tree},

@@ -21,9 +21,8 @@ std::string in_each(const std::vector<std::string>& folders, const std::string& 
 }
 
 // The session's own relay only counts the bytes of all links.
-lab::SessionOptions behind_counter(lab::SessionOptions options, const std::string& folder) {
+lab::SessionOptions behind_counter(lab::SessionOptions options) {
   options.link = kLan.shape;
-  options.settings["server.export"] = folder;
   return options;
 }
 
@@ -62,10 +61,9 @@ Measurement PlainSite::measure(const std::string& workload, const std::string& s
   return guest_.measure(contender, workload, in_each(paths, script));
 }
 
-OurSite::OurSite(const std::string& variant, const std::string& folder, lab::SessionOptions options, int clients,
-                 Route route)
+OurSite::OurSite(const std::string& variant, lab::SessionOptions options, int clients, Route route)
     : route_(std::move(route)),
-      session_(behind_counter(std::move(options), folder)),
+      session_(behind_counter(std::move(options))),
       contender_{.name = fmt::format("{}, {}", kOurs, variant),
                  .front = "FUSE",
                  .calls = [this] { return session_.server().calls(); },

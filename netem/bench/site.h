@@ -47,7 +47,7 @@ class PlainSite final : public Site {
 // FUSE mounts of one session. `variant` follows our name in the tables. The calls are the server's count.
 class OurSite final : public Site {
  public:
-  OurSite(const std::string& variant, const std::string& folder, lab::SessionOptions options, int clients, Route route);
+  OurSite(const std::string& variant, lab::SessionOptions options, int clients, Route route);
 
   Measurement measure(const std::string& workload, const std::string& script) override;
   std::string shell(const std::string& script) override;

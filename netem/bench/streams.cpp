@@ -24,7 +24,7 @@ void must_fill_link(Run& run, const Measurement& measured) {
 }  // namespace
 
 void stream_read(Run& run) {
-  lab::Session session({.consistency = "delegation", .link = run.link.shape});
+  lab::Session session(session_of(run, {.consistency = "delegation"}));
   const std::string content = lab::random_bytes(stream_size(run));
   const std::string workload = fmt::format("read {} MB", content.size() / 1'000'000);
   lab::write_file(session.at_origin("file"), content);
@@ -47,7 +47,7 @@ void stream_read(Run& run) {
 }
 
 void stream_write(Run& run) {
-  lab::Session session({.consistency = "delegation", .link = run.link.shape});
+  lab::Session session(session_of(run, {.consistency = "delegation"}));
   const std::string content = lab::random_bytes(stream_size(run));
   const std::string workload = fmt::format("write {} MB", content.size() / 1'000'000);
   const auto time = [&](const Contender& contender, const std::function<void(const std::string&)>& write) {

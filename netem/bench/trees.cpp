@@ -22,16 +22,16 @@ Measurement read_at(const Contender& contender, const Tree& tree, const std::str
 }
 
 // Each cold read has a session of its own, so that the proxy server is cold too.
-Measurement cold_through_nfs(const Run& run, const Tree& tree, const std::string& export_name) {
+Measurement cold_through_nfs(const Run& run, const Tree& tree) {
   settle_disk();
-  lab::Session session(exporting(export_name, run.link.shape));
+  lab::Session session(exporting(run, tree.folder));
   ThroughNfs client(session);
   return read_by(client.contender(), tree, client.nfs());
 }
 
 Measurement cold_through_fuse(const Run& run, const Tree& tree) {
   settle_disk();
-  lab::Session session(exporting(tree.folder, run.link.shape));
+  lab::Session session(exporting(run, tree.folder));
   const ThroughFuse fuse(session);
   return read_at(fuse.contender(), tree, fuse.mount().path());
 }
@@ -73,7 +73,8 @@ double ratio(uint64_t part, uint64_t whole) { return static_cast<double>(part) /
 
 void warm_tree(Run& run) {
   const Tree& tree = header_tree();
-  lab::Session session(exporting(tree.folder, kLan.shape));
+  lab::Session session(exporting(run, tree.folder));
+  session.wan().reshape(kLan.shape);
   const Passthrough example(tree.folder);
   const ThroughFuse fuse(session);
   ThroughNfs client(session);
@@ -103,14 +104,9 @@ void cold_tree(Run& run) {
   const std::vector<Measurement> rivals = read_by_plain_nfs(run, trees);
   for (auto rival = rivals.begin(); const Tree& tree : trees) {
     const double their_time = run.add(*rival++).seconds;
-    const auto medians = run.race(
-        3, {[&] { return cold_through_nfs(run, tree, tree.folder); }, [&] { return cold_through_fuse(run, tree); }});
+    const auto medians =
+        run.race(3, {[&] { return cold_through_nfs(run, tree); }, [&] { return cold_through_fuse(run, tree); }});
     run.at_least(50, "times faster than nfs-ganesha, through libnfs: " + tree.name, their_time / medians[0].seconds);
-
-    const lab::Ganesha origin(tree.folder, lab::Ganesha::Caching::shipped);
-    Measurement behind = cold_through_nfs(run, tree, origin.endpoint().url());
-    behind.contender += ", NFS origin";
-    run.add(behind);
     run.add(read_at(local_disk(), tree, tree.folder));
   }
   run.memory_at_most(100);
@@ -119,7 +115,7 @@ void cold_tree(Run& run) {
 void large_tree(Run& run) {
   const Tree& whole = linux_tree();
   const double their_time = run.add(pipe_archive(run, whole)).seconds;
-  const Measurement by_nfs = run.add(cold_through_nfs(run, whole, whole.folder));
+  const Measurement by_nfs = run.add(cold_through_nfs(run, whole));
   const Measurement by_fuse = run.add(cold_through_fuse(run, whole));
   run.add(read_at(local_disk(), whole, whole.folder));
   run.at_most(3, "times the time of tar and zstd, through libnfs", by_nfs.seconds / their_time);
@@ -127,7 +123,7 @@ void large_tree(Run& run) {
 
   const Tree quarter = quarter_of_linux_tree();
   run.add(pipe_archive(run, quarter));
-  const Measurement part = run.add(cold_through_nfs(run, quarter, quarter.folder));
+  const Measurement part = run.add(cold_through_nfs(run, quarter));
   const double growth =
       std::max(ratio(whole.digest.files, quarter.digest.files), ratio(whole.digest.bytes, quarter.digest.bytes));
   run.at_most(1, "times the tree's growth, in time", by_nfs.seconds / part.seconds / growth);
@@ -150,7 +146,7 @@ void deep_file(Run& run) {
 
   PlainNfs plain(tree.folder, run.link.shape);
   time(plain.contender(), [&] { return read(plain.nfs()); });
-  lab::Session session(exporting(tree.folder, run.link.shape));
+  lab::Session session(exporting(run, tree.folder));
   ThroughNfs client(session);
   must_be_frugal(time(client.contender(), [&] { return read(client.nfs()); }));
   const ThroughFuse fuse(session);
@@ -159,7 +155,8 @@ void deep_file(Run& run) {
 
 void restart(Run& run) {
   const Tree& tree = linux_tree();
-  lab::Session session(exporting(tree.folder, kLan.shape));
+  lab::Session session(exporting(run, tree.folder));
+  session.wan().reshape(kLan.shape);
   ThroughNfs client(session);
   read_by(client.contender(), tree, client.nfs());
   session.wan().reshape(run.link.shape);

@@ -75,7 +75,7 @@ void delegated_write(Run& run) {
   by_path(local_disk(), origin + "/local");
   PlainNfs plain(origin, run.link.shape);
   by_nfs(plain.contender(), plain.nfs(), "plain");
-  lab::Session session(exporting(origin, run.link.shape, write_back()));
+  lab::Session session(exporting(run, origin, write_back()));
   ThroughNfs client(session);
   must_not_call(by_nfs(client.contender(), client.nfs(), "libnfs"));
   flush(client.proxy());
@@ -102,7 +102,7 @@ void conflicting_read(Run& run) {
   PlainNfs plain(origin, run.link.shape);
   const auto without_conflict = [&] { return read_block(plain.contender(), plain.nfs(), "clean"); };
   const auto with_conflict = [&] {
-    lab::Session session(exporting(lab::scratch_folder("origin"), run.link.shape, write_back()));
+    lab::Session session(exporting(run, lab::scratch_folder("origin"), write_back()));
     ThroughNfs writer(session);
     ThroughNfs reader(session);
     write_and_commit(writer.nfs(), "dirty", content);
@@ -138,7 +138,7 @@ void miss_in_bulk(Run& run) {
   };
   const auto race = [&](const std::string& during, const std::function<void(ThroughNfs&)>& bulk) {
     settle_disk();
-    lab::Session session(exporting(origin, run.link.shape, write_back()));
+    lab::Session session(exporting(run, origin, write_back()));
     ThroughNfs client(session);
     const auto slowest = slowest_miss(client.contender(), client.endpoint(), scattered, during, [&] { bulk(client); });
     run.at_most(3, "round trips during " + during, run.round_trips(run.add(slowest).seconds));

@@ -15,7 +15,7 @@ namespace tailorfs::bench {
 namespace {
 
 lab::SessionOptions exporting_whole(const std::string& folder, const Run& run) {
-  lab::SessionOptions options = exporting(folder, run.link.shape, {{"client.prefetch", "none"}});
+  lab::SessionOptions options = exporting(run, folder, {{"client.prefetch", "none"}});
   options.consistency = "whole-file";
   return options;
 }
