@@ -2,11 +2,13 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <sys/stat.h>
 
 #include <array>
 #include <charconv>
 #include <filesystem>
 #include <fstream>
+#include <map>
 
 #include "common/unique_fd.h"
 
@@ -54,6 +56,14 @@ bool is_same_file_system(pid_t thread, std::optional<uint64_t> theirs, uint64_t 
   return !device.empty() && device == device_of_mount("self", ours);
 }
 
+// Before Linux 5.14, fdinfo does not tell. FUSE answers this from the kernel's cache.
+std::optional<uint64_t> file_id_of(pid_t thread, const std::string& descriptor) {
+  const std::string link = fmt::format("/proc/{}/fd/{}", thread, descriptor);
+  struct statx found{};
+  if (statx(AT_FDCWD, link.c_str(), AT_STATX_DONT_SYNC, STATX_INO, &found) != 0) return std::nullopt;
+  return found.stx_ino;
+}
+
 }  // namespace
 
 pid_t process_of(pid_t thread) {
@@ -66,15 +76,18 @@ std::optional<uint64_t> mount_id_at(const std::string& path) {
 }
 
 bool has_writable_descriptor(pid_t thread, uint64_t mount_id, uint64_t file_id) {
+  std::map<std::optional<uint64_t>, bool> is_ours;  // By mount, since each costs a pass over the mount table.
   std::error_code failure;
   std::filesystem::directory_iterator entry(fmt::format("/proc/{}/fdinfo", thread), failure);
   for (size_t seen = 0; entry != end(entry) && seen < kDescriptorsSearched; entry.increment(failure), ++seen) {
     const ProcInfo info(entry->path());
     const uint64_t flags = info.field("flags", 8).value_or(O_RDONLY);
-    if (info.field("ino") == file_id && (flags & O_ACCMODE) != O_RDONLY && (flags & O_APPEND) == 0 &&
-        is_same_file_system(thread, info.field("mnt_id"), mount_id)) {
-      return true;
-    }
+    if ((flags & O_ACCMODE) == O_RDONLY || (flags & O_APPEND) != 0) continue;
+    if (info.field("ino").value_or(file_id) != file_id) continue;
+    // The mount comes first, because another file system might make us wait.
+    const auto [mount, is_new] = is_ours.try_emplace(info.field("mnt_id"));
+    if (is_new) mount->second = is_same_file_system(thread, mount->first, mount_id);
+    if (mount->second && file_id_of(thread, entry->path().filename()) == file_id) return true;
   }
   return false;
 }

@@ -16,7 +16,7 @@ std::optional<uint64_t> mount_id_at(const std::string& path);
 pid_t process_of(pid_t thread);
 
 // Whether the thread surely has a descriptor that writes, and does not append, to this file, through that mount or a
-// copy of it. It needs Linux 5.14.
+// copy of it.
 bool has_writable_descriptor(pid_t thread, uint64_t mount_id, uint64_t file_id);
 
 }  // namespace tailorfs
