@@ -44,6 +44,12 @@ bool BlockCache::has(const Handle& file, Version version, uint64_t block) {
   return content && current_block(*content, block);
 }
 
+std::optional<uint64_t> BlockCache::next_block(const Handle& file, uint64_t from) {
+  const std::string prefix = pack('b', id_of(file));
+  const std::vector<Store::Entry> next = store_.scan(prefix, block_key(id_of(file), from), 1);
+  return next.empty() ? std::nullopt : unpack<uint64_t>(std::string_view(next.front().key).substr(prefix.size()));
+}
+
 void BlockCache::move_on(const Handle& file, Version version, std::optional<uint64_t> size) {
   const Id id = id_of(file);
   const auto old = store_.load<Content>(content_key(id));

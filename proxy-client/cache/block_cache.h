@@ -24,6 +24,8 @@ class BlockCache {
   BlockCache(Runtime& runtime, Disk& disk, Store& store, std::function<uint64_t()> capacity);
 
   bool has(const Handle& file, Version version, uint64_t block);
+  // The first block from `from` on that is kept, of any version.
+  std::optional<uint64_t> next_block(const Handle& file, uint64_t from);
   // Fills `into` from the start of a block to the end of one, or of the file. Fails if any part is absent.
   Task<bool> read(Handle file, Version version, uint64_t first_block, std::span<char> into);
   // The blocks of any other version stop counting. Says whether the block was kept.

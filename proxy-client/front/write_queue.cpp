@@ -2,7 +2,6 @@
 
 #include <algorithm>
 
-#include "common/check.h"
 #include "rpc/whole_file.h"
 
 namespace tailorfs {
@@ -161,9 +160,9 @@ Task<void> WriteQueue::send(Number number, Stability stability) {
     const WriteArgs args{file_, sent.appends ? link::kEndOfFile : sent.offset + done, stability, sent.data.slice(done)};
     WriteReply reply = co_await files_.call(caller, args);
     if (sent.appends) reply.wcc.before.reset();  // The writer could not know where it would go.
+    if (reply.ok() && reply.count == 0) reply.status = Status::io;
     on_reply_(reply.status, reply.wcc);
     if (!reply.ok()) break;
-    check(reply.count > 0, "a WRITE that succeeds writes something");
     // Of several verifiers, the first is the one that a restart in between has made void.
     if (reply.stability != Stability::file_sync && !sent.unstable) sent.unstable = reply.verifier;
     done += reply.count;

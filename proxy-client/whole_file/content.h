@@ -101,11 +101,14 @@ class Slots : public std::enable_shared_from_this<Slots> {
 // A whole file on the local disk. Copying it shares the blocks, and either side may then be written.
 struct Content {
   using Blocks = std::map<uint64_t, std::shared_ptr<Slot>>;  // By offset. One that is missing is zeros.
+  static constexpr uint64_t kHolesPerBlock = 64;
 
   Result<void> write(Slots& slots, uint64_t offset, std::string_view data);
   Result<void> resize(Slots& slots, uint64_t new_size);
   // Cut to the size. It reads what the content is at the call.
   Task<Result<Bytes>> read(Runtime& runtime, ByteRange range) const;
+  // Whether a step for each block up to `end` would be far more work than its data is worth.
+  bool is_mostly_holes(uint64_t end) const { return end / link::kStoreBlock / kHolesPerBlock > blocks.size(); }
   // The offsets, below the size, of the blocks that it does not share with `base`.
   std::vector<uint64_t> changes_from(const Content& base) const;
 

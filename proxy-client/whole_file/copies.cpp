@@ -65,7 +65,9 @@ Task<Copies::Got> Copies::get(Caller caller, Handle file, Purpose purpose) {
   co_await settle(current(file));
   fault_point("fetch-begun");
   FileReply now = co_await parts_.below.getattr(caller, file, Use::browse);
-  if (!now.ok() || now.attributes.value().type != FileType::regular) co_return Got{now.status};
+  if (!now.ok()) co_return Got{now.status};
+  if (!now.attributes) co_return Got{Status::stale};
+  if (now.attributes->type != FileType::regular) co_return Got{};
   const Attributes latest = *now.attributes;
   overlay(file, *now.attributes);
 
@@ -248,7 +250,7 @@ Task<void> Copies::hand_to_block_cache(CopyPointer copy) {
   copy->is_in_block_cache = true;
   const Version version = copy->known.version;
   const Content content = copy->content;
-  if (content.size > parts_.blocks.capacity()) co_return;
+  if (content.size > parts_.blocks.capacity() || content.is_mostly_holes(content.size)) co_return;
   for (uint64_t at = 0; at < content.size; at += kBlockSize) {
     const Result<Bytes> block = co_await content.read(parts_.runtime, ByteRange::at(at, kBlockSize));
     if (!block || copy->local || copy->known.version != version || is_superseded(*copy)) co_return;

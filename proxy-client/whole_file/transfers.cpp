@@ -11,12 +11,15 @@ using link::kSnapshotStep;
 constexpr size_t kFewBlocks = 4;
 // After so many tries that another writer has spoilt, the slower way that nothing spoils is taken.
 constexpr int kHopefulTries = 2;
+// A snapshot is lost only with the server's run, so one that keeps failing is answered wrongly.
+constexpr int kMostTries = kHopefulTries + 8;
 constexpr size_t kSnapshotReads = 16;
 
 Status take_part(Copy& copy, Slots& slots, uint64_t offset, uint32_t count, const FileReply& reply,
                  std::string_view data) {
   if (!reply.ok()) return reply.status;
-  if (reply.attributes.value().version != copy.known.version) {
+  if (!reply.attributes) return Status::not_sync;
+  if (reply.attributes->version != copy.known.version) {
     copy.known = *reply.attributes;
     return Status::not_sync;
   }
@@ -37,6 +40,7 @@ Status take_part(Copy& copy, Slots& slots, uint64_t offset, uint32_t count, cons
 Task<Status> Transfers::fetch(Caller caller, Copy* copy, Slots* slots) {
   Status status = Status::not_sync;
   for (int tries = 0; status == Status::not_sync; ++tries) {
+    if (tries == kMostTries) co_return Status::io;
     copy->content = {};
     Task<Status> fetching =
         tries < kHopefulTries ? fetch_through_cache(caller, copy, slots) : fetch_snapshot(caller, copy, slots);
@@ -71,7 +75,7 @@ Task<Status> Transfers::fetch_snapshot(Caller caller, Copy* copy, Slots* slots) 
       reads.spawn(assign(&replies[i], remote_.ask(caller, args)));
     }
     co_await reads.join();
-    if (offset == 0 && replies[0].ok()) copy->known = replies[0].attributes.value();
+    if (offset == 0 && replies[0].ok()) copy->known = replies[0].attributes.value_or(copy->known);
     for (const link::DataReply& reply : replies) {
       if (status == Status::ok) status = take_part(*copy, *slots, offset, kSnapshotStep, reply, reply.data.view());
       offset += kSnapshotStep;
@@ -144,6 +148,7 @@ Task<Transfers::Delta> Transfers::delta_from_server(const Copy* copy, const Edit
   const Content& content = edition->content;
   const uint64_t their_size = std::min(copy->known.size, content.size);
   if (content.blocks.size() <= kFewBlocks && their_size <= kFewBlocks * link::kStoreBlock) co_return Delta();
+  if (content.is_mostly_holes(their_size)) co_return Delta();
   Delta delta;
   for (uint64_t offset = 0; offset < their_size; offset += link::kStoreBlock) delta.offsets.push_back(offset);
   for (auto block = content.blocks.lower_bound(their_size); block != content.blocks.end(); ++block)
@@ -166,7 +171,8 @@ Task<std::optional<Attributes>> Transfers::drop_equal(const Copy* copy, const Ed
     link::DigestArgs args{copy->file};
     while (next != offsets->end() && args.offsets.size() < link::kDigestsPerCall) args.offsets.push_back(*next++);
     const link::DataReply reply = co_await remote_.ask(caller, args);
-    if (!reply.ok() || (state && state->version != reply.attributes.value().version)) co_return std::nullopt;
+    if (!reply.ok() || !reply.attributes || (state && state->version != reply.attributes->version))
+      co_return std::nullopt;
     state = reply.attributes;
     for (size_t i = 0; i < args.offsets.size(); ++i) {
       const ByteRange range = ByteRange::at(args.offsets[i], link::kStoreBlock);

@@ -257,6 +257,7 @@ Task<CreateReply> WholeFiles::through_copies(Caller caller, CreateArgs args) {
   }
   CreateReply reply = co_await overlaid(args, below_.call(caller, args));
   if (!reply.ok() || !reply.existed || !args.attributes.size) co_return reply;
+  if (!reply.file) co_return failure<CreateReply>(Status::stale);
   copies_.lost_writes().forget(*reply.file);
   if (const CopyPointer copy = copies_.current(*reply.file); copy != nullptr && copy->is_dirty()) {
     reply.status = co_await resize_and_close(caller, copy, *args.attributes.size);

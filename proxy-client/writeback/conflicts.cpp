@@ -1,6 +1,18 @@
 #include "proxy-client/writeback/conflicts.h"
 
 namespace tailorfs {
+namespace {
+
+// Of `range`, whatever the file's own pieces do not cover.
+void note_missing(const DirtyFile& file, ByteRange range, ConflictFile& copy) {
+  for (const Piece& piece : file.pieces(range)) {
+    copy.add_missing({range.begin, piece.offset});
+    range.begin = piece.range().end;
+  }
+  copy.add_missing(range);
+}
+
+}  // namespace
 
 // What is cached of a file that has lost is the only copy of that version, and any dirty file may be about to lose.
 Conflicts::Conflicts(Runtime& runtime, Disk& disk, BlockCache& blocks, const DirtyFiles& dirty)
@@ -15,23 +27,24 @@ Conflicts::Conflicts(Runtime& runtime, Disk& disk, BlockCache& blocks, const Dir
 Task<Result<void>> Conflicts::copy_base(const DirtyFile* file, ConflictFile* copy) {
   const uint64_t end = std::min({file->recovered ? UINT64_MAX : file->known.size, file->record.attributes.size,
                                  file->resize ? file->resize->cut : UINT64_MAX});
-  for (uint64_t at = 0; at < end; at += kBlockSize) {
-    const ByteRange range{at, std::min(at + kBlockSize, end)};
-    bool cached = range.end <= file->known.size;
-    std::string block(cached ? std::min(kBlockSize, file->known.size - at) : 0, 0);
-    if (cached) cached = co_await blocks_.read(file->record.file, file->known.version, at / kBlockSize, block);
-    if (cached) {
-      const auto write = [&] { return copy->write(at, std::string_view(block).substr(0, range.size())); };
-      if (const Result<void> written = co_await runtime_.offload(write); !written) co_return written;
+  const Handle handle = file->record.file;
+  const uint64_t cached_end = std::min(end, file->known.size);
+  uint64_t done = 0;  // What lies before it has been copied, or noted as missing.
+  for (std::optional<uint64_t> next = blocks_.next_block(handle, 0); next && *next * kBlockSize < cached_end;
+       next = blocks_.next_block(handle, *next + 1)) {
+    const ByteRange range{*next * kBlockSize, std::min((*next + 1) * kBlockSize, end)};
+    if (range.end > file->known.size) break;
+    std::string block(std::min(kBlockSize, file->known.size - range.begin), 0);
+    if (const bool cached = co_await blocks_.read(handle, file->known.version, *next, block); !cached) {
+      co_await runtime_.sleep(0s);
       continue;
     }
-    uint64_t covered = range.begin;
-    for (const Piece& piece : file->pieces(range)) {
-      copy->add_missing({covered, piece.offset});
-      covered = piece.range().end;
-    }
-    copy->add_missing({covered, range.end});
+    const auto write = [&] { return copy->write(range.begin, std::string_view(block).substr(0, range.size())); };
+    if (const Result<void> written = co_await runtime_.offload(write); !written) co_return written;
+    note_missing(*file, {done, range.begin}, *copy);
+    done = range.end;
   }
+  note_missing(*file, {done, end}, *copy);
   co_return {};
 }
 

@@ -19,6 +19,7 @@ class Conflicts {
   Task<Result<std::string>> keep_note(std::string path, std::string reason, std::string text);
   // As the folder is now, since users settle a conflict by moving its files away.
   Result<uint64_t> count() const;
+  const RoomMaker& room_maker() const { return make_room_; }
 
  private:
   Task<Result<void>> copy_base(const DirtyFile* file, ConflictFile* copy);

@@ -112,13 +112,13 @@ Task<std::optional<Wcc>> DelayedFiles::try_to_delay(Caller caller, Handle file, 
 
 Task<Status> DelayedFiles::make_clean_for_change(Handle file, Instant began) {
   const Status flushed = co_await parts_.flusher.make_clean_for_good(file);
-  co_return parts_.flusher.losses().tell(file, began, parts_.runtime.now()) ? Status::io : flushed;
+  co_return parts_.flusher.losses().tell(file, began) ? Status::io : flushed;
 }
 
 Task<Status> DelayedFiles::make_stable(Handle file, Instant began) {
   const Result<void> synced = co_await parts_.journal.sync();
   if (!synced) co_return co_await make_clean_for_change(file, began);
-  co_return parts_.flusher.losses().tell(file, began, parts_.runtime.now()) ? Status::io : Status::ok;
+  co_return parts_.flusher.losses().tell(file, began) ? Status::io : Status::ok;
 }
 
 Task<WriteReply> DelayedFiles::serve(Caller caller, WriteArgs args) {
@@ -141,14 +141,21 @@ Task<WriteReply> DelayedFiles::serve(Caller caller, WriteArgs args) {
   if (own_verifier) args.stability = Stability::file_sync;
   WriteReply reply = co_await parts_.cache.serve(caller, args);
   if (own_verifier) reply.verifier = verifier_;
+  if (reply.ok() && reply.count == 0 && !args.data.empty())
+    reply.status = Status::io;  // Its caller would go on for ever.
   co_return reply;
 }
 
 Task<CommitReply> DelayedFiles::serve(Caller caller, CommitArgs args) {
   const Instant began = parts_.runtime.now();
   if (may_delay_) co_await parts_.link.root();
-  if (const Status stable = co_await make_stable(args.file, began); stable != Status::ok)
-    co_return failure<CommitReply>(stable);
+  // Our new verifier makes the caller send again what the last run took, which it must not if that has lost.
+  if (const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file);
+      dirty && dirty->recovered && dirty->record.exclusive)
+    std::ignore = co_await parts_.flusher.make_clean(args.file);
+  const Status stable = co_await make_stable(args.file, began);
+  if (parts_.flusher.losses().tell_commit(args.file, began)) co_return failure<CommitReply>(Status::io);
+  if (stable != Status::ok) co_return failure<CommitReply>(stable);
   CommitReply reply{.verifier = verifier_};
   if (!delays()) {
     reply = co_await parts_.cache.serve(caller, args);

@@ -92,13 +92,12 @@ Task<ReadReply> DelayedFiles::serve(Caller caller, ReadArgs args) {
     const AccessReply access = co_await pass(caller, may_i);
     if (!access.ok()) co_return failure<ReadReply>(access.status);
     const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file);
-    const bool is_writer = dirty != nullptr && dirty->record.credential == caller.credential &&
-                           caller.credential.uid == access.attributes->uid;
-    const bool may_read = is_writer || (access.granted & (may::read | may::execute)) != 0;
     // What lies below the pieces of a file that has lost may be the winner's.
-    if (dirty != nullptr && may_read && !dirty->is_being_set_aside) {
-      ReadReply reply = co_await read_dirty(caller, args, *access.attributes, dirty);
-      co_return reply;
+    if (dirty != nullptr && access.attributes && !dirty->is_being_set_aside) {
+      const Attributes attributes = *access.attributes;
+      const bool is_writer = dirty->record.credential == caller.credential && caller.credential.uid == attributes.uid;
+      if (is_writer || (access.granted & (may::read | may::execute)) != 0)
+        co_return co_await read_dirty(caller, args, attributes, dirty);
     }
     if (const Status status = co_await parts_.flusher.make_clean(args.file); status != Status::ok)
       co_return failure<ReadReply>(Status::io);
@@ -149,6 +148,7 @@ Task<ReadReply> DelayedFiles::read_dirty(Caller caller, ReadArgs args, Attribute
 Task<CreateReply> DelayedFiles::serve(Caller caller, CreateArgs args) {
   CreateReply reply = co_await change(caller, args);
   if (!reply.ok() || !reply.existed || !args.attributes.size) co_return reply;
+  if (!reply.file) co_return failure<CreateReply>(Status::stale);
   if (!caller.request.empty()) ++caller.request.words[1];
   const SetattrArgs resize{*reply.file, {.size = args.attributes.size}};
   const SetattrReply resized = co_await serve(caller, resize);

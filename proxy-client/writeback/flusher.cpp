@@ -48,7 +48,8 @@ Flusher::Flusher(Runtime& runtime, Disk& disk, Link& link, Remote& remote, Metad
       names_(names),
       limits_(limits),
       replayer_(runtime, remote, window_, dirty),
-      conflicts_(runtime, disk, blocks, dirty) {}
+      conflicts_(runtime, disk, blocks, dirty),
+      losses_(runtime, disk) {}
 
 void Flusher::start() { scope_.spawn(schedule_forever()); }
 
@@ -174,7 +175,9 @@ Task<Status> Flusher::set_aside(DirtyFiles::Pointer file, Status why) {
     co_return is_disk_full(copy.error()) ? Status::no_space : Status::io;
   }
   log::error("conflict: {}: {}; this client's version is kept as {}", path, reason, *copy);
-  losses_.add(file->record.file);
+  const auto fence = [&] { return losses_.add(file->record.file, file->recovered); };
+  if (const Result<void> fenced = co_await making_room(conflicts_.room_maker(), fence); !fenced)
+    log::error("{}; after a restart, the writers of {} will not be stopped", fenced.error().message, path);
   co_await names_.give_up_renames(file->record.file);
   metadata_.distrust(file->record.file);
   file->rest_would_pass = why != Status::not_sync && why != Status::stale;

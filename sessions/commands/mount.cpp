@@ -5,6 +5,8 @@
 #include <filesystem>
 
 #include "common/hash.h"
+#include "common/local_disk.h"
+#include "proxy-client/writeback/losses.h"
 #include "sessions/admission.h"
 #include "sessions/background_client.h"
 #include "sessions/client_finder.h"
@@ -106,8 +108,15 @@ Result<void> check_journal(const Settings& settings, const Mount& dead) {
                          dead.point, counted(*delayed, "file"), shell_word(cache_dir))};
 }
 
+// The programs whose writes became conflicts went with the last mount. A folder that is in use stays as it is.
+void forget_old_writers(const std::string& cache_dir) {
+  if (access(fmt::format("{}/{}", cache_dir, Losses::kFolder).c_str(), F_OK) != 0) return;
+  if (const Result<std::unique_ptr<Disk>> disk = open_local_disk(cache_dir)) Losses::forget_all(**disk);
+}
+
 Result<BackgroundClient> mount_anew(const Settings& settings, const std::string& point, Via via, pid_t owner) {
   if (auto usable = check_folder(point); !usable) return usable.error();
+  forget_old_writers(settings.client.cache_dir);
   if (via == Via::fuse) return BackgroundClient::start(settings, {point, owner});
   Result<BackgroundClient> mounted =
       Error{ENODEV, "an NFS mount needs root and a kernel with an NFS client; use --via fuse"};
