@@ -171,7 +171,10 @@ void Referrer::note_change(ClientId client, const link::ReplayArgs& args, const 
 }
 
 void Referrer::note_change(ClientId client, const link::StoreArgs& args, const SetattrReply& reply) {
-  if (reply.ok()) commit(client, args.file, reply.wcc, {.cut = 0, .written = {{0, args.size}}});
+  constexpr uint64_t kUnsentBlocks = GiB / kBlockSize;  // The writer may have them though the map does not say so.
+  if (!reply.ok()) return;
+  const uint64_t most = args.staged_blocks + args.blocks.size() + kUnsentBlocks;
+  commit(client, args.file, reply.wcc, {.cut = 0, .written = {{0, args.size}}, .most_new_blocks = most});
 }
 
 void Referrer::note_change(const link::NamesReply& reply) {

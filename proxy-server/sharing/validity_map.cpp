@@ -64,6 +64,8 @@ void ValidityMap::commit(const Handle& file, const Commit& change) {
   Entry* known = files_.find(file);
   if (change.before.version == change.after.version || (known != nullptr && known->committed > change.after.seen))
     return;
+  const uint64_t most =
+      std::min<uint64_t>(capacity_, (known != nullptr ? known->blocks.size() : 0) + change.most_new_blocks);
   const Block only_the_writer{.holders = {change.writer}};
   Entry entry{change.after.version, change.after.seen, change.writer};
   // Hashes are only ever made from what the origin gives, so none outlive their version.
@@ -79,7 +81,7 @@ void ValidityMap::commit(const Handle& file, const Commit& change) {
   uint64_t old_end = std::min(change.before.size, change.cut.value_or(UINT64_MAX));
   entry.blocks.erase(entry.blocks.lower_bound((old_end + kBlockSize - 1) / kBlockSize), entry.blocks.end());
   for (const ByteRange& range : change.written) {
-    const uint64_t end = std::min(range.end, range.begin + capacity_ * kBlockSize);
+    const uint64_t end = std::min(range.end, range.begin + most * kBlockSize);
     for (uint64_t at = range.begin / kBlockSize * kBlockSize; at < end; at += kBlockSize) {
       if (at >= old_end || (range.begin <= at && range.end >= std::min(at + kBlockSize, old_end)))
         entry.blocks.emplace(at / kBlockSize, only_the_writer);

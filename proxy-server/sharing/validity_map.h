@@ -30,6 +30,8 @@ class ValidityMap {
     Attributes after;
     std::optional<uint64_t> cut;
     std::vector<ByteRange> written;
+    // How many blocks it may add to the map. A range may be mostly holes, and each block is a step.
+    uint64_t most_new_blocks = UINT32_MAX;
   };
 
   // In blocks. The files that were used longest ago go first.

@@ -55,6 +55,15 @@ TEST_CASE_METHOD(MapOfOneFile, "a later version empties the validity map, and a 
   CHECK(holders(2, 1) == Holders{2});
 }
 
+TEST_CASE_METHOD(MapOfOneFile, "the store of a huge file of holes leaves other files in the validity map") {
+  join(1, 1, 0);
+  const Handle huge = Handle::copy_of("huge");
+  map.commit(huge, {ClientId{2}, Wcc::Before::of(state(1)), state(2, 1024 * GiB), 0, {{0, 1024 * GiB}}, 10});
+  CHECK(holders(1, 0) == Holders{1});
+  CHECK(map.find(huge, Version{2}, 9) != nullptr);
+  CHECK(map.find(huge, Version{2}, 10) == nullptr);
+}
+
 TEST_CASE_METHOD(MapOfOneFile, "a writer stays the sole holder only if nobody else has committed since it read") {
   for (const uint64_t client : {1, 2}) join(client, 1, 0);
   join(2, 1, 1);
