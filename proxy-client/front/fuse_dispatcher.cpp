@@ -34,27 +34,33 @@ class FuseDispatcher::Running {
   ~Running() {
     owner_.running_.erase(place_);
     if (Inode* inode = owner_.operations_.inodes().find(node_)) --inode->requests;
-    if (!changing_) return;
-    --owner_.changes_;
-    if (abandoned_) --owner_.abandoned_changes_;
-    owner_.change_ended_.notify_all();
+    end_change();
   }
 
   void begin_change() {
     changing_ = true;
     ++owner_.changes_;
+    request_.on_change_made = [this] { end_change(); };
   }
 
   // Spares a request the first time, so that only slow ones cost a look into /proc.
   void abandon_if_killed() {
-    if (!std::exchange(slow_, true) || kind_ == Kind::page_out || request_.answered()) return;
+    if (!std::exchange(slow_, true) || (kind_ == Kind::page_out && !is_made_) || request_.answered()) return;
     if (!is_being_killed(request_.thread())) return;
-    request_.finish(EINTR);
+    request_.abandon();
     abandoned_ = true;
     if (changing_) ++owner_.abandoned_changes_;
   }
 
  private:
+  void end_change() {
+    if (!std::exchange(changing_, false)) return;
+    is_made_ = true;
+    --owner_.changes_;
+    if (abandoned_) --owner_.abandoned_changes_;
+    owner_.change_ended_.notify_all();
+  }
+
   FuseDispatcher& owner_;
   FuseRequest& request_;
   const Kind kind_;
@@ -62,6 +68,7 @@ class FuseDispatcher::Running {
   const std::list<Running*>::iterator place_;
   bool slow_ = false;
   bool changing_ = false;
+  bool is_made_ = false;
   bool abandoned_ = false;
 };
 
@@ -195,8 +202,7 @@ struct FuseDispatcher::Callbacks {
     ops.write = [](fuse_req_t raw, NodeId id, const char* data, size_t size, off_t offset, Info* info) {
       const Bytes bytes = Bytes::copy_of({data, size});
       if (info->writepage != 0) return start(raw, Kind::page_out, id, &Ops::page_out, open_of(info), offset, bytes);
-      const bool appends = (info->flags & O_APPEND) != 0;
-      start(raw, Kind::change, id, &Ops::write, open_of(info), appends ? std::nullopt : std::optional(offset), bytes);
+      start(raw, Kind::change, id, &Ops::write, open_of(info), offset, bytes, info->flags);
     };
     ops.flush = [](fuse_req_t raw, NodeId id, Info* info) {
       // Kernels before 5.16 flush on a reader's close too.

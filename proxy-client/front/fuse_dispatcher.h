@@ -9,8 +9,8 @@ namespace tailorfs {
 // Runs each of the kernel's requests as a coroutine.
 //
 // A thread cannot die while we hold its request, so one that is being killed gets EINTR. No other signal interrupts a
-// request. The operation itself runs on, because the cache must learn its outcome; and since the kernel has given up
-// its locks, later changes wait here for an abandoned one.
+// request. The operation itself runs on, because the cache must learn its outcome, unless it is the fetch of a whole
+// file. Since the kernel has given up its locks, later changes wait here for an abandoned one.
 class FuseDispatcher {
  public:
   FuseDispatcher(Runtime& runtime, FuseOperations& operations) : runtime_(runtime), operations_(operations) {}

@@ -5,6 +5,7 @@
 #include <unordered_map>
 #include <vector>
 
+#include "proxy-client/front/page_outs.h"
 #include "proxy-client/open_copy.h"
 
 namespace tailorfs {
@@ -46,6 +47,7 @@ struct Inode {
   uint64_t kernel_size = 0;  // What the kernel surely goes by.
   WallTime kernel_ctime;
   PageVersion pages;
+  PageOuts page_outs;
   // An open that was told to drop the old pages, until it shows that it has. Other opens cannot count on it till then.
   const void* dropping_pages = nullptr;
   // Where the session holds whole files: the opens that use the kernel's pages. All have the same copy, and the kernel

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "common/race.h"
+
 namespace tailorfs {
 namespace {
 
@@ -109,6 +111,11 @@ Task<void> FuseInvalidator::take_back_pages(NodeId node, [[maybe_unused]] std::s
   if (!quiet) co_return;
   const auto outcome = notify_pages(node);
   co_await loop_.wait_for(outcome->known, kPatience);
+  // Nothing else waits for these pages, since their mapping is clean now.
+  if (const Inode* inode = inodes_.find(node); inode != nullptr && inode->page_outs.is_in_series()) {
+    Errno late = 0;
+    co_await ends_before(assign(&late, open_files_.written(inode->file)), loop_.sleep(kPatience));
+  }
 }
 
 Task<bool> FuseInvalidator::await_no_request(NodeId node, Instant limit) {

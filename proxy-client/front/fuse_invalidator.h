@@ -37,7 +37,7 @@ class FuseInvalidator final : public KernelCache {
   // Covers the kernel's rounding of times to its ticks, and its delay in installing an answer.
   static constexpr Duration kSettle = 25ms;
 
-  FuseInvalidator(EventLoop& loop, ClientFileSystem& files, InodeTable& inodes, const OpenFiles& open_files)
+  FuseInvalidator(EventLoop& loop, ClientFileSystem& files, InodeTable& inodes, OpenFiles& open_files)
       : loop_(loop), files_(files), inodes_(inodes), open_files_(open_files) {}
 
   void attach(fuse_session* session) { session_ = session; }
@@ -82,7 +82,7 @@ class FuseInvalidator final : public KernelCache {
   EventLoop& loop_;
   ClientFileSystem& files_;
   InodeTable& inodes_;
-  const OpenFiles& open_files_;
+  OpenFiles& open_files_;
   fuse_session* session_ = nullptr;
   bool can_expire_names_ = false;
   Instant last_recall_;

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include "common/race.h"
 #include "proxy-client/front/descriptors.h"
 #include "proxy-client/front/fuse_attributes.h"
 #include "proxy-client/front/fuse_operations.h"
@@ -90,9 +91,15 @@ Task<Errno> FuseOperations::permit_and_start(FuseRequest& request, OpenFile* ope
   const uint32_t wanted = (flags & kOpenToExecute) != 0 ? may::execute : rights_to_open(flags);
   if (const Errno error = co_await open_files_.permit(request.caller(), open->file, wanted)) co_return error;
   if (request.answered()) co_return EINTR;
-  const Errno error = co_await open_files_.start(*open, flags);
-  if (Inode* inode = inodes_.find(open->file); inode != nullptr && error == 0 && truncates(flags))
-    inode->kernel_size = 0;
+  Errno error = EINTR;
+  Task<void> starting = assign(&error, open_files_.start(*open, flags));
+  if (!truncates(flags)) {
+    // It changes nothing, and may fetch a whole file of any size.
+    co_await ends_before(std::move(starting), request.until_abandoned());
+    co_return error;
+  }
+  co_await starting;
+  if (Inode* inode = inodes_.find(open->file); inode != nullptr && error == 0) inode->kernel_size = 0;
   co_return error;
 }
 
@@ -108,6 +115,7 @@ fuse_file_info FuseOperations::describe_open(const FuseRequest& request, NodeId 
   const bool has_other_copy =
       !inode.copies.empty() && (!open.copy || inode.copies[0]->identity() != open.copy->identity());
   if (appends || has_other_copy) {
+    open.bypasses_pages = true;
     info.direct_io = info.keep_cache = 1;
     return info;
   }
@@ -128,9 +136,11 @@ void FuseOperations::note_used(NodeId node, const OpenFile& open) {
 
 void FuseOperations::release(NodeId node, OpenFile& open) {
   note_used(node, open);
-  if (Inode* inode = inodes_.find(node)) std::erase(inode->copies, open.copy);
+  Inode* inode = inodes_.find(node);
+  if (inode != nullptr) std::erase(inode->copies, open.copy);
   openers_.erase(&open);
   open_files_.release(open);
+  if (inode != nullptr && !open_files_.is_writing(inode->file)) inode->page_outs = {};
 }
 
 Task<Errno> FuseOperations::open(FuseRequest& request, FuseNode node, int flags) {

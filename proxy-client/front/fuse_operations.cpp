@@ -1,5 +1,7 @@
 #include "proxy-client/front/fuse_operations.h"
 
+#include <fcntl.h>
+
 #include "proxy-client/front/descriptors.h"
 #include "proxy-client/front/fuse_attributes.h"
 
@@ -141,9 +143,8 @@ Task<Errno> FuseOperations::read(FuseRequest& request, FuseNode node, OpenFile* 
   co_return to_errno(reply.status);
 }
 
-// The kernel follows each write to an O_SYNC or O_DSYNC file with an fsync. No offset means an append.
-Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset,
-                                  Bytes data) {
+Task<Errno> FuseOperations::take_write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset,
+                                       Bytes data) {
   if (const Errno error = co_await open_files_.room(*open)) co_return error;
   if (request.answered()) co_return EINTR;
   note_used(node.id, *open);
@@ -152,24 +153,51 @@ Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile*
   const Errno error = offset ? open_files_.write(*open, *offset, data.view()) : open_files_.append(*open, data.view());
   if (error != 0) co_return error;
   inode.kernel_size = offset ? std::max(inode.kernel_size, *offset + data.size()) : Inode::kUnknownSize;
+  co_return 0;
+}
+
+// `flags` has O_DSYNC for O_SYNC, RWF_SYNC and RWF_DSYNC too. The kernel follows such a write with an fsync if it went
+// through its pages. With O_DIRECT that depends on whether the call was asynchronous, which we are not told; an fsync
+// that does come then finds nothing left to do.
+Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data,
+                                  int flags) {
+  const bool must_sync = (flags & O_DSYNC) != 0 && (open->bypasses_pages || (flags & O_DIRECT) != 0);
+  const std::optional<off_t> place = (flags & O_APPEND) != 0 ? std::nullopt : std::optional(offset);
+  if (const Errno error = co_await take_write(request, node, open, place, data)) co_return error;
+  if (must_sync) {
+    request.end_change();
+    if (const Errno error = co_await open_files_.sync(*open)) co_return error;
+  }
   request.answer(fuse_reply_write, data.size());
   co_return 0;
 }
 
 // The program that stored into the mapping has no call under way that could fail.
 Task<Errno> FuseOperations::page_out(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data) {
-  const Errno error = co_await write(request, node, open, offset, std::move(data));
-  if (error != 0) files_.note_lost_write(node.file, error == ETIMEDOUT ? Status::timed_out : from_errno(error));
-  co_return error;
+  if (const Errno error = co_await take_write(request, node, open, offset, data)) {
+    files_.note_lost_write(node.file, error == ETIMEDOUT ? Status::timed_out : from_errno(error));
+    co_return error;
+  }
+  if (PageOuts& pages = inodes_.find(node.id)->page_outs;
+      pages.begin(ByteRange::at(offset, data.size()), runtime_.now())) {
+    request.end_page_out(pages.closer(), data.size());
+    // After a time-out the data stays, and a failure is kept for whoever syncs.
+    std::ignore = co_await open_files_.committed(node.file);
+    if (Inode* inode = inodes_.find(node.id)) inode->page_outs.note_answer(runtime_.now());
+  }
+  request.answer(fuse_reply_write, data.size());
+  co_return 0;
 }
 
-Task<Errno> FuseOperations::sync(FuseRequest& request, FuseNode /*node*/, OpenFile* open) {
+Task<Errno> FuseOperations::sync(FuseRequest& request, FuseNode node, OpenFile* open) {
   if (request.answered()) co_return EINTR;
+  inodes_.find(node.id)->page_outs.note_sync();
   co_return co_await open_files_.sync(*open);
 }
 
-Task<Errno> FuseOperations::flush(FuseRequest& request, FuseNode /*node*/, OpenFile* open) {
+Task<Errno> FuseOperations::flush(FuseRequest& request, FuseNode node, OpenFile* open) {
   if (request.answered()) co_return EINTR;
+  inodes_.find(node.id)->page_outs.note_close(request.thread());
   if (open->copy && open->copy->is_dirty() && has_other_descriptors(request, *open)) co_return 0;
   co_return co_await open_files_.close(*open);
 }

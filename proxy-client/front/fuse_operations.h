@@ -54,7 +54,7 @@ class FuseOperations {
   Task<Errno> readlink(FuseRequest& request, FuseNode node);
   Task<Errno> statfs(FuseRequest& request, FuseNode node);
   Task<Errno> read(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, size_t size);
-  Task<Errno> write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset, Bytes data);
+  Task<Errno> write(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data, int flags);
   Task<Errno> page_out(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data);
   Task<Errno> sync(FuseRequest& request, FuseNode node, OpenFile* open);
   Task<Errno> flush(FuseRequest& request, FuseNode node, OpenFile* open);
@@ -77,6 +77,8 @@ class FuseOperations {
   bool has_old_pages(const Inode& inode) const;
   void on_change(const Handle& file, const Wcc& change);
   void note_used(NodeId node, const OpenFile& open);
+  // No offset means an append.
+  Task<Errno> take_write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset, Bytes data);
   bool has_other_descriptors(const FuseRequest& request, const OpenFile& open) const;
   Task<bool> is_kernel_clearing_set_id(Caller caller, SetattrArgs args, uint32_t mode);
 

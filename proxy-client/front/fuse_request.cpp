@@ -19,6 +19,22 @@ FuseRequest::FuseRequest(fuse_req_t request, const Credential& credential, Insta
       arrived_(arrived),
       changes_(changes) {}
 
+void FuseRequest::abandon() {
+  if (paged_out_) answer(fuse_reply_write, *paged_out_);
+  finish(EINTR);
+  abandoned_.notify_all();
+}
+
+Task<void> FuseRequest::until_abandoned() {
+  while (!answered()) co_await abandoned_.wait();
+}
+
+void FuseRequest::end_page_out(pid_t thread, size_t size) {
+  thread_ = thread;
+  paged_out_ = size;
+  end_change();
+}
+
 Credential FuseCredentials::of(fuse_req_t request) {
   const fuse_ctx& context = *fuse_req_ctx(request);
   Credential credential{.uid = context.uid, .gid = context.gid};

@@ -3,6 +3,7 @@
 #define FUSE_USE_VERSION 312
 #include <fuse_lowlevel.h>
 
+#include <functional>
 #include <utility>
 
 #include "common/expiring.h"
@@ -33,12 +34,24 @@ class FuseRequest {
   }
   void finish(int error) { answer(fuse_reply_err, error); }
 
+  // Answers early, because the thread is being killed.
+  void abandon();
+  Task<void> until_abandoned();
+  // For a change that is made, and whose answer only waits now. Other changes need not wait for it.
+  void end_change() const { on_change_made(); }
+  // The same for a write that is nobody's, but that `thread` may be waiting for. Abandoning it is no failure.
+  void end_page_out(pid_t thread, size_t size);
+
+  std::function<void()> on_change_made;
+
  private:
   fuse_req_t request_;
   Caller caller_;
   pid_t thread_;
   Instant arrived_;
   bool changes_;
+  std::optional<size_t> paged_out_;
+  Condition abandoned_;
 };
 
 // Finds the credentials of requests. Supplementary groups come from /proc, which costs more than most requests do, so

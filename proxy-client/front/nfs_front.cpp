@@ -3,6 +3,7 @@
 #include "common/hash.h"
 #include "common/log.h"
 #include "common/pack.h"
+#include "common/race.h"
 #include "rpc/acceptor.h"
 #include "rpc/duplicate_cache.h"
 #include "rpc/mount_protocol.h"
@@ -17,8 +18,10 @@ constexpr size_t kMaxConnections = 512;
 // Records cannot interleave on the link, so an urgent call waits for the WRITE before it.
 constexpr uint32_t kPreferredWrite = 256 * KiB;
 
-class NfsService final : public Service {
+class NfsService {
  public:
+  using Work = Service::Work;
+
   NfsService(Runtime& runtime, FileSystem& files, const NfsFrontOptions& options)
       : runtime_(runtime), files_(files), options_(options) {}
 
@@ -27,24 +30,48 @@ class NfsService final : public Service {
       co_return refusals_.report(admitted.error().message);
     Channel channel(runtime_, std::move(stream));
     const std::string peer = channel.stream().remote_address().to_string();
-    const Error why = co_await channel.run(this);
+    Connection connection(*this, channel);
+    const Error why = co_await channel.run(&connection);
     if (why.code == EMSGSIZE || why.code == EPROTO)
       log::warning("closed the NFS connection from {}: {}", peer, why.message);
   }
 
-  Work take(Call call) override {
+ private:
+  class Connection final : public Service {
+   public:
+    Connection(NfsService& service, Channel& channel) : service_(service), channel_(channel) {}
+
+    // A READ may wait for the fetch of a whole file of any size, so it ends with its connection.
+    Work take(Call call) override {
+      const bool reads = call.program == nfs::kProgram && call.procedure == nfs::procedure_of(ReadArgs());
+      Work work = service_.take(std::move(call));
+      return reads ? Work{while_open(std::move(work.answer)), work.answer_size} : std::move(work);
+    }
+
+   private:
+    Task<Answer> while_open(Task<Answer> answering) {
+      Answer answer;
+      Error why;
+      co_await ends_before(assign(&answer, std::move(answering)), assign(&why, channel_.closed()));
+      co_return answer;
+    }
+
+    NfsService& service_;
+    Channel& channel_;
+  };
+
+  Work take(Call call) {
     if (call.program == mount::kProgram) return {mount::answer(std::move(call), options_.export_path, files_)};
-    if (call.program != nfs::kProgram) return refuse(Refusal::no_such_program);
-    if (call.version != nfs::kVersion) return refuse(Refusal::no_such_version, nfs::kVersion);
-    if (call.procedure == 0) return answer_at_once({});
-    if (call.procedure >= nfs::kProcedures) return refuse(Refusal::no_such_procedure);
+    if (call.program != nfs::kProgram) return Service::refuse(Refusal::no_such_program);
+    if (call.version != nfs::kVersion) return Service::refuse(Refusal::no_such_version, nfs::kVersion);
+    if (call.procedure == 0) return Service::answer_at_once({});
+    if (call.procedure >= nfs::kProcedures) return Service::refuse(Refusal::no_such_procedure);
     Decoder in(call.arguments);
     std::optional<nfs::AnyArgs> args = nfs::decode_args(in, call.procedure);
-    if (!args) return refuse(Refusal::garbage_arguments);
+    if (!args) return Service::refuse(Refusal::garbage_arguments);
     return std::visit([&](auto& each) { return dispatch(call, std::move(each)); }, *args);
   }
 
- private:
   template <class Args>
   Work dispatch(const Call& call, Args args) {
     Caller caller{call.credential.value_or(Credential())};

@@ -26,6 +26,7 @@ struct OpenFile {
   // that nobody checks, such as a child process's.
   Status failure = Status::ok;
   std::shared_ptr<OpenCopy> copy;  // Where the session holds whole files: the one that it reads and writes.
+  bool bypasses_pages = false;     // Through FUSE: the kernel passes its reads and writes straight on.
 
   // It may have written a version that has become a conflict, so it must not even truncate.
   bool is_stopped() const { return failure == Status::io; }
