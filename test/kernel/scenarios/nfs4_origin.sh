@@ -14,7 +14,8 @@ TEXT
 mount --bind /dev/null /run/rpcbind.sock
 ganesha.nfsd -F -f ganesha.conf -L STDERR -p "$PWD/ganesha.pid" &>ganesha.out &
 within 90 grep -q 'NFS SERVER INITIALIZED' ganesha.out
-# Soft, so that a failure does not outlast the server.
+# Soft, so that a failure does not outlast the server. With NFSv4.2, the kernel cannot read a large file from
+# nfs-ganesha 4.3.
 mount -t nfs4 -o "vers=4.1,port=$port,soft,timeo=150,retrans=1" 127.0.0.1:/real origin
 
 new_session delegation "$PWD/origin"
