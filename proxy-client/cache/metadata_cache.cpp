@@ -257,7 +257,11 @@ bool MetadataCache::is_in_unlisted(Handle file) {
 
 std::optional<MetadataCache::Name> MetadataCache::find_name(const Node& directory, const std::string& name) {
   const uint64_t position = name_position(name);
-  if (const auto found = store_.load<StoredName>(name_key(directory.file, position, name))) return found->named(name);
+  const std::string key = name_key(directory.file, position, name);
+  if (const auto text = store_.get(key)) {
+    const auto found = store_.read<StoredName>(key, *text);
+    return found ? std::optional(found->named(name)) : std::nullopt;
+  }
   if (position < position_of_cookie(directory.listed_to) && !may_be_unlisted(name)) return Name{.exists = false};
   return std::nullopt;
 }
@@ -266,7 +270,7 @@ std::vector<MetadataCache::Name> MetadataCache::names_from(const Handle& directo
                                                            const std::string& name, size_t limit) {
   std::vector<Name> names;
   for (const Store::Entry& entry : store_.scan(names_prefix(directory), name_key(directory, position, name), limit)) {
-    const StoredName stored = unpack<StoredName>(entry.value).value_or(StoredName{.is_listed = true});
+    const StoredName stored = store_.read<StoredName>(entry.key, entry.value).value_or(StoredName{.is_listed = true});
     names.push_back(stored.named(entry.key.substr(kNameKeyPrefix)));
   }
   return names;

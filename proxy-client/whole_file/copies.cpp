@@ -26,6 +26,7 @@ Copies::Copies(Parts parts, const ClientOptions& options)
 Copies::~Copies() { seals_.freeze(); }
 
 Task<Result<void>> Copies::recover() {
+  if (const Result<void> recovered = lost_writes_.recover(); !recovered) co_return recovered;
   const Result<std::vector<CopyPointer>> copies = co_await seals_.recover();
   if (!copies) co_return copies.error();
   for (const CopyPointer& copy : *copies) {

@@ -13,24 +13,31 @@ constexpr Duration kTimeToRepeat = 2min;
 
 std::string log_name(const Handle& file) { return fmt::format("{}/{:016x}", kLogFolder, hash64(file.view())); }
 
-std::string content_of_log(Disk& disk, const std::string& name) {
+Result<std::string> content_of_log(Disk& disk, const std::string& name) {
   const auto log = disk.open_file(name, Disk::Open::existing);
   const Result<uint64_t> size = log ? (*log)->size() : log.error();
-  std::string text(size ? *size : 0, 0);
-  return size && (*log)->read(0, text) ? text : "";
+  if (!size) return size.error();
+  std::string text(*size, 0);
+  if (const Result<size_t> read = (*log)->read(0, text); !read) return read.error();
+  return text;
 }
 
 }  // namespace
 
-LostWrites::LostWrites(Runtime& runtime, Disk& disk) : runtime_(runtime), disk_(disk) {
-  const Result<std::vector<std::string>> names = disk.list(kLogFolder);
-  for (const std::string& name : names ? *names : std::vector<std::string>())
-    recover(fmt::format("{}/{}", kLogFolder, name));
+Result<void> LostWrites::recover() {
+  const Result<std::vector<std::string>> names = disk_.list(kLogFolder);
+  if (!names) return names.error();
+  for (const std::string& name : *names) {
+    const std::string path = fmt::format("{}/{}", kLogFolder, name);
+    const Result<std::string> text = content_of_log(disk_, path);
+    if (!text) return text.error();
+    recover_log(path, *text);
+  }
+  return {};
 }
 
 // The log goes on, since a second crash would lose the repeats too.
-void LostWrites::recover(const std::string& log_path) {
-  const std::string text = content_of_log(disk_, log_path);
+void LostWrites::recover_log(const std::string& log_path, std::string_view text) {
   Unpacker in(text);
   const auto file = in.next<Handle>();
   while (in.ok()) {

@@ -13,7 +13,10 @@ namespace tailorfs {
 // Each WRITE's range goes to a log, which is never synced: a crash of the machine ends its NFS client too.
 class LostWrites {
  public:
-  LostWrites(Runtime& runtime, Disk& disk);
+  LostWrites(Runtime& runtime, Disk& disk) : runtime_(runtime), disk_(disk) {}
+
+  // Call it once, before all else.
+  Result<void> recover();
 
   void note_write(const Handle& file, ByteRange range, Stability stability);
   // The copy that had the file's writes is gone.
@@ -44,7 +47,7 @@ class LostWrites {
   };
 
   static std::vector<ByteRange> ranges_of(const Log& log, uint64_t mark);
-  void recover(const std::string& log_path);
+  void recover_log(const std::string& log_path, std::string_view text);
   void save(const Handle& file, Log& log);
 
   Runtime& runtime_;

@@ -92,6 +92,10 @@ Result<void> Seals::keep_unlisted_blocks(Runtime& runtime, Disk& disk, bool may_
 }
 
 Task<Result<std::vector<CopyPointer>>> Seals::recover() {
+  if (const Result<void> readable = store_.check_records<uint64_t, Record>(kKeyPrefix); !readable) {
+    freeze();
+    co_return readable.error();
+  }
   std::vector<CopyPointer> copies;
   std::vector<std::pair<std::shared_ptr<Slot>, uint64_t>> sealed;  // With their checksums.
   for (const Store::Entry& entry : store_.scan(kKeyPrefix, "", SIZE_MAX)) {

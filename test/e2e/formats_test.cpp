@@ -88,6 +88,51 @@ TEST_CASE("a client refuses, untouched, an identity or a journal's record that i
     CHECK(holds(refusal_of(client, client.folder(), verb), "that this tailorfs cannot read"));
 }
 
+void lengthen_records(const std::string& cache_dir, char kind) {
+  const std::unique_ptr<Table> table = table_in(cache_dir, "cache.mdb");
+  Table::Batch longer;
+  table->scan("", [&](std::string_view key, std::string_view value) {
+    if (key.front() == kind) longer.emplace(key, std::string(value) + "?");
+    return true;
+  });
+  REQUIRE_FALSE(longer.empty());
+  REQUIRE(table->apply(longer));
+}
+
+TEST_CASE("a client keeps a synced whole file while its list, or a log of unstable writes, cannot be read") {
+  Session session({.consistency = "whole-file"});
+  const Mount& mount = crash_with_synced_copy(session);
+  const std::string cache_dir = mount.invocation().settings.at("client.cache_dir");
+  const bool is_list = GENERATE(true, false);
+  shell(cache_dir, "cp cache.mdb sound");
+  if (is_list) {
+    lengthen_records(cache_dir, 'w');
+  } else {
+    shell(cache_dir, "mkdir -p unstable; ln -s log unstable/log");
+  }
+  CHECK(holds(flush(mount), is_list ? "a record of kind 'w'" : "unstable/log"));
+  CHECK(read_file(session.at_origin("file")) == "old");
+  shell(cache_dir, "mv sound cache.mdb; rm -rf unstable");
+  CHECK(flush(mount) == "");
+  CHECK(read_file(session.at_origin("file")) == "new");
+}
+
+TEST_CASE("a cached name that cannot be read is reported, and is not taken for a missing one") {
+  Session session({.consistency = "delegation"});
+  shell(session.at_origin(), "mkdir folder; touch folder/file");
+  let_timestamps_age();
+  ForegroundProxy& client = session.add_client();
+  NfsCaller nfs(client.endpoint());
+  const FileHandle folder = find(nfs, "folder");
+  REQUIRE(list(nfs, folder).size() == 1);
+  REQUIRE(client.stop() == 0);
+  lengthen_records(client.folder(), 'e');
+  client.start();
+  REQUIRE(nfs.getattr(folder).status == NFS3_OK);
+  CHECK(nfs.lookup(folder, "file").status == NFS3_OK);
+  CHECK(holds(client.process().errors(), "a record of kind 'e'"));
+}
+
 TEST_CASE("a damaged cache of a later format is not started afresh") {
   Session session(delaying());
   const ForegroundProxy& client = client_killed_with_delayed_file(session);
