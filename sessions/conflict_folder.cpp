@@ -62,11 +62,17 @@ Result<void> copy_content(const std::string& from, const std::string& to) {
   UniqueFd target(open(to.c_str(), O_WRONLY | O_CLOEXEC));
   if (!target) return system_error("cannot write " + to);
   std::string buffer(MiB, 0);
-  for (ssize_t size = 0; (size = read(source.get(), buffer.data(), buffer.size())) != 0;) {
+  // The copy of a huge file is mostly holes, which stay holes.
+  for (off_t at = 0; (at = lseek(source.get(), at, SEEK_DATA)) >= 0 || errno != ENXIO;) {
+    const ssize_t size = at < 0 ? -1 : read(source.get(), buffer.data(), buffer.size());
     if (size < 0) return system_error("cannot read " + from);
+    if (size == 0) break;
+    if (lseek(target.get(), at, SEEK_SET) < 0) return system_error("cannot write " + to);
     if (auto written = write_all(target.get(), std::string_view(buffer).substr(0, size)); !written)
       return system_error("cannot write " + to, written.error().code);
+    at += size;
   }
+  if (ftruncate(target.get(), lseek(source.get(), 0, SEEK_END)) != 0) return system_error("cannot write " + to);
   return close(target.release()) == 0 ? Result<void>() : system_error("cannot write " + to);
 }
 

@@ -4,6 +4,7 @@
 
 #include "common/unique_fd.h"
 #include "test/e2e/mishaps.h"
+#include "test/e2e/small_disk.h"
 #include "test/support/holds.h"
 
 namespace tailorfs::lab {
@@ -58,6 +59,13 @@ TEST_CASE("a conflict in a huge file costs only what is cached and delayed") {
   CHECK(conflicts.text("/0/missing/0") == fmt::format("0-{}", 5 * GiB - 1));
   CHECK(conflicts.text("/0/missing/1").ends_with(fmt::format("-{}", 100 * GiB - 1)));
   CHECK(conflicts.text("/0/missing/2") == fmt::format("{}-{}", 100 * GiB + 4, kHugeSize - 1));
+
+  const SmallDisk elsewhere(16 * MiB);
+  const std::string moved = elsewhere.path() + "/mine";
+  REQUIRE(command(mount, "conflicts", {"--move", conflicts.text("/0/name"), "--to", moved}).status == 0);
+  CHECK(std::filesystem::file_size(moved) == kHugeSize);
+  CHECK(read_part_of(moved, 5 * GiB, 6) == "cached");
+  CHECK(read_part_of(moved, 100 * GiB, 4) == "mine");
 }
 
 TEST_CASE("the holes of a stored whole copy are neither compared nor cached") {
