@@ -2,6 +2,7 @@
 
 #include <deque>
 
+#include "common/contained.h"
 #include "common/scope.h"
 
 namespace tailorfs {
@@ -41,7 +42,8 @@ class TreeWalk {
   Task<void> list(ReaddirArgs args) {
     ++running_;
     left_ -= args.max_bytes;
-    ReaddirReply page = co_await list_(args);
+    Task<ReaddirReply> listing = contained(list_(args), failure<ReaddirReply>(Status::server_fault));
+    ReaddirReply page = co_await listing;
     left_ += args.max_bytes - kPageOverhead;
     for (const DirectoryEntry& entry : page.entries) {
       left_ -= kEntryOverhead + std::ssize(entry.name) + std::ssize(entry.file.value_or(Handle()).view());

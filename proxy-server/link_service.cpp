@@ -1,5 +1,6 @@
 #include "proxy-server/link_service.h"
 
+#include "common/contained.h"
 #include "proxy-server/bulk.h"
 #include "proxy-server/name_replay.h"
 #include "rpc/link_calls.h"
@@ -93,7 +94,7 @@ Task<void> LinkService::run() {
     if (client_ == ClientId::none) channel_->close({ETIMEDOUT, "it never said who it is"});
   });
   const Error why = co_await channel_->run(this);
-  if (joined_) {
+  if (client_ != ClientId::none) {
     log::info("client {:016x} at {} is gone: {}", static_cast<uint64_t>(client_), peer.to_string(), why.message);
   } else if (why.code != ECONNRESET) {
     core_.refusals.report(fmt::format("refused {}: {}", peer.host, why.message));
@@ -113,7 +114,7 @@ Service::Work LinkService::take(Call call) {
   if (call.procedure == link::HelloArgs::kProcedure && client_ == ClientId::none) {
     return {link::answer_by<link::HelloArgs>(this, call.arguments)};
   }
-  if (!joined_) return refuse(Refusal::bad_credential);
+  if (client_ == ClientId::none) return refuse(Refusal::bad_credential);
   switch (call.procedure) {
     case link::GetinvArgs::kProcedure: return {link::answer_by<link::GetinvArgs>(this, call.arguments)};
     case link::ReclaimArgs::kProcedure: return {link::answer_by<link::ReclaimArgs>(this, call.arguments)};
@@ -126,6 +127,7 @@ Service::Work LinkService::take(Call call) {
   Caller caller = link::decode_caller(in);
   caller.credential = *call.credential;
   caller.client = client_;
+  caller.fence = &fence_;
   switch (call.procedure) {
     case link::ReplayArgs::kProcedure: return decode_and_relay<link::ReplayArgs>(caller, in);
     case link::NamesArgs::kProcedure: return decode_and_relay<link::NamesArgs>(caller, in);
@@ -168,7 +170,9 @@ Service::Work LinkService::work_for(Caller caller, Args args) {
 template <class Args>
 Task<Answer> LinkService::relay(Caller caller, Args args) {
   if (NotIdempotent<Args> && caller.request.empty()) caller.request = random_request(core_.runtime);
-  const typename Args::Reply reply = co_await perform(caller, args);
+  // A status, unlike a refusal, fails only this call at a client of the first release too.
+  Task<typename Args::Reply> performing = contained(perform(caller, args), link::failed(args, Status::server_fault));
+  const typename Args::Reply reply = co_await performing;
   if constexpr (OneOf<Args, ReadArgs>) core_.referrer.note_read(client_, args, reply);
   if constexpr (OneOf<Args, ReaddirArgs>) large_listings_ -= args.max_bytes > kSmallListing ? 1 : 0;
   // The replies to changes keep their order, so that the client can follow a file from version to version.
@@ -193,10 +197,8 @@ Task<typename Args::Reply> LinkService::perform(Caller caller, Args args) {
   if (!channel_->is_open()) co_return failure<typename Args::Reply>(Status::server_fault);
   if (admission.status != Status::ok) co_return failure<typename Args::Reply>(admission.status);
 
-  if (Alters<Args>) ++changes_under_way_;
   typename Args::Reply reply = co_await carry_out(core_, caller, args);
   if constexpr (Alters<Args>) core_.referrer.note_change(client_, args, reply);
-  if (Alters<Args> && --changes_under_way_ == 0) change_ended_.notify_all();
   if (reply.status == Status::jukebox && !reply.side_effects.empty()) {
     held.clear();
     for (const SideEffect& victim : reply.side_effects) {
@@ -236,10 +238,8 @@ Task<link::SeekReply> LinkService::perform(Caller caller, link::SeekArgs args) {
 Task<link::NamesReply> LinkService::perform(Caller caller, link::NamesArgs args) {
   const Consistency::Admission admission = co_await core_.model.admit(caller, std::nullopt);
   if (!channel_->is_open()) co_return failure<link::NamesReply>(Status::server_fault);
-  ++changes_under_way_;
   link::NamesReply reply = co_await replay_names(&core_.files, &core_.model, caller, std::move(args));
   core_.referrer.note_change(reply);
-  if (--changes_under_way_ == 0) change_ended_.notify_all();
 
   Consistency::Conclusion conclusion;
   for (SideEffect& effect : reply.side_effects) {
@@ -262,27 +262,21 @@ Task<void> LinkService::release(std::vector<Handle> files) {
   co_await releases.join();
 }
 
-Task<void> LinkService::retire() {
+void LinkService::retire() {
   channel_->close({ECONNRESET, "it has connected again"});
-  if (const std::shared_ptr<LinkService> earlier = predecessor_) co_await earlier->retire();
-  while (changes_under_way_ > 0) co_await change_ended_.wait();
+  fence_.close();
 }
 
 Task<link::HelloReply> LinkService::serve(link::HelloArgs args) {
   channel_->set_features(args.features);
   if (args.client != ClientId::none) {
     client_ = args.client;
-    predecessor_ = std::exchange(core_.latest[client_], shared_from_this());
-    if (predecessor_) co_await predecessor_->retire();
-    predecessor_.reset();
-    if (channel_->is_open()) {
-      joined_ = true;
-      core_.model.join(args, channel_);
-      const Result<Address> as_peer = Address::parse(args.peer_address);
-      core_.referrer.set_address(client_, as_peer ? std::optional(*as_peer) : std::nullopt);
-      log::info("client {:016x} is at {}", static_cast<uint64_t>(client_),
-                channel_->stream().remote_address().to_string());
-    }
+    if (const auto earlier = std::exchange(core_.latest[client_], shared_from_this())) earlier->retire();
+    core_.model.join(args, channel_);
+    const Result<Address> as_peer = Address::parse(args.peer_address);
+    core_.referrer.set_address(client_, as_peer ? std::optional(*as_peer) : std::nullopt);
+    log::info("client {:016x} is at {}", static_cast<uint64_t>(client_),
+              channel_->stream().remote_address().to_string());
   }
   co_return link::HelloReply{core_.files.root(), core_.options.terms, link::kOurFeatures};
 }

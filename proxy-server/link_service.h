@@ -57,17 +57,14 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   Task<link::NamesReply> perform(Caller caller, link::NamesArgs args);
   Task<link::DelegateReply> perform(Caller caller, link::DelegateArgs args);
   Task<void> release(std::vector<Handle> files);
-  Task<void> retire();
+  void retire();
 
   ServerCore& core_;
   std::shared_ptr<WireCount> wire_ = std::make_shared<WireCount>();
   std::shared_ptr<Channel> channel_;
   ClientId client_ = ClientId::none;
-  bool joined_ = false;
-  std::shared_ptr<LinkService> predecessor_;  // Until its changes are over.
-  size_t large_listings_ = 0;                 // Under way.
-  size_t changes_under_way_ = 0;
-  Condition change_ended_;
+  Fence fence_;
+  size_t large_listings_ = 0;  // Under way.
 };
 
 }  // namespace tailorfs

@@ -9,8 +9,8 @@ namespace {
 
 class NameReplay {
  public:
-  NameReplay(Export& files, Consistency& model, ClientId client, link::NamesArgs args)
-      : files_(files), model_(model), client_(client), args_(std::move(args)) {
+  NameReplay(Export& files, Consistency& model, const Caller& sender, link::NamesArgs args)
+      : files_(files), model_(model), client_(sender.client), fence_(sender.fence), args_(std::move(args)) {
     reply_.outcomes.resize(args_.changes.size(), Status::jukebox);
   }
 
@@ -54,6 +54,9 @@ class NameReplay {
 
   Task<void> make(size_t index) {
     const link::NameChange& change = args_.changes[index];
+    const Caller caller{.credential = change.credential, .request = change.request, .client = client_, .fence = fence_};
+    const bool is_stuck = co_await meets_stuck_file(&change);
+    if (is_stuck || Fence::stops(caller)) co_return;
     std::vector<std::shared_ptr<void>> reservations;
     bool is_free = true;
     for (const Handle& file : change.files()) {
@@ -62,7 +65,6 @@ class NameReplay {
     }
     if (!is_free) co_return;
     if (change.kind == link::NameChange::Kind::create) model_.adopt(change.file, client_);
-    const Caller caller{.credential = change.credential, .request = change.request, .client = client_};
     const Status status = co_await files_.apply(caller, &change);
     if (status == Status::server_fault) co_return;
     reply_.outcomes[index] = status;
@@ -70,32 +72,48 @@ class NameReplay {
     for (const Handle& file : change.files()) mispredicted_.insert(file);
   }
 
+  // Such a change is put off, so that the others do not wait with it.
+  Task<bool> meets_stuck_file(const link::NameChange* change) {
+    if (change->kind == link::NameChange::Kind::touch) co_return false;
+    const std::vector<Handle> files{change->file, change->victim ? change->victim->file : change->file};
+    for (const Handle& file : files) {
+      if (const bool is_free = co_await files_.inspector().locks().comes_free(file); is_free) continue;
+      stuck_.insert(file);
+      co_return true;
+    }
+    co_return false;
+  }
+
   // The client's times stand only for the state that the client shows.
   Task<void> stamp(size_t index) {
     const link::NamesArgs::Stamp& times = args_.stamps[index];
-    const Caller caller{.credential = times.credential, .client = client_};
+    const Caller caller{.credential = times.credential, .client = client_, .fence = fence_};
+    reply_.side_effects[index].file = times.file;
+    if (stuck_.contains(times.file)) co_return;
     Inspector::Sight sight;
     if (model_.is_writer(times.file, client_) && !mispredicted_.contains(times.file)) {
       sight = co_await files_.stamp(caller, times);
     } else {
       sight = co_await files_.inspector().lock_and_look(caller, times.file);
     }
-    reply_.side_effects[index] = {times.file, sight.attributes};
+    reply_.side_effects[index].attributes = sight.attributes;
   }
 
   Export& files_;
   Consistency& model_;
   ClientId client_;
+  Fence* fence_;
   link::NamesArgs args_;
   link::NamesReply reply_;
   std::unordered_set<Handle> mispredicted_;
+  std::unordered_set<Handle> stuck_;
   Subtasks work_;
 };
 
 }  // namespace
 
 Task<link::NamesReply> replay_names(Export* files, Consistency* model, Caller caller, link::NamesArgs args) {
-  NameReplay replay(*files, *model, caller.client, std::move(args));
+  NameReplay replay(*files, *model, caller, std::move(args));
   co_return co_await replay.run();
 }
 

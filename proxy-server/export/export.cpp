@@ -41,7 +41,7 @@ Export::Export(Runtime& runtime, Store& store, FileSystem& origin, const std::st
       clock_(epoch),
       origin_(origin, store, secret, origin_root, root_fsid),
       versions_(runtime, store),
-      inspector_(origin_, versions_, clock_),
+      inspector_(runtime, store, origin_, versions_, clock_),
       intents_(origin_, store),
       listings_(runtime, origin_, inspector_),
       replays_(origin_, inspector_, store, epoch) {}
@@ -80,7 +80,8 @@ Task<LookupReply> Export::serve(Caller caller, LookupArgs args) {
   for (int tries = 0; tries < kLookupTries; ++tries) {
     LookupReply reply;
     {
-      const Inspector::Guard guard = co_await inspector_.lock_shared(args.directory);
+      const FileLocks::Held held = co_await inspector_.locks().shared(caller, args.directory);
+      if (!held) co_return failure<LookupReply>(held.status);
       Inspector::Sight directory = co_await inspector_.look(caller, args.directory);
       if (!directory.attributes) co_return failure<LookupReply>(directory.status);
       reply = co_await origin_.call(caller, args);
@@ -99,7 +100,8 @@ Task<LookupReply> Export::serve(Caller caller, LookupArgs args) {
 
 template <OneOf<ReadlinkArgs, ReadArgs, FsstatArgs, FsinfoArgs, PathconfArgs> Args>
 Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
-  const Inspector::Guard guard = co_await inspector_.lock_shared(args.file);
+  const FileLocks::Held held = co_await inspector_.locks().shared(caller, args.file);
+  if (!held) co_return failure<typename Args::Reply>(held.status);
   Inspector::Sight sight = co_await inspector_.look(caller, args.file);
   if (!sight.attributes) co_return failure<typename Args::Reply>(sight.status);
   typename Args::Reply reply = co_await origin_.call(caller, args);
@@ -117,13 +119,14 @@ template Task<FsinfoReply> Export::serve(Caller, FsinfoArgs);
 template Task<PathconfReply> Export::serve(Caller, PathconfArgs);
 
 Task<WriteReply> Export::serve(Caller caller, WriteArgs args) {
-  const std::vector<Handle> file{args.file};
-  const auto guards = co_await inspector_.lock_exclusive(file);
+  const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, args.file);
+  if (!held) co_return failure<WriteReply>(held.status);
   const Inspector::Sight before = co_await inspector_.look(caller, args.file);
   if (!before.attributes) co_return failure<WriteReply>(before.status);
-  if (!args.data.empty()) {
-    if (const auto ended = co_await replays_.end_run(args.file); !ended)
-      co_return failure<WriteReply>(Status::server_fault);
+  if (args.data.empty()) {
+    inspector_.watch(args.file, before);  // Delayed changes are about to rest on it.
+  } else if (const auto ended = co_await replays_.end_run(args.file); !ended) {
+    co_return failure<WriteReply>(Status::server_fault);
   }
 
   const uint64_t restarts = origin_restarts_;

@@ -52,7 +52,7 @@ class Export {
   struct Scene {
     std::vector<Place> places;
     std::optional<Handle> linked;
-    std::vector<Inspector::Guard> guards;
+    FileLocks::Held locks;
     std::vector<std::shared_ptr<void>> reservations;
     std::map<Handle, Inspector::Sight> before;
   };
@@ -67,7 +67,7 @@ class Export {
   std::vector<SideEffect> reserve_victims(Scene& scene);
   Task<Status> check_foreseen(Caller caller, const link::NameChange* change, const Scene* scene);
   // Whether a delayed change of attributes would replace only what its client saw.
-  Task<bool> replaces_what_was_seen(Caller caller, const link::NameChange* change, Attributes now);
+  Task<bool> replaces_what_was_seen(Caller caller, const link::NameChange* change, Inspector::Sight sight);
   template <class Args>
   Task<Intents::Outcome> once(Caller caller, Args args, Intents::Intent intent);
   template <class Args>

@@ -50,8 +50,9 @@ Task<Status> Export::enter(Caller caller, Scene* scene) {
       if (place.file) needed.push_back(*place.file);
     }
     if (needed != locked) {
-      scene->guards.clear();
-      scene->guards = co_await inspector_.lock_exclusive(needed);
+      scene->locks = {};
+      scene->locks = co_await inspector_.locks().exclusive(caller, needed);
+      if (!scene->locks) co_return scene->locks.status;
       locked = needed;
       const auto changed = [&](const Place& place) { return inspector_.changed_since(place.directory, start); };
       if (std::ranges::any_of(scene->places, changed)) continue;
@@ -175,7 +176,8 @@ template <NamespaceChange Args>
 Task<typename Args::Reply> Export::serve(Caller caller, Args args, const link::NameChange* delayed) {
   using Result = typename Args::Reply;
   if (const Status fault = check_names(args); fault != Status::ok) co_return failure<Result>(fault);
-  const auto sending = co_await intents_.lock(caller.request);
+  const auto sending = co_await intents_.lock(caller);
+  if (!sending) co_return failure<Result>(Fence::kStopped);
   if (const auto first = intents_.outcome_of(caller.request)) co_return co_await reply_from(caller, args, *first);
 
   Scene scene;
@@ -217,10 +219,14 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args, const link::N
       std::tie(intent.makes, intent.attributes) = std::tie(args.type, args.attributes);
       if (delayed != nullptr) intent.file = delayed->file;
     }
+    for (const auto& [file, sight] : scene.before) inspector_.expect_change(file, sight);
     outcome = co_await once(caller, args, intent);
+    if (outcome->status != Status::ok || !is_news) {
+      for (const auto& [file, sight] : scene.before) inspector_.expect_nothing(file, sight);
+    }
   }
   if (outcome->status == Status::ok && is_news) co_return co_await conclude(caller, args, *outcome, &scene);
-  scene.guards.clear();
+  scene.locks = {};
   co_return co_await reply_from(caller, args, *outcome);
 }
 
@@ -230,11 +236,12 @@ template Task<RenameReply> Export::serve(Caller, RenameArgs, const link::NameCha
 template Task<LinkReply> Export::serve(Caller, LinkArgs, const link::NameChange*);
 
 Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::NameChange* delayed) {
-  const auto sending = co_await intents_.lock(caller.request);
+  const auto sending = co_await intents_.lock(caller);
+  if (!sending) co_return failure<SetattrReply>(Fence::kStopped);
   if (const auto first = intents_.outcome_of(caller.request)) co_return co_await reply_from(caller, args, *first);
 
-  const std::vector<Handle> file{args.file};
-  const auto guards = co_await inspector_.lock_exclusive(file);
+  const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, args.file);
+  if (!held) co_return failure<SetattrReply>(held.status);
   const Inspector::Sight before = co_await inspector_.look(caller, args.file);
   if (!before.attributes) co_return failure<SetattrReply>(before.status);
   if (args.guard && *args.guard != before.attributes->ctime) {
@@ -242,7 +249,7 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::Na
   }
   args.guard.reset();  // The origin does not know the ctime that we present.
   if (delayed != nullptr) {
-    if (const bool is_foreseen = co_await replaces_what_was_seen(caller, delayed, *before.attributes); !is_foreseen) {
+    if (const bool is_foreseen = co_await replaces_what_was_seen(caller, delayed, before); !is_foreseen) {
       intents_.close(caller.request, {Status::not_sync});
       co_return failure<SetattrReply>(Status::not_sync);
     }
@@ -256,6 +263,7 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::Na
   Intents::Intent intent{.credential = caller.credential, .attributes = args.changes};
   // Looking cannot tell whether the origin allowed a change that alters nothing, so that one is sent again.
   if (!is_in_effect(args.changes, *before.attributes)) intent.file = args.file;
+  if (!resizes) inspector_.expect_change(args.file, before);
   const Intents::Outcome outcome = co_await once(caller, args, intent);
   // A WRITE makes no intent, and would spoil what looking can tell.
   if (resizes && intents_.outcome_of(caller.request)) co_await store_.sync_at_any_cost();
@@ -264,7 +272,10 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::Na
   if (!reply.ok()) {
     const Inspector::Sight after = co_await inspector_.look_if_unchanged(caller, args.file, before);
     reply.wcc.after = after.attributes;
-    if (after.attributes) co_return reply;
+    if (after.attributes) {
+      inspector_.expect_nothing(args.file, before);
+      co_return reply;
+    }
   }
   reply.wcc = co_await inspector_.look_after(caller, args.file, before,
                                              resizes ? Versions::Change::content : Versions::Change::attributes);

@@ -8,7 +8,10 @@ namespace tailorfs {
 Task<Status> Export::apply(Caller caller, const link::NameChange* change) {
   using Kind = link::NameChange::Kind;
   Reply reply;
-  if (change->kind == Kind::create && !origin_.knows(change->file)) {
+  if (change->kind == Kind::create && origin_.knows(change->file)) {
+    // An earlier sending has made it, and may still be giving it its attributes.
+    if (const auto sending = co_await intents_.lock(caller); !sending) co_return Fence::kStopped;
+  } else if (change->kind == Kind::create) {
     const CreateArgs create{.directory = change->to.directory,
                             .name = change->to.name,
                             .type = change->type,
@@ -28,6 +31,8 @@ Task<Status> Export::apply(Caller caller, const link::NameChange* change) {
     const SetattrArgs setattr{change->file, change->attributes};
     reply = co_await serve(caller, setattr, change);
   }
+  if (reply.status == Status::no_entry && !change->from.empty())
+    co_await inspector_.suspect_rename(caller, change->file);
   // Nothing is lost if what was to go, or to be altered, has gone already. A handle that we do not know proves nothing.
   const Handle& asked_about = change->kind == Kind::remove ? change->from.directory : change->file;
   const bool is_gone =
@@ -42,19 +47,21 @@ Task<Status> Export::check_foreseen(Caller caller, const link::NameChange* chang
   if (!change->from.empty() && source != change->file) co_return source ? Status::not_sync : Status::no_entry;
   if (!lost) co_return Status::ok;
   if (!victim) co_return Status::exists;
-  const std::optional<Attributes>& now = scene->before.at(*lost).attributes;
+  const Inspector::Sight& sight = scene->before.at(*lost);
+  const std::optional<Attributes>& now = sight.attributes;
   if (*lost != victim->file || !now) co_return Status::not_sync;
   if (now->type == FileType::directory || now->links > 1) co_return Status::ok;
   // It is about to go, and must take along nothing that the client did not mean to lose.
   if (!victim->goes) co_return Status::not_sync;
   if (now->type != FileType::regular) co_return Status::ok;
-  const bool is_unchanged = co_await replays_.is_as_left(caller, *lost, victim->state, *now);
+  const bool is_unchanged = co_await replays_.is_as_left(caller, *lost, victim->state, sight);
   co_return is_unchanged ? Status::ok : Status::not_sync;
 }
 
-Task<bool> Export::replaces_what_was_seen(Caller caller, const link::NameChange* change, Attributes now) {
+Task<bool> Export::replaces_what_was_seen(Caller caller, const link::NameChange* change, Inspector::Sight sight) {
   const NewAttributes& wanted = change->attributes;
-  if (!change->prior) co_return false;
+  if (!change->prior || !sight.attributes) co_return false;
+  const Attributes& now = *sight.attributes;
   const link::NameChange::Prior& prior = *change->prior;
   // The client's own writes may clear the set-id bits.
   const auto agrees = [](std::optional<uint32_t> next, uint32_t seen, uint32_t found, uint32_t bits = UINT32_MAX) {
@@ -66,12 +73,12 @@ Task<bool> Export::replaces_what_was_seen(Caller caller, const link::NameChange*
   }
   // An mtime may be the only trace of another writer.
   if (now.type != FileType::regular || wanted.mtime.how == NewTime::How::keep) co_return true;
-  co_return co_await replays_.is_as_left(caller, change->file, prior.state, now);
+  co_return co_await replays_.is_as_left(caller, change->file, prior.state, sight);
 }
 
 Task<Inspector::Sight> Export::stamp(Caller caller, link::NamesArgs::Stamp times) {
-  const std::vector<Handle> file{times.file};
-  const auto guards = co_await inspector_.lock_exclusive(file);
+  const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, times.file);
+  if (!held) co_return Inspector::Sight{held.status};
   const Inspector::Sight before = co_await inspector_.look(caller, times.file);
   if (!before.attributes) co_return before;
   if (times.mtime && before.attributes->type != FileType::regular && before.attributes->mtime != *times.mtime) {

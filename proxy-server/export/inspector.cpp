@@ -2,19 +2,8 @@
 
 namespace tailorfs {
 
-Inspector::Inspector(Handles& origin, Versions& versions, LogicalClock& clock)
-    : origin_(origin), versions_(versions), clock_(clock), last_change_(kSlots) {}
-
-Task<std::vector<Inspector::Guard>> Inspector::lock_exclusive(std::vector<Handle> files) {
-  std::ranges::sort(files);
-  files.erase(std::unique(files.begin(), files.end()), files.end());
-  std::vector<Guard> guards;
-  for (const Handle& file : files) {
-    Guard guard = co_await locks_.exclusive(file);
-    guards.push_back(std::move(guard));
-  }
-  co_return guards;
-}
+Inspector::Inspector(Runtime& runtime, Store& store, Handles& origin, Versions& versions, LogicalClock& clock)
+    : origin_(origin), versions_(versions), clock_(clock), locks_(runtime), history_(store), last_change_(kSlots) {}
 
 Task<Inspector::Sight> Inspector::ask_origin(Caller caller, Handle file) {
   const AccessArgs what_may_i{file};
@@ -30,6 +19,7 @@ Task<Inspector::Sight> Inspector::ask_origin(Caller caller, Handle file) {
   if (sight.status != Status::ok) co_return Sight{sight.status};
   if (access.ok()) sight.attributes->access = access.granted;
   sight.stamp = stamp_of(*sight.attributes);
+  sight.origin_ctime = sight.attributes->ctime;
   co_return sight;
 }
 
@@ -37,10 +27,12 @@ Task<Inspector::Sight> Inspector::look(Caller caller, Handle file) {
   Sight sight = co_await ask_origin(caller, file);
   if (sight.attributes) {
     versions_.present(file, *sight.attributes);
+    history_.seen(file, {*sight.attributes, sight.origin_ctime});
     sight.attributes->seen = clock_.tick();
     observer_->seen(file, &*sight.attributes);
   } else if (sight.status == Status::stale) {
     versions_.forget(file);
+    history_.forget(file);
     observer_->seen(file, nullptr);
   }
   co_return sight;
@@ -57,6 +49,12 @@ Task<Wcc> Inspector::look_after(Caller caller, Handle file, Sight before, Versio
   }
   const Attributes* earlier = before.attributes ? &*before.attributes : nullptr;
   versions_.present_changed(file, *after.attributes, earlier, change, ctime);
+  const ContentHistory::State state{*after.attributes, after.origin_ctime};
+  if (change == Versions::Change::content) {
+    history_.written(file, state, earlier, caller.client);
+  } else {
+    history_.seen(file, state);
+  }
   after.attributes->seen = clock_.tick();
   observer_->changed(file, &*after.attributes, caller.client);
   Wcc wcc{.after = after.attributes};
@@ -78,14 +76,39 @@ Task<std::optional<Wcc>> Inspector::look_after_removal(Caller caller, Handle fil
   if (after.status != Status::stale) co_return co_await look_after(caller, file, before, Versions::Change::attributes);
   last_change_[slot(file)] = clock_.tick();
   versions_.forget(file);
+  history_.forget(file);
   origin_.forget(file);
   observer_->changed(file, nullptr, caller.client);
   co_return std::nullopt;
 }
 
 Task<Inspector::Sight> Inspector::lock_and_look(Caller caller, Handle file) {
-  const Guard guard = co_await lock_shared(file);
+  const FileLocks::Held held = co_await locks_.shared(caller, file);
+  if (!held) co_return Sight{held.status};
   co_return co_await look(caller, file);
+}
+
+bool Inspector::is_unchanged(const Caller& caller, const Handle& file, const Sight& now, const Wcc::Before& base) {
+  return now.attributes && history_.is_unchanged(file, {*now.attributes, now.origin_ctime}, base, caller.client);
+}
+
+void Inspector::watch(const Handle& file, const Sight& now) {
+  if (now.attributes) history_.watch(file, {*now.attributes, now.origin_ctime});
+}
+
+void Inspector::expect_change(const Handle& file, const Sight& now) {
+  if (now.attributes) history_.expect_change(file, {*now.attributes, now.origin_ctime});
+}
+
+void Inspector::expect_nothing(const Handle& file, const Sight& now) {
+  if (now.attributes) history_.seen(file, {*now.attributes, now.origin_ctime});
+}
+
+Task<void> Inspector::suspect_rename(Caller caller, Handle file) {
+  const FileLocks::Held held = co_await locks_.shared(caller, file);
+  if (!held) co_return;
+  const Sight now = co_await look(caller, file);
+  if (now.attributes) history_.note_rename(file, {*now.attributes, now.origin_ctime});
 }
 
 Task<void> Inspector::confirm(Caller caller, Handle file, Sight* sight, std::optional<Attributes> later) {

@@ -2,7 +2,8 @@
 
 #include <vector>
 
-#include "common/keyed_locks.h"
+#include "proxy-server/export/content_history.h"
+#include "proxy-server/export/file_locks.h"
 #include "proxy-server/export/handles.h"
 #include "proxy-server/export/logical_clock.h"
 #include "proxy-server/export/versions.h"
@@ -29,20 +30,17 @@ class FileObserver {
 // among the session's clients.
 class Inspector {
  public:
-  using Guard = KeyedLocks<Handle>::Guard;
   struct Sight {
     Status status = Status::ok;
     std::optional<Attributes> attributes;  // Present if the status is ok.
     uint64_t stamp = 0;                    // Of the origin's own attributes.
+    WallTime origin_ctime;
   };
 
-  Inspector(Handles& origin, Versions& versions, LogicalClock& clock);
+  Inspector(Runtime& runtime, Store& store, Handles& origin, Versions& versions, LogicalClock& clock);
   void set_observer(FileObserver* observer) { observer_ = observer; }
   FileObserver& observer() { return *observer_; }
-
-  Task<Guard> lock_shared(const Handle& file) { return locks_.shared(file); }
-  // Takes them in one order. Take no other lock while you hold any.
-  Task<std::vector<Guard>> lock_exclusive(std::vector<Handle> files);
+  FileLocks& locks() { return locks_; }
 
   // These two need the file's lock. `before` is empty for a new file.
   Task<Sight> look(Caller caller, Handle file);
@@ -59,6 +57,15 @@ class Inspector {
   // version of its own. `later` is what the origin's reply said, if anything.
   Task<void> confirm(Caller caller, Handle file, Sight* sight, std::optional<Attributes> later);
 
+  // See ContentHistory. They need the file's lock, and what a look under it has given.
+  bool is_unchanged(const Caller& caller, const Handle& file, const Sight& now, const Wcc::Before& base);
+  void watch(const Handle& file, const Sight& now);
+  void expect_change(const Handle& file, const Sight& now);
+  // The expected change was refused.
+  void expect_nothing(const Handle& file, const Sight& now);
+  // A name that should lead to the file is gone. It takes the lock itself.
+  Task<void> suspect_rename(Caller caller, Handle file);
+
   // Whether we may have changed the file since then. Rarely, it says so falsely.
   bool changed_since(const Handle& file, Timestamp then) const { return last_change_[slot(file)] > then; }
 
@@ -72,7 +79,8 @@ class Inspector {
   Versions& versions_;
   LogicalClock& clock_;
   FileObserver* observer_ = nullptr;
-  KeyedLocks<Handle> locks_;
+  FileLocks locks_;
+  ContentHistory history_;
   std::vector<Timestamp> last_change_;
 };
 

@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "common/keyed_locks.h"
+#include "proxy-server/export/fence.h"
 #include "proxy-server/export/handles.h"
 
 namespace tailorfs {
@@ -57,8 +58,11 @@ class Intents {
   // Settles the intents that a crash left open. Nothing may change the origin until it returns.
   Task<void> recover();
 
-  // Hold it from `outcome_of` to `close`, so that a resend waits for the first sending.
-  Task<KeyedLocks<RequestId>::Guard> lock(RequestId request) { return serving_.exclusive(request); }
+  // Hold it from `outcome_of` to `close`, so that a resend waits for the first sending. Nothing if the caller's
+  // fence has closed.
+  Task<std::optional<KeyedLocks<RequestId>::Guard>> lock(const Caller& caller) {
+    return Fence::pass(caller, serving_.exclusive(caller.request));
+  }
   std::optional<Outcome> outcome_of(RequestId request);
   Task<Result<void>> open(RequestId request, Intent intent);
   // The outcome is durable no later than the next intent.

@@ -16,7 +16,8 @@ constexpr size_t kMostNamesListed = 4'000'000;
 Task<ReaddirReply> Listings::list(Caller caller, ReaddirArgs args) {
   ReaddirReply reply;
   {
-    const Inspector::Guard guard = co_await inspector_.lock_shared(args.directory);
+    const FileLocks::Held held = co_await inspector_.locks().shared(caller, args.directory);
+    if (!held) co_return failure<ReaddirReply>(held.status);
     Inspector::Sight sight = co_await inspector_.look(caller, args.directory);
     if (!sight.attributes) co_return failure<ReaddirReply>(sight.status);
     const auto whole = co_await snapshot(caller, args.directory, &sight);
@@ -57,6 +58,7 @@ Task<void> Listings::describe_entries(Caller caller, Handle directory, ReaddirRe
       if (!place.file || inspector_.changed_since(directory, reply->attributes->seen)) continue;
       entry.file = place.file;
     }
+    if (const bool is_free = co_await inspector_.locks().comes_free(*entry.file); !is_free) continue;
     const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, *entry.file);
     entry.attributes = sight.attributes;
     if (entry.attributes) entry.file_id = entry.attributes->file_id;

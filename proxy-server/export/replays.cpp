@@ -6,6 +6,8 @@
 namespace tailorfs {
 namespace {
 
+constexpr std::string_view kHistoryEpochKey = "K";
+
 std::string run_key(const Handle& file) { return pack('r', file); }
 
 }  // namespace
@@ -21,15 +23,24 @@ Task<Status> keep_mtime(Handles* origin, Caller caller, Handle file, Attributes 
   co_return reply.status;
 }
 
+Replays::Replays(Handles& origin, Inspector& inspector, Store& store, uint64_t epoch)
+    : origin_(origin),
+      inspector_(inspector),
+      store_(store),
+      epoch_(epoch),
+      first_epoch_with_history_(store.load<uint64_t>(kHistoryEpochKey).value_or(epoch)) {
+  store.put(std::string(kHistoryEpochKey), pack(first_epoch_with_history_));
+}
+
 Task<link::ReplayReply> Replays::apply(Caller caller, link::ReplayArgs args) {
-  const std::vector<Handle> file{args.file};
-  const auto guards = co_await inspector_.lock_exclusive(file);
+  const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, args.file);
+  if (!held) co_return failure<link::ReplayReply>(held.status);
   const Inspector::Sight before = co_await inspector_.look(caller, args.file);
   if (!before.attributes) co_return failure<link::ReplayReply>(before.status);
 
   Run run;
   if (args.base) {
-    const Status entered = co_await enter_run(caller, args.file, *args.base, *before.attributes, &run);
+    const Status entered = co_await enter_run(caller, args.file, *args.base, before, &run);
     if (entered != Status::ok) co_return failure<link::ReplayReply>(entered);
   } else if (const auto ended = co_await end_run(args.file); !ended) {
     co_return failure<link::ReplayReply>(Status::server_fault);
@@ -65,15 +76,24 @@ std::optional<Replays::Run> Replays::run_from(const Caller& caller, const Handle
   return run && run->client == caller.client && run->base == base.version ? run : std::nullopt;
 }
 
-Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Attributes now) {
-  if (const std::optional<Run> run = run_from(caller, file, base)) co_return co_await explains(*run, caller, file, now);
+Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Inspector::Sight now) {
+  if (!now.attributes) co_return false;
+  const std::optional<Run> run = store_.load<Run>(run_key(file));
+  const bool is_own = run && run->client == caller.client;
+  const bool continues = is_own && run->base == base.version;
+  if (continues) std::tie(base.size, base.mtime) = std::tie(run->size, run->mtime);
+  if (inspector_.is_unchanged(caller, file, now, base)) co_return true;
+
+  // The history lacks the end of a run that a crash of ours left open, and all runs of the first release.
+  const bool is_unrecorded =
+      is_own && ((run->open && run->epoch != epoch_) || (continues && run->epoch < first_epoch_with_history_));
+  if (is_unrecorded && now.attributes->size == base.size && now.attributes->mtime == base.mtime) co_return true;
+  if (continues) co_return co_await is_spoilt_by_crash(*run, caller, file);
   // The origin may have rounded the time of a new file, whose version we never knew.
-  if (link::is_minted(file) && base.size == 0 && now.size == 0) co_return true;
-  // A version is also lost in a crash of ours, and by a direct change to nothing but the attributes.
-  co_return now.version == base.version || (now.size == base.size && now.mtime == base.mtime);
+  co_return link::is_minted(file) && base.size == 0 && now.attributes->size == 0;
 }
 
-Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, Attributes now, Run* run) {
+Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, Inspector::Sight now, Run* run) {
   if (const bool ours = co_await is_as_left(caller, file, base, now); !ours) {
     // An open run could explain the other writer's work after a restart. With none, the next batch might pass.
     if (std::optional<Run> lost = run_from(caller, file, base)) {
@@ -82,7 +102,8 @@ Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, At
     }
     co_return Status::not_sync;
   }
-  *run = run_from(caller, file, base).value_or(Run{caller.client, base.version, now.size, now.mtime});
+  const Run fresh{caller.client, base.version, now.attributes->size, now.attributes->mtime};
+  *run = run_from(caller, file, base).value_or(fresh);
   if (run->open && run->epoch == epoch_) co_return Status::ok;
   const Run earlier = *run;
   run->open = true;
@@ -93,8 +114,7 @@ Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, At
   co_return Status::server_fault;
 }
 
-Task<bool> Replays::explains(Run run, Caller caller, Handle file, Attributes now) {
-  if (now.size == run.size && now.mtime == run.mtime) co_return true;
+Task<bool> Replays::is_spoilt_by_crash(Run run, Caller caller, Handle file) {
   if (!run.open) co_return false;
   if (run.epoch != epoch_) co_return true;
   if (!run.verifier) co_return false;

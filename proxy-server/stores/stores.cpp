@@ -10,12 +10,6 @@ constexpr Duration kPauseWhenStuck = 1s;
 
 std::string plan_key(RequestId request) { return std::string(kPlanPrefix) + pack(request); }
 
-bool still_holds(const Wcc::Before& guard, const Attributes& now) {
-  // A version is also lost in a crash of ours, and with it the little that we add to the origin's ctime.
-  return guard.version == now.version ||
-         (guard.size == now.size && guard.mtime == now.mtime && std::chrono::abs(guard.ctime - now.ctime) < 1ms);
-}
-
 // Without a base, what lies between the blocks must become zeros, as far as the old content reaches.
 std::vector<RewritePlan::Piece> pieces_of(const link::StoreArgs& args, const Staging* staged, uint64_t old_size) {
   std::map<uint64_t, std::string_view> blocks;
@@ -59,10 +53,9 @@ void Stores::recover() {
 
 // Nobody else holds a lock yet, so it has both before its first wait.
 Task<void> Stores::resume(RequestId request, RewritePlan plan) {
-  const auto sending = co_await files_.intents().lock(request);
-  const std::vector<Handle> file{plan.file};
-  const auto guards = co_await files_.inspector().lock_exclusive(file);
-  const Caller caller{plan.credential};
+  const Caller caller{plan.credential, request};
+  const auto sending = co_await files_.intents().lock(caller);
+  const FileLocks::Held held = co_await files_.inspector().locks().exclusive(caller, plan.file);
   Stagings::Pointer staged;
   for (log::Trouble trouble; !plan.staging.empty() && staged == nullptr;) {
     const Result<Stagings::Pointer> reopened = co_await stagings_.reopen(plan.staging, plan.checksums);
@@ -114,8 +107,10 @@ Task<Reply> Stores::serve(Caller caller, link::StageArgs args) {
 Task<SetattrReply> Stores::serve(Caller caller, link::StoreArgs args) {
   const Stagings::Key key{caller.client, args.staging};
   const Stagings::Pointer staged = args.staged_blocks == 0 ? nullptr : stagings_.find(key);
-  const Planner planner = [&](const Attributes& now, RewritePlan& plan) {
-    if (args.guard && !still_holds(*args.guard, now)) return link::StoreArgs::kOvertaken;
+  const Planner planner = [&](const Inspector::Sight& sight, RewritePlan& plan) {
+    const Attributes& now = *sight.attributes;
+    if (args.guard && !files_.inspector().is_unchanged(caller, args.file, sight, *args.guard))
+      return link::StoreArgs::kOvertaken;
     if ((staged == nullptr ? 0 : staged->blocks.size()) != args.staged_blocks) return link::StoreArgs::kStagingIsGone;
     if (args.base != Version::none && args.base != now.version) return link::StoreArgs::kBaseIsGone;
     plan.pieces = pieces_of(args, staged.get(), now.size);
@@ -124,13 +119,13 @@ Task<SetattrReply> Stores::serve(Caller caller, link::StoreArgs args) {
     return Status::ok;
   };
   const SetattrReply reply = co_await change(caller, args.file, staged, planner);
-  if (reply.status != link::StoreArgs::kBaseIsGone) stagings_.erase(key);
+  if (reply.status != link::StoreArgs::kBaseIsGone && !Fence::stops(caller)) stagings_.erase(key);
   co_return reply;
 }
 
 Task<WriteReply> Stores::append(Caller caller, WriteArgs args) {
-  const Planner planner = [&](const Attributes& now, RewritePlan& plan) {
-    plan.pieces.push_back({now.size, args.data.size(), std::string(args.data.view())});
+  const Planner planner = [&](const Inspector::Sight& /*sight*/, RewritePlan& plan) {
+    plan.pieces.push_back({plan.old_size, args.data.size(), std::string(args.data.view())});
     return Status::ok;
   };
   const SetattrReply changed = co_await change(caller, args.file, nullptr, planner);
@@ -139,7 +134,8 @@ Task<WriteReply> Stores::append(Caller caller, WriteArgs args) {
 
 Task<SetattrReply> Stores::change(Caller caller, Handle file, Stagings::Pointer staged, Planner planner) {
   if (caller.request.empty()) co_return failure<SetattrReply>(Status::invalid);
-  const auto sending = co_await files_.intents().lock(caller.request);
+  const auto sending = co_await files_.intents().lock(caller);
+  if (!sending) co_return failure<SetattrReply>(Fence::kStopped);
   if (const auto first = files_.intents().outcome_of(caller.request)) {
     const Inspector::Sight now = co_await files_.inspector().lock_and_look(caller, file);
     co_return SetattrReply{{first->status}, {.after = now.attributes}};
@@ -149,8 +145,8 @@ Task<SetattrReply> Stores::change(Caller caller, Handle file, Stagings::Pointer 
     if (!synced) co_return failure<SetattrReply>(from_errno(synced.error().code));
   }
 
-  const std::vector<Handle> files{file};
-  const auto guards = co_await files_.inspector().lock_exclusive(files);
+  const FileLocks::Held held = co_await files_.inspector().locks().exclusive(caller, file);
+  if (!held) co_return failure<SetattrReply>(held.status);
   const Inspector::Sight before = co_await files_.inspector().look(caller, file);
   if (!before.attributes) co_return failure<SetattrReply>(before.status);
   RewritePlan plan{caller.credential, file, before.attributes->size, before.attributes->mtime};
@@ -158,7 +154,7 @@ Task<SetattrReply> Stores::change(Caller caller, Handle file, Stagings::Pointer 
     plan.staging = staged->name();
     plan.checksums = staged->checksums();
   }
-  Status status = planner(*before.attributes, plan);
+  Status status = planner(before, plan);
   if (status == Status::ok) status = co_await record(caller, &plan, staged);
   if (status != Status::ok) co_return SetattrReply{{status}, {.after = before.attributes}};
 
@@ -209,7 +205,8 @@ Task<void> Stores::end_plan(RequestId request, Status outcome, Stagings::Pointer
 }
 
 Task<link::DataReply> Stores::serve(Caller caller, link::DigestArgs args) {
-  const Inspector::Guard guard = co_await files_.inspector().lock_shared(args.file);
+  const FileLocks::Held held = co_await files_.inspector().locks().shared(caller, args.file);
+  if (!held) co_return failure<link::DataReply>(held.status);
   Inspector::Sight sight = co_await files_.inspector().look(caller, args.file);
   if (!sight.attributes) co_return failure<link::DataReply>(sight.status);
   std::string digests;
@@ -247,7 +244,8 @@ Task<Status> Stores::take_snapshot(Caller caller, Handle file, Stagings::Key key
   const Result<Stagings::Pointer> made = stagings_.make();
   if (!made) co_return from_errno(made.error().code);
 
-  const Inspector::Guard guard = co_await files_.inspector().lock_shared(file);
+  const FileLocks::Held held = co_await files_.inspector().locks().shared(caller, file);
+  if (!held) co_return held.status;
   Inspector::Sight sight = co_await files_.inspector().look(caller, file);
   if (!sight.attributes) co_return sight.status;
   for (uint64_t offset = 0; offset < sight.attributes->size; offset += kMaxTransfer) {

@@ -24,7 +24,7 @@ class Stores {
 
  private:
   // Completes a plan from the file's present state, or says why there is none.
-  using Planner = std::function<Status(const Attributes& now, RewritePlan& plan)>;
+  using Planner = std::function<Status(const Inspector::Sight& sight, RewritePlan& plan)>;
 
   Task<SetattrReply> change(Caller caller, Handle file, Stagings::Pointer staged, Planner planner);
   Task<Status> record(Caller caller, const RewritePlan* plan, Stagings::Pointer staged);

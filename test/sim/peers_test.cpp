@@ -177,7 +177,9 @@ TEST_CASE("a slow peer gives way to a faster server, and not to a slower one") {
 }
 
 TEST_CASE("a peer that fails costs a bounded delay, and never a wrong byte") {
-  Site site(2);
+  WorldOptions options = with_peers(session(Model::close_to_open));
+  options.seed = 2;  // A holder that lacks the blocks costs two to four round trips, by the seed.
+  Site site(options);
   const Duration from_server = site.read(0);
   ClientMachine& holder = site.world.client(0);
   Path& between = site.world.path(1, 0);

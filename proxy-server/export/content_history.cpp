@@ -1,0 +1,77 @@
+#include "proxy-server/export/content_history.h"
+
+#include "common/hash.h"
+
+namespace tailorfs {
+namespace {
+
+std::string history_key(const Handle& file) { return pack('k', file); }
+
+}  // namespace
+
+std::optional<ContentHistory::Record> ContentHistory::load(const Handle& file) {
+  return store_.load<Record>(history_key(file));
+}
+
+void ContentHistory::save(const Handle& file, const State& now, const Record& record) {
+  if (now.shown.type == FileType::regular) store_.put(history_key(file), pack(record));
+}
+
+// What `last` becomes when the file is found in this state.
+ContentHistory::Record ContentHistory::follow(const std::optional<Record>& last, const State& now) {
+  const Attributes& file = now.shown;
+  Record next{file.size, file.mtime, now.origin_ctime, hash64(pack(file.mode, file.uid, file.gid, file.links)),
+              now.origin_ctime};
+  if (!last) return next;
+  // The origin's clock may be behind a client's.
+  const WallTime moment = std::max(now.origin_ctime, last->unexplained.value_or(last->since) + 1ns);
+  if (next.size != last->size || next.mtime != last->mtime) {
+    next.since = moment;
+    return next;
+  }
+  std::tie(next.since, next.writer, next.unexplained) = std::tie(last->since, last->writer, last->unexplained);
+  if (next.origin_ctime == last->origin_ctime || last->expects_change || next.traits != last->traits) return next;
+  if (last->unexplained) std::tie(next.since, next.writer) = std::pair(*last->unexplained, ClientId::none);
+  next.unexplained = moment;
+  return next;
+}
+
+bool ContentHistory::is_unchanged(const Handle& file, const State& now, const Wcc::Before& base, ClientId client) {
+  if (now.shown.version == base.version) return true;
+  if (now.shown.size != base.size || now.shown.mtime != base.mtime) return false;
+  const Record record = follow(load(file), now);
+  if (record.unexplained > base.ctime) return false;
+  return record.writer == client || record.since <= base.ctime;
+}
+
+void ContentHistory::seen(const Handle& file, const State& now) {
+  const std::optional<Record> last = load(file);
+  if (!last) return;
+  if (const Record next = follow(last, now); next != *last) save(file, now, next);
+}
+
+void ContentHistory::watch(const Handle& file, const State& now) {
+  if (!load(file)) save(file, now, follow(std::nullopt, now));
+}
+
+void ContentHistory::expect_change(const Handle& file, const State& now) {
+  Record record = follow(load(file), now);
+  record.expects_change = true;
+  save(file, now, record);
+}
+
+void ContentHistory::note_rename(const Handle& file, const State& now) {
+  Record record = follow(load(file), now);
+  if (std::exchange(record.unexplained, std::nullopt)) save(file, now, record);
+}
+
+void ContentHistory::written(const Handle& file, const State& now, const Attributes* before, ClientId writer) {
+  Record record = follow(std::nullopt, now);
+  record.since = before == nullptr ? now.shown.ctime : std::max(now.shown.ctime, before->ctime + 1ns);
+  record.writer = writer;
+  save(file, now, record);
+}
+
+void ContentHistory::forget(const Handle& file) { store_.erase(history_key(file)); }
+
+}  // namespace tailorfs
