@@ -39,6 +39,7 @@ TEST_CASE("a message that is out of bounds, or a fault within the server, fails 
   RawClient client(world, port->address());
 
   CHECK(client.call(ReadlinkArgs{client.root}).status == Status::server_fault);
+  world.runtime().allow_internal_errors(2);
   CHECK(client.call(ReaddirArgs{client.root}).status == Status::server_fault);
   CHECK(client.call(link::TreeArgs{{{client.root}}, KiB}).pages.at(0).reply.status == Status::server_fault);
 
