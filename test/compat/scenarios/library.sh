@@ -3,7 +3,7 @@
 # shellcheck source=test/compat/steps.sh
 source "$(dirname "$0")/../steps.sh"
 
-symbols_of() { nm --dynamic --defined-only --format=just-symbols "$1/libtailorfs.so" | sort; }
+symbols_of() { nm --dynamic --defined-only --format=just-symbols "$1/libtailorfs.so" | grep ^tailorfs_ | sort; }
 
 # old_program SERVER'S-RELEASE WRITE-BACK
 old_program() {
