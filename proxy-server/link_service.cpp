@@ -142,7 +142,8 @@ Service::Work LinkService::take(Call call) {
     default: break;
   }
   auto args = nfs::decode_args(in, call.procedure);
-  if (!args) return refuse(Refusal::garbage_arguments);
+  if (args) link::decode_additions(in, *args);
+  if (!args || !in.ok()) return refuse(Refusal::garbage_arguments);
   return std::visit([&](auto& each) { return work_for(caller, std::move(each)); }, *args);
 }
 

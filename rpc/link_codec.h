@@ -29,6 +29,8 @@ void encode_args(Encoder& out, const Args& args);
 // For the link's own messages. NFSv3's arguments are read by nfs::decode_args.
 template <class Args>
 Args decode_args(Decoder& in);
+// Reads what the link adds to NFSv3's arguments.
+void decode_additions(Decoder& in, nfs::AnyArgs& args);
 
 template <class Args>
 void encode_reply(Encoder& out, const Args& args, const typename Args::Reply& reply);

@@ -83,9 +83,9 @@ NewAttributes to_changes(const struct stat& values, int fields) {
   return changes;
 }
 
-CreateArgs to_create_args(const char* name, mode_t mode, dev_t device, const char* target) {
+CreateArgs to_create_args(const char* name, mode_t mode, mode_t umask, dev_t device, const char* target) {
   CreateArgs args{.name = name, .target = target, .device = {major(device), minor(device)}};
-  args.attributes.mode = mode & ALLPERMS;
+  args.set_mode(mode & ALLPERMS, umask);
   for (const auto& [type, bits] : kTypes) {
     if (bits == (mode & S_IFMT)) args.type = type;
   }

@@ -14,7 +14,7 @@ struct statvfs to_statvfs(const FsstatReply& reply);
 // `fields` is a set of FUSE_SET_ATTR bits.
 NewAttributes to_changes(const struct stat& values, int fields);
 // Everything but the directory.
-CreateArgs to_create_args(const char* name, mode_t mode, dev_t device = 0, const char* target = "");
+CreateArgs to_create_args(const char* name, mode_t mode, mode_t umask, dev_t device = 0, const char* target = "");
 // The ACCESS bits that stand for a set of R_OK, W_OK and X_OK.
 uint32_t to_access(int mask, FileType type);
 

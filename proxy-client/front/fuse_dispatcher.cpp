@@ -134,7 +134,7 @@ struct FuseDispatcher::Callbacks {
     // A symlink's target never changes. A new mtime or size drops the pages of a file that is held open.
     constexpr unsigned kWanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |
                                  FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS | FUSE_CAP_PARALLEL_DIROPS |
-                                 FUSE_CAP_CACHE_SYMLINKS;
+                                 FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_DONT_MASK;
     connection->want = connection->capable & kWanted;
     connection->max_write = kMaxTransfer;
     // Releases share this queue with read-ahead, and should not lag behind it.
@@ -149,13 +149,14 @@ struct FuseDispatcher::Callbacks {
       fuse_reply_none(raw);
     };
     ops.mknod = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode, dev_t device) {
-      start(raw, Kind::change, id, &Ops::make, to_create_args(name, mode, device));
+      start(raw, Kind::change, id, &Ops::make, to_create_args(name, mode, fuse_req_ctx(raw)->umask, device));
     };
     ops.mkdir = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode) {
-      start(raw, Kind::change, id, &Ops::make, to_create_args(name, S_IFDIR | (mode & ALLPERMS)));
+      start(raw, Kind::change, id, &Ops::make,
+            to_create_args(name, S_IFDIR | (mode & ALLPERMS), fuse_req_ctx(raw)->umask));
     };
     ops.symlink = [](fuse_req_t raw, const char* target, NodeId id, const char* name) {
-      start(raw, Kind::change, id, &Ops::make, to_create_args(name, S_IFLNK | ACCESSPERMS, 0, target));
+      start(raw, Kind::change, id, &Ops::make, to_create_args(name, S_IFLNK | ACCESSPERMS, 0, 0, target));
     };
     ops.link = [](fuse_req_t raw, NodeId file, NodeId id, const char* name) {
       start(raw, Kind::change, id, &Ops::link, name, self(raw).node(file));
@@ -194,7 +195,7 @@ struct FuseDispatcher::Callbacks {
       start(raw, (info->flags & O_TRUNC) != 0 ? Kind::change : Kind::query, id, &Ops::open, info->flags);
     };
     ops.create = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode, Info* info) {
-      start(raw, Kind::change, id, &Ops::create, to_create_args(name, mode), info->flags);
+      start(raw, Kind::change, id, &Ops::create, to_create_args(name, mode, fuse_req_ctx(raw)->umask), info->flags);
     };
     ops.read = [](fuse_req_t raw, NodeId id, size_t size, off_t offset, Info* info) {
       start(raw, Kind::query, id, &Ops::read, open_of(info), offset, size);

@@ -62,7 +62,8 @@ Task<CallResult> LibraryFront::start(Held descriptor, int flags) {
 Task<CallResult> LibraryFront::create(PathEnd missing, int flags, mode_t mode) {
   if (is_dot_or_dot_dot(missing.name)) co_return -EEXIST;
   if (missing.must_be_directory) co_return -EISDIR;
-  const CreateArgs args{missing.directory, missing.name, FileType::regular, {.mode = mode & ALLPERMS & ~umask_}};
+  CreateArgs args{missing.directory, missing.name, FileType::regular};
+  args.set_mode(mode & ALLPERMS, umask_);
   const Result<DescribedFile> made = co_await create_file(files_, caller_, args);
   if (!made) co_return -made.error().code;
   const auto descriptor = std::make_shared<Descriptor>(open_files_, made->file, flags);
@@ -89,8 +90,8 @@ Task<CallResult> LibraryFront::make_directory(std::string path, mode_t mode) {
   const PathEnd end = co_await walk_path(files_, caller_, std::move(path), LastName::left_alone, Use::browse);
   if (end.error != 0) co_return -end.error;
   if (is_dot_or_dot_dot(end.name)) co_return -EEXIST;
-  const mode_t permissions = mode & (ACCESSPERMS | S_ISVTX) & ~umask_;
-  const CreateArgs args{end.directory, end.name, FileType::directory, {.mode = permissions}};
+  CreateArgs args{end.directory, end.name, FileType::directory};
+  args.set_mode(mode & (ACCESSPERMS | S_ISVTX), umask_);
   const CreateReply reply = co_await files_.call(caller_, args);
   co_return -to_errno(reply.status);
 }

@@ -138,7 +138,7 @@ void DelayedNames::show(const Forecast& forecast, const DelayedName& name) {
   if (change.victim && change.victim->goes) {
     parts_.metadata.erase(change.victim->file);
     parts_.blocks.erase(change.victim->file);
-    habits_.forget(change.credential, change.victim->file);
+    habits_.forget(change.victim->file);
   } else if (change.victim) {
     show_file(change.victim->file, name.ctime, [](Node& node) { --node.attributes.links; });
   }

@@ -66,6 +66,10 @@ Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Ar
     if (parts_.journal.is_broken() || !parts_.metadata.has_room()) co_return std::nullopt;
 
     if (parts_.flusher.was_refused_a_link()) habits_.limits.note_link_refusal();
+    // What a directory has shown of its default ACL holds only for as long as its grant.
+    for (const Handle& file : handles_of(args)) {
+      if (lacks(file) && !grants_.is_any_pending({file})) habits_.forget(file);
+    }
     Forecaster forecaster({parts_.runtime, parts_.cache, parts_.metadata, parts_.dirty, habits_}, caller.credential,
                           has_space(caller));
     const std::optional<Forecast> forecast = forecaster.foretell(args);
@@ -154,7 +158,7 @@ template <NotIdempotent Args>
 void DelayedNames::went_through(const Caller& caller, const Args& args, const typename Args::Reply& reply) {
   if (!delays() || !reply.ok()) return;
   for (const SideEffect& effect : reply.side_effects) {
-    if (effect.gone) habits_.forget(caller.credential, effect.file);
+    if (effect.gone) habits_.forget(effect.file);
   }
   std::vector<Handle> directories;
   for_each_name(args, [&](const Handle& directory, const std::string& /*name*/) { directories.push_back(directory); });

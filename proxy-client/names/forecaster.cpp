@@ -29,6 +29,12 @@ std::pair<WallTime, WallTime> verifier_times(Verifier verifier) {
   return {WallTime(std::chrono::seconds(bits >> 32 & INT32_MAX)), WallTime(std::chrono::seconds(bits & INT32_MAX))};
 }
 
+bool may_hold_verifier(const Attributes& file) {
+  const auto is_whole = [](WallTime time) { return time.time_since_epoch() % 1s == 0s; };
+  return file.type == FileType::regular && file.size == 0 && (file.mode & ~kPrivateMode) == 0 && is_whole(file.atime) &&
+         is_whole(file.mtime);
+}
+
 }  // namespace
 
 uint32_t owner_access(const OriginHabits::Identity& who, const Attributes& file) {
@@ -116,18 +122,19 @@ std::optional<Forecast> Forecaster::create_existing(const CreateArgs& args, cons
 }
 
 std::optional<uint32_t> Forecaster::new_mode(const CreateArgs& args) {
-  const std::optional<uint32_t> surviving = parts_.habits.surviving_mode(who_, args.directory);
-  if (!surviving) return std::nullopt;
+  const auto rule = parts_.habits.mode_rule(who_, args.directory);
+  if (!rule) return std::nullopt;
   if (args.type == FileType::symlink) {
     const bool is_plain = !args.target.empty() && args.target.size() <= kSafeTargetLength &&
                           args.target.find('\0') == std::string::npos &&
                           parts_.habits.limits.has_property(FsinfoReply::kSymlinks);
     return is_plain ? std::optional<uint32_t>(ACCESSPERMS) : std::nullopt;
   }
-  // NFS leaves this mode to the server, and the client sets its own next.
-  if (args.type == FileType::regular && args.mode == CreateMode::exclusive) return kPrivateMode;
+  // NFS leaves this mode to the server, and the client sets its own next. Only the server can tell that from a chmod.
+  if (args.is_exclusive()) return rule->default_acl ? std::nullopt : std::optional(kPrivateMode);
   const std::optional<uint32_t>& mode = args.attributes.mode;
-  return mode && (*mode & ALLPERMS & ~*surviving) == 0 ? std::optional(*mode & ALLPERMS) : std::nullopt;
+  if (!mode || (*mode & ALLPERMS & ~(rule->default_acl ? ACCESSPERMS : rule->surviving)) != 0) return std::nullopt;
+  return (rule->default_acl ? (*mode | args.masked_bits) & *rule->default_acl : *mode) & ACCESSPERMS;
 }
 
 std::optional<Forecast> Forecaster::foretell(const CreateArgs& args) {
@@ -162,8 +169,7 @@ std::optional<Forecast> Forecaster::foretell(const CreateArgs& args) {
                   .atime = time(wanted.atime),
                   .mtime = time(wanted.mtime),
                   .seen = parent.seen};
-  if (args.type == FileType::regular && args.mode == CreateMode::exclusive)
-    std::tie(made.atime, made.mtime) = verifier_times(args.verifier);
+  if (args.is_exclusive()) std::tie(made.atime, made.mtime) = verifier_times(args.verifier);
   const link::NameChange create{.kind = link::NameChange::Kind::create,
                                 .credential = who_,
                                 .file = file,
@@ -274,6 +280,11 @@ std::optional<Forecast> Forecaster::foretell(const SetattrArgs& args) {
   if (!file || args.guard || !may_set(file->attributes, args.changes) ||
       (dirty != nullptr && dirty->record.credential != who_)) {
     return std::nullopt;
+  }
+  // The mode that finishes an exclusive create at the origin is subject to a default ACL.
+  if (args.changes.mode && !link::is_minted(args.file) && may_hold_verifier(file->attributes)) {
+    const auto rule = parts_.habits.mode_rule(who_, file->parent);
+    if (!rule || rule->default_acl) return std::nullopt;
   }
   link::NameChange setattr = change(link::NameChange::Kind::setattr, *file);
   const Attributes& now = file->attributes;

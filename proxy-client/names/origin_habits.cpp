@@ -9,7 +9,9 @@
 namespace tailorfs {
 namespace {
 
-uint64_t habit_key(const Credential& who, const Handle& directory = {}) { return hash64(pack(who, directory)); }
+constexpr size_t kMaxCredentials = 256;  // For one directory.
+
+uint64_t habit_key(const Credential& who) { return hash64(pack(who)); }
 
 }  // namespace
 
@@ -37,27 +39,39 @@ void OriginHabits::learn(const Credential& who, const CreateArgs& args, const Cr
   }
   identities_.put(habit_key(who), identity);
 
-  if (!surviving_mode(who, args.directory)) modes_.put(habit_key(who, args.directory), std::make_shared<uint32_t>());
+  std::shared_ptr<ModeRule> rule = mode_rule(who, args.directory);
+  if (!rule || rule->default_acl != reply.default_acl) {
+    rule = std::make_shared<ModeRule>(ModeRule{.default_acl = reply.default_acl});
+    set_mode_rule(who, args.directory, rule);
+  }
   const bool has_mode = args.attributes.mode && args.type != FileType::symlink && args.mode != CreateMode::exclusive;
-  if (has_mode && (made.mode & ACCESSPERMS & ~*args.attributes.mode) == 0)
-    **modes_.find(habit_key(who, args.directory)) |= made.mode & ACCESSPERMS;
+  if (has_mode && (made.mode & ACCESSPERMS & ~*args.attributes.mode) == 0) rule->surviving |= made.mode & ACCESSPERMS;
   if (args.type == FileType::directory && reply.file) inherit(who, args.directory, *reply.file);
 }
 
 void OriginHabits::inherit(const Credential& who, const Handle& parent, const Handle& child) {
-  if (const auto* mode = modes_.find(habit_key(who, parent))) modes_.put(habit_key(who, child), *mode);
+  if (const auto rule = mode_rule(who, parent)) set_mode_rule(who, child, rule);
 }
 
-void OriginHabits::forget(const Credential& who, const Handle& directory) { modes_.erase(habit_key(who, directory)); }
+void OriginHabits::set_mode_rule(const Credential& who, const Handle& directory, std::shared_ptr<ModeRule> rule) {
+  ModeRules* known = modes_.find(directory);
+  ModeRules rules = known == nullptr ? ModeRules() : std::move(*known);
+  if (rules.size() >= kMaxCredentials) rules.clear();
+  rules[habit_key(who)] = std::move(rule);
+  const size_t weight = rules.size();
+  modes_.put(directory, std::move(rules), weight);
+}
 
 std::optional<OriginHabits::Identity> OriginHabits::identity_of(const Credential& who) {
   const Identity* identity = identities_.find(habit_key(who));
   return identity == nullptr ? std::nullopt : std::optional(*identity);
 }
 
-std::optional<uint32_t> OriginHabits::surviving_mode(const Credential& who, const Handle& directory) {
-  const auto* mode = modes_.find(habit_key(who, directory));
-  return mode == nullptr ? std::nullopt : std::optional(**mode);
+std::shared_ptr<OriginHabits::ModeRule> OriginHabits::mode_rule(const Credential& who, const Handle& directory) {
+  const ModeRules* rules = modes_.find(directory);
+  if (rules == nullptr) return nullptr;
+  const auto rule = rules->find(habit_key(who));
+  return rule == rules->end() ? nullptr : rule->second;
 }
 
 }  // namespace tailorfs

@@ -1,5 +1,8 @@
 #pragma once
 
+#include <map>
+#include <memory>
+
 #include "common/lru.h"
 #include "proxy-client/names/origin_limits.h"
 
@@ -20,23 +23,32 @@ class OriginHabits {
     bool is_in(uint32_t gid, const Credential& credential) const;
     std::optional<uint32_t> group_in(const Attributes& directory) const;
   };
+  // What becomes of the mode of one credential's new files in a directory.
+  struct ModeRule {
+    uint32_t surviving = 0;               // The bits that have been seen to reach a file.
+    std::optional<uint32_t> default_acl;  // See CreateReply.
+  };
 
   // From a create that made a file.
   void learn(const Credential& who, const CreateArgs& args, const CreateReply& reply);
   // A new directory has its parent's default ACL.
   void inherit(const Credential& who, const Handle& parent, const Handle& child);
-  // The directory is gone.
-  void forget(const Credential& who, const Handle& directory);
+  // The directory is gone, or others may have changed its default ACL.
+  void forget(const Handle& directory) { modes_.erase(directory); }
 
   std::optional<Identity> identity_of(const Credential& who);
-  // The bits of a mode that are known to reach the credential's new files there. Nothing before its first create.
-  std::optional<uint32_t> surviving_mode(const Credential& who, const Handle& directory);
+  // Nothing before the credential's first create there.
+  std::shared_ptr<ModeRule> mode_rule(const Credential& who, const Handle& directory);
 
   OriginLimits limits;
 
  private:
+  using ModeRules = std::map<uint64_t, std::shared_ptr<ModeRule>>;  // By credential.
+
+  void set_mode_rule(const Credential& who, const Handle& directory, std::shared_ptr<ModeRule> rule);
+
   Lru<uint64_t, Identity> identities_{256};
-  Lru<uint64_t, std::shared_ptr<uint32_t>> modes_{32768};
+  Lru<Handle, ModeRules> modes_{32768};
 };
 
 }  // namespace tailorfs

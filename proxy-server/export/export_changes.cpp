@@ -93,6 +93,7 @@ Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent in
     outcome = {.status = reply.status};
     if (reply.ok()) outcome->touched = intent.touched;
     if constexpr (OneOf<Args, CreateArgs>) {
+      outcome->default_acl = reply.default_acl;
       outcome->file = reply.file;
       if (reply.ok() && !reply.file) outcome->file = co_await intents_.find_made(intent);
       if (reply.ok() && outcome->file && !intent.file.empty())
@@ -163,6 +164,7 @@ Task<typename Args::Reply> Export::conclude(Caller caller, Args args, Intents::O
   } else if constexpr (OneOf<Args, CreateArgs>) {
     // No client can have its handle yet, so it needs no lock.
     reply.file = outcome.file;
+    reply.default_acl = outcome.default_acl;
     if (reply.file) {
       const Wcc wcc =
           co_await inspector_.look_after(caller, *reply.file, scene->before[*reply.file], Versions::Change::content);

@@ -70,6 +70,9 @@ Task<Handle> Intents::adopt(Intent intent, Handle made, std::optional<Attributes
   const Caller caller{intent.credential};
   const GetattrArgs getattr{intent.file};
   SetattrArgs complete{intent.file, intent.attributes};
+  // What the origin withheld in a create that it finished, such as by a default ACL, is not ours to give.
+  if (attributes && (attributes->mode & ACCESSPERMS & ~complete.changes.mode.value_or(0)) == 0)
+    complete.changes.mode.reset();
   for (Status status = Status::interrupted; status == Status::interrupted; attributes.reset()) {
     if (!attributes) {
       const FileReply now = co_await origin_.call(caller, getattr);

@@ -49,6 +49,7 @@ class Intents {
     std::optional<Handle> file;  // What a CREATE gave.
     bool existed = false;
     std::vector<Touched> touched;
+    std::optional<uint32_t> default_acl;  // Of a CREATE. It is not stored, so a resend goes without.
 
     static auto fields(auto& self) { return std::tie(self.status, self.file, self.existed, self.touched); }
   };
@@ -69,8 +70,8 @@ class Intents {
   void close(RequestId request, const Outcome& outcome);
   // Nothing if the change did not happen.
   Task<std::optional<Outcome>> look(Intent intent);
-  // Gives the file of a delayed create its minted handle, and the attributes that a crash, a default ACL or the ways of
-  // the origin have kept from it.
+  // Gives the file of a delayed create its minted handle, and the attributes that a crash or the ways of the origin
+  // have kept from it.
   Task<Handle> adopt(Intent intent, Handle made, std::optional<Attributes> attributes);
   // For a create whose reply has no handle. Gives none if a direct writer has removed or replaced the file since.
   Task<std::optional<Handle>> find_made(Intent intent);

@@ -13,7 +13,7 @@ namespace tailorfs::link {
 class Extensions {
  public:
   // A number is never used again for anything else.
-  enum class Kind : uint32_t { greeting = 1 };
+  enum class Kind : uint32_t { greeting = 1, masked_bits = 2, default_acl = 3 };
 
   // `coder` must be past the message's fixed members. When it decodes, this reads the whole list.
   explicit Extensions(Coder& coder);

@@ -3,6 +3,7 @@
 #include <link1.h>
 
 #include "rpc/walk.h"
+#include "rpc/wire/extensions.h"
 #include "rpc/wire/link_values.h"
 
 namespace tailorfs::link {
@@ -31,6 +32,22 @@ void code_note(Coder& coder, Attributes& file) {
   });
 }
 
+void code_masked_bits(Coder& message, CreateArgs& args) {
+  Extensions extensions(message);
+  extensions.code(Extensions::Kind::masked_bits, 0, [&](Coder& coder) { coder.number(args.masked_bits); });
+  extensions.finish();
+}
+
+void code_default_acl(Coder& message, CreateReply& reply) {
+  if (message.encoding() && !reply.default_acl) return;
+  Extensions extensions(message);
+  extensions.code(Extensions::Kind::default_acl, 0, [&](Coder& coder) {
+    if (!coder.encoding()) reply.default_acl.emplace();
+    coder.number(*reply.default_acl);
+  });
+  extensions.finish();
+}
+
 // What the proxy server adds to NFSv3's reply.
 template <class Args>
 void code_additions(Coder& coder, const Args& args, typename Args::Reply& reply) {
@@ -40,6 +57,7 @@ void code_additions(Coder& coder, const Args& args, typename Args::Reply& reply)
     if (wcc.before) coder.number(wcc.before->version);
   });
   for_each_attributes(args, reply, [&](const Handle& /*file*/, Attributes& file) { code_note(coder, file); });
+  if constexpr (OneOf<Args, CreateArgs>) code_default_acl(coder, reply);
 }
 
 template <class Args>
@@ -88,6 +106,17 @@ void encode_args(Encoder& out, const Args& args) {
     code(coder, for_encoding(args));
   } else {
     nfs::encode_args(out, args);
+  }
+  if constexpr (OneOf<Args, CreateArgs>) {
+    Coder coder(out);
+    if (args.masked_bits != 0) code_masked_bits(coder, for_encoding(args));
+  }
+}
+
+void decode_additions(Decoder& in, nfs::AnyArgs& args) {
+  if (auto* create = std::get_if<CreateArgs>(&args)) {
+    Coder coder(in);
+    code_masked_bits(coder, *create);
   }
 }
 

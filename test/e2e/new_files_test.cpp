@@ -20,7 +20,7 @@ struct FolderRules {
 
 // A set-group-id folder of a group that nobody is in.
 void make_ruled_folder(const std::string& path, const FolderRules& rules) {
-  shell("/", fmt::format("mkdir {0}; chgrp 5000 {0}; chmod 2777 {0}", path));
+  shell("/", fmt::format("mkdir -p {0}; chgrp 5000 {0}; chmod 2777 {0}", path));
   if (!rules.default_acl) return;
   const posix_acl_xattr_header header{POSIX_ACL_XATTR_VERSION};
   std::string acl(reinterpret_cast<const char*>(&header), sizeof header);
@@ -68,6 +68,57 @@ TEST_CASE("new files in a mount get no more than the folder's default ACL allows
   compare_new_files(session, mount, {}, "002");
 }
 
+TEST_CASE("in a directory origin a default ACL counts in place of the umask, and creates under it can be delayed") {
+  const bool delays = GENERATE(false, true);
+  Session session(delays ? delaying_names() : SessionOptions{.consistency = "whole-file"});
+  const Mount& mount = session.add_mount();
+  compare_new_files(session, mount, {0770, true}, "022");
+  compare_new_files(session, mount, {0775}, "077");
+  compare_new_files(session, mount, {}, "077");
+  if (!delays) return;
+  const Calls calls = mount.calls_during([&] { shell(mount / "770-true-022", "touch $(seq 20)"); });
+  CHECK((calls.contains("CREATE") ? calls.at("CREATE") : 0) <= 1);
+  CHECK(flush(mount).empty());
+  CHECK(shell(session.at_origin("770-true-022"), "stat -c %a $(seq 20) | uniq") == "660\n");
+}
+
+TEST_CASE("a delayed create follows a default ACL that its folder got after earlier creates") {
+  Session session(delaying_names());
+  const Mount& mount = session.add_mount();
+  shell(mount.path(), "mkdir team; touch team/1 team/2 team/3");
+  CHECK(flush(mount).empty());
+  make_ruled_folder(session.at_origin("team"), {0770});
+  REQUIRE(eventually([&] { return shell(mount.path(), "stat -c %a team") == "2777\n"; }));
+  CHECK(shell(mount / "team", "rm 1; touch 4 5 6; stat -c %a 4 5 6 | uniq") == "660\n");
+}
+
+TEST_CASE("a delayed create gets no more than a default ACL allows that its client has not heard of") {
+  SessionOptions options = delaying_names(each_origin("delegation"));
+  options.settings["server.rescan"] = "never";
+  Session session(options);
+  const Mount& mount = session.add_mount();
+  shell(mount.path(), "mkdir team; touch team/1 team/2 team/3; mkdir team/4 team/5");
+  CHECK(flush(mount).empty());
+  make_ruled_folder(session.at_origin("team"), {0750});
+  shell(mount / "team", "touch file; mkdir folder");
+  CHECK(flush(mount).empty());
+  for (const std::string& team : {session.at_origin("team"), mount / "team"})
+    CHECK(shell(team, "stat -c %a file folder") == "640\n2750\n");
+}
+
+TEST_CASE("the library's new files follow the folder's default ACL") {
+  Session session(GENERATE(SessionOptions{.consistency = kCloseToOpen}, delaying_names()));
+  make_ruled_folder(session.at_origin("team"), {0770});
+  Library library(session.new_client());
+  for (const std::string name : {"team/1", "team/2"}) {
+    CHECK(tailorfs_mkdir(library, name.c_str(), 0777) == 0);
+    CHECK(tailorfs_close(library, tailorfs_open(library, (name + "/f").c_str(), O_CREAT | O_EXCL | O_RDWR, 0666)) == 0);
+  }
+  CHECK(library.disconnect() == 0);
+  CHECK(modes_and_groups(session.at_origin("team")) ==
+        "./1 d 2770 0:5000\n./1/f f 660 0:5000\n./2 d 2770 0:5000\n./2/f f 660 0:5000\n");
+}
+
 TEST_CASE("a server that may not give its threads a umask of their own makes the same new files") {
   with_refused_call({SYS_unshare, EPERM}, [] {
     Session session({.consistency = kCloseToOpen});
@@ -78,9 +129,10 @@ TEST_CASE("a server that may not give its threads a umask of their own makes the
 }
 
 TEST_CASE("new files made over NFS follow the folder's default ACL, also when an exclusive create gets its mode") {
-  Session session({.consistency = "delegation"});
+  Session session(GENERATE(SessionOptions{.consistency = "delegation"}, delaying_names()));
   make_ruled_folder(session.at_origin("team"), {0770, true});
-  NfsCaller nfs(session.add_client().endpoint(), kAlice);
+  const ForegroundProxy& client = session.add_client();
+  NfsCaller nfs(client.endpoint(), kAlice);
   const FileHandle team = find(nfs, "team");
   for (const std::string round : {"1", "2", "3"}) {
     CHECK(nfs.mkdir(team, "folder" + round, 0775).attributes.mode == 02770);
@@ -92,6 +144,8 @@ TEST_CASE("new files made over NFS follow the folder's default ACL, also when an
     must_work(nfs.setattr(exclusive, with_mode(0664)));  // This one is a chmod.
     CHECK(nfs.getattr(exclusive).attributes.mode == 0664);
   }
+  CHECK(flush(client).empty());
+  CHECK(shell(session.at_origin("team"), "stat -c %a folder3 guarded3 unchecked3") == "2770\n640\n660\n");
 }
 
 }  // namespace
