@@ -4,7 +4,9 @@
 #include <fmt/core.h>
 #include <spawn.h>
 #include <sys/mount.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
+#include <unistd.h>
 
 #include <array>
 #include <cerrno>
@@ -84,7 +86,8 @@ std::string NfsMount::options() const {
 
 bool can_mount_nfs() {
   // This loads the module if there is one. Where the call is missing or filtered, only mounting can tell.
-  const UniqueFd context(fsopen("nfs", FSOPEN_CLOEXEC));
+  constexpr int kCloseOnExec = 1;  // glibc has neither the call nor its flag before 2.36.
+  const UniqueFd context(static_cast<int>(syscall(SYS_fsopen, "nfs", kCloseOnExec)));
   return context || (errno == ENOSYS && geteuid() == 0);
 }
 

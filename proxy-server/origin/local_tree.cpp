@@ -72,7 +72,8 @@ Attributes attributes_of(const struct statx& status, LocalInode inode, uint64_t 
 // The kernel's own handle holds the inode's generation, and asking for it takes no privilege. FUSE's handles last only
 // while the inode is cached.
 std::optional<uint64_t> generation_of(int fd, int64_t volume_type) {
-  if (volume_type != FUSE_SUPER_MAGIC) {
+  constexpr int64_t kFuseType = 0x65735546;  // In the kernel's headers only since Linux 5.17.
+  if (volume_type != kFuseType) {
     alignas(file_handle) std::array<char, sizeof(file_handle) + MAX_HANDLE_SZ> space{};
     auto* handle = reinterpret_cast<file_handle*>(space.data());
     for (const int flags : {AT_EMPTY_PATH, AT_EMPTY_PATH | kIdentifyOnly}) {
