@@ -1,6 +1,6 @@
 // The system headers that nearly every source includes. Sources still include what they use, and the lint step, which
 // does without this file, checks that they compile.
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <array>

@@ -1,7 +1,7 @@
 #include "common/lmdb_table.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <lmdb.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>

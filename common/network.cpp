@@ -1,6 +1,6 @@
 #include "common/network.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 #include <charconv>

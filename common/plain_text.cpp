@@ -1,6 +1,6 @@
 #include "common/plain_text.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <array>
 #include <bit>

@@ -1,5 +1,5 @@
 // tailorfs-relay: the WAN relay as a program, for trying sessions by hand.
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <CLI/CLI.hpp>
 #include <csignal>

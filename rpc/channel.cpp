@@ -1,6 +1,6 @@
 #include "rpc/channel.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 

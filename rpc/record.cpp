@@ -1,6 +1,6 @@
 #include "rpc/record.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <array>
 #include <cerrno>

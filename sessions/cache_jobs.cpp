@@ -1,6 +1,6 @@
 #include "sessions/cache_jobs.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 

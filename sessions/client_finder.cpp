@@ -1,6 +1,6 @@
 #include "sessions/client_finder.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 #include <climits>

@@ -1,6 +1,7 @@
 #include "sessions/command_line.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <CLI/CLI.hpp>
 #include <climits>

@@ -1,7 +1,7 @@
 #include "sessions/ip_address.h"
 
 #include <arpa/inet.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <ifaddrs.h>
 
 #include <algorithm>

@@ -1,7 +1,7 @@
 #include "sessions/mounting.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <spawn.h>
 #include <sys/mount.h>
 #include <sys/syscall.h>

@@ -1,6 +1,6 @@
 #include "sessions/report_text.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 #include <nlohmann/json.hpp>

@@ -1,6 +1,6 @@
 #include "sessions/reports.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <unistd.h>
 
 #include <nlohmann/json.hpp>

@@ -1,6 +1,6 @@
 #include "sessions/running_client.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "common/log.h"
 #include "proxy-client/front/nfs_front.h"

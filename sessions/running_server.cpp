@@ -1,6 +1,6 @@
 #include "sessions/running_server.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "proxy-server/origin/directory_origin.h"
 #include "proxy-server/origin/nfs_origin.h"

@@ -1,6 +1,6 @@
 #include "sessions/session_file.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <unistd.h>
 
 #include <filesystem>

@@ -1,6 +1,6 @@
 #include "sessions/units.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <array>

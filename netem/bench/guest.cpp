@@ -1,6 +1,7 @@
 #include "netem/bench/guest.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <csignal>
 #include <cstdlib>

@@ -1,6 +1,7 @@
 #include "netem/bench/site.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include "netem/bench/steps.h"
 

@@ -1,6 +1,6 @@
 #include "netem/demo/demo.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <array>
 #include <cstdio>

@@ -1,6 +1,7 @@
 #include "netem/soak/footprint.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <filesystem>

@@ -1,6 +1,6 @@
 #include "netem/soak/programs.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "netem/lab/process.h"
 

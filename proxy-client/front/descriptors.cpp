@@ -1,7 +1,7 @@
 #include "proxy-client/front/descriptors.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <sys/stat.h>
 
 #include <array>

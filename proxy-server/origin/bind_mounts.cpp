@@ -1,7 +1,7 @@
 #include "proxy-server/origin/bind_mounts.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <poll.h>
 
 #include <algorithm>

@@ -1,6 +1,6 @@
 #include "proxy-server/origin/nfs_url.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 #include <charconv>

@@ -1,6 +1,6 @@
 #include "rpc/mount_protocol.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <mount3.h>
 
 #include <cerrno>

@@ -1,4 +1,4 @@
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "common/log.h"
 #include "sessions/commands/commands.h"

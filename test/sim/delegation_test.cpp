@@ -1,5 +1,5 @@
 // Delegations, delayed changes and their recovery, as in section 4.3 of the GVFS paper.
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "test/sim/delayed.h"
 

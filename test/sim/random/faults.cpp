@@ -1,6 +1,6 @@
 #include "test/sim/random/faults.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 namespace tailorfs::sim {
 namespace {

@@ -1,7 +1,7 @@
 #include "test/sim/random/front_programs.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 #include <cstring>

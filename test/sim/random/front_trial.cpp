@@ -1,6 +1,6 @@
 #include "test/sim/random/front_trial.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "test/sim/random/faults.h"
 #include "test/sim/random/front_programs.h"

@@ -1,6 +1,6 @@
 #include "test/sim/random/lapse_trial.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 #include <set>

@@ -1,6 +1,6 @@
 #include "test/sim/random/playground.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cstring>
 

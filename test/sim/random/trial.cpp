@@ -1,6 +1,6 @@
 #include "test/sim/random/trial.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 

@@ -1,7 +1,7 @@
 #include "test/sim/random/version_trial.h"
 
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cerrno>
 

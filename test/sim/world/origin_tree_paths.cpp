@@ -1,5 +1,5 @@
 // Filling and inspecting the tree by paths.
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "test/sim/world/origin_tree.h"
 
