@@ -88,7 +88,7 @@ conflict() {
   start_server ours
   mount_client ours mount client.write_back=data
   run ours conflicts mount --move "$(run ours conflicts mount --json | jq -r '.[0].name')" --to kept >>commands.log
-  [[ $(tail -n 1 kept) == loser && $(<mount/work/one-appended) == winner ]]
+  [[ $(tail -c 6 kept) == loser && $(<mount/work/one-appended) == winner ]]
   unmount_client mount
   stop_server
 }
