@@ -13,6 +13,7 @@
 #include "common/bytes.h"
 #include "common/lmdb_file.h"
 #include "common/pack.h"
+#include "common/unique_fd.h"
 
 namespace tailorfs {
 namespace {
@@ -47,12 +48,13 @@ Result<void> check_lmdb_version() {
                                     major, minor, patch)};
 }
 
-Result<Environment> open_environment(const std::string& path, size_t map_size) {
+// `path` names the file in messages.
+Result<Environment> open_environment(const std::string& way, const std::string& path, size_t map_size) {
   MDB_env* made = nullptr;
   if (const int code = mdb_env_create(&made)) return failed("open", path, code);
   const Environment environment(made, &mdb_env_close);
   mdb_env_set_mapsize(made, map_size);
-  if (const int code = mdb_env_open(made, path.c_str(), MDB_NOSUBDIR | MDB_NOLOCK | MDB_NOTLS | MDB_NORDAHEAD, 0600))
+  if (const int code = mdb_env_open(made, way.c_str(), MDB_NOSUBDIR | MDB_NOLOCK | MDB_NOTLS | MDB_NORDAHEAD, 0600))
     return failed("open", path, code);
   int fd = -1;
   if (mdb_env_get_fd(made, &fd) == 0) fcntl(fd, F_SETFD, FD_CLOEXEC);
@@ -77,6 +79,8 @@ class LmdbTable final : public Table {
   LmdbTable(std::string path, size_t map_size) : path_(std::move(path)), map_size_(map_size) {}
 
   Result<void> open() {
+    file_ = UniqueFd(::open(path_.c_str(), O_PATH | O_CLOEXEC));
+    if (!file_) return failed("open", path_, errno);
     if (Result<void> opened = open_for_writer(); !opened) return opened;
     if (const int code = begin_reading()) return failed("read", path_, code);
     return {};
@@ -125,7 +129,8 @@ class LmdbTable final : public Table {
  private:
   Result<void> open_for_writer() {
     if (writing_ != nullptr) return {};
-    const Result<Environment> opened = open_environment(path_, map_size_);
+    // The name may lead elsewhere by now, and LMDB would start an empty file there.
+    const Result<Environment> opened = open_environment(fmt::format("/proc/self/fd/{}", file_.get()), path_, map_size_);
     if (!opened) return opened.error();
     MDB_txn* begun = nullptr;
     if (const int code = mdb_txn_begin(opened->get(), nullptr, MDB_RDONLY, &begun)) return failed("read", path_, code);
@@ -188,6 +193,7 @@ class LmdbTable final : public Table {
   }
 
   std::string path_;
+  UniqueFd file_;
   size_t map_size_;
   Environment writing_;
   Environment reading_;
@@ -203,7 +209,7 @@ Result<void> create_if_missing(const std::string& path) {
   if (access(path.c_str(), F_OK) == 0 || errno != ENOENT) return {};
   const std::string draft = path + ".new";
   unlink(draft.c_str());
-  const Result<Environment> environment = open_environment(draft, with_room(0));
+  const Result<Environment> environment = open_environment(draft, draft, with_room(0));
   if (!environment) return environment.error();
   if (const int code = mdb_env_sync(environment->get(), 1)) return failed("create", path, code);
   if (std::rename(draft.c_str(), path.c_str()) != 0) return failed("create", path, errno);

@@ -17,6 +17,9 @@ class NameReplay {
   Task<link::NamesReply> run() {
     co_await make_changes();
     fault_point("names-applied");
+    for (size_t i = 0; i < args_.changes.size(); ++i) {
+      if (reply_.outcomes[i] == Status::jukebox) co_await meets_stuck_file(&args_.changes[i]);
+    }
     reply_.side_effects.resize(args_.stamps.size());
     for (size_t i = 0; i < args_.stamps.size(); ++i) work_.spawn(stamp(i));
     co_await work_.join();
@@ -72,16 +75,15 @@ class NameReplay {
     for (const Handle& file : change.files()) mispredicted_.insert(file);
   }
 
-  // Such a change is put off, so that the others do not wait with it.
+  // Such a change is put off, so that the others do not wait with it. Its stuck files get no stamp.
   Task<bool> meets_stuck_file(const link::NameChange* change) {
     if (change->kind == link::NameChange::Kind::touch) co_return false;
     const std::vector<Handle> files{change->file, change->victim ? change->victim->file : change->file};
     for (const Handle& file : files) {
-      if (const bool is_free = co_await files_.inspector().locks().comes_free(file); is_free) continue;
-      stuck_.insert(file);
-      co_return true;
+      if (stuck_.contains(file)) continue;
+      if (const bool is_free = co_await files_.inspector().locks().comes_free(file); !is_free) stuck_.insert(file);
     }
-    co_return false;
+    co_return std::ranges::any_of(files, [this](const Handle& file) { return stuck_.contains(file); });
   }
 
   // The client's times stand only for the state that the client shows.

@@ -50,7 +50,7 @@ struct NameChange {
     static auto fields(auto& self) { return std::tie(self.file, self.goes, self.state); }
   };
 
-  // What a change of attributes replaces.
+  // What a change of attributes replaces. A create has an empty one for as long as no chmod is folded into it.
   struct Prior {
     uint32_t mode = 0;
     uint32_t uid = 0;
@@ -72,6 +72,8 @@ struct NameChange {
   std::string target;
   std::optional<Prior> prior;
 
+  // Whether its mode is only what the origin was expected to give, so that a default ACL may take bits away.
+  bool has_forecast_mode() const { return kind == Kind::create && prior; }
   bool replaces() const { return kind == Kind::rename && victim; }
   // Every file and directory that it alters, once each.
   std::vector<Handle> files() const;

@@ -20,7 +20,8 @@ std::vector<Handle> handles_of(const Args& args) {
 // As the chown and chmod with which tar and cp -p end, when the new file has that owner or mode already.
 bool moves_only_ctime(const link::NameChange& change) {
   const NewAttributes& wanted = change.attributes;
-  return change.prior && wanted.mode.value_or(change.prior->mode) == change.prior->mode && !wanted.uid && !wanted.gid &&
+  return change.kind == link::NameChange::Kind::setattr && change.prior &&
+         wanted.mode.value_or(change.prior->mode) == change.prior->mode && !wanted.uid && !wanted.gid &&
          wanted.atime.how == NewTime::How::keep && wanted.mtime.how == NewTime::How::keep;
 }
 

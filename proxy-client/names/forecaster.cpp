@@ -178,7 +178,8 @@ std::optional<Forecast> Forecaster::foretell(const CreateArgs& args) {
                                 .attributes = {.mode = mode,
                                                .atime = {NewTime::How::given, made.atime},
                                                .mtime = {NewTime::How::given, made.mtime}},
-                                .target = args.target};
+                                .target = args.target,
+                                .prior = link::NameChange::Prior()};
   return Forecast{.change = create, .made = made};
 }
 

@@ -50,6 +50,7 @@ void fold_attributes(NameLog& log, DelayedName& name) {
   // The content may have been flushed between the two.
   if (name.change.prior && merged.mtime.how == NewTime::How::keep) name.change.prior->state = content;
   if (later.mode) merged.mode = later.mode;
+  if (later.mode && name.change.has_forecast_mode()) name.change.prior.reset();
   if (later.uid) merged.uid = later.uid;
   if (later.gid) merged.gid = later.gid;
   if (later.atime.how != NewTime::How::keep) merged.atime = later.atime;

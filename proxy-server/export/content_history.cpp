@@ -22,17 +22,24 @@ ContentHistory::Record ContentHistory::follow(const std::optional<Record>& last,
   const Attributes& file = now.shown;
   Record next{file.size, file.mtime, now.origin_ctime, hash64(pack(file.mode, file.uid, file.gid, file.links)),
               now.origin_ctime};
+  next.version = file.version;
+  next.latest_shown = last ? std::max(last->latest_shown, file.ctime) : file.ctime;
   if (!last) return next;
-  // The origin's clock may be behind a client's.
-  const WallTime moment = std::max(now.origin_ctime, last->unexplained.value_or(last->since) + 1ns);
+  // Later than any base that a client has, also if the origin's clock is behind that client's.
+  const WallTime moment =
+      std::max(now.origin_ctime, std::max(last->latest_shown, last->unexplained.value_or(last->since)) + 1ns);
   if (next.size != last->size || next.mtime != last->mtime) {
     next.since = moment;
     return next;
   }
   std::tie(next.since, next.writer, next.unexplained) = std::tie(last->since, last->writer, last->unexplained);
-  if (next.origin_ctime == last->origin_ctime || last->expects_change || next.traits != last->traits) return next;
-  if (last->unexplained) std::tie(next.since, next.writer) = std::pair(*last->unexplained, ClientId::none);
-  next.unexplained = moment;
+  next.version = last->version;
+  if (next.origin_ctime == last->origin_ctime) return next;
+  // Only the last move of the ctime can still turn out to be a rename.
+  if (last->unexplained)
+    std::tie(next.since, next.writer, next.version) = std::tuple(*last->unexplained, ClientId::none, Version::none);
+  const bool is_explained = last->expects_change || next.traits != last->traits;
+  next.unexplained = is_explained ? std::nullopt : std::optional(moment);
   return next;
 }
 
@@ -41,17 +48,14 @@ bool ContentHistory::is_unchanged(const Handle& file, const State& now, const Wc
   if (now.shown.size != base.size || now.shown.mtime != base.mtime) return false;
   const Record record = follow(load(file), now);
   if (record.unexplained > base.ctime) return false;
-  return record.writer == client || record.since <= base.ctime;
+  return record.writer == client || record.since <= base.ctime ||
+         (record.version != Version::none && record.version == base.version);
 }
 
 void ContentHistory::seen(const Handle& file, const State& now) {
   const std::optional<Record> last = load(file);
   if (!last) return;
   if (const Record next = follow(last, now); next != *last) save(file, now, next);
-}
-
-void ContentHistory::watch(const Handle& file, const State& now) {
-  if (!load(file)) save(file, now, follow(std::nullopt, now));
 }
 
 void ContentHistory::expect_change(const Handle& file, const State& now) {

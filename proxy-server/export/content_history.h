@@ -28,10 +28,9 @@ class ContentHistory {
 
   // After each look, when no change of ours is under way.
   void seen(const Handle& file, const State& now);
-  // Starts a record, so that a later change of mode, owner or links at the origin is known for what it is.
-  void watch(const Handle& file, const State& now);
   // Before a change of names or attributes, and durable with its intent. It explains the ctime that the next look
-  // finds, after a crash too.
+  // finds, after a crash too. It starts a record, so a later change of mode, owner or links at the origin is known for
+  // what it is.
   void expect_change(const Handle& file, const State& now);
   // The file has lost a name at the origin and lives on, which explains the last move of its ctime.
   void note_rename(const Handle& file, const State& now);
@@ -48,11 +47,13 @@ class ContentHistory {
     ClientId writer = ClientId::none;
     std::optional<WallTime> unexplained;  // The last move of the ctime alone. It counts as a write.
     bool expects_change = false;
+    Version version = Version::none;  // Under which clients first saw this content.
+    WallTime latest_shown;            // Of the ctimes that clients have seen, which may come from their own clocks.
 
     bool operator==(const Record&) const = default;
     static auto fields(auto& self) {
       return std::tie(self.size, self.mtime, self.origin_ctime, self.traits, self.since, self.writer, self.unexplained,
-                      self.expects_change);
+                      self.expects_change, self.version, self.latest_shown);
     }
   };
 

@@ -118,21 +118,34 @@ template Task<FsstatReply> Export::serve(Caller, FsstatArgs);
 template Task<FsinfoReply> Export::serve(Caller, FsinfoArgs);
 template Task<PathconfReply> Export::serve(Caller, PathconfArgs);
 
+// Delayed changes will rest on the attributes in this reply. Opening a file to write can move its ctime, as when
+// overlayfs copies it up, so they come from a look afterwards.
+Task<WriteReply> Export::probe_write(Caller caller, WriteArgs empty, Inspector::Sight before) {
+  inspector_.expect_change(empty.file, before);
+  WriteReply reply = co_await origin_.call(caller, empty);
+  if (reply.ok()) reply.verifier = note_verifier(reply.verifier);
+  const Inspector::Sight after = co_await inspector_.look(caller, empty.file);
+  if (!after.attributes) {
+    if (after.status != Status::stale) inspector_.expect_nothing(empty.file, before);
+    co_return failure<WriteReply>(after.status);
+  }
+  reply.wcc = {Wcc::Before::of(*after.attributes), after.attributes};
+  co_return reply;
+}
+
 Task<WriteReply> Export::serve(Caller caller, WriteArgs args) {
   const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, args.file);
   if (!held) co_return failure<WriteReply>(held.status);
   const Inspector::Sight before = co_await inspector_.look(caller, args.file);
   if (!before.attributes) co_return failure<WriteReply>(before.status);
-  if (args.data.empty()) {
-    inspector_.watch(args.file, before);  // Delayed changes are about to rest on it.
-  } else if (const auto ended = co_await replays_.end_run(args.file); !ended) {
+  if (args.data.empty()) co_return co_await probe_write(caller, args, before);
+  if (const auto ended = co_await replays_.end_run(args.file); !ended)
     co_return failure<WriteReply>(Status::server_fault);
-  }
 
   const uint64_t restarts = origin_restarts_;
   WriteReply reply = co_await origin_.call(caller, args);
   if (reply.ok()) reply.verifier = note_verifier(reply.verifier);
-  if (args.data.empty() || reply.status == Status::access || reply.status == Status::read_only) {
+  if (reply.status == Status::access || reply.status == Status::read_only) {
     reply.wcc = {Wcc::Before::of(*before.attributes), before.attributes};
     co_return reply;
   }

@@ -69,7 +69,8 @@ class Export {
   // Whether a delayed change of attributes would replace only what its client saw.
   Task<bool> replaces_what_was_seen(Caller caller, const link::NameChange* change, Inspector::Sight sight);
   template <class Args>
-  Task<Intents::Outcome> once(Caller caller, Args args, Intents::Intent intent);
+  Task<Intents::Outcome> once(Caller caller, Args args, Intents::Intent intent, const link::NameChange* delayed);
+  Task<WriteReply> probe_write(Caller caller, WriteArgs empty, Inspector::Sight before);
   template <class Args>
   Task<typename Args::Reply> reply_from(Caller caller, Args args, Intents::Outcome outcome);
   template <class Args>

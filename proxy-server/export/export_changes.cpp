@@ -78,7 +78,7 @@ std::vector<SideEffect> Export::reserve_victims(Scene& scene) {
 }
 
 template <class Args>
-Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent intent) {
+Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent intent, const link::NameChange* delayed) {
   if (const auto opened = co_await intents_.open(caller.request, intent); !opened) {
     co_return Intents::Outcome{Status::server_fault};
   }
@@ -96,8 +96,8 @@ Task<Intents::Outcome> Export::once(Caller caller, Args args, Intents::Intent in
       outcome->default_acl = reply.default_acl;
       outcome->file = reply.file;
       if (reply.ok() && !reply.file) outcome->file = co_await intents_.find_made(intent);
-      if (reply.ok() && outcome->file && !intent.file.empty())
-        outcome->file = co_await intents_.adopt(intent, *outcome->file, reply.attributes);
+      if (reply.ok() && outcome->file && delayed != nullptr)
+        outcome->file = co_await intents_.adopt(intent, *outcome->file, reply.attributes, delayed->has_forecast_mode());
     }
   }
   fault_point("origin-changed");
@@ -222,7 +222,7 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args, const link::N
       if (delayed != nullptr) intent.file = delayed->file;
     }
     for (const auto& [file, sight] : scene.before) inspector_.expect_change(file, sight);
-    outcome = co_await once(caller, args, intent);
+    outcome = co_await once(caller, args, intent, delayed);
     if (outcome->status != Status::ok || !is_news) {
       for (const auto& [file, sight] : scene.before) inspector_.expect_nothing(file, sight);
     }
@@ -266,7 +266,7 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::Na
   // Looking cannot tell whether the origin allowed a change that alters nothing, so that one is sent again.
   if (!is_in_effect(args.changes, *before.attributes)) intent.file = args.file;
   if (!resizes) inspector_.expect_change(args.file, before);
-  const Intents::Outcome outcome = co_await once(caller, args, intent);
+  const Intents::Outcome outcome = co_await once(caller, args, intent, delayed);
   // A WRITE makes no intent, and would spoil what looking can tell.
   if (resizes && intents_.outcome_of(caller.request)) co_await store_.sync_at_any_cost();
 

@@ -31,7 +31,7 @@ Task<Status> Export::apply(Caller caller, const link::NameChange* change) {
     const SetattrArgs setattr{change->file, change->attributes};
     reply = co_await serve(caller, setattr, change);
   }
-  if (reply.status == Status::no_entry && !change->from.empty())
+  if (reply.status == Status::no_entry && change->kind == Kind::remove)
     co_await inspector_.suspect_rename(caller, change->file);
   // Nothing is lost if what was to go, or to be altered, has gone already. A handle that we do not know proves nothing.
   const Handle& asked_about = change->kind == Kind::remove ? change->from.directory : change->file;

@@ -92,10 +92,6 @@ bool Inspector::is_unchanged(const Caller& caller, const Handle& file, const Sig
   return now.attributes && history_.is_unchanged(file, {*now.attributes, now.origin_ctime}, base, caller.client);
 }
 
-void Inspector::watch(const Handle& file, const Sight& now) {
-  if (now.attributes) history_.watch(file, {*now.attributes, now.origin_ctime});
-}
-
 void Inspector::expect_change(const Handle& file, const Sight& now) {
   if (now.attributes) history_.expect_change(file, {*now.attributes, now.origin_ctime});
 }

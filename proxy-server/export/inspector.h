@@ -59,7 +59,6 @@ class Inspector {
 
   // See ContentHistory. They need the file's lock, and what a look under it has given.
   bool is_unchanged(const Caller& caller, const Handle& file, const Sight& now, const Wcc::Before& base);
-  void watch(const Handle& file, const Sight& now);
   void expect_change(const Handle& file, const Sight& now);
   // The expected change was refused.
   void expect_nothing(const Handle& file, const Sight& now);

@@ -65,19 +65,18 @@ void Intents::close(RequestId request, const Outcome& outcome) {
   store_.erase(intent_key(request));
 }
 
-Task<Handle> Intents::adopt(Intent intent, Handle made, std::optional<Attributes> attributes) {
+Task<Handle> Intents::adopt(Intent intent, Handle made, std::optional<Attributes> attributes, bool may_lack_bits) {
   origin_.bind(intent.file, made);
   const Caller caller{intent.credential};
   const GetattrArgs getattr{intent.file};
   SetattrArgs complete{intent.file, intent.attributes};
-  // What the origin withheld in a create that it finished, such as by a default ACL, is not ours to give.
-  if (attributes && (attributes->mode & ACCESSPERMS & ~complete.changes.mode.value_or(0)) == 0)
-    complete.changes.mode.reset();
   for (Status status = Status::interrupted; status == Status::interrupted; attributes.reset()) {
     if (!attributes) {
       const FileReply now = co_await origin_.call(caller, getattr);
       attributes = now.attributes;
     }
+    if (may_lack_bits && attributes && (attributes->mode & ACCESSPERMS & ~complete.changes.mode.value_or(0)) == 0)
+      complete.changes.mode.reset();
     // A directory keeps the set-group-id bit that it inherits.
     if (attributes && complete.changes.mode == (attributes->mode & ~S_ISGID)) complete.changes.mode.reset();
     if (!attributes || is_in_effect(complete.changes, *attributes)) break;
@@ -118,7 +117,7 @@ Task<std::optional<Intents::Outcome>> Intents::look(Intent intent) {
     }
     outcome.file = now.file;
     if (now.file && !intent.file.empty()) {
-      outcome.file = co_await adopt(intent, *now.file, std::nullopt);
+      outcome.file = co_await adopt(intent, *now.file, std::nullopt, false);
     }
   } else {
     if (intent.file.empty()) co_return std::nullopt;

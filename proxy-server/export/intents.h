@@ -71,8 +71,8 @@ class Intents {
   // Nothing if the change did not happen.
   Task<std::optional<Outcome>> look(Intent intent);
   // Gives the file of a delayed create its minted handle, and the attributes that a crash or the ways of the origin
-  // have kept from it.
-  Task<Handle> adopt(Intent intent, Handle made, std::optional<Attributes> attributes);
+  // have kept from it. With `may_lack_bits`, the permissions that the origin has withheld are not among those.
+  Task<Handle> adopt(Intent intent, Handle made, std::optional<Attributes> attributes, bool may_lack_bits);
   // For a create whose reply has no handle. Gives none if a direct writer has removed or replaced the file since.
   Task<std::optional<Handle>> find_made(Intent intent);
 

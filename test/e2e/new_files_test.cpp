@@ -106,6 +106,15 @@ TEST_CASE("a delayed create gets no more than a default ACL allows that its clie
     CHECK(shell(team, "stat -c %a file folder") == "640\n2750\n");
 }
 
+TEST_CASE("a default ACL does not limit the chmod that follows a delayed create") {
+  Session session(delaying_names(each_origin("delegation")));
+  make_ruled_folder(session.at_origin("team"), {0750});
+  const Mount& mount = session.add_mount();
+  shell(mount / "team", "for name in 1 2 3 4; do : >$name; chmod 755 $name; done");
+  CHECK(flush(mount).empty());
+  CHECK(shell(session.at_origin("team"), "stat -c %a * | uniq") == "755\n");
+}
+
 TEST_CASE("the library's new files follow the folder's default ACL") {
   Session session(GENERATE(SessionOptions{.consistency = kCloseToOpen}, delaying_names()));
   make_ruled_folder(session.at_origin("team"), {0770});

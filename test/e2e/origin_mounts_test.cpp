@@ -131,14 +131,14 @@ TEST_CASE("files and folders of an overlay keep their handles when they are copi
 TEST_CASE("a mount overwrites the lower files of an overlay, and a removed file's handle leads to no other") {
   const SessionOptions plain = GENERATE(SessionOptions{.consistency = "whole-file"}, delaying_names());
   with_refused_call(kNoKernelHandles, [&] {
-    const std::string top = overlay_of("mkdir a; echo old >a/file");
+    const std::string top = overlay_of("mkdir a; echo old >a/file; echo first >a/log");
     SessionOptions options = plain;
     options.settings["server.export"] = top;
     Session session(options);
     const Mount& mount = session.add_mount();
-    CHECK(succeeds_in(mount / "a", "echo new >file; echo more >other"));
+    CHECK(succeeds_in(mount / "a", "echo new >file; echo second >>log; echo more >other"));
     CHECK(flush(mount).empty());
-    CHECK(shell(top, "cat a/*") == "new\nmore\n");
+    CHECK(shell(top, "cat a/*") == "new\nfirst\nsecond\nmore\n");
 
     NfsCaller nfs(session.add_client({{"client.write_back", "none"}}).endpoint());
     for (const std::string successor : {"successor", "removed"}) {

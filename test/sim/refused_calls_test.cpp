@@ -1,4 +1,6 @@
 // What one end of the link does with a call that the other does not know, refuses, or answers with nonsense.
+#include <fmt/format.h>
+
 #include "rpc/sharing.h"
 #include "test/sim/go_between.h"
 #include "test/sim/holding.h"

@@ -103,5 +103,49 @@ TEST_CASE("a change of mode or name alone leaves the base of a replay and of a s
   }
 }
 
+TEST_CASE("a change of mode at the origin makes no conflict on a file that another client has flushed") {
+  Holding test;
+  const Handle file = test.other.open("work/old");
+  test.other.write(file, 0, pattern(600 * KiB));
+  test.world.run_for(2s);
+  REQUIRE(test.world.run(test.world.client(1).proxy().flush()));
+  test.world.run_for(10s);
+  test.maker.write(test.maker.open("work/old"), 0, "AAA");
+  REQUIRE(test.client.proxy().status().dirty_bytes > 0);
+  test.world.run_for(1s);
+  REQUIRE(test.world.tree().apply(kOwner, SetattrArgs{*test.world.tree().find("work/old"), {.mode = 0600}}).ok());
+  CHECK(test.flush());
+  CHECK(test.world.tree().content("work/old").value().starts_with("AAA"));
+}
+
+TEST_CASE("a rewrite that keeps size and mtime is a conflict also if the clients' clocks are ahead of the origin's") {
+  WorldOptions options = delaying_names();
+  options.origin.clock_skew = -10min;
+  Holding test(options);
+  const Handle file = test.maker.open("work/old");
+  test.maker.set(file, {.mode = 0600});
+  REQUIRE(test.flush());
+  test.maker.write(file, 0, "AAA");
+  REQUIRE(test.client.proxy().status().dirty_bytes > 0);
+  test.world.run_for(1s);
+  rewrite_in_disguise(test, Rival::direct_writer, file, "BBB");
+  CHECK(!test.flush());
+  CHECK(test.world.tree().content("work/old") == "BBB");
+}
+
+TEST_CASE("a delayed rename that finds its name gone does not excuse an earlier rewrite") {
+  Holding test;
+  const Handle file = test.maker.open("work/old");
+  test.maker.rename("work/old", "work/mine");
+  test.maker.write(file, 0, "AAA");
+  test.lose_lease();
+  rewrite_in_disguise(test, Rival::direct_writer, file, "BBB");
+  test.world.run_for(1s);
+  test.other.rename("work/old", "work/theirs");
+  test.client.path().restore();
+  CHECK(!test.flush());
+  CHECK(test.world.tree().content("work/theirs") == "BBB");
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

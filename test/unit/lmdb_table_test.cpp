@@ -34,6 +34,16 @@ Result<void> commit_to(Table& table, const Table::Batch& batch) {
   return applied;
 }
 
+TEST_CASE("a table stays with its file when that is moved while its map grows") {
+  const TempDir dir;
+  const std::unique_ptr<Table> table = std::move(*open_lmdb_table(dir / "table"));
+  REQUIRE(commit_to(*table, {{"first", "kept"}}));
+  std::filesystem::rename(dir / "table", dir / "moved");
+  REQUIRE(commit_to(*table, {{"large", std::string(12 * MiB, 'x')}}));
+  CHECK(table->get("first") == "kept");
+  CHECK(!std::filesystem::exists(dir / "table"));
+}
+
 TEST_CASE("a table takes commits again after one has failed at its very end") {
   const TempDir dir;
   const std::string path = dir / "table";
