@@ -3,7 +3,7 @@
 namespace tailorfs {
 namespace {
 
-constexpr int64_t kGain = 16;
+constexpr int64_t kEarnedPerUse = 16;
 constexpr int64_t kGainOfMiss = 2;
 constexpr int64_t kMostSaved = 32;  // Stakes.
 constexpr Duration kRecovery = 10s;
@@ -23,7 +23,7 @@ bool Allowance::note_use(const Handle& file) {
   const auto found = unused_.find(std::hash<Handle>()(file));
   if (found == unused_.end()) return false;
   unused_weight_ -= found->second;
-  earn(kGain * found->second);
+  earn(kEarnedPerUse * found->second);
   unused_.erase(found);
   return true;
 }

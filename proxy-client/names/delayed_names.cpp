@@ -5,7 +5,7 @@ namespace tailorfs {
 namespace {
 
 // With less left than this beside what is delayed, the origin is asked.
-constexpr uint64_t kSpareBytes = 64 * MiB;
+constexpr uint64_t kSpareAtOrigin = 64 * MiB;
 constexpr uint64_t kSpareFiles = 1024;
 constexpr uint64_t kBytesForName = 8 * KiB;
 constexpr Duration kPauseAfterNoSpace = 1min;
@@ -36,7 +36,7 @@ bool DelayedNames::has_space(const Caller& caller) {
   if (!grants_.has_limits(caller) || parts_.runtime.now() < parts_.flusher.refused_for_space_at() + kPauseAfterNoSpace)
     return false;
   const uint64_t names = parts_.log.entries().size();
-  return habits_.limits.has_room(kSpareBytes + parts_.dirty.bytes() + names * kBytesForName, kSpareFiles + names);
+  return habits_.limits.has_room(kSpareAtOrigin + parts_.dirty.bytes() + names * kBytesForName, kSpareFiles + names);
 }
 
 template <NotIdempotent Args>

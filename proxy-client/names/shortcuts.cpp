@@ -3,7 +3,7 @@
 namespace tailorfs {
 namespace {
 
-using Kind = link::NameChange::Kind;
+using ChangeKind = link::NameChange::Kind;
 
 NameLog::Entry* last_change_of(NameLog& log, const Handle& file) {
   const auto found = log.files().find(file);
@@ -21,7 +21,7 @@ void turn_into_touch(NameLog& log, DelayedName& name) {
   const auto last = std::find_if(orders.rbegin(), orders.rend(), is_kept);
   if (last == orders.rend()) return;
   const NameLog::Entry& earlier = log.entries().at(*last);
-  if (earlier.change.kind == Kind::touch && earlier.may_change()) name.voids.push_back(earlier.order);
+  if (earlier.change.kind == ChangeKind::touch && earlier.may_change()) name.voids.push_back(earlier.order);
 }
 
 }  // namespace
@@ -33,11 +33,11 @@ void fold_attributes(NameLog& log, DelayedName& name) {
       last->change.credential != name.change.credential) {
     return;
   }
-  if (last->change.kind == Kind::create) {
+  if (last->change.kind == ChangeKind::create) {
     // A create inherits a directory's set-group-id bit, and lets only root name an owner.
     if (later.mode && last->change.type == FileType::directory) return;
     if ((later.uid || later.gid) && name.change.credential.uid != 0) return;
-  } else if (last->change.kind != Kind::setattr) {
+  } else if (last->change.kind != ChangeKind::setattr) {
     return;
   }
   const Wcc::Before content = name.change.prior->state;
@@ -66,9 +66,11 @@ std::vector<Handle> cancel_short_life(NameLog& log, DelayedName& name) {
   const link::NameChange* replacement = nullptr;
   const bool is_unheard_of = log.all_of(file, [&](const NameLog::Entry& entry) {
     const link::NameChange& earlier = entry.change;
-    if (!entry.may_change() || earlier.file != file || voids.empty() != (earlier.kind == Kind::create)) return false;
+    if (!entry.may_change() || earlier.file != file || voids.empty() != (earlier.kind == ChangeKind::create))
+      return false;
     // A file that it replaced can stay at the origin until now, if the name has had no other use meanwhile.
-    if (replacement != nullptr && earlier.kind != Kind::setattr && earlier.kind != Kind::touch) return false;
+    if (replacement != nullptr && earlier.kind != ChangeKind::setattr && earlier.kind != ChangeKind::touch)
+      return false;
     if (earlier.replaces()) {
       if (!earlier.victim->goes || earlier.credential != change.credential) return false;
       replacement = &earlier;
@@ -80,16 +82,16 @@ std::vector<Handle> cancel_short_life(NameLog& log, DelayedName& name) {
     }
     return true;
   });
-  const link::Spot& lost = change.kind == Kind::remove ? change.from : change.to;
+  const link::Spot& lost = change.kind == ChangeKind::remove ? change.from : change.to;
   if (!is_unheard_of || voids.empty() || (replacement != nullptr && replacement->to != lost)) return {};
 
   std::erase(directories, change.from.directory);
   std::erase(directories, change.to.directory);
   name.voids = std::move(voids);
   change.victim = replacement == nullptr ? std::nullopt : replacement->victim;
-  if (change.kind == Kind::remove && change.victim) {
+  if (change.kind == ChangeKind::remove && change.victim) {
     change.file = change.victim->file;
-  } else if (change.kind == Kind::remove) {
+  } else if (change.kind == ChangeKind::remove) {
     turn_into_touch(log, name);
   }
   return directories;

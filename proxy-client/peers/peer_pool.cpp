@@ -15,7 +15,7 @@ constexpr uint32_t kMostStrikes = 6;
 constexpr Duration kHarmlessDelay = 250ms;
 constexpr Duration kLastTry = 1500ms;  // Once holders have taken so long to fail, no further one is tried.
 constexpr uint64_t kTellingSamples = 4;
-constexpr double kAssumedRate = 10e6;
+constexpr double kAssumedPeerRate = 10e6;
 constexpr uint64_t kLeastInFlight = 8 * KiB;
 constexpr size_t kMostPeers = 256;
 constexpr Duration kHarmlessWait = 500ms;  // For another client's link, beyond three round trips.
@@ -44,7 +44,7 @@ PeerPool::Pointer PeerPool::choose(std::vector<Address>& holders, uint64_t lengt
   const auto best = std::ranges::min_element(holders, {}, [&](const Address& holder) {
     const Pointer peer = peer_at(holder);
     // One block goes to a peer of unknown speed, to measure it.
-    if (peer->samples == 0) return static_cast<double>(peer->in_flight) / kAssumedRate;
+    if (peer->samples == 0) return static_cast<double>(peer->in_flight) / kAssumedPeerRate;
     return static_cast<double>(peer->in_flight + length) / peer->rate;
   });
   const Pointer chosen = peer_at(*best);

@@ -33,8 +33,8 @@ void allow_passing_quotas(bool allow) {
 }
 
 // The identity that a thread has when it acts for nobody.
-struct Server {
-  Server() : groups(std::max(getgroups(0, nullptr), 0)) {
+struct OwnIdentity {
+  OwnIdentity() : groups(std::max(getgroups(0, nullptr), 0)) {
     groups.resize(std::max(getgroups(static_cast<int>(groups.size()), groups.data()), 0));
     // Root in a user namespace may have no other identity to take.
     can_switch =
@@ -49,8 +49,8 @@ struct Server {
   bool has_faccessat2 = syscall(SYS_faccessat2, AT_FDCWD, "/", F_OK, AT_EACCESS) == 0;
 };
 
-const Server& server() {
-  thread_local const Server own;
+const OwnIdentity& server() {
+  thread_local const OwnIdentity own;
   return own;
 }
 
@@ -83,7 +83,7 @@ bool Actor::step_in() const {
 }
 
 void Actor::step_out() {
-  const Server& own = server();
+  const OwnIdentity& own = server();
   check(set_thread_ids(own.credential.uid, own.credential.gid) && set_thread_groups(own.groups),
         "a thread gets its own identity back");
   allow_passing_quotas(true);

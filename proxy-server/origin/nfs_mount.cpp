@@ -10,7 +10,7 @@ namespace {
 
 constexpr Duration kSetupLimit = 15s;
 // Long, because a server whose threads all wait for its disk does not answer a ping either.
-constexpr Duration kSilenceLimit = 30s;
+constexpr Duration kOriginSilence = 30s;
 constexpr Duration kFirstPause = 50ms;
 constexpr Duration kLongestPause = 2s;
 
@@ -112,7 +112,7 @@ Task<Result<void>> OriginMount::connect() {
   if (!limits) co_return explain(limits.error(), is_denial(limits.error()) ? kIsItAllowed : kIsItRunning);
   connection.max_read = usable_size(limits->max_read);
   connection.max_write = usable_size(limits->max_write);
-  connection.tasks.spawn(connection.channel.watch({nfs::kProgram, nfs::kVersion}, kSilenceLimit));
+  connection.tasks.spawn(connection.channel.watch({nfs::kProgram, nfs::kVersion}, kOriginSilence));
   current_ = *reached;
   connected_.notify_all();
   co_return {};
