@@ -50,7 +50,8 @@ struct NameChange {
     static auto fields(auto& self) { return std::tie(self.file, self.goes, self.state); }
   };
 
-  // What a change of attributes replaces. A create has an empty one for as long as no chmod is folded into it.
+  // What a change of attributes replaces. A create has one for as long as no chmod is folded into it. Only its mode
+  // counts then: the bits that the umask would take, and that a default ACL was expected to give.
   struct Prior {
     uint32_t mode = 0;
     uint32_t uid = 0;

@@ -46,7 +46,7 @@ class FuseDispatcher::Running {
   // Spares a request the first time, so that only slow ones cost a look into /proc.
   void abandon_if_killed() {
     if (!std::exchange(slow_, true) || (kind_ == Kind::page_out && !is_made_) || request_.answered()) return;
-    if (!is_being_killed(request_.thread())) return;
+    if (!request_.has_dying_waiter()) return;
     request_.abandon();
     abandoned_ = true;
     if (changing_) ++owner_.abandoned_changes_;

@@ -108,6 +108,7 @@ fuse_file_info FuseOperations::describe_open(const FuseRequest& request, NodeId 
   fuse_file_info info{};
   info.fh = reinterpret_cast<uint64_t>(&open);
   info.noflush = open.writable ? 0 : 1;
+  if (open.writable) inode.page_outs.note_open(request.thread());
   if (open.copy && open.writable) openers_[&open] = process_of(request.thread());
 
   // Through its pages, the kernel would cut an append at their edges, and put it where it believes the end to be.

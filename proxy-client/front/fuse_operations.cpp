@@ -180,7 +180,7 @@ Task<Errno> FuseOperations::page_out(FuseRequest& request, FuseNode node, OpenFi
   }
   if (PageOuts& pages = inodes_.find(node.id)->page_outs;
       pages.begin(ByteRange::at(offset, data.size()), runtime_.now())) {
-    request.end_page_out(pages.closer(), data.size());
+    request.end_page_out(pages.users(), data.size());
     // After a time-out the data stays, and a failure is kept for whoever syncs.
     std::ignore = co_await open_files_.committed(node.file);
     if (Inode* inode = inodes_.find(node.id)) inode->page_outs.note_answer(runtime_.now());

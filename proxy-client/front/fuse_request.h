@@ -5,6 +5,7 @@
 
 #include <functional>
 #include <utility>
+#include <vector>
 
 #include "common/expiring.h"
 #include "rpc/types.h"
@@ -34,13 +35,15 @@ class FuseRequest {
   }
   void finish(int error) { answer(fuse_reply_err, error); }
 
+  // Whether a signal is ending the thread that waits, so that nobody will look at the result.
+  bool has_dying_waiter() const;
   // Answers early, because the thread is being killed.
   void abandon();
   Task<void> until_abandoned();
   // For a change that is made, and whose answer only waits now. Other changes need not wait for it.
   void end_change() const { on_change_made(); }
-  // The same for a write that is nobody's, but that `thread` may be waiting for. Abandoning it is no failure.
-  void end_page_out(pid_t thread, size_t size);
+  // The same for a write that is nobody's, but that one of `threads` may be waiting for. Abandoning it is no failure.
+  void end_page_out(std::vector<pid_t> threads, size_t size);
 
   std::function<void()> on_change_made;
 
@@ -51,6 +54,7 @@ class FuseRequest {
   Instant arrived_;
   bool changes_;
   std::optional<size_t> paged_out_;
+  std::vector<pid_t> mappers_;
   Condition abandoned_;
 };
 
@@ -65,8 +69,5 @@ class FuseCredentials {
  private:
   Expiring<pid_t, Credential> threads_;
 };
-
-// Whether a signal is ending the thread, so that nobody will look at the result of its system call.
-bool is_being_killed(pid_t thread);
 
 }  // namespace tailorfs

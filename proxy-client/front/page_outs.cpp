@@ -4,9 +4,16 @@
 
 namespace tailorfs {
 
+// The first ones stay, since a program that keeps a mapping outlives its children and visitors.
+void PageOuts::note_open(pid_t thread) {
+  if (std::ranges::count(users_, thread) > 0) return;
+  if (users_.size() == kMostUsers) users_.erase(users_.begin() + kMostUsers / 2);
+  users_.push_back(thread);
+}
+
 void PageOuts::note_close(pid_t thread) {
-  // The kernel names no thread that is outside our pid namespace.
-  closer_ = thread == 0 ? -1 : thread;
+  note_open(thread);
+  was_closed_ = true;
   series_ = 0;
 }
 
@@ -16,7 +23,7 @@ bool PageOuts::begin(ByteRange range, Instant now) {
   if (is_single) ++series_;
   end_ = range.end;
   answered_ = now;
-  const bool waits = closer_ != 0 && !is_in_series();
+  const bool waits = was_closed_ && !is_in_series();
   if (waits) ++waiting_;
   return waits;
 }

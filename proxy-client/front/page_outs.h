@@ -2,6 +2,8 @@
 
 #include <sys/types.h>
 
+#include <vector>
+
 #include "common/runtime.h"
 #include "rpc/types.h"
 
@@ -16,6 +18,7 @@ namespace tailorfs {
 // in ascending order, so each wait would add a round trip. Such a series is answered at once after its first few.
 class PageOuts {
  public:
+  void note_open(pid_t thread);
   void note_close(pid_t thread);
   // A program's own syncs may come in such a series too.
   void note_sync() { series_ = 0; }
@@ -24,16 +27,18 @@ class PageOuts {
   bool begin(ByteRange range, Instant now);
   void note_answer(Instant now);
 
-  // The thread that is likely to be waiting.
-  pid_t closer() const { return closer_; }
+  // The threads that have opened or closed the file, one of which is likely to be waiting.
+  const std::vector<pid_t>& users() const { return users_; }
   // Whether the latest was answered at once for being in a series.
-  bool is_in_series() const { return closer_ != 0 && series_ > kSeriesThatWaits; }
+  bool is_in_series() const { return was_closed_ && series_ > kSeriesThatWaits; }
 
  private:
   static constexpr uint64_t kSeriesThatWaits = 3;
+  static constexpr size_t kMostUsers = 32;
   static constexpr Duration kLongestGap = 100ms;
 
-  pid_t closer_ = 0;
+  std::vector<pid_t> users_;
+  bool was_closed_ = false;
   uint64_t waiting_ = 0;
   uint64_t series_ = 0;  // Single pages so far.
   uint64_t end_ = 0;

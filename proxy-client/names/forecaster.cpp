@@ -179,7 +179,7 @@ std::optional<Forecast> Forecaster::foretell(const CreateArgs& args) {
                                                .atime = {NewTime::How::given, made.atime},
                                                .mtime = {NewTime::How::given, made.mtime}},
                                 .target = args.target,
-                                .prior = link::NameChange::Prior()};
+                                .prior = link::NameChange::Prior{.mode = *mode & args.masked_bits}};
   return Forecast{.change = create, .made = made};
 }
 

@@ -52,6 +52,10 @@ Task<void> NameGrants::ask_for(link::NameChange change) {
     node = goes_on ? parts_.metadata.find(directory) : nullptr;
     if (node != nullptr && !node->parent.empty()) add_below(Handle(node->parent), true, files);
   }
+  // A default ACL may have changed while its directory was not ours.
+  for (const Handle& file : files) {
+    if (!holds(file)) parts_.habits.forget(file);
+  }
   co_await delegate(files);
   last_asked_ = parts_.runtime.now();
   // A change that goes through recalls a directory's readers, so a second try may fare better.

@@ -32,7 +32,7 @@ class DelayedFiles final : public FileSystemOf<DelayedFiles, ClientFileSystem>, 
   Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
   Duration lifetime(const Handle& file) override { return parts_.cache.lifetime(file); }
   void attach(KernelCache* kernel) override { kernel_ = kernel; }
-  bool has_lost(const Handle& file) override { return parts_.flusher.losses().refuses(file, parts_.runtime.now()); }
+  bool has_lost(const Handle& file) override { return parts_.flusher.losses().has(file); }
   void forget_loss(const Handle& file) override { parts_.flusher.losses().erase(file); }
 
   Task<FileReply> serve(Caller caller, GetattrArgs args) { return getattr(caller, args.file, Use::open); }

@@ -66,6 +66,11 @@ void Losses::unsave_after(Duration delay, const Handle& file, Fence& fence) {
   });
 }
 
+bool Losses::has(const Handle& file) {
+  const Fence* fence = empty() ? nullptr : fences_.find(file);
+  return fence != nullptr && (runtime_.now() <= fence->until || fence->refuses_next_commit);
+}
+
 bool Losses::refuses(const Handle& file, Instant began) {
   const Fence* fence = empty() ? nullptr : fences_.find(file);
   return fence != nullptr && began <= fence->until;

@@ -27,6 +27,8 @@ class Losses {
   void erase(const Handle& file);
 
   bool empty() const { return fences_.size() == 0; }
+  // Whether it would refuse any call that began now.
+  bool has(const Handle& file);
   bool refuses(const Handle& file, Instant began);
   // The same, for a caller that will now be told.
   bool tell(const Handle& file, Instant began);

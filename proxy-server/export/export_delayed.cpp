@@ -12,11 +12,15 @@ Task<Status> Export::apply(Caller caller, const link::NameChange* change) {
     // An earlier sending has made it, and may still be giving it its attributes.
     if (const auto sending = co_await intents_.lock(caller); !sending) co_return Fence::kStopped;
   } else if (change->kind == Kind::create) {
-    const CreateArgs create{.directory = change->to.directory,
-                            .name = change->to.name,
-                            .type = change->type,
-                            .attributes = change->attributes,
-                            .target = change->target};
+    CreateArgs create{.directory = change->to.directory,
+                      .name = change->to.name,
+                      .type = change->type,
+                      .attributes = change->attributes,
+                      .target = change->target};
+    if (change->prior && create.attributes.mode) {
+      create.masked_bits = change->prior->mode;
+      *create.attributes.mode &= ~create.masked_bits;
+    }
     reply = co_await serve(caller, create, change);
   } else if (change->kind == Kind::rename) {
     const RenameArgs rename{change->from.directory, change->from.name, change->to.directory, change->to.name};

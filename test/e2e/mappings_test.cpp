@@ -80,12 +80,15 @@ TEST_CASE("dropping the pages of a mapping does not cost a call for each") {
 }
 
 TEST_CASE("a program with a written mapping can be killed in an outage, and its writes arrive later") {
+  const bool has_visitor = GENERATE(false, true);
   Session session(with_link({.consistency = "delegation"}));
   const Mount& mount = session.add_mount();
   const std::string path = mount / "file";
   const pid_t program = fork();
   if (program == 0) {
     const std::span<char> mapping = map_and_close(path, 1);
+    // The last to close the file is then another program.
+    if (has_visitor && std::system(fmt::format(": <>{}", path).c_str()) != 0) _exit(1);
     if (!mapping.empty()) mapping[0] = 'x';
     _exit(raise(SIGSTOP));
   }

@@ -106,6 +106,20 @@ TEST_CASE("a delayed create gets no more than a default ACL allows that its clie
     CHECK(shell(team, "stat -c %a file folder") == "640\n2750\n");
 }
 
+TEST_CASE("a delayed create keeps to the umask if its folder's default ACL has gone meanwhile") {
+  Session session(with_link(delaying_names()));
+  make_ruled_folder(session.at_origin("team"), {0777});
+  const Mount& mount = session.add_mount();
+  shell(mount / "team", "touch 1 2 3");
+  CHECK(flush(mount).empty());
+  session.wan().cut(netem::Relay::Cut::silent);
+  CHECK(shell(mount / "team", "umask 077; : >secret; stat -c %a secret") == "666\n");
+  check_call(removexattr(session.at_origin("team").c_str(), "system.posix_acl_default"), "removing a default ACL");
+  session.wan().restore();
+  CHECK(flush(mount).empty());
+  CHECK(shell(session.at_origin("team"), "stat -c %a secret") == "600\n");
+}
+
 TEST_CASE("a default ACL does not limit the chmod that follows a delayed create") {
   Session session(delaying_names(each_origin("delegation")));
   make_ruled_folder(session.at_origin("team"), {0750});

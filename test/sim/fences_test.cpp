@@ -1,5 +1,6 @@
 // After a conflict, an NFS client still holds writes of the version that lost, and sends them again after a restart.
 #include "test/sim/delayed.h"
+#include "test/sim/program.h"
 
 namespace tailorfs::sim {
 namespace {
@@ -59,6 +60,15 @@ TEST_CASE_METHOD(Overtaken, "a COMMIT after a restart waits to hear whether its 
   client.start();
   CHECK(world.finish(committing).status == Status::io);
   check_winner_and_next_writer();
+}
+
+TEST_CASE_METHOD(Overtaken, "a new open ends all of a refusal from before a restart") {
+  learn_of_conflict();
+  client.crash_and_restart(Crash::process);
+  REQUIRE(writer.call(SetattrArgs{file, {.size = 1}}).status == Status::io);
+  world.run_for(1s);
+  Program program(world, 0);
+  CHECK(program.close(program.replace("file", pattern(3 * MiB))) == 0);
 }
 
 TEST_CASE_METHOD(Overtaken, "a refusal that was told and never followed by a COMMIT ends for good") {
