@@ -28,7 +28,7 @@ ContentHistory::Record ContentHistory::follow(const std::optional<Record>& last,
   // Later than any base that a client has, also if the origin's clock is behind that client's.
   const WallTime moment =
       std::max(now.origin_ctime, std::max(last->latest_shown, last->unexplained.value_or(last->since)) + 1ns);
-  if (next.size != last->size || next.mtime != last->mtime) {
+  if (next.size != last->size || (next.mtime != last->mtime && !last->expects_change)) {
     next.since = moment;
     return next;
   }
@@ -38,7 +38,9 @@ ContentHistory::Record ContentHistory::follow(const std::optional<Record>& last,
   // Only the last move of the ctime can still turn out to be a rename.
   if (last->unexplained)
     std::tie(next.since, next.writer, next.version) = std::tuple(*last->unexplained, ClientId::none, Version::none);
-  const bool is_explained = last->expects_change || next.traits != last->traits;
+  // No writer takes a ctime back, but a crash of the origin can.
+  const bool is_explained =
+      last->expects_change || next.traits != last->traits || next.origin_ctime < last->origin_ctime;
   next.unexplained = is_explained ? std::nullopt : std::optional(moment);
   return next;
 }

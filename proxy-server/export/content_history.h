@@ -28,7 +28,7 @@ class ContentHistory {
 
   // After each look, when no change of ours is under way.
   void seen(const Handle& file, const State& now);
-  // Before a change of names or attributes, and durable with its intent. It explains the ctime that the next look
+  // Before a change of names or attributes, and durable with its intent. It explains the times that the next look
   // finds, after a crash too. It starts a record, so a later change of mode, owner or links at the origin is known for
   // what it is.
   void expect_change(const Handle& file, const State& now);

@@ -219,7 +219,7 @@ Task<typename Args::Reply> Export::serve(Caller caller, Args args, const link::N
         .credential = caller.credential, .place = first, .touched = touched_by<Args>(scene.places, scene.before)};
     if constexpr (OneOf<Args, CreateArgs>) {
       std::tie(intent.makes, intent.attributes) = std::tie(args.type, args.attributes);
-      if (delayed != nullptr) intent.file = delayed->file;
+      if (delayed != nullptr) std::tie(intent.file, intent.attributes) = std::tie(delayed->file, delayed->attributes);
     }
     for (const auto& [file, sight] : scene.before) inspector_.expect_change(file, sight);
     outcome = co_await once(caller, args, intent, delayed);

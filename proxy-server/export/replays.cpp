@@ -79,14 +79,13 @@ std::optional<Replays::Run> Replays::run_from(const Caller& caller, const Handle
 Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Inspector::Sight now) {
   if (!now.attributes) co_return false;
   const std::optional<Run> run = store_.load<Run>(run_key(file));
-  const bool is_own = run && run->client == caller.client;
-  const bool continues = is_own && run->base == base.version;
+  const bool continues = run && run->client == caller.client && run->base == base.version;
   if (continues) std::tie(base.size, base.mtime) = std::tie(run->size, run->mtime);
   if (inspector_.is_unchanged(caller, file, now, base)) co_return true;
 
-  // The history lacks the end of a run that a crash of ours left open, and all runs of the first release.
+  // The history lacks the end of any client's run that a crash of ours left open, and all runs of the first release.
   const bool is_unrecorded =
-      is_own && ((run->open && run->epoch != epoch_) || (continues && run->epoch < first_epoch_with_history_));
+      run && ((run->open && run->epoch != epoch_) || (continues && run->epoch < first_epoch_with_history_));
   if (is_unrecorded && now.attributes->size == base.size && now.attributes->mtime == base.mtime) co_return true;
   if (continues) co_return co_await is_spoilt_by_crash(*run, caller, file);
   // The origin may have rounded the time of a new file, whose version we never knew.

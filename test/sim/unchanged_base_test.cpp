@@ -123,8 +123,11 @@ TEST_CASE("a rewrite that keeps size and mtime is a conflict also if the clients
   options.origin.clock_skew = -10min;
   Holding test(options);
   const Handle file = test.maker.open("work/old");
-  test.maker.set(file, {.mode = 0600});
-  REQUIRE(test.flush());
+  // Each flush leaves a ctime from the client's clock.
+  for (const uint32_t mode : {0600, 0644}) {
+    test.maker.set(file, {.mode = mode});
+    REQUIRE(test.flush());
+  }
   test.maker.write(file, 0, "AAA");
   REQUIRE(test.client.proxy().status().dirty_bytes > 0);
   test.world.run_for(1s);
