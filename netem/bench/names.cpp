@@ -51,7 +51,9 @@ void unpack_by_calls(lab::NfsCaller& nfs, const lab::FileHandle& into, const std
     if (entry.is_directory()) {
       unpack_by_calls(nfs, made, entry.path());
     } else {
-      must_work(nfs.write(made, 0, lab::read_file(entry.path())));
+      const std::string content = lab::read_file(entry.path());
+      for (size_t at = 0; at == 0 || at < content.size(); at += MiB)
+        must_work(nfs.write(made, at, content.substr(at, MiB)));
     }
     for (const sattr3& changes : {time, owner, lab::with_mode(entry.is_directory() ? 0755 : 0644)})
       must_work(nfs.setattr(made, changes));
