@@ -42,7 +42,7 @@ class Packer {
       if constexpr (requires { value.capacity(); }) add(static_cast<uint32_t>(value.size()));
       for (const auto& element : value) add(element);
     } else {
-      std::apply([this](const auto&... members) { (add(members), ...); }, T::fields(value));
+      std::apply([&](const auto&... members) { (add(members), ...); }, T::fields(value));
     }
   }
 
@@ -77,7 +77,7 @@ class Unpacker {
     } else if constexpr (requires { value.begin(); }) {
       for (auto& element : value) read(element);
     } else {
-      std::apply([this](auto&... members) { (read(members), ...); }, T::fields(value));
+      std::apply([&](auto&... members) { (read(members), ...); }, T::fields(value));
     }
   }
 

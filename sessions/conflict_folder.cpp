@@ -77,7 +77,7 @@ Result<void> copy_content(const std::string& from, const std::string& to) {
 }
 
 Result<void> duplicate(const std::string& from, const std::string& to) {
-  if (link(from.c_str(), to.c_str()) == 0) return {};
+  if (::link(from.c_str(), to.c_str()) == 0) return {};
   // Making the file first settles that it is ours to fill, and to remove.
   if (auto made = create_file(to, "", 0600); !made) return made;
   const Result<void> copied = copy_content(from, to);
