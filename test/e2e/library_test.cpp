@@ -1,6 +1,8 @@
 // libtailorfs through its C API, against real servers.
 #include "netem/lab/library.h"
 
+#include <unistd.h>
+
 #include <filesystem>
 #include <set>
 

@@ -1,9 +1,11 @@
 // Writes that ask to be stable by a flag, in each of the ways that Linux has for it.
 #include <fcntl.h>
-#include <linux/aio_abi.h>
+#include <sys/mount.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
+// Before glibc 2.36, <sys/mount.h> cannot follow this, also in another source of the group.
+#include <linux/aio_abi.h>
 
 #include "common/unique_fd.h"
 #include "netem/lab/library.h"

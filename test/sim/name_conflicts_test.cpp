@@ -139,11 +139,11 @@ Task<void> churn(VirtualRuntime* dice, FileSystem* files, Handle folder) {
       file = (co_await files->call(caller, create)).file.value();
     } else if (dice->one_in(2)) {
       const RemoveArgs remove{folder, name.name};
-      co_await files->call(caller, remove);
+      std::ignore = co_await files->call(caller, remove);
       continue;
     }
     const WriteArgs write{file, 0, Stability::file_sync, Bytes("data")};
-    co_await files->call(caller, write);
+    std::ignore = co_await files->call(caller, write);
     co_await dice->sleep(dice->up_to(100ms));
   }
 }
