@@ -5,9 +5,16 @@
 namespace tailorfs {
 namespace {
 
+constexpr std::string_view kUnrecordedKey = "H";
+
 std::string history_key(const Handle& file) { return pack('k', file); }
 
 }  // namespace
+
+ContentHistory::ContentHistory(Store& store, WallTime unrecorded_until)
+    : store_(store), unrecorded_until_(store.load<WallTime>(kUnrecordedKey).value_or(unrecorded_until)) {
+  store.put(std::string(kUnrecordedKey), pack(unrecorded_until_));
+}
 
 std::optional<ContentHistory::Record> ContentHistory::load(const Handle& file) {
   return store_.load<Record>(history_key(file));
@@ -50,6 +57,8 @@ bool ContentHistory::is_unchanged(const Handle& file, const State& now, const Wc
   if (now.shown.size != base.size || now.shown.mtime != base.mtime) return false;
   const Record record = follow(load(file), now);
   if (record.unexplained > base.ctime) return false;
+  // The first release went by size and mtime, and left no word of its own renames and chmods.
+  if (record.writer == ClientId::none && record.since < unrecorded_until_) return true;
   return record.writer == client || record.since <= base.ctime ||
          (record.version != Version::none && record.version == base.version);
 }

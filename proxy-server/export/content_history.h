@@ -21,7 +21,8 @@ class ContentHistory {
     WallTime origin_ctime;
   };
 
-  explicit ContentHistory(Store& store) : store_(store) {}
+  // `unrecorded_until` counts if `store` has no history yet: until then, the first release may have changed files.
+  ContentHistory(Store& store, WallTime unrecorded_until);
 
   // Whether nobody but `client` has changed the content since `base`.
   bool is_unchanged(const Handle& file, const State& now, const Wcc::Before& base, ClientId client);
@@ -62,6 +63,7 @@ class ContentHistory {
   static Record follow(const std::optional<Record>& last, const State& now);
 
   Store& store_;
+  const WallTime unrecorded_until_;
 };
 
 }  // namespace tailorfs

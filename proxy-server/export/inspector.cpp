@@ -3,7 +3,12 @@
 namespace tailorfs {
 
 Inspector::Inspector(Runtime& runtime, Store& store, Handles& origin, Versions& versions, LogicalClock& clock)
-    : origin_(origin), versions_(versions), clock_(clock), locks_(runtime), history_(store), last_change_(kSlots) {}
+    : origin_(origin),
+      versions_(versions),
+      clock_(clock),
+      locks_(runtime),
+      history_(store, clock.epoch() > 1 ? runtime.wall_time() : WallTime()),
+      last_change_(kSlots) {}
 
 Task<Inspector::Sight> Inspector::ask_origin(Caller caller, Handle file) {
   const AccessArgs what_may_i{file};

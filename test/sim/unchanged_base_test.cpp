@@ -136,6 +136,31 @@ TEST_CASE("a rewrite that keeps size and mtime is a conflict also if the clients
   CHECK(test.world.tree().content("work/old") == "BBB");
 }
 
+TEST_CASE("a chmod that the first release made leaves the base of a delayed write as it is after an upgrade") {
+  World world(session(Model::close_to_open, 1));
+  put_old(world, "file", "old");
+  User user(world, 0);
+  const Handle file = user.open("file");
+  const Wcc::Before base = Wcc::Before::of(user.stat(file));
+  user.set(file, {.mode = 0600});
+  world.run_for(1s);
+  world.server().crash();
+  {
+    // That release kept no history, and was killed before it had saved the version.
+    const std::unique_ptr<Table> state = std::move(*world.server().disk().open_table("server.mdb"));
+    Table::Batch erasures;
+    state->scan("", [&](std::string_view key, std::string_view /*value*/) {
+      if (key.find_first_of("HKkv") == 0) erasures.emplace(key, std::nullopt);
+      return true;
+    });
+    REQUIRE(erasures.size() == 4);
+    REQUIRE(state->apply(erasures));
+  }
+  world.server().crash_and_restart();
+  RawClient raw(world, world.client(0).options.server);
+  CHECK(raw.call(link::ReplayArgs{.file = file, .base = base, .extents = {{0, Bytes("new")}}}).ok());
+}
+
 TEST_CASE("a delayed rename that finds its name gone does not excuse an earlier rewrite") {
   Holding test;
   const Handle file = test.maker.open("work/old");
