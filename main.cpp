@@ -1,5 +1,5 @@
 #include "netem/demo/demo.h"
-#include "sessions/command_line.h"
+#include "sessions/commands/command_line.h"
 
 int main(int argc, char** argv) {
   const tailorfs::ExtraCommand demo{"demo", "Run a whole session on this machine, across an emulated WAN",

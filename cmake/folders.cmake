@@ -1,6 +1,6 @@
 # What every target of ours shares: includes start at the top of the tree, and warnings are on.
 add_library(tailorfs_settings INTERFACE)
-# Only for quoted includes: <rpc/xdr.h> is libtirpc's, and "rpc/xdr.h" is ours.
+# Only for quoted includes: <rpc/xdr.h> is libtirpc's, and "rpc/transport/xdr.h" is ours.
 target_compile_options(tailorfs_settings INTERFACE -iquote${PROJECT_SOURCE_DIR})
 target_compile_options(tailorfs_settings INTERFACE
   -Wall -Wextra -Wshadow -Wnon-virtual-dtor -Wno-missing-field-initializers $<$<BOOL:${TAILORFS_WERROR}>:-Werror>

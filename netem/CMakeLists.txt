@@ -11,7 +11,5 @@ if(TAILORFS_TESTS)
   # Only the parsing of arguments is compiled here, and optimising CLI11 is slow.
   target_compile_options(tailorfs-relay PRIVATE -O0)
 
-  add_subdirectory(lab)
   add_subdirectory(bench)
-  add_subdirectory(soak)
 endif()

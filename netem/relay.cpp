@@ -5,8 +5,8 @@
 #include <deque>
 #include <vector>
 
-#include "common/log.h"
-#include "common/scope.h"
+#include "common/async/scope.h"
+#include "common/base/log.h"
 
 namespace tailorfs::netem {
 namespace {

@@ -2,8 +2,8 @@
 
 #include <memory>
 
-#include "common/network.h"
-#include "common/runtime.h"
+#include "common/async/runtime.h"
+#include "common/net/network.h"
 
 namespace tailorfs::netem {
 

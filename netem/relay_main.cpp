@@ -4,7 +4,7 @@
 #include <CLI/CLI.hpp>
 #include <csignal>
 
-#include "common/tcp_network.h"
+#include "common/net/tcp_network.h"
 #include "netem/relay.h"
 
 namespace tailorfs::netem {

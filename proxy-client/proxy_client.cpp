@@ -5,8 +5,8 @@
 
 #include "proxy-client/cache/cache_store.h"
 #include "proxy-client/fetch/warm.h"
-#include "proxy-client/gate.h"
-#include "proxy-client/impatient_files.h"
+#include "proxy-client/layers/gate.h"
+#include "proxy-client/layers/soft_mount.h"
 #include "proxy-client/peers/peers.h"
 #include "proxy-client/whole_file/whole_files.h"
 #include "proxy-client/writeback/delayed_files.h"
@@ -30,7 +30,7 @@ uint64_t segment_size(uint64_t size) { return std::min(journal_share(size) / 8, 
 
 class Client final : public ProxyClient, Link::Member {
  public:
-  Client(Runtime& runtime, Disk& disk, Network& network, std::unique_ptr<Store> store, ClientId id,
+  Client(Runtime& runtime, Disk& disk, Network& network, std::unique_ptr<KeyValueStore> store, ClientId id,
          const ClientOptions& options)
       : runtime_(runtime),
         cache_size_(options.cache_size),
@@ -44,7 +44,7 @@ class Client final : public ProxyClient, Link::Member {
         metadata_(runtime, *store_, link_, name_log_, metadata_share(cache_size_)),
         blocks_(runtime, disk, *store_, [this] { return data_share(); }),
         cache_(runtime, link_, metadata_, blocks_, options.prefetch),
-        seeker_(cache_.walk_context()),
+        locator_(cache_.walk_context()),
         flusher_(runtime, disk, link_, cache_.remote(), metadata_, blocks_, journal_, dirty_, name_log_,
                  {journal_share(cache_size_), options.flush_after}),
         name_flusher_({runtime, link_, metadata_, journal_, dirty_, name_log_, flusher_},
@@ -64,7 +64,7 @@ class Client final : public ProxyClient, Link::Member {
   }
 
   Result<void> start_peers(Network& network, const PeerOptions& options) {
-    Result<std::unique_ptr<Peers>> started = Peers::start(cache_.walk_context(), seeker_, network, link_, options);
+    Result<std::unique_ptr<Peers>> started = Peers::start(cache_.walk_context(), locator_, network, link_, options);
     if (!started) return started.error();
     peers_ = std::move(*started);
     return {};
@@ -201,7 +201,7 @@ class Client final : public ProxyClient, Link::Member {
   bool is_open_ = false;
   std::optional<SessionTerms> terms_;
   std::unique_ptr<ClientConsistency> model_ = std::make_unique<ClientConsistency>();
-  std::unique_ptr<Store> store_;
+  std::unique_ptr<KeyValueStore> store_;
   Journal journal_;
   Link link_;
   DirtyFiles dirty_;
@@ -209,14 +209,14 @@ class Client final : public ProxyClient, Link::Member {
   MetadataCache metadata_;
   BlockCache blocks_;
   CachedFiles cache_;
-  Seeker seeker_;
+  BlockLocator locator_;
   Flusher flusher_;
   NameFlusher name_flusher_;
   DelayedNames names_;
   DelayedFiles files_;
   WholeFiles whole_;
   Gate gate_;
-  std::optional<ImpatientFiles> impatient_;
+  std::optional<SoftMount> impatient_;
   std::unique_ptr<Peers> peers_;
   Scope scope_;
 };

@@ -3,11 +3,11 @@
 #include <set>
 
 #include "proxy-server/consistency/rescan.h"
-#include "proxy-server/link_service.h"
+#include "proxy-server/link/link_service.h"
 #include "proxy-server/origin/guarded_origin.h"
 #include "proxy-server/state_store.h"
-#include "rpc/acceptor.h"
-#include "rpc/link.h"
+#include "rpc/link/link.h"
+#include "rpc/transport/acceptor.h"
 
 namespace tailorfs {
 namespace {
@@ -21,7 +21,7 @@ struct CountedOrigin {
 
 class Server final : public ProxyServer {
  public:
-  Server(Runtime& runtime, Disk& disk, std::unique_ptr<Store> store, std::unique_ptr<CountedOrigin> origin,
+  Server(Runtime& runtime, Disk& disk, std::unique_ptr<KeyValueStore> store, std::unique_ptr<CountedOrigin> origin,
          std::unique_ptr<Export> files, ServerOptions options, ChangeSource* changes)
       : options_(std::move(options)),
         store_(std::move(store)),
@@ -75,11 +75,11 @@ class Server final : public ProxyServer {
   }
 
   ServerOptions options_;
-  std::unique_ptr<Store> store_;
+  std::unique_ptr<KeyValueStore> store_;
   std::unique_ptr<CountedOrigin> origin_;
   std::unique_ptr<Export> files_;
   std::unique_ptr<Consistency> model_;
-  Stores stores_;
+  AtomicWrites stores_;
   ServerCore core_;
   std::set<const LinkService*> services_;
   uint64_t bytes_sent_ = 0;  // By connections that have ended.

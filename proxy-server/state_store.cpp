@@ -1,6 +1,6 @@
 #include "proxy-server/state_store.h"
 
-#include "common/file_formats.h"
+#include "common/storage/file_formats.h"
 #include "proxy-server/export/intents.h"
 #include "proxy-server/stores/rewrite.h"
 
@@ -9,9 +9,9 @@ namespace {
 
 constexpr uint32_t kStateFormat = 1;
 
-// Without a version or a run, a file only looks changed. So those are left to `Store::load`.
-Result<void> check_state_records(Store& store) {
-  using None = Store::NoKey;
+// Without a version or a run, a file only looks changed. So those are left to `KeyValueStore::load`.
+Result<void> check_state_records(KeyValueStore& store) {
+  using None = KeyValueStore::NoKey;
   for (const Result<void>& checked : {
            store.check_records<ClientId, int64_t>("c"),            // Leases.
            store.check_records<None, uint64_t>("e"),               // The epoch.
@@ -29,10 +29,10 @@ Result<void> check_state_records(Store& store) {
 
 }  // namespace
 
-Result<std::unique_ptr<Store>> open_state_store(Runtime& runtime, Disk& disk) {
+Result<std::unique_ptr<KeyValueStore>> open_state_store(Runtime& runtime, Disk& disk) {
   const std::vector<FileStore> file_stores{{"staging"}};
   if (const Result<void> migrated = migrate_files(disk, file_stores); !migrated) return migrated.error();
-  Result<std::unique_ptr<Store>> store = Store::open(runtime, disk, "server.mdb", kStateFormat);
+  Result<std::unique_ptr<KeyValueStore>> store = KeyValueStore::open(runtime, disk, "server.mdb", kStateFormat);
   if (!store) return store;
   if (const Result<void> readable = check_state_records(**store); !readable) return readable.error();
   return store;

@@ -19,4 +19,4 @@ target_include_directories(tailorfs_sessions PRIVATE ${CMAKE_CURRENT_BINARY_DIR}
 target_link_libraries(tailorfs_sessions
   PUBLIC tailorfs_server tailorfs_client
   PRIVATE CLI11::CLI11 Iconv::Iconv nlohmann_json::nlohmann_json PkgConfig::YAML PkgConfig::HTTP)
-set_source_files_properties(command_line.cpp PROPERTIES COMPILE_DEFINITIONS TAILORFS_VERSION="${PROJECT_VERSION}")
+set_source_files_properties(commands/command_line.cpp PROPERTIES COMPILE_DEFINITIONS TAILORFS_VERSION="${PROJECT_VERSION}")

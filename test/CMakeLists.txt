@@ -6,6 +6,9 @@ endif()
 find_package(Catch2 REQUIRED)
 include(Catch)
 
+add_subdirectory(lab)
+add_subdirectory(soak)
+
 file(GLOB support_sources CONFIGURE_DEPENDS support/*.cpp)
 add_library(tailorfs_test_support STATIC ${support_sources})
 target_link_libraries(tailorfs_test_support PUBLIC tailorfs_settings tailorfs_server tailorfs_client Catch2::Catch2WithMain)

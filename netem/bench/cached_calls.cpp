@@ -1,10 +1,10 @@
 // Calls that the cache answers, where the proxy client's own speed decides. The rival crosses no link.
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
 #include "netem/bench/workloads.h"
-#include "netem/lab/files.h"
-#include "netem/lab/nfs_steps.h"
+#include "test/lab/files.h"
+#include "test/lab/nfs_steps.h"
 
 namespace tailorfs::bench {
 namespace {

@@ -1,8 +1,8 @@
 #pragma once
 
 #include "netem/bench/run.h"
-#include "netem/lab/nfs_caller.h"
-#include "netem/lab/session.h"
+#include "test/lab/nfs_caller.h"
+#include "test/lab/session.h"
 
 namespace tailorfs::bench {
 

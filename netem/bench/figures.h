@@ -3,7 +3,7 @@
 #include <string>
 #include <vector>
 
-#include "common/result.h"
+#include "common/base/result.h"
 #include "netem/bench/run.h"
 
 namespace tailorfs::bench {

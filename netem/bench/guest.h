@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "netem/bench/run.h"
-#include "netem/lab/session.h"
+#include "test/lab/session.h"
 
 // Mounts by the Linux NFS client, in the guest of netem/guest. Only the client's side is emulated: the proxy server,
 // nfs-ganesha and the relays run on the host.

@@ -5,13 +5,13 @@
 #include <sstream>
 #include <thread>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
 #include "netem/bench/site.h"
 #include "netem/bench/steps.h"
-#include "netem/lab/files.h"
-#include "netem/lab/nfs_client.h"
+#include "test/lab/files.h"
+#include "test/lab/nfs_client.h"
 
 namespace tailorfs::bench {
 namespace {

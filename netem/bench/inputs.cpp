@@ -1,6 +1,6 @@
 #include "netem/bench/inputs.h"
 
-#include "netem/lab/files.h"
+#include "test/lab/files.h"
 
 namespace tailorfs::bench {
 namespace {

@@ -1,13 +1,13 @@
 // The experiments of the cacheDAFS thesis, scaled down: the library beside libnfs straight to nfs-ganesha.
 #include <random>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
 #include "netem/bench/steps.h"
-#include "netem/lab/files.h"
-#include "netem/lab/library.h"
-#include "netem/lab/nfs_client.h"
+#include "test/lab/files.h"
+#include "test/lab/library.h"
+#include "test/lab/nfs_client.h"
 
 namespace tailorfs::bench {
 namespace {

@@ -1,11 +1,11 @@
 // What a session costs before its first call, and between calls.
 #include <thread>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
-#include "netem/lab/files.h"
-#include "netem/lab/session.h"
+#include "test/lab/files.h"
+#include "test/lab/session.h"
 
 namespace tailorfs::bench {
 namespace {

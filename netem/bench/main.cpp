@@ -4,7 +4,7 @@
 #include <CLI/CLI.hpp>
 #include <filesystem>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "netem/bench/guest.h"
 #include "netem/bench/report.h"
 #include "netem/bench/scenarios.h"

@@ -8,8 +8,8 @@
 #include "netem/bench/guest.h"
 #include "netem/bench/inputs.h"
 #include "netem/bench/scenarios.h"
-#include "netem/lab/files.h"
-#include "netem/lab/nfs_steps.h"
+#include "test/lab/files.h"
+#include "test/lab/nfs_steps.h"
 
 namespace tailorfs::bench {
 namespace {

@@ -3,12 +3,12 @@
 #include <list>
 #include <random>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/inputs.h"
 #include "netem/bench/scenarios.h"
-#include "netem/lab/files.h"
-#include "netem/lab/nfs_steps.h"
+#include "test/lab/files.h"
+#include "test/lab/nfs_steps.h"
 
 namespace tailorfs::bench {
 namespace {

@@ -5,7 +5,7 @@
 #include "netem/bench/guest.h"
 #include "netem/bench/inputs.h"
 #include "netem/bench/scenarios.h"
-#include "netem/lab/files.h"
+#include "test/lab/files.h"
 
 namespace tailorfs::bench {
 namespace {

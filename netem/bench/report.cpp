@@ -2,10 +2,10 @@
 
 #include <filesystem>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "netem/bench/chart.h"
 #include "netem/bench/scenarios.h"
-#include "netem/lab/files.h"
+#include "test/lab/files.h"
 
 namespace tailorfs::bench {
 namespace {

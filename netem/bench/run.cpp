@@ -5,7 +5,7 @@
 #include <future>
 #include <thread>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 
 namespace tailorfs::bench {
 namespace {

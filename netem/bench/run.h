@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "netem/bench/links.h"
-#include "netem/lab/proxy.h"
-#include "netem/lab/wan.h"
+#include "test/lab/proxy.h"
+#include "test/lab/wan.h"
 
 namespace tailorfs::bench {
 

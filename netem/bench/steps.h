@@ -3,7 +3,7 @@
 #include <string>
 #include <string_view>
 
-#include "netem/lab/proxy.h"
+#include "test/lab/proxy.h"
 
 // What scenarios do round their workloads. Any error fails the run.
 namespace tailorfs::bench {

@@ -2,8 +2,8 @@
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
 #include "netem/bench/workloads.h"
-#include "netem/lab/files.h"
-#include "netem/lab/nfs_steps.h"
+#include "test/lab/files.h"
+#include "test/lab/nfs_steps.h"
 
 namespace tailorfs::bench {
 namespace {

@@ -6,13 +6,13 @@
 #include <future>
 #include <thread>
 
-#include "common/bytes.h"
-#include "common/unique_fd.h"
+#include "common/base/bytes.h"
+#include "common/base/unique_fd.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
 #include "netem/bench/workloads.h"
-#include "netem/lab/files.h"
-#include "netem/lab/nfs_steps.h"
+#include "test/lab/files.h"
+#include "test/lab/nfs_steps.h"
 
 namespace tailorfs::bench {
 namespace {

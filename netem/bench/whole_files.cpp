@@ -5,11 +5,11 @@
 #include <atomic>
 #include <thread>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "netem/bench/contenders.h"
 #include "netem/bench/scenarios.h"
 #include "netem/bench/steps.h"
-#include "netem/lab/files.h"
+#include "test/lab/files.h"
 
 namespace tailorfs::bench {
 namespace {

@@ -4,9 +4,9 @@
 
 #include <filesystem>
 
-#include "common/bytes.h"
-#include "netem/lab/files.h"
-#include "netem/lab/nfs_steps.h"
+#include "common/base/bytes.h"
+#include "test/lab/files.h"
+#include "test/lab/nfs_steps.h"
 
 namespace tailorfs::bench {
 namespace {

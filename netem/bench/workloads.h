@@ -3,7 +3,7 @@
 #include <string>
 
 #include "netem/bench/steps.h"
-#include "netem/lab/nfs_caller.h"
+#include "test/lab/nfs_caller.h"
 
 // What the scenarios time. Each works through libnfs or on a path, and fails the run on any error.
 namespace tailorfs::bench {

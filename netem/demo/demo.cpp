@@ -6,14 +6,14 @@
 #include <cstdio>
 #include <cstdlib>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "netem/demo/view.h"
 #include "netem/relay.h"
-#include "sessions/process.h"
-#include "sessions/running_client.h"
-#include "sessions/running_server.h"
-#include "sessions/small_file.h"
-#include "sessions/units.h"
+#include "sessions/daemon/running_client.h"
+#include "sessions/daemon/running_server.h"
+#include "sessions/os/process.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/units.h"
 
 namespace tailorfs::netem {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "common/result.h"
+#include "common/base/result.h"
 
 namespace tailorfs::netem {
 

@@ -10,8 +10,8 @@
 #include <csignal>
 #include <vector>
 
-#include "rpc/listing.h"
-#include "sessions/small_file.h"
+#include "rpc/fs/listing.h"
+#include "sessions/os/small_file.h"
 
 namespace tailorfs::netem {
 namespace {

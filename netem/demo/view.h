@@ -4,8 +4,8 @@
 #include <memory>
 #include <string>
 
-#include "common/result.h"
-#include "rpc/file_system.h"
+#include "common/base/result.h"
+#include "rpc/fs/file_system.h"
 
 namespace tailorfs::netem {
 

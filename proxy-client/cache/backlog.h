@@ -3,8 +3,8 @@
 #include <memory>
 #include <unordered_set>
 
-#include "common/task.h"
-#include "rpc/types.h"
+#include "common/async/task.h"
+#include "rpc/fs/types.h"
 
 namespace tailorfs {
 

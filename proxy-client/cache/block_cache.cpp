@@ -2,7 +2,7 @@
 
 #include <charconv>
 
-#include "common/hash.h"
+#include "common/base/hash.h"
 
 namespace tailorfs {
 namespace {
@@ -24,7 +24,7 @@ int64_t weight_of(uint64_t length) { return static_cast<int64_t>((length + kPage
 
 }  // namespace
 
-BlockCache::BlockCache(Runtime& runtime, Disk& disk, Store& store, std::function<uint64_t()> capacity)
+BlockCache::BlockCache(Runtime& runtime, Disk& disk, KeyValueStore& store, std::function<uint64_t()> capacity)
     : runtime_(runtime), disk_(disk), store_(store), capacity_(std::move(capacity)), order_(store, 'l') {
   scope_.spawn(sweep());
 }
@@ -46,7 +46,7 @@ bool BlockCache::has(const Handle& file, Version version, uint64_t block) {
 
 std::optional<uint64_t> BlockCache::next_block(const Handle& file, uint64_t from) {
   const std::string prefix = pack('b', id_of(file));
-  const std::vector<Store::Entry> next = store_.scan(prefix, block_key(id_of(file), from), 1);
+  const std::vector<KeyValueStore::Entry> next = store_.scan(prefix, block_key(id_of(file), from), 1);
   return next.empty() ? std::nullopt : unpack<uint64_t>(std::string_view(next.front().key).substr(prefix.size()));
 }
 
@@ -269,10 +269,10 @@ void BlockCache::erase(const Handle& file) { erase_from(id_of(file), 0); }
 
 Task<void> BlockCache::for_each_file(std::function<void(const Handle&)> visit) {
   for (std::string from;;) {
-    const std::vector<Store::Entry> entries = store_.scan("f", from, kStep);
+    const std::vector<KeyValueStore::Entry> entries = store_.scan("f", from, kStep);
     if (entries.empty()) co_return;
     from = entries.back().key + '\0';
-    for (const Store::Entry& entry : entries) visit(unpack<Content>(entry.value).value_or(Content()).file);
+    for (const KeyValueStore::Entry& entry : entries) visit(unpack<Content>(entry.value).value_or(Content()).file);
     co_await runtime_.sleep(0s);
   }
 }
@@ -286,7 +286,7 @@ void BlockCache::erase_from(Id id, uint64_t first_block) {
   for (bool more = true; more;) {
     const auto entries = store_.scan(pack('b', id), block_key(id, first_block), kStep);
     more = entries.size() == kStep;
-    for (const Store::Entry& entry : entries) {
+    for (const KeyValueStore::Entry& entry : entries) {
       first_block = unpack<uint64_t>(std::string_view(entry.key).substr(1 + sizeof id)).value_or(first_block);
       erase_block(id, first_block);
     }

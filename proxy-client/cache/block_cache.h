@@ -1,8 +1,8 @@
 #pragma once
 
-#include "common/lru.h"
+#include "common/base/lru.h"
 #include "proxy-client/cache/use_order.h"
-#include "rpc/link.h"
+#include "rpc/link/link.h"
 
 namespace tailorfs {
 
@@ -21,7 +21,7 @@ class BlockCache {
   using FileTest = std::function<bool(const Handle&)>;
 
   // `capacity` is asked each time that the cache grows.
-  BlockCache(Runtime& runtime, Disk& disk, Store& store, std::function<uint64_t()> capacity);
+  BlockCache(Runtime& runtime, Disk& disk, KeyValueStore& store, std::function<uint64_t()> capacity);
 
   bool has(const Handle& file, Version version, uint64_t block);
   // The first block from `from` on that is kept, of any version.
@@ -105,7 +105,7 @@ class BlockCache {
 
   Runtime& runtime_;
   Disk& disk_;
-  Store& store_;
+  KeyValueStore& store_;
   std::function<uint64_t()> capacity_;
   UseOrder order_;
   Lru<Id, std::shared_ptr<File>> open_files_{kOpenFiles};

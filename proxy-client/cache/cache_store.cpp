@@ -2,7 +2,7 @@
 
 #include <cerrno>
 
-#include "common/lmdb_file.h"
+#include "common/storage/lmdb_file.h"
 #include "proxy-client/whole_file/seals.h"
 
 namespace tailorfs {
@@ -22,7 +22,7 @@ Result<Table::Batch> salvage_cache_store(Disk& disk) {
   uint32_t format = kCacheFormat;
   const auto keep = [&](std::string_view key, std::string_view value) {
     if (is_irreplaceable(key)) kept.emplace(key, value);
-    if (key == Store::kFormatKey) format = unpack<uint32_t>(value).value_or(UINT32_MAX);
+    if (key == KeyValueStore::kFormatKey) format = unpack<uint32_t>(value).value_or(UINT32_MAX);
   };
   const std::string path = disk.path_of(kCacheStoreName);
   const Result<void> read = lmdb_file::inspect(path, keep);
@@ -48,10 +48,10 @@ std::vector<FileStore> cache_file_stores() {
   return {{"blocks"}, {"conflicts"}, {"copies"}, {"fences"}, {"journal"}, {"unstable"}};
 }
 
-Result<std::unique_ptr<Store>> open_cache_store(Runtime& runtime, Disk& disk) {
+Result<std::unique_ptr<KeyValueStore>> open_cache_store(Runtime& runtime, Disk& disk) {
   if (const Result<void> migrated = migrate_files(disk, cache_file_stores()); !migrated) return migrated.error();
-  const auto open = [&] { return Store::open(runtime, disk, kCacheStoreName, kCacheFormat); };
-  Result<std::unique_ptr<Store>> store = open();
+  const auto open = [&] { return KeyValueStore::open(runtime, disk, kCacheStoreName, kCacheFormat); };
+  Result<std::unique_ptr<KeyValueStore>> store = open();
   Result<void> usable;
   if (!store && store.error().code == EBADMSG) {
     usable = rebuild_cache_store(runtime, disk, store.error());
@@ -60,7 +60,7 @@ Result<std::unique_ptr<Store>> open_cache_store(Runtime& runtime, Disk& disk) {
     // It is new, or has lost entries.
     usable = Seals::keep_unlisted_blocks(runtime, disk, Seals::count(**store) > 0);
   }
-  if (usable && store) usable = (*store)->check_records<Store::NoKey, ClientId>(kClientIdKey);
+  if (usable && store) usable = (*store)->check_records<KeyValueStore::NoKey, ClientId>(kClientIdKey);
   if (!usable) return usable.error();
   return store;
 }

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "common/file_formats.h"
-#include "common/store.h"
+#include "common/storage/file_formats.h"
+#include "common/storage/key_value_store.h"
 
 // The store in a cache folder.
 namespace tailorfs {
@@ -15,6 +15,6 @@ std::vector<FileStore> cache_file_stores();
 
 // Makes it if need be, and brings the whole folder to its present formats; a later one is refused untouched. A store
 // that is damaged starts afresh, but for the identity and the seals that are intact.
-Result<std::unique_ptr<Store>> open_cache_store(Runtime& runtime, Disk& disk);
+Result<std::unique_ptr<KeyValueStore>> open_cache_store(Runtime& runtime, Disk& disk);
 
 }  // namespace tailorfs

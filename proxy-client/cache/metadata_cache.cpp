@@ -1,8 +1,8 @@
 #include "proxy-client/cache/metadata_cache.h"
 
-#include "common/hash.h"
-#include "common/planted_bug.h"
-#include "rpc/listing.h"
+#include "common/base/hash.h"
+#include "common/base/planted_bug.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 namespace {
@@ -57,7 +57,8 @@ uint64_t Node::size_of_listing() const {
   return attributes.used == 0 ? attributes.size : std::min(attributes.size, attributes.used);
 }
 
-MetadataCache::MetadataCache(Runtime& runtime, Store& store, const Link& link, Backlog& backlog, uint64_t capacity)
+MetadataCache::MetadataCache(Runtime& runtime, KeyValueStore& store, const Link& link, Backlog& backlog,
+                             uint64_t capacity)
     : runtime_(runtime),
       store_(store),
       link_(link),
@@ -269,7 +270,8 @@ std::optional<MetadataCache::Name> MetadataCache::find_name(const Node& director
 std::vector<MetadataCache::Name> MetadataCache::names_from(const Handle& directory, uint64_t position,
                                                            const std::string& name, size_t limit) {
   std::vector<Name> names;
-  for (const Store::Entry& entry : store_.scan(names_prefix(directory), name_key(directory, position, name), limit)) {
+  for (const KeyValueStore::Entry& entry :
+       store_.scan(names_prefix(directory), name_key(directory, position, name), limit)) {
     const StoredName stored = store_.read<StoredName>(entry.key, entry.value).value_or(StoredName{.is_listed = true});
     names.push_back(stored.named(entry.key.substr(kNameKeyPrefix)));
   }

@@ -2,7 +2,7 @@
 
 #include <span>
 
-#include "common/expiring.h"
+#include "common/async/expiring.h"
 #include "proxy-client/cache/backlog.h"
 #include "proxy-client/cache/trust.h"
 #include "proxy-client/cache/unlisted_names.h"
@@ -64,7 +64,7 @@ class MetadataCache {
     std::string_view name;
   };
 
-  MetadataCache(Runtime& runtime, Store& store, const Link& link, Backlog& backlog, uint64_t capacity);
+  MetadataCache(Runtime& runtime, KeyValueStore& store, const Link& link, Backlog& backlog, uint64_t capacity);
   Backlog& backlog() { return backlog_; }
 
   // The pointer holds until the next call.
@@ -129,7 +129,7 @@ class MetadataCache {
   uint64_t& revoked_at(const Handle& file) { return revoked_at_[std::hash<Handle>()(file) % kSlots]; }
 
   Runtime& runtime_;
-  Store& store_;
+  KeyValueStore& store_;
   const Link& link_;
   Backlog& backlog_;
   uint64_t capacity_;

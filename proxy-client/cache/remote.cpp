@@ -1,9 +1,9 @@
 #include "proxy-client/cache/remote.h"
 
-#include "rpc/delayed_names.h"
-#include "rpc/listing.h"
-#include "rpc/walk.h"
-#include "rpc/whole_file.h"
+#include "rpc/fs/listing.h"
+#include "rpc/fs/walk.h"
+#include "rpc/link/delayed_names.h"
+#include "rpc/link/whole_file.h"
 
 namespace tailorfs {
 namespace {

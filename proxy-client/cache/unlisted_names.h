@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "common/lru.h"
+#include "common/base/lru.h"
 
 namespace tailorfs {
 

@@ -2,7 +2,7 @@
 
 namespace tailorfs {
 
-UseOrder::UseOrder(Store& store, char kind)
+UseOrder::UseOrder(KeyValueStore& store, char kind)
     : store_(store), kind_(kind), totals_(store.load<Totals>(pack('t', kind)).value_or(Totals())) {}
 
 uint64_t UseOrder::add(std::string key) {
@@ -29,7 +29,7 @@ bool UseOrder::is_worth_moving(uint64_t stamp, uint64_t capacity) const {
 }
 
 std::optional<UseOrder::Oldest> UseOrder::oldest(uint64_t from) {
-  std::vector<Store::Entry> first = store_.scan(pack(kind_), pack(kind_, std::max(from, least_stamp_)), 1);
+  std::vector<KeyValueStore::Entry> first = store_.scan(pack(kind_), pack(kind_, std::max(from, least_stamp_)), 1);
   if (first.empty()) return std::nullopt;
   const uint64_t stamp = unpack<uint64_t>(std::string_view(first[0].key).substr(1)).value_or(least_stamp_);
   if (from <= least_stamp_) least_stamp_ = stamp;

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "common/store.h"
+#include "common/storage/key_value_store.h"
 
 namespace tailorfs {
 
@@ -8,7 +8,7 @@ namespace tailorfs {
 // takes no memory for each entry. An entry keeps its own stamp.
 class UseOrder {
  public:
-  UseOrder(Store& store, char kind);
+  UseOrder(KeyValueStore& store, char kind);
 
   // `key` is what `oldest` gives back. Returns the stamp.
   uint64_t add(std::string key);
@@ -36,7 +36,7 @@ class UseOrder {
 
   void save() { store_.put(pack('t', kind_), pack(totals_)); }
 
-  Store& store_;
+  KeyValueStore& store_;
   char kind_;
   Totals totals_;
   uint64_t least_stamp_ = 0;

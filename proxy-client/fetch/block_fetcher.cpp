@@ -1,6 +1,6 @@
 #include "proxy-client/fetch/block_fetcher.h"
 
-#include "common/contained.h"
+#include "common/async/contained.h"
 
 namespace tailorfs {
 namespace {

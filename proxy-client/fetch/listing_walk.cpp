@@ -1,6 +1,6 @@
 #include "proxy-client/fetch/listing_walk.h"
 
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 namespace {

@@ -1,9 +1,9 @@
 #include "proxy-client/link/link.h"
 
-#include "rpc/delayed_names.h"
-#include "rpc/random_request.h"
-#include "rpc/walk.h"
-#include "rpc/whole_file.h"
+#include "rpc/fs/random_request.h"
+#include "rpc/fs/walk.h"
+#include "rpc/link/delayed_names.h"
+#include "rpc/link/whole_file.h"
 
 namespace tailorfs {
 namespace {

@@ -1,11 +1,12 @@
 #pragma once
 
-#include "common/log.h"
+#include "common/base/log.h"
+#include "proxy-client/api/client_options.h"
+#include "proxy-client/api/client_status.h"
 #include "proxy-client/link/window.h"
-#include "proxy-client/proxy_client.h"
-#include "rpc/compression.h"
-#include "rpc/link_calls.h"
-#include "rpc/sharing.h"
+#include "rpc/link/link_calls.h"
+#include "rpc/link/sharing.h"
+#include "rpc/transport/compression.h"
 
 namespace tailorfs {
 

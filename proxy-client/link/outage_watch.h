@@ -1,6 +1,6 @@
 #pragma once
 
-#include "common/announce.h"
+#include "common/async/announce.h"
 #include "proxy-client/link/link.h"
 
 namespace tailorfs {

@@ -2,8 +2,8 @@
 
 #include <memory>
 
-#include "common/runtime.h"
-#include "common/semaphore.h"
+#include "common/async/runtime.h"
+#include "common/async/semaphore.h"
 
 namespace tailorfs {
 

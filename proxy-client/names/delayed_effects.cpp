@@ -1,7 +1,7 @@
 // What a delayed change of names or attributes does to the journal and to the cache.
 #include "proxy-client/names/delayed_names.h"
 #include "proxy-client/names/shortcuts.h"
-#include "rpc/random_request.h"
+#include "rpc/fs/random_request.h"
 
 namespace tailorfs {
 
@@ -18,7 +18,7 @@ std::optional<DelayedNames::Befores> DelayedNames::record(const Caller& caller, 
     befores.emplace(file, Wcc::Before::of(*before));
     name.ctime = std::max(name.ctime, before->ctime + 1ns);  // A ctime that is shown twice hides a change.
   }
-  const auto path_of = [&](const link::Spot& spot) {
+  const auto path_of = [&](const link::EntryRef& spot) {
     std::string path = parts_.metadata.path_of(spot.empty() ? change.file : spot.directory);
     if (!spot.empty()) path += (path.empty() ? "" : "/") + spot.name;
     return path.substr(0, kMaxPathLength);
@@ -79,7 +79,7 @@ void DelayedNames::show_file(const Handle& file, WallTime ctime, const std::func
     dirty->record.attributes.ctime = dirty->known.ctime = ctime;
 }
 
-void DelayedNames::show_name(const DelayedName& name, const link::Spot& spot, const MetadataCache::Name& entry,
+void DelayedNames::show_name(const DelayedName& name, const link::EntryRef& spot, const MetadataCache::Name& entry,
                              int subdirectories) {
   const Version version{parts_.runtime.random()};
   show_file(spot.directory, name.ctime, [&](Node& node) {

@@ -50,7 +50,8 @@ class DelayedNames {
   bool record_attributes(DelayedName name, RequestId answers);
   bool record_names(DelayedName name, RequestId answers);
   void show(const Forecast& forecast, const DelayedName& name);
-  void show_name(const DelayedName& name, const link::Spot& spot, const MetadataCache::Name& entry, int subdirectories);
+  void show_name(const DelayedName& name, const link::EntryRef& spot, const MetadataCache::Name& entry,
+                 int subdirectories);
   void show_file(const Handle& file, WallTime ctime, const std::function<void(Node&)>& change);
   Task<void> make_durable();
 

@@ -2,7 +2,7 @@
 
 #include <sys/stat.h>
 
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 namespace {

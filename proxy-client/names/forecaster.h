@@ -1,9 +1,9 @@
 #pragma once
 
-#include "proxy-client/cache/cached_files.h"
+#include "proxy-client/fetch/cached_files.h"
 #include "proxy-client/names/origin_habits.h"
 #include "proxy-client/writeback/dirty_files.h"
-#include "rpc/delayed_names.h"
+#include "rpc/link/delayed_names.h"
 
 namespace tailorfs {
 

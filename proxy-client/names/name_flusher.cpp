@@ -2,7 +2,7 @@
 
 #include <ranges>
 
-#include "common/fault_point.h"
+#include "common/base/fault_point.h"
 
 namespace tailorfs {
 namespace {

@@ -1,6 +1,6 @@
 #include "proxy-client/names/name_grants.h"
 
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 namespace {

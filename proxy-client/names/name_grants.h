@@ -1,6 +1,6 @@
 #pragma once
 
-#include "proxy-client/cache/cached_files.h"
+#include "proxy-client/fetch/cached_files.h"
 #include "proxy-client/names/name_log.h"
 #include "proxy-client/names/origin_habits.h"
 

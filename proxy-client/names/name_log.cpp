@@ -1,6 +1,6 @@
 #include "proxy-client/names/name_log.h"
 
-#include "common/pack.h"
+#include "common/base/pack.h"
 
 namespace tailorfs {
 namespace {

@@ -6,7 +6,7 @@
 
 #include "proxy-client/cache/backlog.h"
 #include "proxy-client/writeback/dirty_files.h"
-#include "rpc/delayed_names.h"
+#include "rpc/link/delayed_names.h"
 
 namespace tailorfs {
 

@@ -2,9 +2,9 @@
 
 #include <sys/stat.h>
 
-#include "common/hash.h"
-#include "common/pack.h"
-#include "rpc/delayed_names.h"
+#include "common/base/hash.h"
+#include "common/base/pack.h"
+#include "rpc/link/delayed_names.h"
 
 namespace tailorfs {
 namespace {

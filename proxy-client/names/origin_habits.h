@@ -3,7 +3,7 @@
 #include <map>
 #include <memory>
 
-#include "common/lru.h"
+#include "common/base/lru.h"
 #include "proxy-client/names/origin_limits.h"
 
 namespace tailorfs {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "rpc/operations.h"
+#include "rpc/fs/operations.h"
 
 namespace tailorfs {
 

@@ -44,7 +44,7 @@ void fold_attributes(NameLog& log, DelayedName& name) {
   name.change = last->change;
   name.order = last->order;
   // Later changes to the directory may have been flushed, and its mtime must stay theirs.
-  const link::Spot& spot = last->change.to;
+  const link::EntryRef& spot = last->change.to;
   name.time = spot.empty() ? last->time : log.files().at(spot.directory).stamp.mtime.value_or(last->time);
   NewAttributes& merged = name.change.attributes;
   // The content may have been flushed between the two.
@@ -76,13 +76,13 @@ std::vector<Handle> cancel_short_life(NameLog& log, DelayedName& name) {
       replacement = &earlier;
     }
     voids.push_back(entry.order);
-    for (const link::Spot* spot : {&earlier.from, &earlier.to}) {
+    for (const link::EntryRef* spot : {&earlier.from, &earlier.to}) {
       if (!spot->empty() && std::ranges::count(directories, spot->directory) == 0)
         directories.push_back(spot->directory);
     }
     return true;
   });
-  const link::Spot& lost = change.kind == ChangeKind::remove ? change.from : change.to;
+  const link::EntryRef& lost = change.kind == ChangeKind::remove ? change.from : change.to;
   if (!is_unheard_of || voids.empty() || (replacement != nullptr && replacement->to != lost)) return {};
 
   std::erase(directories, change.from.directory);

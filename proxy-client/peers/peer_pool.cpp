@@ -1,7 +1,7 @@
 #include "proxy-client/peers/peer_pool.h"
 
-#include "common/announce.h"
-#include "common/planted_bug.h"
+#include "common/async/announce.h"
+#include "common/base/planted_bug.h"
 
 namespace tailorfs {
 namespace {

@@ -3,7 +3,7 @@
 #include <map>
 
 #include "proxy-client/link/link.h"
-#include "rpc/sharing.h"
+#include "rpc/link/sharing.h"
 
 namespace tailorfs {
 

@@ -1,6 +1,6 @@
 #include "proxy-client/peers/peers.h"
 
-#include "rpc/acceptor.h"
+#include "rpc/transport/acceptor.h"
 
 namespace tailorfs {
 namespace {
@@ -12,8 +12,8 @@ constexpr ChannelLimits kPeerLimits{1024, 1024 * (kBlockSize + KiB)};
 
 }  // namespace
 
-Result<std::unique_ptr<Peers>> Peers::start(const WalkContext& cache, Seeker& seeker, Network& network, Link& link,
-                                            const PeerOptions& options) {
+Result<std::unique_ptr<Peers>> Peers::start(const WalkContext& cache, BlockLocator& seeker, Network& network,
+                                            Link& link, const PeerOptions& options) {
   Result<std::unique_ptr<Listener>> listener = network.listen(options.listen);
   if (!listener) return Error{listener.error().code, listener.error().message + "; change peers.listen"};
   Address address = options.advertise.value_or((*listener)->address());
@@ -22,8 +22,8 @@ Result<std::unique_ptr<Peers>> Peers::start(const WalkContext& cache, Seeker& se
   return std::unique_ptr<Peers>(new Peers(cache, seeker, seeker.use_peers(network, link), std::move(*listener)));
 }
 
-Peers::Peers(const WalkContext& cache, Seeker& seeker, const PeerPool& pool, std::unique_ptr<Listener> listener)
-    : runtime_(cache.runtime), blocks_(cache.blocks), listener_(std::move(listener)), seeker_(seeker), pool_(pool) {
+Peers::Peers(const WalkContext& cache, BlockLocator& seeker, const PeerPool& pool, std::unique_ptr<Listener> listener)
+    : runtime_(cache.runtime), blocks_(cache.blocks), listener_(std::move(listener)), locator_(seeker), pool_(pool) {
   scope_.spawn(
       accept_connections(runtime_, *listener_, kMostPeerConnections, std::bind_front(&Peers::serve_connection, this)));
 }
@@ -43,8 +43,9 @@ Service::Work Peers::take(Call call) {
 }
 
 Task<link::BlockReply> Peers::serve(link::BlockArgs args) {
-  if (args.waits) co_await seeker_.wait_while_expected(args);
-  if (!blocks_.has(args.file, args.version, args.block)) co_return link::BlockReply{.is_coming = seeker_.expects(args)};
+  if (args.waits) co_await locator_.wait_while_expected(args);
+  if (!blocks_.has(args.file, args.version, args.block))
+    co_return link::BlockReply{.is_coming = locator_.expects(args)};
   link::BlockReply reply{Bytes::uninitialized(args.length)};
   const bool is_intact = co_await blocks_.read(args.file, args.version, args.block, reply.data.writable());
   if (!is_intact) co_return link::BlockReply();

@@ -2,8 +2,8 @@
 
 #include <cerrno>
 
-#include "common/hash.h"
-#include "common/pack.h"
+#include "common/base/hash.h"
+#include "common/base/pack.h"
 
 namespace tailorfs {
 namespace {

@@ -6,9 +6,9 @@
 #include <mutex>
 #include <set>
 
-#include "common/disk.h"
+#include "common/storage/disk.h"
 #include "proxy-client/writeback/room.h"
-#include "rpc/whole_file.h"
+#include "rpc/link/whole_file.h"
 
 namespace tailorfs {
 

@@ -1,7 +1,7 @@
 // Getting, reading and writing copies, and dropping those that are idle.
 #include "proxy-client/whole_file/copies.h"
 
-#include "common/fault_point.h"
+#include "common/base/fault_point.h"
 
 namespace tailorfs {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "common/keyed_locks.h"
-#include "proxy-client/cache/cached_files.h"
+#include "common/async/keyed_locks.h"
+#include "proxy-client/fetch/cached_files.h"
 #include "proxy-client/whole_file/lost_writes.h"
 #include "proxy-client/whole_file/seals.h"
 #include "proxy-client/whole_file/transfers.h"
@@ -17,7 +17,7 @@ class Copies {
   struct Parts {
     Runtime& runtime;
     Disk& disk;
-    Store& store;
+    KeyValueStore& store;
     Link& link;
     MetadataCache& metadata;
     BlockCache& blocks;

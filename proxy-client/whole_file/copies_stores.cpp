@@ -1,9 +1,9 @@
 // Syncing and storing copies, and what follows from the server's answer.
 #include <cerrno>
 
-#include "common/fault_point.h"
+#include "common/base/fault_point.h"
 #include "proxy-client/whole_file/copies.h"
-#include "rpc/random_request.h"
+#include "rpc/fs/random_request.h"
 
 namespace tailorfs {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <deque>
 
-#include "common/semaphore.h"
+#include "common/async/semaphore.h"
 #include "proxy-client/whole_file/content.h"
 
 namespace tailorfs {

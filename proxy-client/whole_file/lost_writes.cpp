@@ -1,8 +1,8 @@
 #include "proxy-client/whole_file/lost_writes.h"
 
-#include "common/hash.h"
-#include "common/log.h"
-#include "common/pack.h"
+#include "common/base/hash.h"
+#include "common/base/log.h"
+#include "common/base/pack.h"
 
 namespace tailorfs {
 namespace {

@@ -2,8 +2,8 @@
 
 #include <map>
 
-#include "common/disk.h"
-#include "rpc/operations.h"
+#include "common/storage/disk.h"
+#include "rpc/fs/operations.h"
 
 namespace tailorfs {
 

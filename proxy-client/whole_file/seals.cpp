@@ -52,7 +52,7 @@ struct Seals::Record {
   }
 };
 
-Seals::Seals(Runtime& runtime, Disk& disk, Store& store, const RoomMaker& make_room)
+Seals::Seals(Runtime& runtime, Disk& disk, KeyValueStore& store, const RoomMaker& make_room)
     : runtime_(runtime),
       disk_(disk),
       store_(store),
@@ -65,7 +65,7 @@ void Seals::freeze() {
   written_->freeze();
 }
 
-uint64_t Seals::count(Store& store) { return store.scan(kKeyPrefix, "", SIZE_MAX).size(); }
+uint64_t Seals::count(KeyValueStore& store) { return store.scan(kKeyPrefix, "", SIZE_MAX).size(); }
 
 Result<void> Seals::keep_unlisted_blocks(Runtime& runtime, Disk& disk, bool may_have_seals) {
   const Result<std::shared_ptr<File>> slots = disk.open_file(kWrittenSlots, Disk::Open::existing);
@@ -98,7 +98,7 @@ Task<Result<std::vector<CopyPointer>>> Seals::recover() {
   }
   std::vector<CopyPointer> copies;
   std::vector<std::pair<std::shared_ptr<Slot>, uint64_t>> sealed;  // With their checksums.
-  for (const Store::Entry& entry : store_.scan(kKeyPrefix, "", SIZE_MAX)) {
+  for (const KeyValueStore::Entry& entry : store_.scan(kKeyPrefix, "", SIZE_MAX)) {
     const std::optional<Record> record = unpack<Record>(entry.value);
     if (!record) continue;
     const CopyPointer copy = copies.emplace_back(std::make_shared<Copy>());

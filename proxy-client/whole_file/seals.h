@@ -1,6 +1,6 @@
 #pragma once
 
-#include "common/store.h"
+#include "common/storage/key_value_store.h"
 #include "proxy-client/whole_file/copy.h"
 
 namespace tailorfs {
@@ -13,7 +13,7 @@ class Seals {
  public:
   static constexpr std::string_view kKeyPrefix = "w";
 
-  Seals(Runtime& runtime, Disk& disk, Store& store, const RoomMaker& make_room);
+  Seals(Runtime& runtime, Disk& disk, KeyValueStore& store, const RoomMaker& make_room);
 
   // Call it before copies are dropped at the end of this process, so that their slots keep their data.
   void freeze();
@@ -23,7 +23,7 @@ class Seals {
   uint64_t bytes() const { return fetched_->bytes() + written_->bytes(); }
 
   // The copies that would be recovered from `store`.
-  static uint64_t count(Store& store);
+  static uint64_t count(KeyValueStore& store);
   // For a store that may have lost seals: keeps every block that was written here, if any, as one conflict.
   static Result<void> keep_unlisted_blocks(Runtime& runtime, Disk& disk, bool may_have_seals);
   // Call it first. Each copy is dirty, and has its sealed edition as closed.
@@ -46,7 +46,7 @@ class Seals {
 
   Runtime& runtime_;
   Disk& disk_;
-  Store& store_;
+  KeyValueStore& store_;
   RoomMaker make_room_;
   std::shared_ptr<Slots> fetched_;
   std::shared_ptr<Slots> written_;

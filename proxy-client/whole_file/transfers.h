@@ -1,7 +1,7 @@
 #pragma once
 
+#include "proxy-client/api/client_file_system.h"
 #include "proxy-client/cache/remote.h"
-#include "proxy-client/client_file_system.h"
 #include "proxy-client/whole_file/copy.h"
 
 namespace tailorfs {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "common/disk.h"
-#include "rpc/types.h"
+#include "common/storage/disk.h"
+#include "rpc/fs/types.h"
 
 namespace tailorfs {
 

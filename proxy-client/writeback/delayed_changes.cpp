@@ -2,7 +2,7 @@
 #include <sys/stat.h>
 
 #include "proxy-client/writeback/delayed_files.h"
-#include "rpc/whole_file.h"
+#include "rpc/link/whole_file.h"
 
 namespace tailorfs {
 namespace {

@@ -1,7 +1,7 @@
 // Reading through delayed changes, changes of names, and the server's calls.
 #include "proxy-client/writeback/delayed_files.h"
 
-#include "common/fault_point.h"
+#include "common/base/fault_point.h"
 
 namespace tailorfs {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "common/keyed_locks.h"
+#include "common/async/keyed_locks.h"
 #include "proxy-client/names/delayed_names.h"
 
 namespace tailorfs {

@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "common/semaphore.h"
+#include "common/async/semaphore.h"
 #include "proxy-client/writeback/journal.h"
 
 namespace tailorfs {

@@ -3,7 +3,7 @@
 #include <unordered_map>
 #include <unordered_set>
 
-#include "common/lru.h"
+#include "common/base/lru.h"
 #include "proxy-client/writeback/dirty_file.h"
 
 namespace tailorfs {

@@ -3,8 +3,8 @@
 #include <cerrno>
 #include <ranges>
 
-#include "common/fault_point.h"
-#include "common/hash.h"
+#include "common/base/fault_point.h"
+#include "common/base/hash.h"
 #include "proxy-client/writeback/journal_format.h"
 
 namespace tailorfs {

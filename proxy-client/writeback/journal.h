@@ -2,11 +2,11 @@
 
 #include <deque>
 
-#include "common/disk.h"
-#include "common/log.h"
-#include "common/scope.h"
+#include "common/async/scope.h"
+#include "common/base/log.h"
+#include "common/storage/disk.h"
 #include "proxy-client/writeback/journal_extent.h"
-#include "rpc/link.h"
+#include "rpc/link/link.h"
 
 namespace tailorfs {
 

@@ -1,7 +1,7 @@
 #include "proxy-client/writeback/journal_extent.h"
 
-#include "common/hash.h"
-#include "common/pack.h"
+#include "common/base/hash.h"
+#include "common/base/pack.h"
 
 namespace tailorfs {
 namespace {

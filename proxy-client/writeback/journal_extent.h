@@ -1,7 +1,7 @@
 #pragma once
 
-#include "common/disk.h"
-#include "common/runtime.h"
+#include "common/async/runtime.h"
+#include "common/storage/disk.h"
 
 namespace tailorfs {
 

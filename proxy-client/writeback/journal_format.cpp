@@ -2,8 +2,8 @@
 
 #include <charconv>
 
-#include "common/hash.h"
-#include "common/pack.h"
+#include "common/base/hash.h"
+#include "common/base/pack.h"
 
 namespace tailorfs::journal_format {
 namespace {

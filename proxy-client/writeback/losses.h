@@ -1,8 +1,8 @@
 #pragma once
 
-#include "common/disk.h"
-#include "common/lru.h"
-#include "rpc/link.h"
+#include "common/base/lru.h"
+#include "common/storage/disk.h"
+#include "rpc/link/link.h"
 
 namespace tailorfs {
 

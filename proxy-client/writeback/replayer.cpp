@@ -1,6 +1,6 @@
 #include "proxy-client/writeback/replayer.h"
 
-#include "common/fault_point.h"
+#include "common/base/fault_point.h"
 
 namespace tailorfs {
 namespace {

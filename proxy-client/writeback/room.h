@@ -1,7 +1,7 @@
 #pragma once
 
-#include "common/disk.h"
-#include "common/task.h"
+#include "common/async/task.h"
+#include "common/storage/disk.h"
 
 namespace tailorfs {
 

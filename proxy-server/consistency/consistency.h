@@ -3,10 +3,11 @@
 #include <memory>
 #include <vector>
 
+#include "proxy-server/api/server_options.h"
+#include "proxy-server/api/server_status.h"
 #include "proxy-server/export/inspector.h"
-#include "proxy-server/proxy_server.h"
-#include "rpc/channel.h"
-#include "rpc/link.h"
+#include "rpc/link/link.h"
+#include "rpc/transport/channel.h"
 
 namespace tailorfs {
 
@@ -67,7 +68,7 @@ class Consistency : public FileObserver {
 // All of it outlives the model.
 struct ModelContext {
   Runtime& runtime;
-  Store& store;
+  KeyValueStore& store;
   Inspector& inspector;
   LogicalClock& clock;
   const ServerOptions& options;

@@ -4,7 +4,7 @@
 // client that may have delayed changes is asked first: for its data before another client reads or writes the file,
 // and for its size and times before another sees the file's attributes. Either question makes it flush its changes to
 // the file's names and attributes, so those need no merging here.
-#include "common/expiring.h"
+#include "common/async/expiring.h"
 #include "proxy-server/consistency/recalls.h"
 #include "proxy-server/consistency/rescan.h"
 
@@ -289,7 +289,7 @@ class Delegation final : public Consistency {
       writer = co_await ask_writer(mention.file, std::nullopt);
     }
     if (is_overtaken(mention)) {
-      const Inspector::Sight sight = co_await context_.inspector.lock_and_look(caller, mention.file);
+      const Inspector::AttrResult sight = co_await context_.inspector.lock_and_look(caller, mention.file);
       if (sight.attributes) *mention.attributes = *sight.attributes;
       if (sight.status == Status::stale) mention.attributes->links = 0;
     }

@@ -3,8 +3,8 @@
 #include <unordered_map>
 #include <vector>
 
-#include "common/condition.h"
-#include "rpc/types.h"
+#include "common/async/condition.h"
+#include "rpc/fs/types.h"
 
 namespace tailorfs {
 

@@ -3,7 +3,7 @@
 #include <map>
 #include <unordered_map>
 
-#include "rpc/link.h"
+#include "rpc/link/link.h"
 
 namespace tailorfs {
 

@@ -13,7 +13,7 @@ std::string client_key(ClientId id) { return pack('c', id); }
 
 Leases::Leases(const ModelContext& context) : context_(context), lease_(context.options.terms.delegation.lease) {
   Duration longest{};
-  for (const Store::Entry& entry : context.store.scan("c", "", SIZE_MAX)) {
+  for (const KeyValueStore::Entry& entry : context.store.scan("c", "", SIZE_MAX)) {
     awaited_.insert(unpack<ClientId>(std::string_view(entry.key).substr(1)).value_or(ClientId::none));
     longest = std::max(longest, Duration(unpack<int64_t>(entry.value).value_or(lease_.count())));
   }

@@ -6,7 +6,7 @@
 #include "proxy-server/consistency/consistency.h"
 #include "proxy-server/consistency/delegation_table.h"
 #include "proxy-server/consistency/invalidation_buffer.h"
-#include "rpc/link_calls.h"
+#include "rpc/link/link_calls.h"
 
 namespace tailorfs {
 

@@ -1,7 +1,7 @@
 #include "proxy-server/consistency/recalls.h"
 
-#include "common/fault_point.h"
-#include "common/planted_bug.h"
+#include "common/base/fault_point.h"
+#include "common/base/planted_bug.h"
 
 namespace tailorfs {
 

@@ -1,6 +1,6 @@
 #include "proxy-server/export/content_history.h"
 
-#include "common/hash.h"
+#include "common/base/hash.h"
 
 namespace tailorfs {
 namespace {
@@ -11,7 +11,7 @@ std::string history_key(const Handle& file) { return pack('k', file); }
 
 }  // namespace
 
-ContentHistory::ContentHistory(Store& store, WallTime unrecorded_until)
+ContentHistory::ContentHistory(KeyValueStore& store, WallTime unrecorded_until)
     : store_(store), unrecorded_until_(store.load<WallTime>(kUnrecordedKey).value_or(unrecorded_until)) {
   store.put(std::string(kUnrecordedKey), pack(unrecorded_until_));
 }

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "common/store.h"
-#include "rpc/types.h"
+#include "common/storage/key_value_store.h"
+#include "rpc/fs/types.h"
 
 namespace tailorfs {
 
@@ -22,7 +22,7 @@ class ContentHistory {
   };
 
   // `unrecorded_until` counts if `store` has no history yet: until then, the first release may have changed files.
-  ContentHistory(Store& store, WallTime unrecorded_until);
+  ContentHistory(KeyValueStore& store, WallTime unrecorded_until);
 
   // Whether nobody but `client` has changed the content since `base`.
   bool is_unchanged(const Handle& file, const State& now, const Wcc::Before& base, ClientId client);
@@ -62,7 +62,7 @@ class ContentHistory {
   void save(const Handle& file, const State& now, const Record& record);
   static Record follow(const std::optional<Record>& last, const State& now);
 
-  Store& store_;
+  KeyValueStore& store_;
   const WallTime unrecorded_until_;
 };
 

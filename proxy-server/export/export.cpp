@@ -1,9 +1,9 @@
 // Opening the export, and the operations that are safe to repeat.
 #include "proxy-server/export/export.h"
 
-#include "common/fault_point.h"
-#include "common/hash.h"
-#include "rpc/listing.h"
+#include "common/base/fault_point.h"
+#include "common/base/hash.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 namespace {
@@ -14,7 +14,7 @@ constexpr int kLookupTries = 16;
 
 }  // namespace
 
-Task<Result<std::unique_ptr<Export>>> Export::open(Runtime& runtime, Store& store, FileSystem& origin) {
+Task<Result<std::unique_ptr<Export>>> Export::open(Runtime& runtime, KeyValueStore& store, FileSystem& origin) {
   if (!store.get(kSecretKey)) {
     store.put(std::string(kSecretKey), pack(runtime.random(), runtime.random(), runtime.random(), runtime.random()));
   }
@@ -35,7 +35,7 @@ Task<Result<std::unique_ptr<Export>>> Export::open(Runtime& runtime, Store& stor
   co_return std::move(made);
 }
 
-Export::Export(Runtime& runtime, Store& store, FileSystem& origin, const std::string& secret, uint64_t epoch,
+Export::Export(Runtime& runtime, KeyValueStore& store, FileSystem& origin, const std::string& secret, uint64_t epoch,
                const Handle& origin_root, uint64_t root_fsid)
     : store_(store),
       clock_(epoch),
@@ -62,12 +62,12 @@ Task<void> Export::look_again(std::vector<Handle> files) {
 
 Task<FileReply> Export::serve(Caller caller, GetattrArgs args) {
   fault_point("serving-getattr");
-  const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, args.file);
+  const Inspector::AttrResult sight = co_await inspector_.lock_and_look(caller, args.file);
   co_return FileReply{{sight.status}, sight.attributes};
 }
 
 Task<AccessReply> Export::serve(Caller caller, AccessArgs args) {
-  const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, args.file);
+  const Inspector::AttrResult sight = co_await inspector_.lock_and_look(caller, args.file);
   AccessReply reply{{{sight.status}, sight.attributes}};
   if (sight.attributes) reply.granted = sight.attributes->access.value_or(0) & args.wanted;
   co_return reply;
@@ -82,7 +82,7 @@ Task<LookupReply> Export::serve(Caller caller, LookupArgs args) {
     {
       const FileLocks::Held held = co_await inspector_.locks().shared(caller, args.directory);
       if (!held) co_return failure<LookupReply>(held.status);
-      Inspector::Sight directory = co_await inspector_.look(caller, args.directory);
+      Inspector::AttrResult directory = co_await inspector_.look(caller, args.directory);
       if (!directory.attributes) co_return failure<LookupReply>(directory.status);
       reply = co_await origin_.call(caller, args);
       co_await inspector_.confirm(caller, args.directory, &directory, reply.directory_attributes);
@@ -90,7 +90,7 @@ Task<LookupReply> Export::serve(Caller caller, LookupArgs args) {
       reply.attributes.reset();
     }
     if (!reply.ok()) co_return reply;
-    const Inspector::Sight file = co_await inspector_.lock_and_look(caller, reply.file);
+    const Inspector::AttrResult file = co_await inspector_.lock_and_look(caller, reply.file);
     reply.status = file.status;
     reply.attributes = file.attributes;
     if (file.status != Status::stale) co_return reply;
@@ -102,7 +102,7 @@ template <OneOf<ReadlinkArgs, ReadArgs, FsstatArgs, FsinfoArgs, PathconfArgs> Ar
 Task<typename Args::Reply> Export::serve(Caller caller, Args args) {
   const FileLocks::Held held = co_await inspector_.locks().shared(caller, args.file);
   if (!held) co_return failure<typename Args::Reply>(held.status);
-  Inspector::Sight sight = co_await inspector_.look(caller, args.file);
+  Inspector::AttrResult sight = co_await inspector_.look(caller, args.file);
   if (!sight.attributes) co_return failure<typename Args::Reply>(sight.status);
   typename Args::Reply reply = co_await origin_.call(caller, args);
   if (OneOf<Args, ReadArgs>) fault_point("serving-read");
@@ -120,11 +120,11 @@ template Task<PathconfReply> Export::serve(Caller, PathconfArgs);
 
 // Delayed changes will rest on the attributes in this reply. Opening a file to write can move its ctime, as when
 // overlayfs copies it up, so they come from a look afterwards.
-Task<WriteReply> Export::probe_write(Caller caller, WriteArgs empty, Inspector::Sight before) {
+Task<WriteReply> Export::probe_write(Caller caller, WriteArgs empty, Inspector::AttrResult before) {
   inspector_.expect_change(empty.file, before);
   WriteReply reply = co_await origin_.call(caller, empty);
   if (reply.ok()) reply.verifier = note_verifier(reply.verifier);
-  const Inspector::Sight after = co_await inspector_.look(caller, empty.file);
+  const Inspector::AttrResult after = co_await inspector_.look(caller, empty.file);
   if (!after.attributes) {
     if (after.status != Status::stale) inspector_.expect_nothing(empty.file, before);
     co_return failure<WriteReply>(after.status);
@@ -136,7 +136,7 @@ Task<WriteReply> Export::probe_write(Caller caller, WriteArgs empty, Inspector::
 Task<WriteReply> Export::serve(Caller caller, WriteArgs args) {
   const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, args.file);
   if (!held) co_return failure<WriteReply>(held.status);
-  const Inspector::Sight before = co_await inspector_.look(caller, args.file);
+  const Inspector::AttrResult before = co_await inspector_.look(caller, args.file);
   if (!before.attributes) co_return failure<WriteReply>(before.status);
   if (args.data.empty()) co_return co_await probe_write(caller, args, before);
   if (const auto ended = co_await replays_.end_run(args.file); !ended)
@@ -164,7 +164,7 @@ Task<CommitReply> Export::serve(Caller caller, CommitArgs args) {
     reply.verifier = note_verifier(reply.verifier);
     if (!inspector_.changed_since(args.file, start)) versions_.set_uncommitted(args.file, false);
   }
-  const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, args.file);
+  const Inspector::AttrResult sight = co_await inspector_.lock_and_look(caller, args.file);
   reply.wcc = {.after = sight.attributes};
   co_return reply;
 }

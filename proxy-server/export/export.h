@@ -6,8 +6,8 @@
 #include "proxy-server/export/intents.h"
 #include "proxy-server/export/listings.h"
 #include "proxy-server/export/replays.h"
-#include "rpc/delayed_names.h"
-#include "rpc/walk.h"
+#include "rpc/fs/walk.h"
+#include "rpc/link/delayed_names.h"
 
 namespace tailorfs {
 
@@ -16,7 +16,7 @@ namespace tailorfs {
 class Export {
  public:
   // Waits for the origin.
-  static Task<Result<std::unique_ptr<Export>>> open(Runtime& runtime, Store& store, FileSystem& origin);
+  static Task<Result<std::unique_ptr<Export>>> open(Runtime& runtime, KeyValueStore& store, FileSystem& origin);
 
   const Handle& root() const { return root_; }
   LogicalClock& clock() { return clock_; }
@@ -44,7 +44,7 @@ class Export {
 
   // Makes a delayed change, unless another writer has come first. Its outcome is durable after `sync_state`.
   Task<Status> apply(Caller caller, const link::NameChange* change);
-  Task<Inspector::Sight> stamp(Caller caller, link::NamesArgs::Stamp times);
+  Task<Inspector::AttrResult> stamp(Caller caller, link::NamesArgs::Stamp times);
   Task<Result<void>> sync_state() { return store_.sync(); }
 
  private:
@@ -54,10 +54,10 @@ class Export {
     std::optional<Handle> linked;
     FileLocks::Held locks;
     std::vector<std::shared_ptr<void>> reservations;
-    std::map<Handle, Inspector::Sight> before;
+    std::map<Handle, Inspector::AttrResult> before;
   };
 
-  Export(Runtime& runtime, Store& store, FileSystem& origin, const std::string& secret, uint64_t epoch,
+  Export(Runtime& runtime, KeyValueStore& store, FileSystem& origin, const std::string& secret, uint64_t epoch,
          const Handle& origin_root, uint64_t root_fsid);
 
   // Takes the origin's verifier, and gives ours.
@@ -67,16 +67,16 @@ class Export {
   std::vector<SideEffect> reserve_victims(Scene& scene);
   Task<Status> check_foreseen(Caller caller, const link::NameChange* change, const Scene* scene);
   // Whether a delayed change of attributes would replace only what its client saw.
-  Task<bool> replaces_what_was_seen(Caller caller, const link::NameChange* change, Inspector::Sight sight);
+  Task<bool> replaces_what_was_seen(Caller caller, const link::NameChange* change, Inspector::AttrResult sight);
   template <class Args>
   Task<Intents::Outcome> once(Caller caller, Args args, Intents::Intent intent, const link::NameChange* delayed);
-  Task<WriteReply> probe_write(Caller caller, WriteArgs empty, Inspector::Sight before);
+  Task<WriteReply> probe_write(Caller caller, WriteArgs empty, Inspector::AttrResult before);
   template <class Args>
   Task<typename Args::Reply> reply_from(Caller caller, Args args, Intents::Outcome outcome);
   template <class Args>
   Task<typename Args::Reply> conclude(Caller caller, Args args, Intents::Outcome outcome, Scene* scene);
 
-  Store& store_;
+  KeyValueStore& store_;
   LogicalClock clock_;
   Handles origin_;
   Versions versions_;

@@ -1,7 +1,7 @@
 // The operations that must happen exactly once.
-#include "common/fault_point.h"
+#include "common/base/fault_point.h"
 #include "proxy-server/export/export.h"
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 
@@ -25,7 +25,7 @@ Status check_names(const Args& args) {
 
 template <class Args>
 std::vector<Intents::Touched> touched_by(const std::vector<Place>& places,
-                                         const std::map<Handle, Inspector::Sight>& before) {
+                                         const std::map<Handle, Inspector::AttrResult>& before) {
   std::vector<Intents::Touched> touched;
   for (const Place& place : places) {
     if (!place.file || !OneOf<Args, RemoveArgs, RenameArgs>) continue;
@@ -59,7 +59,7 @@ Task<Status> Export::enter(Caller caller, Scene* scene) {
     }
     for (const Handle& file : locked) {
       if (scene->before.contains(file)) continue;
-      const Inspector::Sight sight = co_await inspector_.look(caller, file);
+      const Inspector::AttrResult sight = co_await inspector_.look(caller, file);
       scene->before.emplace(file, sight);
     }
     co_return Status::ok;
@@ -119,11 +119,11 @@ Task<typename Args::Reply> Export::reply_from(Caller caller, Args args, Intents:
   }
   for (const Intents::Touched& touched : outcome.touched) {
     const Handle& file = touched.file;
-    const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, file);
+    const Inspector::AttrResult sight = co_await inspector_.lock_and_look(caller, file);
     reply.side_effects.push_back({file, sight.attributes, touched.loses_last_name && sight.status == Status::stale});
   }
   for (const auto& [file, attributes] : wanted) {
-    const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, file);
+    const Inspector::AttrResult sight = co_await inspector_.lock_and_look(caller, file);
     *attributes = sight.attributes;
   }
   co_return reply;
@@ -148,7 +148,7 @@ Task<typename Args::Reply> Export::conclude(Caller caller, Args args, Intents::O
       wcc = co_await inspector_.look_after_removal(caller, file, scene->before[file]);
     } else {
       // A directory's content includes "..".
-      const Inspector::Sight& before = scene->before[file];
+      const Inspector::AttrResult& before = scene->before[file];
       const bool has_new_parent =
           changes.size() > 1 && before.attributes && before.attributes->type == FileType::directory;
       wcc = co_await inspector_.look_after(caller, file, before,
@@ -244,7 +244,7 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::Na
 
   const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, args.file);
   if (!held) co_return failure<SetattrReply>(held.status);
-  const Inspector::Sight before = co_await inspector_.look(caller, args.file);
+  const Inspector::AttrResult before = co_await inspector_.look(caller, args.file);
   if (!before.attributes) co_return failure<SetattrReply>(before.status);
   if (args.guard && *args.guard != before.attributes->ctime) {
     co_return SetattrReply{{Status::not_sync}, {Wcc::Before::of(*before.attributes), before.attributes}};
@@ -272,7 +272,7 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::Na
 
   auto reply = failure<SetattrReply>(outcome.status);
   if (!reply.ok()) {
-    const Inspector::Sight after = co_await inspector_.look_if_unchanged(caller, args.file, before);
+    const Inspector::AttrResult after = co_await inspector_.look_if_unchanged(caller, args.file, before);
     reply.wcc.after = after.attributes;
     if (after.attributes) {
       inspector_.expect_nothing(args.file, before);

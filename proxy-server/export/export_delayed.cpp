@@ -51,7 +51,7 @@ Task<Status> Export::check_foreseen(Caller caller, const link::NameChange* chang
   if (!change->from.empty() && source != change->file) co_return source ? Status::not_sync : Status::no_entry;
   if (!lost) co_return Status::ok;
   if (!victim) co_return Status::exists;
-  const Inspector::Sight& sight = scene->before.at(*lost);
+  const Inspector::AttrResult& sight = scene->before.at(*lost);
   const std::optional<Attributes>& now = sight.attributes;
   if (*lost != victim->file || !now) co_return Status::not_sync;
   if (now->type == FileType::directory || now->links > 1) co_return Status::ok;
@@ -62,7 +62,7 @@ Task<Status> Export::check_foreseen(Caller caller, const link::NameChange* chang
   co_return is_unchanged ? Status::ok : Status::not_sync;
 }
 
-Task<bool> Export::replaces_what_was_seen(Caller caller, const link::NameChange* change, Inspector::Sight sight) {
+Task<bool> Export::replaces_what_was_seen(Caller caller, const link::NameChange* change, Inspector::AttrResult sight) {
   const NewAttributes& wanted = change->attributes;
   if (!change->prior || !sight.attributes) co_return false;
   const Attributes& now = *sight.attributes;
@@ -80,17 +80,17 @@ Task<bool> Export::replaces_what_was_seen(Caller caller, const link::NameChange*
   co_return co_await replays_.is_as_left(caller, change->file, prior.state, sight);
 }
 
-Task<Inspector::Sight> Export::stamp(Caller caller, link::NamesArgs::Stamp times) {
+Task<Inspector::AttrResult> Export::stamp(Caller caller, link::NamesArgs::Stamp times) {
   const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, times.file);
-  if (!held) co_return Inspector::Sight{held.status};
-  const Inspector::Sight before = co_await inspector_.look(caller, times.file);
+  if (!held) co_return Inspector::AttrResult{held.status};
+  const Inspector::AttrResult before = co_await inspector_.look(caller, times.file);
   if (!before.attributes) co_return before;
   if (times.mtime && before.attributes->type != FileType::regular && before.attributes->mtime != *times.mtime) {
     for (Status status = Status::interrupted; status == Status::interrupted;)
       status = co_await keep_mtime(&origin_, caller, times.file, *before.attributes, *times.mtime);
   }
   const Wcc wcc = co_await inspector_.look_after(caller, times.file, before, Versions::Change::attributes, times.ctime);
-  co_return Inspector::Sight{.attributes = wcc.after};
+  co_return Inspector::AttrResult{.attributes = wcc.after};
 }
 
 }  // namespace tailorfs

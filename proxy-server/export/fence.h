@@ -1,8 +1,8 @@
 #pragma once
 
-#include "common/announce.h"
-#include "common/scope.h"
-#include "rpc/types.h"
+#include "common/async/announce.h"
+#include "common/async/scope.h"
+#include "rpc/fs/types.h"
 
 namespace tailorfs {
 

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "common/keyed_locks.h"
+#include "common/async/keyed_locks.h"
 #include "proxy-server/export/fence.h"
 
 namespace tailorfs {

@@ -1,8 +1,8 @@
 #include "proxy-server/export/handles.h"
 
-#include "common/hash.h"
-#include "rpc/delayed_names.h"
-#include "rpc/walk.h"
+#include "common/base/hash.h"
+#include "rpc/fs/walk.h"
+#include "rpc/link/delayed_names.h"
 
 namespace tailorfs {
 namespace {
@@ -20,7 +20,7 @@ std::string minted_key(const Handle& origin_handle) { return pack('m', origin_ha
 }  // namespace
 
 // The root is part of the key, so that state which is reused for another export opens nothing of the old one.
-Handles::Handles(FileSystem& origin, Store& store, const std::string& secret, const Handle& origin_root,
+Handles::Handles(FileSystem& origin, KeyValueStore& store, const std::string& secret, const Handle& origin_root,
                  uint64_t root_fsid)
     : origin_(origin),
       store_(store),

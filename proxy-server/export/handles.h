@@ -1,7 +1,7 @@
 #pragma once
 
-#include "common/store.h"
-#include "rpc/file_system.h"
+#include "common/storage/key_value_store.h"
+#include "rpc/fs/file_system.h"
 
 namespace tailorfs {
 
@@ -11,7 +11,8 @@ namespace tailorfs {
 // a longer tag alone, which a durable table maps back. That table also holds the handles that clients have minted.
 class Handles final : public FileSystemOf<Handles> {
  public:
-  Handles(FileSystem& origin, Store& store, const std::string& secret, const Handle& origin_root, uint64_t root_fsid);
+  Handles(FileSystem& origin, KeyValueStore& store, const std::string& secret, const Handle& origin_root,
+          uint64_t root_fsid);
 
   Task<Handle> root() override;
   template <class Args>
@@ -43,7 +44,7 @@ class Handles final : public FileSystemOf<Handles> {
   Task<bool> is_inside(Caller caller, Handle origin_directory);
 
   FileSystem& origin_;
-  Store& store_;
+  KeyValueStore& store_;
   std::string key_;
   Handle origin_root_;
   uint64_t root_fsid_;

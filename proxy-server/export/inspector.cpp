@@ -2,7 +2,7 @@
 
 namespace tailorfs {
 
-Inspector::Inspector(Runtime& runtime, Store& store, Handles& origin, Versions& versions, LogicalClock& clock)
+Inspector::Inspector(Runtime& runtime, KeyValueStore& store, Handles& origin, Versions& versions, LogicalClock& clock)
     : origin_(origin),
       versions_(versions),
       clock_(clock),
@@ -10,10 +10,10 @@ Inspector::Inspector(Runtime& runtime, Store& store, Handles& origin, Versions& 
       history_(store, clock.epoch() > 1 ? runtime.wall_time() : WallTime()),
       last_change_(kSlots) {}
 
-Task<Inspector::Sight> Inspector::ask_origin(Caller caller, Handle file) {
+Task<Inspector::AttrResult> Inspector::ask_origin(Caller caller, Handle file) {
   const AccessArgs what_may_i{file};
   const AccessReply access = co_await origin_.call(caller, what_may_i);
-  Sight sight{access.status, access.attributes};
+  AttrResult sight{access.status, access.attributes};
   if (sight.status != Status::stale && !(access.ok() && access.attributes)) {
     const GetattrArgs getattr{file};
     const FileReply plain = co_await origin_.call(caller, getattr);
@@ -21,15 +21,15 @@ Task<Inspector::Sight> Inspector::ask_origin(Caller caller, Handle file) {
   }
   // Some servers still answer for a file that they hold open.
   if (sight.status == Status::ok && sight.attributes->links == 0) sight.status = Status::stale;
-  if (sight.status != Status::ok) co_return Sight{sight.status};
+  if (sight.status != Status::ok) co_return AttrResult{sight.status};
   if (access.ok()) sight.attributes->access = access.granted;
   sight.stamp = stamp_of(*sight.attributes);
   sight.origin_ctime = sight.attributes->ctime;
   co_return sight;
 }
 
-Task<Inspector::Sight> Inspector::look(Caller caller, Handle file) {
-  Sight sight = co_await ask_origin(caller, file);
+Task<Inspector::AttrResult> Inspector::look(Caller caller, Handle file) {
+  AttrResult sight = co_await ask_origin(caller, file);
   if (sight.attributes) {
     versions_.present(file, *sight.attributes);
     history_.seen(file, {*sight.attributes, sight.origin_ctime});
@@ -43,9 +43,9 @@ Task<Inspector::Sight> Inspector::look(Caller caller, Handle file) {
   co_return sight;
 }
 
-Task<Wcc> Inspector::look_after(Caller caller, Handle file, Sight before, Versions::Change change,
+Task<Wcc> Inspector::look_after(Caller caller, Handle file, AttrResult before, Versions::Change change,
                                 std::optional<WallTime> ctime) {
-  Sight after = co_await ask_origin(caller, file);
+  AttrResult after = co_await ask_origin(caller, file);
   last_change_[slot(file)] = clock_.tick();
   if (!after.attributes) {
     versions_.forget(file);
@@ -67,17 +67,17 @@ Task<Wcc> Inspector::look_after(Caller caller, Handle file, Sight before, Versio
   co_return wcc;
 }
 
-Task<Inspector::Sight> Inspector::look_if_unchanged(Caller caller, Handle file, Sight before) {
-  const Sight after = co_await ask_origin(caller, file);
-  const auto state = [](const Sight& sight) {
+Task<Inspector::AttrResult> Inspector::look_if_unchanged(Caller caller, Handle file, AttrResult before) {
+  const AttrResult after = co_await ask_origin(caller, file);
+  const auto state = [](const AttrResult& sight) {
     const Attributes& all = sight.attributes.value();
     return std::tuple(sight.stamp, all.mode, all.uid, all.gid, all.atime);
   };
-  co_return after.attributes&& state(after) == state(before) ? before : Sight{after.status};
+  co_return after.attributes&& state(after) == state(before) ? before : AttrResult{after.status};
 }
 
-Task<std::optional<Wcc>> Inspector::look_after_removal(Caller caller, Handle file, Sight before) {
-  const Sight after = co_await ask_origin(caller, file);
+Task<std::optional<Wcc>> Inspector::look_after_removal(Caller caller, Handle file, AttrResult before) {
+  const AttrResult after = co_await ask_origin(caller, file);
   if (after.status != Status::stale) co_return co_await look_after(caller, file, before, Versions::Change::attributes);
   last_change_[slot(file)] = clock_.tick();
   versions_.forget(file);
@@ -87,34 +87,34 @@ Task<std::optional<Wcc>> Inspector::look_after_removal(Caller caller, Handle fil
   co_return std::nullopt;
 }
 
-Task<Inspector::Sight> Inspector::lock_and_look(Caller caller, Handle file) {
+Task<Inspector::AttrResult> Inspector::lock_and_look(Caller caller, Handle file) {
   const FileLocks::Held held = co_await locks_.shared(caller, file);
-  if (!held) co_return Sight{held.status};
+  if (!held) co_return AttrResult{held.status};
   co_return co_await look(caller, file);
 }
 
-bool Inspector::is_unchanged(const Caller& caller, const Handle& file, const Sight& now, const Wcc::Before& base) {
+bool Inspector::is_unchanged(const Caller& caller, const Handle& file, const AttrResult& now, const Wcc::Before& base) {
   return now.attributes && history_.is_unchanged(file, {*now.attributes, now.origin_ctime}, base, caller.client);
 }
 
-void Inspector::expect_change(const Handle& file, const Sight& now) {
+void Inspector::expect_change(const Handle& file, const AttrResult& now) {
   if (now.attributes) history_.expect_change(file, {*now.attributes, now.origin_ctime});
 }
 
-void Inspector::expect_nothing(const Handle& file, const Sight& now) {
+void Inspector::expect_nothing(const Handle& file, const AttrResult& now) {
   if (now.attributes) history_.seen(file, {*now.attributes, now.origin_ctime});
 }
 
 Task<void> Inspector::suspect_rename(Caller caller, Handle file) {
   const FileLocks::Held held = co_await locks_.shared(caller, file);
   if (!held) co_return;
-  const Sight now = co_await look(caller, file);
+  const AttrResult now = co_await look(caller, file);
   if (now.attributes) history_.note_rename(file, {*now.attributes, now.origin_ctime});
 }
 
-Task<void> Inspector::confirm(Caller caller, Handle file, Sight* sight, std::optional<Attributes> later) {
+Task<void> Inspector::confirm(Caller caller, Handle file, AttrResult* sight, std::optional<Attributes> later) {
   if (!later) {
-    const Sight again = co_await ask_origin(caller, file);
+    const AttrResult again = co_await ask_origin(caller, file);
     later = again.attributes;
   }
   if (later && stamp_of(*later) == sight->stamp) co_return;

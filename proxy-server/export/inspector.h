@@ -30,38 +30,38 @@ class FileObserver {
 // among the session's clients.
 class Inspector {
  public:
-  struct Sight {
+  struct AttrResult {
     Status status = Status::ok;
     std::optional<Attributes> attributes;  // Present if the status is ok.
     uint64_t stamp = 0;                    // Of the origin's own attributes.
     WallTime origin_ctime;
   };
 
-  Inspector(Runtime& runtime, Store& store, Handles& origin, Versions& versions, LogicalClock& clock);
+  Inspector(Runtime& runtime, KeyValueStore& store, Handles& origin, Versions& versions, LogicalClock& clock);
   void set_observer(FileObserver* observer) { observer_ = observer; }
   FileObserver& observer() { return *observer_; }
   FileLocks& locks() { return locks_; }
 
   // These two need the file's lock. `before` is empty for a new file.
-  Task<Sight> look(Caller caller, Handle file);
-  Task<Wcc> look_after(Caller caller, Handle file, Sight before, Versions::Change change,
+  Task<AttrResult> look(Caller caller, Handle file);
+  Task<Wcc> look_after(Caller caller, Handle file, AttrResult before, Versions::Change change,
                        std::optional<WallTime> ctime = std::nullopt);
   // After a refusal, of which some part may have happened. Gives no attributes unless all is as before.
-  Task<Sight> look_if_unchanged(Caller caller, Handle file, Sight before);
+  Task<AttrResult> look_if_unchanged(Caller caller, Handle file, AttrResult before);
   // As `look_after`, for a file that has lost its last name. Only this makes its delayed changes void: a handle can go
   // stale for other reasons. Gives nothing if the file is gone.
-  Task<std::optional<Wcc>> look_after_removal(Caller caller, Handle file, Sight before);
+  Task<std::optional<Wcc>> look_after_removal(Caller caller, Handle file, AttrResult before);
   // Takes the lock itself.
-  Task<Sight> lock_and_look(Caller caller, Handle file);
+  Task<AttrResult> lock_and_look(Caller caller, Handle file);
   // Call it after reading a file's content under its lock. If a direct writer has come between, the content gets a
   // version of its own. `later` is what the origin's reply said, if anything.
-  Task<void> confirm(Caller caller, Handle file, Sight* sight, std::optional<Attributes> later);
+  Task<void> confirm(Caller caller, Handle file, AttrResult* sight, std::optional<Attributes> later);
 
   // See ContentHistory. They need the file's lock, and what a look under it has given.
-  bool is_unchanged(const Caller& caller, const Handle& file, const Sight& now, const Wcc::Before& base);
-  void expect_change(const Handle& file, const Sight& now);
+  bool is_unchanged(const Caller& caller, const Handle& file, const AttrResult& now, const Wcc::Before& base);
+  void expect_change(const Handle& file, const AttrResult& now);
   // The expected change was refused.
-  void expect_nothing(const Handle& file, const Sight& now);
+  void expect_nothing(const Handle& file, const AttrResult& now);
   // A name that should lead to the file is gone. It takes the lock itself.
   Task<void> suspect_rename(Caller caller, Handle file);
 
@@ -72,7 +72,7 @@ class Inspector {
   static constexpr size_t kSlots = 1 << 16;
   static size_t slot(const Handle& file) { return std::hash<Handle>()(file) % kSlots; }
 
-  Task<Sight> ask_origin(Caller caller, Handle file);
+  Task<AttrResult> ask_origin(Caller caller, Handle file);
 
   Handles& origin_;
   Versions& versions_;

@@ -32,11 +32,11 @@ Task<Status> find_file(FileSystem& origin, Caller caller, Place* place) {
   co_return found.status == Status::no_entry ? Status::ok : found.status;
 }
 
-Intents::Intents(Handles& origin, Store& store)
+Intents::Intents(Handles& origin, KeyValueStore& store)
     : origin_(origin), store_(store), closed_(store.load<uint64_t>(kCountKey).value_or(0)) {}
 
 Task<void> Intents::recover() {
-  for (const Store::Entry& entry : store_.scan("i", "", SIZE_MAX)) {
+  for (const KeyValueStore::Entry& entry : store_.scan("i", "", SIZE_MAX)) {
     const auto request = unpack<RequestId>(std::string_view(entry.key).substr(1));
     const auto intent = unpack<Intent>(entry.value);
     if (request && intent) {

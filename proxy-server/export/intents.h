@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "common/keyed_locks.h"
+#include "common/async/keyed_locks.h"
 #include "proxy-server/export/fence.h"
 #include "proxy-server/export/handles.h"
 
@@ -54,7 +54,7 @@ class Intents {
     static auto fields(auto& self) { return std::tie(self.status, self.file, self.existed, self.touched); }
   };
 
-  Intents(Handles& origin, Store& store);
+  Intents(Handles& origin, KeyValueStore& store);
 
   // Settles the intents that a crash left open. Nothing may change the origin until it returns.
   Task<void> recover();
@@ -81,7 +81,7 @@ class Intents {
   Task<bool> may_have_made(Intent intent, Handle file);
 
   Handles& origin_;
-  Store& store_;
+  KeyValueStore& store_;
   KeyedLocks<RequestId> serving_;
   uint64_t closed_;
 };

@@ -1,7 +1,7 @@
 #include "proxy-server/export/listings.h"
 
 #include "proxy-server/export/intents.h"
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 namespace {
@@ -18,7 +18,7 @@ Task<ReaddirReply> Listings::list(Caller caller, ReaddirArgs args) {
   {
     const FileLocks::Held held = co_await inspector_.locks().shared(caller, args.directory);
     if (!held) co_return failure<ReaddirReply>(held.status);
-    Inspector::Sight sight = co_await inspector_.look(caller, args.directory);
+    Inspector::AttrResult sight = co_await inspector_.look(caller, args.directory);
     if (!sight.attributes) co_return failure<ReaddirReply>(sight.status);
     const auto whole = co_await snapshot(caller, args.directory, &sight);
     reply.status = whole->status;
@@ -59,14 +59,14 @@ Task<void> Listings::describe_entries(Caller caller, Handle directory, ReaddirRe
       entry.file = place.file;
     }
     if (const bool is_free = co_await inspector_.locks().comes_free(*entry.file); !is_free) continue;
-    const Inspector::Sight sight = co_await inspector_.lock_and_look(caller, *entry.file);
+    const Inspector::AttrResult sight = co_await inspector_.lock_and_look(caller, *entry.file);
     entry.attributes = sight.attributes;
     if (entry.attributes) entry.file_id = entry.attributes->file_id;
   }
 }
 
 Task<std::shared_ptr<const Listings::Snapshot>> Listings::snapshot(Caller caller, Handle directory,
-                                                                   Inspector::Sight* sight) {
+                                                                   Inspector::AttrResult* sight) {
   const std::string key = pack(directory, caller.credential);
   const Kept* kept = snapshots_.renew(key);
   if (kept != nullptr && kept->version == sight->attributes->version && kept->ctime == sight->attributes->ctime)

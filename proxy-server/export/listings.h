@@ -2,12 +2,12 @@
 
 #include <memory>
 
-#include "common/expiring.h"
+#include "common/async/expiring.h"
 #include "proxy-server/export/inspector.h"
 
 namespace tailorfs {
 
-// Lists directories in the order of rpc/listing.h. That needs the whole directory, so recent ones are kept.
+// Lists directories in the order of rpc/fs/listing.h. That needs the whole directory, so recent ones are kept.
 class Listings {
  public:
   Listings(Runtime& runtime, Handles& origin, Inspector& inspector)
@@ -34,7 +34,7 @@ class Listings {
   static constexpr size_t kNamesKept = 200'000;
   static constexpr Duration kTimeKept = 2min;
 
-  Task<std::shared_ptr<const Snapshot>> snapshot(Caller caller, Handle directory, Inspector::Sight* sight);
+  Task<std::shared_ptr<const Snapshot>> snapshot(Caller caller, Handle directory, Inspector::AttrResult* sight);
   Task<Snapshot> read_whole(Caller caller, Handle directory);
   Task<void> describe_entries(Caller caller, Handle directory, ReaddirReply* reply, size_t* next);
 

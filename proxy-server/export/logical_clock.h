@@ -1,6 +1,6 @@
 #pragma once
 
-#include "rpc/types.h"
+#include "rpc/fs/types.h"
 
 namespace tailorfs {
 

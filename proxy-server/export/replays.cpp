@@ -1,7 +1,7 @@
 #include "proxy-server/export/replays.h"
 
-#include "common/fault_point.h"
-#include "rpc/delayed_names.h"
+#include "common/base/fault_point.h"
+#include "rpc/link/delayed_names.h"
 
 namespace tailorfs {
 namespace {
@@ -23,7 +23,7 @@ Task<Status> keep_mtime(Handles* origin, Caller caller, Handle file, Attributes 
   co_return reply.status;
 }
 
-Replays::Replays(Handles& origin, Inspector& inspector, Store& store, uint64_t epoch)
+Replays::Replays(Handles& origin, Inspector& inspector, KeyValueStore& store, uint64_t epoch)
     : origin_(origin),
       inspector_(inspector),
       store_(store),
@@ -35,7 +35,7 @@ Replays::Replays(Handles& origin, Inspector& inspector, Store& store, uint64_t e
 Task<link::ReplayReply> Replays::apply(Caller caller, link::ReplayArgs args) {
   const FileLocks::Held held = co_await inspector_.locks().exclusive(caller, args.file);
   if (!held) co_return failure<link::ReplayReply>(held.status);
-  const Inspector::Sight before = co_await inspector_.look(caller, args.file);
+  const Inspector::AttrResult before = co_await inspector_.look(caller, args.file);
   if (!before.attributes) co_return failure<link::ReplayReply>(before.status);
 
   Run run;
@@ -76,7 +76,7 @@ std::optional<Replays::Run> Replays::run_from(const Caller& caller, const Handle
   return run && run->client == caller.client && run->base == base.version ? run : std::nullopt;
 }
 
-Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Inspector::Sight now) {
+Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Inspector::AttrResult now) {
   if (!now.attributes) co_return false;
   const std::optional<Run> run = store_.load<Run>(run_key(file));
   const bool continues = run && run->client == caller.client && run->base == base.version;
@@ -92,7 +92,7 @@ Task<bool> Replays::is_as_left(Caller caller, Handle file, Wcc::Before base, Ins
   co_return link::is_minted(file) && base.size == 0 && now.attributes->size == 0;
 }
 
-Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, Inspector::Sight now, Run* run) {
+Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, Inspector::AttrResult now, Run* run) {
   if (const bool ours = co_await is_as_left(caller, file, base, now); !ours) {
     // An open run could explain the other writer's work after a restart. With none, the next batch might pass.
     if (std::optional<Run> lost = run_from(caller, file, base)) {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "proxy-server/export/inspector.h"
-#include "rpc/link.h"
+#include "rpc/link/link.h"
 
 namespace tailorfs {
 
@@ -15,7 +15,7 @@ Task<Status> keep_mtime(Handles* origin, Caller caller, Handle file, Attributes 
 // name. A durable *run* remembers that the difference is this client's own work.
 class Replays {
  public:
-  Replays(Handles& origin, Inspector& inspector, Store& store, uint64_t epoch);
+  Replays(Handles& origin, Inspector& inspector, KeyValueStore& store, uint64_t epoch);
 
   // The reply's verifier is the origin's.
   Task<link::ReplayReply> apply(Caller caller, link::ReplayArgs args);
@@ -23,7 +23,7 @@ class Replays {
   Task<Result<void>> end_run(Handle file);
   void forget(const Handle& file);
   // Whether nobody but the caller's own replays has changed the content since `base`. It needs the file's lock.
-  Task<bool> is_as_left(Caller caller, Handle file, Wcc::Before base, Inspector::Sight now);
+  Task<bool> is_as_left(Caller caller, Handle file, Wcc::Before base, Inspector::AttrResult now);
 
  private:
   struct Run {
@@ -42,14 +42,14 @@ class Replays {
   };
 
   std::optional<Run> run_from(const Caller& caller, const Handle& file, const Wcc::Before& base);
-  Task<Status> enter_run(Caller caller, Handle file, Wcc::Before base, Inspector::Sight now, Run* run);
+  Task<Status> enter_run(Caller caller, Handle file, Wcc::Before base, Inspector::AttrResult now, Run* run);
   Task<bool> is_spoilt_by_crash(Run run, Caller caller, Handle file);
   Task<link::ReplayReply> change(Caller caller, link::ReplayArgs args, Attributes before);
   Task<Status> write(Caller caller, WriteArgs args, std::vector<Verifier>* verifiers);
 
   Handles& origin_;
   Inspector& inspector_;
-  Store& store_;
+  KeyValueStore& store_;
   uint64_t epoch_;
   uint64_t first_epoch_with_history_;
 };

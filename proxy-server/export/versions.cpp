@@ -1,6 +1,6 @@
 #include "proxy-server/export/versions.h"
 
-#include "common/hash.h"
+#include "common/base/hash.h"
 
 namespace tailorfs {
 namespace {
@@ -21,7 +21,7 @@ uint64_t stamp_of(const Attributes& attributes) {
   return hash64(pack(attributes.size, attributes.mtime, attributes.ctime));
 }
 
-Versions::Versions(Runtime& runtime, Store& store) : runtime_(runtime), store_(store) {
+Versions::Versions(Runtime& runtime, KeyValueStore& store) : runtime_(runtime), store_(store) {
   scope_.spawn(settle_forever());
 }
 

@@ -2,8 +2,8 @@
 
 #include <unordered_map>
 
-#include "common/store.h"
-#include "rpc/types.h"
+#include "common/storage/key_value_store.h"
+#include "rpc/fs/types.h"
 
 namespace tailorfs {
 
@@ -16,7 +16,7 @@ class Versions {
  public:
   enum class Change : uint8_t { attributes, content };
 
-  Versions(Runtime& runtime, Store& store);
+  Versions(Runtime& runtime, KeyValueStore& store);
 
   // Turns the origin's attributes into those that clients see.
   void present(const Handle& file, Attributes& attributes);
@@ -53,7 +53,7 @@ class Versions {
   Task<void> settle_forever();
 
   Runtime& runtime_;
-  Store& store_;
+  KeyValueStore& store_;
   std::unordered_map<Handle, Recent> recent_;
   uint64_t unique_count_ = 0;
   Condition recent_changed_;

@@ -8,7 +8,7 @@
 #include <sstream>
 #include <vector>
 
-#include "common/hash.h"
+#include "common/base/hash.h"
 #include "proxy-server/origin/local_tree.h"
 
 namespace tailorfs {

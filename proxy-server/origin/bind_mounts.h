@@ -4,8 +4,8 @@
 #include <optional>
 #include <unordered_map>
 
-#include "common/result.h"
-#include "common/unique_fd.h"
+#include "common/base/result.h"
+#include "common/base/unique_fd.h"
 
 namespace tailorfs {
 

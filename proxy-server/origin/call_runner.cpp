@@ -42,18 +42,18 @@ Task<void> CallRunner::run_in_company(std::shared_ptr<PendingCall> call) {
 Task<void> CallRunner::gather_forever() {
   while (true) {
     while (waiting_.empty()) co_await arrived_.wait();
-    Party party;
+    Batch batch;
     do {
-      party.push_back(std::move(waiting_.front()));
+      batch.push_back(std::move(waiting_.front()));
       waiting_.pop_front();
-    } while (!waiting_.empty() && party.size() < party_size_ && waiting_.front()->caller == party.front()->caller);
-    scope_.spawn(travel(std::move(party)));
+    } while (!waiting_.empty() && batch.size() < batch_size_ && waiting_.front()->caller == batch.front()->caller);
+    scope_.spawn(travel(std::move(batch)));
   }
 }
 
-Task<void> CallRunner::travel(Party party) {
+Task<void> CallRunner::travel(Batch batch) {
   std::vector<PendingCall*> calls;
-  for (const auto& call : party) calls.push_back(call.get());
+  for (const auto& call : batch) calls.push_back(call.get());
   const auto on_worker = [&] {
     const size_t before = waits_so_far();
     attempt(calls);
@@ -61,7 +61,7 @@ Task<void> CallRunner::travel(Party party) {
   };
   const size_t waits = co_await runtime_.offload(on_worker);
   // Calls that wait for the disk do better side by side.
-  party_size_ = 2 * waits >= calls.size() ? (party_size_ + 1) / 2 : std::min(party_size_ + 1, kLargestParty);
+  batch_size_ = 2 * waits >= calls.size() ? (batch_size_ + 1) / 2 : std::min(batch_size_ + 1, kLargestBatch);
   for (PendingCall* call : calls) call->finished.notify_all();
 }
 

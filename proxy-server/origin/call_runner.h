@@ -45,11 +45,11 @@ class CallRunner {
   Task<void> run_in_company(std::shared_ptr<PendingCall> call);
 
  private:
-  using Party = std::vector<std::shared_ptr<PendingCall>>;
-  static constexpr size_t kLargestParty = 16;
+  using Batch = std::vector<std::shared_ptr<PendingCall>>;
+  static constexpr size_t kLargestBatch = 16;
 
   Task<void> gather_forever();
-  Task<void> travel(Party party);
+  Task<void> travel(Batch batch);
   void attempt(std::span<PendingCall* const> calls) const;
   void note_rebirths(PendingCall& call, std::span<LocalFile> files) const;
   std::vector<LocalFile> open_operands(PendingCall& call) const;
@@ -59,7 +59,7 @@ class CallRunner {
   const FileFinder& finder_;
   const TreeWatcher& watcher_;
   std::deque<std::shared_ptr<PendingCall>> waiting_;
-  size_t party_size_ = kLargestParty;
+  size_t batch_size_ = kLargestBatch;
   Condition arrived_;
   Scope scope_;
 };

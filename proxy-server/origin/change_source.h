@@ -2,8 +2,8 @@
 
 #include <vector>
 
-#include "common/task.h"
-#include "rpc/types.h"
+#include "common/async/task.h"
+#include "rpc/fs/types.h"
 
 namespace tailorfs {
 

@@ -54,7 +54,7 @@ void for_each_new_handle(R& reply, auto visit) {
 
 class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public ChangeSource {
  public:
-  DirectoryOrigin(EventLoop& loop, std::unique_ptr<LocalTree> tree, std::unique_ptr<Store> store)
+  DirectoryOrigin(EventLoop& loop, std::unique_ptr<LocalTree> tree, std::unique_ptr<KeyValueStore> store)
       : runtime_(loop),
         tree_(std::move(tree)),
         finder_(loop, *tree_, std::move(store)),
@@ -154,13 +154,13 @@ class DirectoryOrigin final : public FileSystemOf<DirectoryOrigin>, public Chang
   Instant shortage_ends_;
 };
 
-Result<std::unique_ptr<Store>> open_places(Runtime& runtime, Disk& state) {
+Result<std::unique_ptr<KeyValueStore>> open_places(Runtime& runtime, Disk& state) {
   const std::string name = "places";
-  Result<std::unique_ptr<Store>> store = Store::open(runtime, state, name, PlaceTable::kFormat);
+  Result<std::unique_ptr<KeyValueStore>> store = KeyValueStore::open(runtime, state, name, PlaceTable::kFormat);
   if (store || store.error().code != EBADMSG) return store;
   log::warning("{}; it holds only hints, so it starts afresh", store.error().message);
   if (const Result<void> removed = state.remove(name); !removed) return removed.error();
-  return Store::open(runtime, state, name, PlaceTable::kFormat);
+  return KeyValueStore::open(runtime, state, name, PlaceTable::kFormat);
 }
 
 }  // namespace
@@ -169,7 +169,7 @@ Task<Result<std::unique_ptr<FileSystem>>> open_directory_origin(EventLoop& loop,
   const auto open_tree = [&path, verifier = loop.random()] { return LocalTree::open(path, verifier); };
   Result<std::unique_ptr<LocalTree>> tree = co_await loop.offload(open_tree);
   if (!tree) co_return tree.error();
-  Result<std::unique_ptr<Store>> store = open_places(loop, state);
+  Result<std::unique_ptr<KeyValueStore>> store = open_places(loop, state);
   if (!store) co_return store.error();
   co_return std::unique_ptr<FileSystem>(std::make_unique<DirectoryOrigin>(loop, std::move(*tree), std::move(*store)));
 }

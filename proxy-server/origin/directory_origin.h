@@ -3,9 +3,9 @@
 #include <memory>
 #include <string>
 
-#include "common/disk.h"
-#include "common/event_loop.h"
-#include "rpc/file_system.h"
+#include "common/async/event_loop.h"
+#include "common/storage/disk.h"
+#include "rpc/fs/file_system.h"
 
 namespace tailorfs {
 

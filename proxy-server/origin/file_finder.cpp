@@ -1,6 +1,6 @@
 #include "proxy-server/origin/file_finder.h"
 
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 namespace {
@@ -13,7 +13,7 @@ constexpr uint64_t kMaxSearches = 3;
 
 }  // namespace
 
-FileFinder::FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<Store> store)
+FileFinder::FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<KeyValueStore> store)
     : runtime_(runtime),
       tree_(tree),
       places_(std::move(store), tree.root().inode),

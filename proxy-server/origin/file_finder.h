@@ -2,8 +2,8 @@
 
 #include <span>
 
-#include "common/lru.h"
-#include "common/semaphore.h"
+#include "common/async/semaphore.h"
+#include "common/base/lru.h"
 #include "proxy-server/origin/place_table.h"
 
 namespace tailorfs {
@@ -20,7 +20,7 @@ class FileFinder {
     bool is_latest = false;  // No other file has been seen in that inode since.
   };
 
-  FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<Store> store);
+  FileFinder(Runtime& runtime, LocalTree& tree, std::unique_ptr<KeyValueStore> store);
 
   const FileKey& root() const { return root_; }
   Lead lead_to(const FileKey& file) { return {places_.path_of(file.inode), places_.contains(file)}; }

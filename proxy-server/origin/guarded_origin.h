@@ -2,10 +2,10 @@
 
 #include <memory>
 
-#include "common/condition.h"
-#include "rpc/file_system.h"
-#include "rpc/operation_counts.h"
-#include "rpc/session_terms.h"
+#include "common/async/condition.h"
+#include "rpc/fs/file_system.h"
+#include "rpc/fs/operation_counts.h"
+#include "rpc/link/session_terms.h"
 
 namespace tailorfs {
 

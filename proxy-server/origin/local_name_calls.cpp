@@ -6,7 +6,7 @@
 
 #include "proxy-server/origin/create_rules.h"
 #include "proxy-server/origin/local_call.h"
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 
 namespace tailorfs {
 namespace {

@@ -14,8 +14,8 @@
 #include <filesystem>
 #include <mutex>
 
-#include "common/hash.h"
-#include "common/pack.h"
+#include "common/base/hash.h"
+#include "common/base/pack.h"
 
 namespace tailorfs {
 namespace {

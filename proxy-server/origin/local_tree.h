@@ -11,10 +11,10 @@
 #include <shared_mutex>
 #include <string>
 
-#include "common/result.h"
-#include "common/unique_fd.h"
+#include "common/base/result.h"
+#include "common/base/unique_fd.h"
 #include "proxy-server/origin/bind_mounts.h"
-#include "rpc/operations.h"
+#include "rpc/fs/operations.h"
 
 namespace tailorfs {
 

@@ -2,8 +2,8 @@
 
 #include <cerrno>
 
-#include "rpc/mount_protocol.h"
-#include "rpc/nfs_codec.h"
+#include "rpc/nfs/mount_protocol.h"
+#include "rpc/nfs/nfs_codec.h"
 
 namespace tailorfs {
 namespace {

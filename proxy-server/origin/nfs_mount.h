@@ -2,10 +2,10 @@
 
 #include <memory>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "proxy-server/origin/nfs_url.h"
-#include "rpc/channel.h"
-#include "rpc/operations.h"
+#include "rpc/fs/operations.h"
+#include "rpc/transport/channel.h"
 
 namespace tailorfs {
 

@@ -4,7 +4,7 @@
 
 #include "proxy-server/origin/nfs_mount.h"
 #include "proxy-server/origin/screen.h"
-#include "rpc/nfs_codec.h"
+#include "rpc/nfs/nfs_codec.h"
 
 namespace tailorfs {
 namespace {

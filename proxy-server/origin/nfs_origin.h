@@ -2,9 +2,9 @@
 
 #include <memory>
 
-#include "common/network.h"
+#include "common/net/network.h"
 #include "proxy-server/origin/nfs_url.h"
-#include "rpc/file_system.h"
+#include "rpc/fs/file_system.h"
 
 namespace tailorfs {
 

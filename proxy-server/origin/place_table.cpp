@@ -180,7 +180,7 @@ bool PlaceTable::is_buried(const FileKey& file) { return store_->get(pack(kBurie
 
 std::vector<FileKey> PlaceTable::files_after(std::optional<LocalInode> last, size_t limit) {
   std::vector<FileKey> files;
-  for (const Store::Entry& entry : store_->scan(kHintPrefix, last ? key_of(*last) + '\0' : "", limit)) {
+  for (const KeyValueStore::Entry& entry : store_->scan(kHintPrefix, last ? key_of(*last) + '\0' : "", limit)) {
     files.push_back({Unpacker(std::string_view(entry.key).substr(kHintPrefix.size())).next<LocalInode>(),
                      Unpacker(entry.value).next<Hint>().generation});
   }

@@ -5,8 +5,8 @@
 #include <string>
 #include <vector>
 
-#include "common/lru.h"
-#include "common/store.h"
+#include "common/base/lru.h"
+#include "common/storage/key_value_store.h"
 #include "proxy-server/origin/local_tree.h"
 
 namespace tailorfs {
@@ -39,7 +39,7 @@ class PlaceTable {
  public:
   static constexpr uint32_t kFormat = 1;
 
-  PlaceTable(std::unique_ptr<Store> store, LocalInode root) : store_(std::move(store)), root_(root) {}
+  PlaceTable(std::unique_ptr<KeyValueStore> store, LocalInode root) : store_(std::move(store)), root_(root) {}
 
   bool contains(LocalInode file);
   bool contains(const FileKey& file);
@@ -104,7 +104,7 @@ class PlaceTable {
   // The places from `file` up to the root.
   std::optional<std::vector<LocalPlace>> ancestry(LocalInode file);
 
-  std::unique_ptr<Store> store_;
+  std::unique_ptr<KeyValueStore> store_;
   LocalInode root_;
   // Saves a read of the store for each step of each path.
   Lru<LocalInode, LocalPlace> directories_{kCachedDirectories};

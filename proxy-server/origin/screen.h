@@ -1,7 +1,7 @@
 #pragma once
 
-#include "rpc/listing.h"
-#include "rpc/walk.h"
+#include "rpc/fs/listing.h"
+#include "rpc/fs/walk.h"
 
 namespace tailorfs {
 

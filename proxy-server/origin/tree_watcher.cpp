@@ -5,7 +5,7 @@
 #include <cstring>
 #include <fstream>
 
-#include "common/hash.h"
+#include "common/base/hash.h"
 
 namespace tailorfs {
 namespace {

@@ -3,7 +3,7 @@
 #include <map>
 #include <set>
 
-#include "common/event_loop.h"
+#include "common/async/event_loop.h"
 #include "proxy-server/origin/change_source.h"
 #include "proxy-server/origin/file_finder.h"
 

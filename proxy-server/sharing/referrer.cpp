@@ -1,8 +1,8 @@
 #include "proxy-server/sharing/referrer.h"
 
-#include "common/hash.h"
-#include "common/scope.h"
-#include "common/semaphore.h"
+#include "common/async/scope.h"
+#include "common/async/semaphore.h"
+#include "common/base/hash.h"
 
 namespace tailorfs {
 

@@ -1,9 +1,9 @@
 #pragma once
 
-#include "proxy-server/bulk.h"
+#include "proxy-server/export/bulk.h"
 #include "proxy-server/sharing/validity_map.h"
-#include "rpc/delayed_names.h"
-#include "rpc/whole_file.h"
+#include "rpc/link/delayed_names.h"
+#include "rpc/link/whole_file.h"
 
 namespace tailorfs {
 

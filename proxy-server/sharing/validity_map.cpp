@@ -1,6 +1,6 @@
 #include "proxy-server/sharing/validity_map.h"
 
-#include "common/hash.h"
+#include "common/base/hash.h"
 
 namespace tailorfs {
 namespace {

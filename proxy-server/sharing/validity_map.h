@@ -3,8 +3,8 @@
 #include <functional>
 #include <map>
 
-#include "common/lru.h"
-#include "rpc/sharing.h"
+#include "common/base/lru.h"
+#include "rpc/link/sharing.h"
 
 namespace tailorfs {
 

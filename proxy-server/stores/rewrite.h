@@ -1,7 +1,7 @@
 #pragma once
 
 #include "proxy-server/stores/stagings.h"
-#include "rpc/file_system.h"
+#include "rpc/fs/file_system.h"
 
 namespace tailorfs {
 

@@ -2,8 +2,8 @@
 
 #include <cerrno>
 
-#include "common/hash.h"
-#include "common/log.h"
+#include "common/base/hash.h"
+#include "common/base/log.h"
 
 namespace tailorfs {
 namespace {

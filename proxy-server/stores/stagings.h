@@ -3,9 +3,9 @@
 #include <map>
 #include <set>
 
-#include "common/disk.h"
-#include "common/scope.h"
-#include "rpc/whole_file.h"
+#include "common/async/scope.h"
+#include "common/storage/disk.h"
+#include "rpc/link/whole_file.h"
 
 namespace tailorfs {
 

@@ -6,8 +6,8 @@
 #include <string>
 #include <type_traits>
 
-#include "rpc/types.h"
-#include "rpc/xdr.h"  // NOLINT(readability-duplicate-include): ours, and not libtirpc's.
+#include "rpc/fs/types.h"
+#include "rpc/transport/xdr.h"  // NOLINT(readability-duplicate-include): ours, and not libtirpc's.
 
 namespace tailorfs {
 

@@ -1,8 +1,8 @@
-#include "rpc/link_codec.h"
+#include "rpc/link/link_codec.h"
 
 #include <link1.h>
 
-#include "rpc/walk.h"
+#include "rpc/fs/walk.h"
 #include "rpc/wire/extensions.h"
 #include "rpc/wire/link_values.h"
 

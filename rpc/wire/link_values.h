@@ -1,8 +1,8 @@
 #pragma once
 
-#include "rpc/delayed_names.h"
-#include "rpc/sharing.h"
-#include "rpc/whole_file.h"
+#include "rpc/link/delayed_names.h"
+#include "rpc/link/sharing.h"
+#include "rpc/link/whole_file.h"
 #include "rpc/wire/nfs_values.h"
 
 // The link's messages and their parts on the wire, without what every operation's reply carries.

@@ -1,4 +1,4 @@
-#include "rpc/message.h"
+#include "rpc/transport/message.h"
 
 #include <rpc2.h>
 

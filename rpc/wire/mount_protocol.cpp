@@ -1,4 +1,4 @@
-#include "rpc/mount_protocol.h"
+#include "rpc/nfs/mount_protocol.h"
 
 #include <fmt/format.h>
 #include <mount3.h>

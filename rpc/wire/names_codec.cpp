@@ -1,4 +1,4 @@
-// The calls of rpc/delayed_names.h.
+// The calls of rpc/link/delayed_names.h.
 #include "rpc/wire/link_values.h"
 
 namespace tailorfs::link {

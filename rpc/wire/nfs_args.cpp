@@ -1,8 +1,8 @@
 // The arguments of NFSv3's procedures.
 #include <array>
 
-#include "rpc/nfs_codec.h"
-#include "rpc/walk.h"
+#include "rpc/fs/walk.h"
+#include "rpc/nfs/nfs_codec.h"
 #include "rpc/wire/nfs_values.h"
 
 namespace tailorfs::nfs {

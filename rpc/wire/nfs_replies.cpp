@@ -1,6 +1,6 @@
 // The results of NFSv3's procedures, after their status.
-#include "rpc/nfs_codec.h"
-#include "rpc/walk.h"
+#include "rpc/fs/walk.h"
+#include "rpc/nfs/nfs_codec.h"
 #include "rpc/wire/nfs_values.h"
 
 namespace tailorfs::nfs {

@@ -2,7 +2,7 @@
 
 #include <nfs3.h>
 
-#include "rpc/operations.h"
+#include "rpc/fs/operations.h"
 #include "rpc/wire/coder.h"
 
 // NFSv3's basic types, as members of rpcgen's structs (`copy`) and on their own (`code`).

@@ -4,12 +4,12 @@
 #include <cerrno>
 #include <filesystem>
 
-#include "sessions/cache_jobs.h"
-#include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
-#include "sessions/progress.h"
-#include "sessions/small_file.h"
-#include "sessions/text.h"
+#include "sessions/control/cache_jobs.h"
+#include "sessions/control/client_finder.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/text.h"
+#include "sessions/report/progress.h"
 
 namespace tailorfs::commands {
 namespace {

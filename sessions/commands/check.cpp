@@ -1,15 +1,15 @@
 #include <fmt/format.h>
 #include <unistd.h>
 
-#include "common/plain_text.h"
-#include "common/tcp_network.h"
+#include "common/base/plain_text.h"
+#include "common/net/tcp_network.h"
 #include "proxy-client/proxy_client.h"
 #include "proxy-server/origin/nfs_origin.h"
-#include "rpc/tls.h"
+#include "rpc/transport/tls.h"
 #include "sessions/commands/commands.h"
-#include "sessions/deadline.h"
-#include "sessions/startup.h"
-#include "sessions/units.h"
+#include "sessions/daemon/startup.h"
+#include "sessions/os/deadline.h"
+#include "sessions/os/units.h"
 
 namespace tailorfs::commands {
 namespace {

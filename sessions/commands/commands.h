@@ -3,9 +3,9 @@
 #include <string>
 #include <vector>
 
-#include "sessions/background_client.h"
-#include "sessions/job.h"
-#include "sessions/session_file.h"
+#include "sessions/config/session_file.h"
+#include "sessions/daemon/background_client.h"
+#include "sessions/os/job.h"
 
 // Each prints its results on standard output, and leaves its error to the caller.
 namespace tailorfs::commands {

@@ -4,13 +4,13 @@
 #include <cerrno>
 #include <filesystem>
 
-#include "sessions/client_finder.h"
+#include "sessions/cache/conflict_folder.h"
+#include "sessions/cache/idle_cache.h"
 #include "sessions/commands/commands.h"
-#include "sessions/conflict_folder.h"
-#include "sessions/idle_cache.h"
-#include "sessions/reports.h"
-#include "sessions/text.h"
-#include "sessions/units.h"
+#include "sessions/control/client_finder.h"
+#include "sessions/os/text.h"
+#include "sessions/os/units.h"
+#include "sessions/report/reports.h"
 
 namespace tailorfs::commands {
 namespace {

@@ -5,20 +5,20 @@
 
 #include <cerrno>
 
-#include "common/log.h"
-#include "sessions/client_finder.h"
+#include "common/base/log.h"
+#include "sessions/cache/conflict_folder.h"
+#include "sessions/cache/idle_cache.h"
+#include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
-#include "sessions/conflict_folder.h"
-#include "sessions/deadline.h"
-#include "sessions/idle_cache.h"
-#include "sessions/key_file.h"
-#include "sessions/lost_writes.h"
-#include "sessions/process.h"
-#include "sessions/progress.h"
-#include "sessions/report_text.h"
-#include "sessions/reports.h"
-#include "sessions/running_client.h"
-#include "sessions/startup.h"
+#include "sessions/config/key_file.h"
+#include "sessions/control/client_finder.h"
+#include "sessions/daemon/running_client.h"
+#include "sessions/daemon/startup.h"
+#include "sessions/os/deadline.h"
+#include "sessions/os/process.h"
+#include "sessions/report/progress.h"
+#include "sessions/report/report_text.h"
+#include "sessions/report/reports.h"
 
 namespace tailorfs::commands {
 namespace {

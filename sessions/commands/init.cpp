@@ -5,12 +5,12 @@
 #include <filesystem>
 
 #include "sessions/commands/commands.h"
-#include "sessions/key_file.h"
-#include "sessions/paths.h"
-#include "sessions/profiles.h"
-#include "sessions/setting_table.h"
-#include "sessions/small_file.h"
-#include "sessions/text.h"
+#include "sessions/config/key_file.h"
+#include "sessions/config/profiles.h"
+#include "sessions/config/setting_table.h"
+#include "sessions/os/paths.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/text.h"
 
 namespace tailorfs::commands {
 namespace {

@@ -4,20 +4,20 @@
 #include <cerrno>
 #include <filesystem>
 
-#include "common/hash.h"
-#include "common/local_disk.h"
+#include "common/base/hash.h"
+#include "common/storage/local_disk.h"
 #include "proxy-client/writeback/losses.h"
-#include "sessions/admission.h"
-#include "sessions/background_client.h"
-#include "sessions/client_finder.h"
+#include "sessions/cache/idle_cache.h"
 #include "sessions/commands/commands.h"
-#include "sessions/control.h"
-#include "sessions/deadline.h"
-#include "sessions/idle_cache.h"
-#include "sessions/mounting.h"
-#include "sessions/paths.h"
-#include "sessions/text.h"
-#include "sessions/unix_socket.h"
+#include "sessions/control/client_finder.h"
+#include "sessions/control/control.h"
+#include "sessions/daemon/background_client.h"
+#include "sessions/mount/admission.h"
+#include "sessions/mount/mounting.h"
+#include "sessions/os/deadline.h"
+#include "sessions/os/paths.h"
+#include "sessions/os/text.h"
+#include "sessions/os/unix_socket.h"
 
 namespace tailorfs::commands {
 namespace {

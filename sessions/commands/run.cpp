@@ -5,20 +5,20 @@
 
 #include <cerrno>
 
-#include "common/log.h"
-#include "sessions/background_client.h"
-#include "sessions/client_finder.h"
+#include "common/base/log.h"
+#include "sessions/cache/idle_cache.h"
+#include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
-#include "sessions/deadline.h"
-#include "sessions/idle_cache.h"
-#include "sessions/job.h"
-#include "sessions/lost_writes.h"
-#include "sessions/mounting.h"
-#include "sessions/paths.h"
-#include "sessions/process.h"
-#include "sessions/progress.h"
-#include "sessions/small_file.h"
-#include "sessions/text.h"
+#include "sessions/control/client_finder.h"
+#include "sessions/daemon/background_client.h"
+#include "sessions/mount/mounting.h"
+#include "sessions/os/deadline.h"
+#include "sessions/os/job.h"
+#include "sessions/os/paths.h"
+#include "sessions/os/process.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/text.h"
+#include "sessions/report/progress.h"
 
 namespace tailorfs::commands {
 namespace {

@@ -1,10 +1,10 @@
-#include "common/log.h"
+#include "common/base/log.h"
 #include "sessions/commands/commands.h"
-#include "sessions/process.h"
-#include "sessions/reports.h"
-#include "sessions/running_server.h"
-#include "sessions/small_file.h"
-#include "sessions/unix_socket.h"
+#include "sessions/daemon/running_server.h"
+#include "sessions/os/process.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/unix_socket.h"
+#include "sessions/report/reports.h"
 
 namespace tailorfs::commands {
 

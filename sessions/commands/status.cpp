@@ -3,14 +3,14 @@
 #include <cerrno>
 #include <thread>
 
-#include "sessions/activity.h"
-#include "sessions/client_finder.h"
 #include "sessions/commands/commands.h"
-#include "sessions/control.h"
-#include "sessions/report_text.h"
-#include "sessions/reports.h"
-#include "sessions/small_file.h"
-#include "sessions/units.h"
+#include "sessions/control/client_finder.h"
+#include "sessions/control/control.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/units.h"
+#include "sessions/report/activity.h"
+#include "sessions/report/report_text.h"
+#include "sessions/report/reports.h"
 
 namespace tailorfs::commands {
 namespace {

@@ -2,17 +2,17 @@
 
 #include <cerrno>
 
-#include "sessions/background_client.h"
-#include "sessions/client_finder.h"
+#include "sessions/cache/conflict_folder.h"
+#include "sessions/cache/idle_cache.h"
+#include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
-#include "sessions/conflict_folder.h"
-#include "sessions/control.h"
-#include "sessions/idle_cache.h"
-#include "sessions/lost_writes.h"
-#include "sessions/mounting.h"
-#include "sessions/progress.h"
-#include "sessions/running_client.h"
-#include "sessions/text.h"
+#include "sessions/control/client_finder.h"
+#include "sessions/control/control.h"
+#include "sessions/daemon/background_client.h"
+#include "sessions/daemon/running_client.h"
+#include "sessions/mount/mounting.h"
+#include "sessions/os/text.h"
+#include "sessions/report/progress.h"
 
 namespace tailorfs::commands {
 namespace {

@@ -2,10 +2,10 @@
 
 #include <climits>
 
-#include "common/log_sink.h"
+#include "common/base/log_sink.h"
 #include "sessions/library/embedded_client.h"
 #include "sessions/library/tailorfs.h"
-#include "sessions/text.h"
+#include "sessions/os/text.h"
 
 namespace tailorfs {
 namespace {

@@ -5,10 +5,10 @@
 #include <cstdlib>
 #include <set>
 
-#include "common/log.h"
-#include "sessions/deadline.h"
-#include "sessions/small_file.h"
-#include "sessions/text.h"
+#include "common/base/log.h"
+#include "sessions/os/deadline.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/text.h"
 
 namespace tailorfs {
 namespace {

@@ -3,11 +3,11 @@
 #include <memory>
 #include <optional>
 
-#include "common/contained.h"
-#include "common/shared_loop.h"
-#include "proxy-client/front/library_front.h"
-#include "sessions/running_client.h"
-#include "sessions/session_file.h"
+#include "common/async/contained.h"
+#include "common/async/shared_loop.h"
+#include "proxy-client/front/library/library_front.h"
+#include "sessions/config/session_file.h"
+#include "sessions/daemon/running_client.h"
 
 namespace tailorfs {
 

@@ -2,8 +2,8 @@
 #include <sys/mman.h>
 #include <sys/resource.h>
 
-#include "netem/lab/library.h"
 #include "test/e2e/delaying.h"
+#include "test/lab/library.h"
 
 namespace tailorfs::lab {
 namespace {

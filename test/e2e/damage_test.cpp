@@ -1,10 +1,10 @@
 // Files of a proxy that were damaged while it was down, or that a later version wrote.
 #include <filesystem>
 
-#include "common/local_disk.h"
-#include "common/pack.h"
-#include "netem/lab/faults.h"
+#include "common/base/pack.h"
+#include "common/storage/local_disk.h"
 #include "test/e2e/mishaps.h"
+#include "test/lab/faults.h"
 #include "test/support/holds.h"
 
 namespace tailorfs::lab {

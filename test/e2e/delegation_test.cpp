@@ -5,9 +5,9 @@
 #include <filesystem>
 #include <mutex>
 
-#include "common/unique_fd.h"
-#include "netem/lab/faults.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/variants.h"
+#include "test/lab/faults.h"
 
 namespace tailorfs::lab {
 namespace {

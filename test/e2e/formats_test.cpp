@@ -1,9 +1,9 @@
 // Stores that are sound, and that this release cannot read all the same.
 #include <filesystem>
 
-#include "common/hash.h"
-#include "common/local_disk.h"
-#include "common/pack.h"
+#include "common/base/hash.h"
+#include "common/base/pack.h"
+#include "common/storage/local_disk.h"
 #include "test/e2e/mishaps.h"
 #include "test/support/holds.h"
 

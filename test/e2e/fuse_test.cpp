@@ -5,7 +5,7 @@
 #include <csignal>
 #include <filesystem>
 
-#include "common/unique_fd.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/variants.h"
 
 namespace tailorfs::lab {

@@ -4,7 +4,7 @@
 #include <filesystem>
 #include <fstream>
 
-#include "common/lmdb_table.h"
+#include "common/storage/lmdb_table.h"
 #include "test/e2e/mishaps.h"
 #include "test/e2e/small_disk.h"
 #include "test/support/holds.h"

@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <sys/wait.h>
 
-#include "common/unique_fd.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/mishaps.h"
 #include "test/e2e/small_disk.h"
 #include "test/support/holds.h"

@@ -1,7 +1,7 @@
 // An exported directory whose file system accepts a write, and says only later that it has no room for it.
-#include "netem/lab/library.h"
 #include "test/e2e/delaying.h"
 #include "test/e2e/small_disk.h"
+#include "test/lab/library.h"
 
 namespace tailorfs::lab {
 namespace {

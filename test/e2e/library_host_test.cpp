@@ -5,8 +5,8 @@
 #include <csignal>
 #include <filesystem>
 
-#include "netem/lab/library.h"
 #include "test/e2e/delaying.h"
+#include "test/lab/library.h"
 
 namespace tailorfs::lab {
 namespace {

@@ -1,5 +1,5 @@
 // libtailorfs through its C API, against real servers.
-#include "netem/lab/library.h"
+#include "test/lab/library.h"
 
 #include <unistd.h>
 

@@ -3,13 +3,13 @@
 
 #include <filesystem>
 
-#include "common/tcp_network.h"
-#include "netem/lab/library.h"
-#include "rpc/compression.h"
-#include "rpc/link_calls.h"
-#include "rpc/record.h"
-#include "rpc/tls.h"
+#include "common/net/tcp_network.h"
+#include "rpc/link/link_calls.h"
+#include "rpc/transport/compression.h"
+#include "rpc/transport/record.h"
+#include "rpc/transport/tls.h"
 #include "test/e2e/variants.h"
+#include "test/lab/library.h"
 #include "test/support/holds.h"
 
 namespace tailorfs::lab {

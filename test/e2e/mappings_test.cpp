@@ -3,7 +3,7 @@
 #include <sys/mman.h>
 #include <sys/wait.h>
 
-#include "common/unique_fd.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/mishaps.h"
 
 namespace tailorfs::lab {

@@ -1,8 +1,8 @@
 // Delayed creates, renames and removes as a user meets them.
 #include <filesystem>
 
-#include "netem/lab/faults.h"
 #include "test/e2e/delaying.h"
+#include "test/lab/faults.h"
 #include "test/support/holds.h"
 
 namespace tailorfs::lab {

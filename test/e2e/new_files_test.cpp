@@ -6,9 +6,9 @@
 #include <sys/syscall.h>
 #include <sys/xattr.h>
 
-#include "netem/lab/library.h"
 #include "test/e2e/delaying.h"
 #include "test/e2e/odd_hosts.h"
+#include "test/lab/library.h"
 
 namespace tailorfs::lab {
 namespace {

@@ -8,7 +8,7 @@
 #include <cstddef>
 #include <future>
 
-#include "netem/lab/sandbox.h"
+#include "test/lab/sandbox.h"
 
 // For tests of a server whose kernel or container can do less than this one.
 namespace tailorfs::lab {

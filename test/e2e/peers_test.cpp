@@ -5,9 +5,9 @@
 
 #include <csignal>
 
-#include "common/unique_fd.h"
-#include "netem/lab/nfs_client.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/variants.h"
+#include "test/lab/nfs_client.h"
 
 namespace tailorfs::lab {
 namespace {

@@ -4,8 +4,8 @@
 #include <filesystem>
 #include <set>
 
-#include "netem/lab/nfs_client.h"
 #include "test/e2e/variants.h"
+#include "test/lab/nfs_client.h"
 
 namespace tailorfs::lab {
 namespace {

@@ -4,10 +4,10 @@
 #include <algorithm>
 #include <filesystem>
 
-#include "common/event_loop.h"
-#include "common/tcp_network.h"
-#include "rpc/record.h"
-#include "rpc/tls.h"
+#include "common/async/event_loop.h"
+#include "common/net/tcp_network.h"
+#include "rpc/transport/record.h"
+#include "rpc/transport/tls.h"
 #include "test/e2e/variants.h"
 
 namespace tailorfs::lab {

@@ -3,7 +3,7 @@
 #include <fmt/format.h>
 #include <sys/mount.h>
 
-#include "netem/lab/sandbox.h"
+#include "test/lab/sandbox.h"
 
 namespace tailorfs::lab {
 

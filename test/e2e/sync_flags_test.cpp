@@ -7,9 +7,9 @@
 // Before glibc 2.36, <sys/mount.h> cannot follow this, also in another source of the group.
 #include <linux/aio_abi.h>
 
-#include "common/unique_fd.h"
-#include "netem/lab/library.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/mishaps.h"
+#include "test/lab/library.h"
 
 namespace tailorfs::lab {
 namespace {

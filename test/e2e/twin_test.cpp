@@ -7,7 +7,7 @@
 #include <filesystem>
 #include <random>
 
-#include "common/unique_fd.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/delaying.h"
 
 namespace tailorfs::lab {

@@ -5,8 +5,8 @@
 #include <filesystem>
 #include <thread>
 
-#include "netem/lab/library.h"
 #include "test/e2e/variants.h"
+#include "test/lab/library.h"
 
 namespace tailorfs::lab {
 namespace {

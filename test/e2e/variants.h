@@ -4,10 +4,10 @@
 #include <string>
 #include <string_view>
 
-#include "common/bytes.h"
-#include "netem/lab/files.h"
-#include "netem/lab/nfs_steps.h"
-#include "netem/lab/session.h"
+#include "common/base/bytes.h"
+#include "test/lab/files.h"
+#include "test/lab/nfs_steps.h"
+#include "test/lab/session.h"
 #include "test/support/catch.h"
 
 // What the end-to-end tests share: the sessions that each runs on, and ways to compare results.

@@ -4,7 +4,7 @@
 
 #include <filesystem>
 
-#include "common/unique_fd.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/mishaps.h"
 #include "test/e2e/small_disk.h"
 #include "test/support/holds.h"

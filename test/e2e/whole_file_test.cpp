@@ -3,10 +3,10 @@
 #include <filesystem>
 #include <set>
 
-#include "common/unique_fd.h"
-#include "netem/lab/faults.h"
-#include "netem/lab/library.h"
+#include "common/base/unique_fd.h"
 #include "test/e2e/variants.h"
+#include "test/lab/faults.h"
+#include "test/lab/library.h"
 
 namespace tailorfs::lab {
 namespace {

@@ -3,9 +3,9 @@
 #include <csignal>
 #include <filesystem>
 
-#include "netem/lab/faults.h"
 #include "test/e2e/mishaps.h"
 #include "test/e2e/small_disk.h"
+#include "test/lab/faults.h"
 #include "test/support/holds.h"
 
 namespace tailorfs::lab {

@@ -2,10 +2,10 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "sessions/conflict_folder.h"
-#include "sessions/control.h"
-#include "sessions/small_file.h"
-#include "sessions/text.h"
+#include "sessions/cache/conflict_folder.h"
+#include "sessions/control/control.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/text.h"
 #include "test/fuzz/input.h"
 #include "test/fuzz/targets.h"
 #include "test/sim/world/memory_network.h"

@@ -2,8 +2,8 @@
 #include <algorithm>
 #include <cstdlib>
 
-#include "common/check.h"
-#include "common/log_sink.h"
+#include "common/base/check.h"
+#include "common/base/log_sink.h"
 #include "test/fuzz/targets.h"
 
 namespace tailorfs::fuzz {

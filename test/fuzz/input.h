@@ -2,8 +2,8 @@
 
 #include <string_view>
 
-#include "common/scope.h"
-#include "rpc/xdr.h"
+#include "common/async/scope.h"
+#include "rpc/transport/xdr.h"
 #include "test/sim/world/virtual_runtime.h"
 
 namespace tailorfs::fuzz {

@@ -2,8 +2,8 @@
 
 #include <sys/mman.h>
 
-#include "common/unique_fd.h"
-#include "sessions/small_file.h"
+#include "common/base/unique_fd.h"
+#include "sessions/os/small_file.h"
 
 namespace tailorfs::fuzz {
 

@@ -1,8 +1,8 @@
 // The messages between the proxies, and between peers.
-#include "rpc/delayed_names.h"
-#include "rpc/sharing.h"
-#include "rpc/walk.h"
-#include "rpc/whole_file.h"
+#include "rpc/fs/walk.h"
+#include "rpc/link/delayed_names.h"
+#include "rpc/link/sharing.h"
+#include "rpc/link/whole_file.h"
 #include "test/fuzz/input.h"
 #include "test/fuzz/targets.h"
 

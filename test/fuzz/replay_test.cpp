@@ -1,7 +1,7 @@
 // The inputs that fuzzing has kept. A target aborts where it finds a fault, and Catch2 then names the input.
 #include <fstream>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "test/fuzz/targets.h"
 #include "test/support/catch.h"
 

@@ -1,10 +1,10 @@
 // The layers that cut a byte stream into messages.
 #include <cerrno>
 
-#include "common/pack.h"
-#include "rpc/compression.h"
-#include "rpc/message.h"
-#include "rpc/record.h"
+#include "common/base/pack.h"
+#include "rpc/transport/compression.h"
+#include "rpc/transport/message.h"
+#include "rpc/transport/record.h"
 #include "test/fuzz/input.h"
 #include "test/fuzz/targets.h"
 #include "test/support/tape.h"

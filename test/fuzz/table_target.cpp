@@ -1,6 +1,6 @@
 // The check of an LMDB file. No fuzzer would build one, so the input says how a sound one is damaged.
-#include "common/lmdb_table.h"
-#include "sessions/small_file.h"
+#include "common/storage/lmdb_table.h"
+#include "sessions/os/small_file.h"
 #include "test/fuzz/input.h"
 #include "test/fuzz/input_file.h"
 #include "test/fuzz/targets.h"

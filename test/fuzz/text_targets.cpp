@@ -1,7 +1,7 @@
 // Text from people, and from the kernel.
-#include "sessions/mount_table.h"
-#include "sessions/session_file.h"
-#include "sessions/text.h"
+#include "sessions/config/session_file.h"
+#include "sessions/os/mount_table.h"
+#include "sessions/os/text.h"
 #include "test/fuzz/input_file.h"
 #include "test/fuzz/targets.h"
 

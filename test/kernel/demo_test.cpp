@@ -3,7 +3,7 @@
 #include <memory>
 #include <string>
 
-#include "sessions/small_file.h"
+#include "sessions/os/small_file.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

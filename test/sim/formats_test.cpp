@@ -1,6 +1,6 @@
 // Stores whose formats have changed, with migrations that are made up for the test.
-#include "common/file_formats.h"
-#include "common/store.h"
+#include "common/storage/file_formats.h"
+#include "common/storage/key_value_store.h"
 #include "test/sim/world/memory_disk.h"
 #include "test/support/holds.h"
 
@@ -138,25 +138,25 @@ TEST_CASE("a table goes through a chain of migrations once, whichever step fails
   REQUIRE((*disk.open_table("db"))->apply({{"!format", pack(uint32_t{1})}, {"text", "T"}, {"old", ""}}));
   // Each migration has two steps: working out its changes, and committing them.
   int steps_left = GENERATE(0, 1, 2, 3, 4, 5);
-  const auto append = [&](const std::string& mark) -> Store::Migration {
+  const auto append = [&](const std::string& mark) -> KeyValueStore::Migration {
     return [&, mark](Table& old) -> Result<Table::Batch> {
       if (steps_left-- == 0) return Error{EINTR, "killed"};
       disk.set_full(steps_left-- == 0);
       return Table::Batch{{"text", std::string(old.get("text").value()) + mark}, {"old", std::nullopt}};
     };
   };
-  const std::vector<Store::Migration> chain{append("1"), append("2"), append("3")};
-  CHECK_FALSE(Store::open(runtime, disk, "db", 4, chain));
+  const std::vector<KeyValueStore::Migration> chain{append("1"), append("2"), append("3")};
+  CHECK_FALSE(KeyValueStore::open(runtime, disk, "db", 4, chain));
   disk.lose_power();
   disk.set_full(false);
   steps_left = -1;
   for (int start = 0; start < 2; ++start) {
-    const std::unique_ptr<Store> store = std::move(*Store::open(runtime, disk, "db", 4, chain));
+    const std::unique_ptr<KeyValueStore> store = std::move(*KeyValueStore::open(runtime, disk, "db", 4, chain));
     CHECK(store->get("text") == "T123");
     CHECK_FALSE(store->get("old"));
   }
-  CHECK(holds(Store::open(runtime, disk, "db", 3, std::span(chain).first(2)).error().message, "has format 4"));
-  CHECK(holds(Store::open(runtime, disk, "db", 8, chain).error().message, "has format 4"));
+  CHECK(holds(KeyValueStore::open(runtime, disk, "db", 3, std::span(chain).first(2)).error().message, "has format 4"));
+  CHECK(holds(KeyValueStore::open(runtime, disk, "db", 8, chain).error().message, "has format 4"));
 }
 
 }  // namespace

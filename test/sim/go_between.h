@@ -1,8 +1,8 @@
 #pragma once
 
-#include "rpc/acceptor.h"
-#include "rpc/compression.h"
-#include "rpc/link_calls.h"
+#include "rpc/link/link_calls.h"
+#include "rpc/transport/acceptor.h"
+#include "rpc/transport/compression.h"
 #include "test/sim/scenario.h"
 
 namespace tailorfs::sim {

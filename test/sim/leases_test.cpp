@@ -28,7 +28,7 @@ struct Lapsing {
 
   World world{session(Model::delegation, 0)};
   MemoryDisk disk{world.runtime()};
-  std::unique_ptr<Store> store = std::move(*Store::open(world.runtime(), disk, "state", 1));
+  std::unique_ptr<KeyValueStore> store = std::move(*KeyValueStore::open(world.runtime(), disk, "state", 1));
   std::string key = pack('c', kClient);
   std::unique_ptr<Export> files;
   std::optional<Leases> leases;

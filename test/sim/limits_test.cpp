@@ -1,11 +1,11 @@
 // The limits of docs/security.md that are counts. Those that are about memory are in test/e2e/limits_test.cpp.
-#include "proxy-client/front/nfs_front.h"
-#include "rpc/acceptor.h"
-#include "rpc/compression.h"
-#include "rpc/link_calls.h"
-#include "rpc/sharing.h"
-#include "rpc/tls.h"
-#include "rpc/whole_file.h"
+#include "proxy-client/front/nfs/nfs_front.h"
+#include "rpc/link/link_calls.h"
+#include "rpc/link/sharing.h"
+#include "rpc/link/whole_file.h"
+#include "rpc/transport/acceptor.h"
+#include "rpc/transport/compression.h"
+#include "rpc/transport/tls.h"
 #include "test/sim/raw_client.h"
 
 namespace tailorfs::sim {

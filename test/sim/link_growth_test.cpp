@@ -1,6 +1,6 @@
 // What lets two releases share a link: features in HELLO, and extensions after a message.
-#include "common/pack.h"
-#include "rpc/sharing.h"
+#include "common/base/pack.h"
+#include "rpc/link/sharing.h"
 #include "rpc/wire/extensions.h"
 #include "test/sim/go_between.h"
 #include "test/sim/holding.h"

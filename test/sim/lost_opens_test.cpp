@@ -1,7 +1,7 @@
 // Opens that were made before a file's delayed changes became a conflict.
 #include <cerrno>
 
-#include "proxy-client/front/open_files.h"
+#include "proxy-client/front/posix/open_files.h"
 #include "test/sim/delayed.h"
 
 namespace tailorfs::sim {

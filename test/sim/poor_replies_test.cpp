@@ -1,11 +1,11 @@
 // Successes that lack what they should carry. Each must end in a result or an errno.
 #include <cerrno>
 
-#include "rpc/acceptor.h"
-#include "rpc/compression.h"
-#include "rpc/link_calls.h"
-#include "rpc/walk.h"
-#include "rpc/whole_file.h"
+#include "rpc/fs/walk.h"
+#include "rpc/link/link_calls.h"
+#include "rpc/link/whole_file.h"
+#include "rpc/transport/acceptor.h"
+#include "rpc/transport/compression.h"
 #include "test/sim/delayed.h"
 #include "test/sim/program.h"
 

@@ -2,7 +2,7 @@
 
 #include <fcntl.h>
 
-#include "proxy-client/front/library_front.h"
+#include "proxy-client/front/library/library_front.h"
 #include "test/sim/scenario.h"
 
 namespace tailorfs::sim {

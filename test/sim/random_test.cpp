@@ -1,7 +1,7 @@
 #include <charconv>
 #include <cstdlib>
 
-#include "common/planted_bug.h"
+#include "common/base/planted_bug.h"
 #include "test/sim/random/checker.h"
 #include "test/sim/random/front_trial.h"
 #include "test/sim/random/lapse_trial.h"

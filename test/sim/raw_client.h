@@ -1,9 +1,9 @@
 #pragma once
 
-#include "rpc/compression.h"
-#include "rpc/delayed_names.h"
-#include "rpc/link_calls.h"
-#include "rpc/whole_file.h"
+#include "rpc/link/delayed_names.h"
+#include "rpc/link/link_calls.h"
+#include "rpc/link/whole_file.h"
+#include "rpc/transport/compression.h"
 #include "test/sim/scenario.h"
 
 namespace tailorfs::sim {

@@ -1,7 +1,7 @@
 // What one end of the link does with a call that the other does not know, refuses, or answers with nonsense.
 #include <fmt/format.h>
 
-#include "rpc/sharing.h"
+#include "rpc/link/sharing.h"
 #include "test/sim/go_between.h"
 #include "test/sim/holding.h"
 #include "test/sim/raw_client.h"

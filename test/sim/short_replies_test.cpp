@@ -1,5 +1,5 @@
 // Replies that can be read, and answer less than was asked.
-#include "rpc/delayed_names.h"
+#include "rpc/link/delayed_names.h"
 #include "test/sim/go_between.h"
 #include "test/sim/holding.h"
 

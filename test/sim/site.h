@@ -1,6 +1,6 @@
 #pragma once
 
-#include "rpc/link.h"
+#include "rpc/link/link.h"
 #include "test/sim/tree_scenario.h"
 
 namespace tailorfs::sim {

@@ -3,7 +3,7 @@
 #include <cstring>
 #include <random>
 
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 #include "test/sim/scenario.h"
 
 namespace tailorfs::sim {

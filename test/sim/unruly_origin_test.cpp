@@ -1,6 +1,6 @@
 // Whatever an origin answers, and whenever its files go, each call on the link ends and the proxies live on.
-#include "rpc/sharing.h"
-#include "rpc/walk.h"
+#include "rpc/fs/walk.h"
+#include "rpc/link/sharing.h"
 #include "test/sim/raw_client.h"
 
 namespace tailorfs::sim {

@@ -2,7 +2,7 @@
 
 #include <cerrno>
 
-#include "common/network.h"
+#include "common/net/network.h"
 
 namespace tailorfs::test {
 

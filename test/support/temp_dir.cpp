@@ -3,7 +3,7 @@
 #include <cstdlib>
 #include <filesystem>
 
-#include "common/check.h"
+#include "common/base/check.h"
 
 namespace tailorfs::test {
 

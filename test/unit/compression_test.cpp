@@ -1,11 +1,11 @@
-#include "rpc/compression.h"
+#include "rpc/transport/compression.h"
 
 #include <cerrno>
 #include <random>
 
-#include "common/event_loop.h"
-#include "common/pack.h"
-#include "rpc/compression_policy.h"
+#include "common/async/event_loop.h"
+#include "common/base/pack.h"
+#include "rpc/transport/compression_policy.h"
 #include "test/support/catch.h"
 #include "test/support/tape.h"
 

@@ -1,6 +1,6 @@
 #include <set>
 
-#include "common/bytes.h"
+#include "common/base/bytes.h"
 #include "proxy-server/consistency/delegation_table.h"
 #include "proxy-server/consistency/invalidation_buffer.h"
 #include "test/support/catch.h"

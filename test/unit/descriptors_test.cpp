@@ -1,4 +1,4 @@
-#include "proxy-client/front/descriptors.h"
+#include "proxy-client/front/fuse/descriptors.h"
 
 #include <fcntl.h>
 #include <fmt/format.h>
@@ -8,7 +8,7 @@
 
 #include <future>
 
-#include "common/unique_fd.h"
+#include "common/base/unique_fd.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 #include "test/unit/fuse_files.h"

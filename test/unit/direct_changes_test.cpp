@@ -3,9 +3,9 @@
 #include <filesystem>
 #include <fstream>
 
-#include "common/local_disk.h"
-#include "common/tcp_network.h"
-#include "common/unique_fd.h"
+#include "common/base/unique_fd.h"
+#include "common/net/tcp_network.h"
+#include "common/storage/local_disk.h"
 #include "proxy-client/proxy_client.h"
 #include "proxy-server/origin/directory_origin.h"
 #include "proxy-server/proxy_server.h"

@@ -11,9 +11,9 @@
 #include <set>
 #include <thread>
 
-#include "common/event_loop.h"
-#include "common/local_disk.h"
-#include "common/log_sink.h"
+#include "common/async/event_loop.h"
+#include "common/base/log_sink.h"
+#include "common/storage/local_disk.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

@@ -9,8 +9,8 @@
 #include <latch>
 #include <thread>
 
-#include "common/unique_fd.h"
-#include "proxy-client/front/fuse_front.h"
+#include "common/base/unique_fd.h"
+#include "proxy-client/front/fuse/fuse_front.h"
 #include "test/support/catch.h"
 #include "test/unit/fuse_files.h"
 #include "test/unit/fuse_thin_cache.h"

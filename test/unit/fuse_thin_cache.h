@@ -5,12 +5,12 @@
 #include <typeindex>
 #include <vector>
 
-#include "common/event_loop.h"
-#include "common/local_disk.h"
-#include "proxy-client/client_file_system.h"
+#include "common/async/event_loop.h"
+#include "common/storage/local_disk.h"
+#include "proxy-client/api/client_file_system.h"
 #include "proxy-server/origin/directory_origin.h"
-#include "rpc/walk.h"
-#include "rpc/whole_file.h"
+#include "rpc/fs/walk.h"
+#include "rpc/link/whole_file.h"
 #include "test/support/temp_dir.h"
 
 namespace tailorfs::test {

@@ -1,5 +1,5 @@
 // Damage to the file of a table.
-#include "common/lmdb_file.h"
+#include "common/storage/lmdb_file.h"
 
 #include <fcntl.h>
 #include <sys/resource.h>
@@ -7,8 +7,8 @@
 #include <filesystem>
 #include <random>
 
-#include "common/lmdb_table.h"
-#include "common/unique_fd.h"
+#include "common/base/unique_fd.h"
+#include "common/storage/lmdb_table.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

@@ -1,13 +1,13 @@
 // A table whose file outgrows its map, or whose commits fail at their very end.
-#include "common/lmdb_table.h"
+#include "common/storage/lmdb_table.h"
 
 #include <fcntl.h>
 
 #include <filesystem>
 
-#include "common/bytes.h"
-#include "common/unique_fd.h"
-#include "sessions/small_file.h"
+#include "common/base/bytes.h"
+#include "common/base/unique_fd.h"
+#include "sessions/os/small_file.h"
 #include "test/support/holds.h"
 #include "test/support/temp_dir.h"
 

@@ -5,13 +5,13 @@
 #include <map>
 #include <set>
 
-#include "common/local_disk.h"
-#include "common/pack.h"
-#include "common/tcp_network.h"
+#include "common/base/pack.h"
+#include "common/net/tcp_network.h"
+#include "common/storage/local_disk.h"
 #include "proxy-server/origin/directory_origin.h"
-#include "rpc/mount_protocol.h"
-#include "rpc/nfs_codec.h"
-#include "rpc/walk.h"
+#include "rpc/fs/walk.h"
+#include "rpc/nfs/mount_protocol.h"
+#include "rpc/nfs/nfs_codec.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

@@ -1,4 +1,4 @@
-#include "proxy-client/front/open_files.h"
+#include "proxy-client/front/posix/open_files.h"
 
 #include "test/support/catch.h"
 #include "test/unit/fuse_files.h"

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <random>
 
-#include "common/tcp_network.h"
+#include "common/net/tcp_network.h"
 #include "test/support/catch.h"
 
 namespace tailorfs::test {

@@ -4,12 +4,12 @@
 #include <numeric>
 #include <set>
 
-#include "common/pack.h"
-#include "common/tcp_network.h"
-#include "rpc/channel.h"
-#include "rpc/duplicate_cache.h"
-#include "rpc/record.h"
-#include "rpc/tls.h"
+#include "common/base/pack.h"
+#include "common/net/tcp_network.h"
+#include "rpc/transport/channel.h"
+#include "rpc/transport/duplicate_cache.h"
+#include "rpc/transport/record.h"
+#include "rpc/transport/tls.h"
 #include "test/support/catch.h"
 
 namespace tailorfs::test {

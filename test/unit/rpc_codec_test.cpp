@@ -1,6 +1,6 @@
-#include "common/pack.h"
-#include "rpc/message.h"
-#include "rpc/nfs_codec.h"
+#include "common/base/pack.h"
+#include "rpc/nfs/nfs_codec.h"
+#include "rpc/transport/message.h"
 #include "test/support/catch.h"
 
 // Each message is compared with bytes that are laid out here by hand, from RFC 1813 and RFC 5531. A round trip alone

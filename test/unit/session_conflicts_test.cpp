@@ -1,9 +1,9 @@
 #include <cerrno>
 #include <filesystem>
 
+#include "sessions/cache/conflict_folder.h"
 #include "sessions/commands/commands.h"
-#include "sessions/conflict_folder.h"
-#include "sessions/small_file.h"
+#include "sessions/os/small_file.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

@@ -1,12 +1,12 @@
-#include "sessions/session_file.h"
+#include "sessions/config/session_file.h"
 
 #include <cerrno>
 #include <filesystem>
 
 #include "sessions/commands/commands.h"
-#include "sessions/paths.h"
-#include "sessions/small_file.h"
-#include "sessions/units.h"
+#include "sessions/os/paths.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/units.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

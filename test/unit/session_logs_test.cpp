@@ -1,8 +1,8 @@
-#include "common/event_loop.h"
-#include "common/plain_text.h"
-#include "sessions/access_log.h"
-#include "sessions/small_file.h"
-#include "sessions/text.h"
+#include "common/async/event_loop.h"
+#include "common/base/plain_text.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/text.h"
+#include "sessions/report/access_log.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

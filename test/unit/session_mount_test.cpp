@@ -1,6 +1,6 @@
 #include <filesystem>
 
-#include "sessions/mounting.h"
+#include "sessions/mount/mounting.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

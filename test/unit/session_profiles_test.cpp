@@ -1,8 +1,8 @@
 #include <sys/stat.h>
 
 #include "sessions/commands/commands.h"
-#include "sessions/profiles.h"
-#include "sessions/small_file.h"
+#include "sessions/config/profiles.h"
+#include "sessions/os/small_file.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

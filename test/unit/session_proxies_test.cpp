@@ -1,10 +1,10 @@
 #include <cerrno>
 #include <filesystem>
 
-#include "sessions/report_text.h"
-#include "sessions/reports.h"
-#include "sessions/running_client.h"
-#include "sessions/running_server.h"
+#include "sessions/daemon/running_client.h"
+#include "sessions/daemon/running_server.h"
+#include "sessions/report/report_text.h"
+#include "sessions/report/reports.h"
 #include "test/support/catch.h"
 #include "test/support/holds.h"
 #include "test/support/temp_dir.h"

@@ -4,10 +4,10 @@
 #include <cerrno>
 #include <filesystem>
 
-#include "common/tcp_network.h"
-#include "sessions/admission.h"
-#include "sessions/client_finder.h"
-#include "sessions/control.h"
+#include "common/net/tcp_network.h"
+#include "sessions/control/client_finder.h"
+#include "sessions/control/control.h"
+#include "sessions/mount/admission.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 

@@ -1,22 +1,22 @@
-#include "common/store.h"
+#include "common/storage/key_value_store.h"
 
 #include <random>
 
-#include "common/event_loop.h"
-#include "common/local_disk.h"
+#include "common/async/event_loop.h"
+#include "common/storage/local_disk.h"
 #include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 
 namespace tailorfs::test {
 namespace {
 
-Task<void> sync_quietly(Store* store) { std::ignore = co_await store->sync(); }
+Task<void> sync_quietly(KeyValueStore* store) { std::ignore = co_await store->sync(); }
 
 TEST_CASE("a store reads like a sorted map while its changes are pending, committing and saved") {
   EventLoop loop;
   const TempDir dir;
   auto disk = open_local_disk(dir.path());
-  auto store = std::move(*Store::open(loop, **disk, "db", 1));
+  auto store = std::move(*KeyValueStore::open(loop, **disk, "db", 1));
   std::map<std::string, std::string> model;
   std::mt19937 random(1);
   const auto some_key = [&] { return std::string{char('a' + random() % 3), char('a' + random() % 20)}; };
@@ -54,12 +54,12 @@ TEST_CASE("a store keeps what was synced, and refuses another format") {
   const TempDir dir;
   auto disk = open_local_disk(dir.path());
   {
-    auto store = std::move(*Store::open(loop, **disk, "db", 2));
+    auto store = std::move(*KeyValueStore::open(loop, **disk, "db", 2));
     store->put("kept", "yes");
     REQUIRE(loop.run(store->sync()));
   }
-  CHECK(Store::open(loop, **disk, "db", 1).error().message.find("has format 2") != std::string::npos);
-  CHECK((*Store::open(loop, **disk, "db", 2))->get("kept") == "yes");
+  CHECK(KeyValueStore::open(loop, **disk, "db", 1).error().message.find("has format 2") != std::string::npos);
+  CHECK((*KeyValueStore::open(loop, **disk, "db", 2))->get("kept") == "yes");
 }
 
 TEST_CASE("a folder has one owner at a time") {

@@ -1,9 +1,9 @@
 #include "test/sim/random/actor.h"
 
-#include "common/log.h"
-#include "rpc/listing.h"
-#include "rpc/nfs_codec.h"
-#include "rpc/walk.h"
+#include "common/base/log.h"
+#include "rpc/fs/listing.h"
+#include "rpc/fs/walk.h"
+#include "rpc/nfs/nfs_codec.h"
 
 namespace tailorfs::sim {
 namespace {

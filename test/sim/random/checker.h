@@ -3,7 +3,7 @@
 #include <optional>
 #include <string>
 
-#include "rpc/session_terms.h"
+#include "rpc/link/session_terms.h"
 #include "test/sim/random/history.h"
 
 namespace tailorfs::sim {

@@ -3,7 +3,7 @@
 #include <map>
 #include <string>
 
-#include "proxy-client/front/library_front.h"
+#include "proxy-client/front/library/library_front.h"
 #include "test/sim/random/front_trial.h"
 
 namespace tailorfs::sim {

@@ -6,7 +6,7 @@
 #include <optional>
 #include <vector>
 
-#include "common/runtime.h"
+#include "common/async/runtime.h"
 
 // What users did and saw, as changes to and observations of small independent facts. It holds nothing from inside the
 // proxies.

@@ -5,7 +5,7 @@
 #include <cerrno>
 #include <set>
 
-#include "common/pack.h"
+#include "common/base/pack.h"
 #include "test/sim/random/conflict_copies.h"
 #include "test/sim/random/history.h"
 

@@ -4,7 +4,7 @@
 
 #include <cerrno>
 
-#include "common/planted_bug.h"
+#include "common/base/planted_bug.h"
 #include "test/sim/random/actor.h"
 #include "test/sim/random/checker.h"
 #include "test/sim/random/faults.h"

@@ -5,8 +5,8 @@
 
 #include <cerrno>
 
-#include "common/pack.h"
-#include "proxy-client/front/library_front.h"
+#include "common/base/pack.h"
+#include "proxy-client/front/library/library_front.h"
 #include "test/sim/random/checker.h"
 #include "test/sim/random/conflict_copies.h"
 #include "test/sim/world/user.h"

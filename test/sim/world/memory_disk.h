@@ -4,7 +4,7 @@
 #include <memory>
 #include <string>
 
-#include "common/disk.h"
+#include "common/storage/disk.h"
 #include "test/sim/world/virtual_runtime.h"
 
 namespace tailorfs::sim {

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "common/network.h"
+#include "common/net/network.h"
 #include "test/sim/world/virtual_runtime.h"
 
 namespace tailorfs::sim {

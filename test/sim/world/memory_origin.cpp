@@ -1,7 +1,7 @@
 #include "test/sim/world/memory_origin.h"
 
-#include "rpc/nfs_codec.h"
-#include "rpc/walk.h"
+#include "rpc/fs/walk.h"
+#include "rpc/nfs/nfs_codec.h"
 
 namespace tailorfs::sim {
 namespace {

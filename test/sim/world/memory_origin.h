@@ -4,8 +4,8 @@
 #include <memory>
 #include <string>
 
-#include "common/scope.h"
-#include "rpc/file_system.h"
+#include "common/async/scope.h"
+#include "rpc/fs/file_system.h"
 #include "test/sim/world/origin_tree.h"
 
 namespace tailorfs::sim {

@@ -1,6 +1,6 @@
 #include "test/sim/world/nfs_wire.h"
 
-#include "rpc/record.h"
+#include "rpc/transport/record.h"
 
 namespace tailorfs::sim {
 

@@ -1,8 +1,8 @@
 #pragma once
 
-#include "common/network.h"
-#include "rpc/message.h"
-#include "rpc/nfs_codec.h"
+#include "common/net/network.h"
+#include "rpc/nfs/nfs_codec.h"
+#include "rpc/transport/message.h"
 
 namespace tailorfs::sim {
 

@@ -2,8 +2,8 @@
 
 #include <sys/stat.h>
 
-#include "common/pack.h"
-#include "rpc/listing.h"
+#include "common/base/pack.h"
+#include "rpc/fs/listing.h"
 #include "test/sim/world/mode_bits.h"
 
 namespace tailorfs::sim {

@@ -5,7 +5,7 @@
 #include <set>
 #include <string>
 
-#include "rpc/operations.h"
+#include "rpc/fs/operations.h"
 #include "test/sim/world/virtual_runtime.h"
 
 namespace tailorfs::sim {

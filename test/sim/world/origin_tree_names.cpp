@@ -1,7 +1,7 @@
 // The operations that change directories.
 #include <sys/stat.h>
 
-#include "rpc/listing.h"
+#include "rpc/fs/listing.h"
 #include "test/sim/world/mode_bits.h"
 #include "test/sim/world/origin_tree.h"
 

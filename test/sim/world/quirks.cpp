@@ -1,7 +1,7 @@
 #include "test/sim/world/quirks.h"
 
-#include "rpc/listing.h"
-#include "rpc/walk.h"
+#include "rpc/fs/listing.h"
+#include "rpc/fs/walk.h"
 #include "test/sim/world/memory_origin.h"
 
 namespace tailorfs::sim {

@@ -4,7 +4,7 @@
 #include <set>
 #include <string>
 
-#include "rpc/file_system.h"
+#include "rpc/fs/file_system.h"
 
 namespace tailorfs::sim {
 

@@ -4,8 +4,8 @@
 
 #include <cstring>
 
-#include "rpc/listing.h"
-#include "rpc/nfs_codec.h"
+#include "rpc/fs/listing.h"
+#include "rpc/nfs/nfs_codec.h"
 
 namespace tailorfs::sim {
 

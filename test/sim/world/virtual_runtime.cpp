@@ -1,7 +1,7 @@
 #include "test/sim/world/virtual_runtime.h"
 
-#include "common/contained.h"
-#include "common/log.h"
+#include "common/async/contained.h"
+#include "common/base/log.h"
 
 namespace tailorfs::sim {
 namespace {

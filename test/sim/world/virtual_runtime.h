@@ -7,7 +7,7 @@
 #include <string_view>
 #include <utility>
 
-#include "common/runtime.h"
+#include "common/async/runtime.h"
 
 namespace tailorfs::sim {
 

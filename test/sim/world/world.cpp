@@ -2,9 +2,9 @@
 
 #include <cstdlib>
 
-#include "common/log.h"
-#include "proxy-client/front/nfs_front.h"
-#include "rpc/walk.h"
+#include "common/base/log.h"
+#include "proxy-client/front/nfs/nfs_front.h"
+#include "rpc/fs/walk.h"
 #include "test/sim/world/nfs_wire.h"
 
 namespace tailorfs::sim {

@@ -5,7 +5,7 @@
 #include <optional>
 #include <string>
 
-#include "common/scope.h"
+#include "common/async/scope.h"
 #include "proxy-client/proxy_client.h"
 #include "proxy-server/proxy_server.h"
 #include "test/sim/world/memory_disk.h"

@@ -1,0 +1,64 @@
+#pragma once
+
+#include <string>
+
+#include "proxy-client/api/open_copy.h"
+#include "rpc/fs/file_system.h"
+
+namespace tailorfs {
+
+// What a front tells the cache about a GETATTR or LOOKUP.
+enum class Use : uint8_t {
+  open,    // It is an open, or may be one. Plain `call`s count as this, because over NFSv3 an open looks like a stat.
+  browse,  // It is surely no open.
+};
+
+// What a kernel keeps of our files, where a front can take it back.
+class KernelCache {
+ public:
+  virtual ~KernelCache() = default;
+
+  // Makes the kernel drop what it holds of `file`: attributes, content and, for a directory, its names, missing names
+  // and listing. `lifetime(file)` must be zero already. It never waits for a call on the cache.
+  virtual Task<void> forget(Handle file) = 0;
+  // The same for every file.
+  virtual Task<void> forget_all() { co_return; }
+};
+
+// The cache, as the fronts see it. It checks each caller's access as the origin does, except that, as in NFSv3,
+// a front that knows of opens must check those itself, with ACCESS. A WRITE at link::kEndOfFile appends.
+class ClientFileSystem : public FileSystem {
+ public:
+  virtual Task<FileReply> getattr(Caller caller, Handle file, Use use) = 0;
+  virtual Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) = 0;
+
+  // For how long from now a kernel may keep what it has just been told of `file` without breaking the session's
+  // promise: its attributes and, for a directory, its names and missing names. It may be zero. Opens must still come
+  // to us. A kernel may keep content for as long as the file's version stays the same.
+  virtual Duration lifetime(const Handle& file) = 0;
+  // Null detaches.
+  virtual void attach(KernelCache* /*kernel*/) {}
+
+  // Whether the file's delayed changes have become a conflict, so that it refuses the next change.
+  virtual bool has_lost(const Handle& /*file*/) { return false; }
+  // Ends that refusal. A front that knows of opens calls it once those from before the conflict can send nothing more.
+  virtual void forget_loss(const Handle& /*file*/) {}
+
+  // For data that a front has dropped, and whose writer may never hear of it. Failed WRITEs need no such call.
+  virtual void note_lost_write(const Handle& /*file*/, Status /*why*/) {}
+
+  // Whether a front that knows of opens should read and write regular files through `open_copy`.
+  virtual bool holds_whole_files() const { return false; }
+  // Gives the version that the caller's lookup has just seen, or a later one. It checks no permission.
+  virtual Task<OpenedCopy> open_copy(Caller /*caller*/, Handle /*file*/, bool /*truncates*/) { co_return {}; }
+
+  // Runs `work`, but cancels it where a call would answer Status::timed_out. Says whether it ended by itself.
+  virtual Task<bool> within_limit(Task<void> work) {
+    co_await work;
+    co_return true;
+  }
+  // The same files, for calls that must never give up.
+  virtual FileSystem& without_limit() { return *this; }
+};
+
+}  // namespace tailorfs

@@ -1,0 +1,258 @@
+#include "proxy-client/front/fuse/fuse_dispatcher.h"
+
+#include <fcntl.h>
+
+#include "common/async/contained.h"
+#include "proxy-client/front/posix/kernel_types.h"
+
+namespace tailorfs {
+namespace {
+
+// Polled, because the kernel reports only a thread's first signal, and none for the closes of one that is exiting.
+constexpr Duration kKillCheck = 250ms;
+
+OpenFile* open_of(const fuse_file_info* info) {
+  return info == nullptr ? nullptr : reinterpret_cast<OpenFile*>(info->fh);  // NOLINT(performance-no-int-to-ptr)
+}
+
+NewTime to_new_time(const timespec& time, bool given, bool now) {
+  if (now) return {.how = NewTime::How::server_time};
+  if (!given) return {};
+  // The range of NFSv3's times.
+  const std::chrono::seconds seconds(std::clamp<int64_t>(time.tv_sec, 0, UINT32_MAX));
+  return {NewTime::How::given, WallTime(seconds + Duration(time.tv_nsec))};
+}
+
+// `fields` is a set of FUSE_SET_ATTR bits.
+NewAttributes to_changes(const struct stat& values, int fields) {
+  const auto has = [fields](int field) { return (fields & field) != 0; };
+  NewAttributes changes;
+  if (has(FUSE_SET_ATTR_MODE)) changes.mode = values.st_mode & ALLPERMS;
+  if (has(FUSE_SET_ATTR_UID)) changes.uid = values.st_uid;
+  if (has(FUSE_SET_ATTR_GID)) changes.gid = values.st_gid;
+  if (has(FUSE_SET_ATTR_SIZE)) changes.size = values.st_size;
+  changes.atime = to_new_time(values.st_atim, has(FUSE_SET_ATTR_ATIME), has(FUSE_SET_ATTR_ATIME_NOW));
+  changes.mtime = to_new_time(values.st_mtim, has(FUSE_SET_ATTR_MTIME), has(FUSE_SET_ATTR_MTIME_NOW));
+  return changes;
+}
+
+}  // namespace
+
+// A request's entry in the dispatcher's books.
+class FuseDispatcher::Running {
+ public:
+  Running(FuseDispatcher& owner, FuseRequest& request, Kind kind, NodeId node)
+      : owner_(owner),
+        request_(request),
+        kind_(kind),
+        node_(node),
+        place_(owner.running_.insert(owner.running_.end(), this)) {
+    Inode& inode = *owner_.operations_.inodes().find(node);
+    ++inode.requests;
+    if (kind == Kind::change) owner_.operations_.invalidator().note_change(inode);
+  }
+  Running(const Running&) = delete;
+  ~Running() {
+    owner_.running_.erase(place_);
+    if (Inode* inode = owner_.operations_.inodes().find(node_)) --inode->requests;
+    end_change();
+  }
+
+  void begin_change() {
+    changing_ = true;
+    ++owner_.changes_;
+    request_.on_change_made = [this] { end_change(); };
+  }
+
+  // Spares a request the first time, so that only slow ones cost a look into /proc.
+  void abandon_if_killed() {
+    if (!std::exchange(slow_, true) || (kind_ == Kind::page_out && !is_made_) || request_.answered()) return;
+    if (!request_.has_dying_waiter()) return;
+    request_.abandon();
+    abandoned_ = true;
+    if (changing_) ++owner_.abandoned_changes_;
+  }
+
+ private:
+  void end_change() {
+    if (!std::exchange(changing_, false)) return;
+    is_made_ = true;
+    --owner_.changes_;
+    if (abandoned_) --owner_.abandoned_changes_;
+    owner_.change_ended_.notify_all();
+  }
+
+  FuseDispatcher& owner_;
+  FuseRequest& request_;
+  const Kind kind_;
+  const NodeId node_;
+  const std::list<Running*>::iterator place_;
+  bool slow_ = false;
+  bool changing_ = false;
+  bool is_made_ = false;
+  bool abandoned_ = false;
+};
+
+FuseNode FuseDispatcher::node(NodeId id) const {
+  const Inode* inode = operations_.inodes().find(id);
+  check(inode != nullptr, "the kernel names only inodes that it has not forgotten");
+  return {id, inode->file};
+}
+
+template <class... Args>
+Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
+                               Task<Errno> (FuseOperations::*operation)(FuseRequest&, FuseNode, Args...),
+                               std::type_identity_t<Args>... args) {
+  const Instant now = runtime_.now();
+  FuseRequest request(raw, credentials_.of(raw), now, kind != Kind::query);
+  if (refusing_) co_return;
+  const FuseNode subject = node(id);
+  Running running(*this, request, kind, id);
+  if (!kill_timer_) watch_for_kills();
+  if (kind != Kind::query) {
+    while (abandoned_changes_ > 0) co_await change_ended_.wait();
+    if (request.answered()) co_return;
+    running.begin_change();
+  }
+  const Errno error = co_await contained((operations_.*operation)(request, subject, std::move(args)...), EIO);
+  if (error == ESTALE && !request.answered()) operations_.expect_second_walk(request.thread());
+  request.finish(error);
+}
+
+void FuseDispatcher::watch_for_kills() {
+  kill_timer_ = runtime_.after(kKillCheck, [this] {
+    kill_timer_.reset();
+    for (Running* running : running_) running->abandon_if_killed();
+    if (!running_.empty()) watch_for_kills();
+  });
+}
+
+Task<void> FuseDispatcher::stop() {
+  while (changes_ > 0) co_await change_ended_.wait();
+  refuse();
+}
+
+void FuseDispatcher::refuse() {
+  refusing_ = true;
+  requests_.cancel();
+}
+
+// libfuse reuses its buffer, so everything that an argument points to is copied here. What is missing, libfuse answers
+// with ENOSYS: the kernel then keeps locks to itself, and stops asking for extended attributes.
+struct FuseDispatcher::Callbacks {
+  using Ops = FuseOperations;
+  using Info = fuse_file_info;
+
+  static FuseDispatcher& self(fuse_req_t raw) { return *static_cast<FuseDispatcher*>(fuse_req_userdata(raw)); }
+
+  template <class... Args>
+  static void start(fuse_req_t raw, Args&&... args) {
+    self(raw).requests_.spawn(self(raw).run(raw, std::forward<Args>(args)...));
+  }
+
+  static void init(void* dispatcher, fuse_conn_info* connection) {
+    static_cast<FuseDispatcher*>(dispatcher)->operations_.invalidator().learn_kernel(*connection);
+    // A symlink's target never changes. A new mtime or size drops the pages of a file that is held open.
+    constexpr unsigned kWanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |
+                                 FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS | FUSE_CAP_PARALLEL_DIROPS |
+                                 FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_DONT_MASK;
+    connection->want = connection->capable & kWanted;
+    connection->max_write = kMaxTransfer;
+    // Releases share this queue with read-ahead, and should not lag behind it.
+    connection->max_background = 256;
+    connection->congestion_threshold = 192;
+  }
+
+  static void add_names(fuse_lowlevel_ops& ops) {
+    ops.lookup = [](fuse_req_t raw, NodeId id, const char* name) { start(raw, Kind::query, id, &Ops::lookup, name); };
+    ops.forget = [](fuse_req_t raw, NodeId id, uint64_t lookups) {
+      self(raw).operations_.inodes().forget(id, lookups);
+      fuse_reply_none(raw);
+    };
+    ops.mknod = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode, dev_t device) {
+      start(raw, Kind::change, id, &Ops::make, to_create_args(name, mode, fuse_req_ctx(raw)->umask, device));
+    };
+    ops.mkdir = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode) {
+      start(raw, Kind::change, id, &Ops::make,
+            to_create_args(name, S_IFDIR | (mode & ALLPERMS), fuse_req_ctx(raw)->umask));
+    };
+    ops.symlink = [](fuse_req_t raw, const char* target, NodeId id, const char* name) {
+      start(raw, Kind::change, id, &Ops::make, to_create_args(name, S_IFLNK | ACCESSPERMS, 0, 0, target));
+    };
+    ops.link = [](fuse_req_t raw, NodeId file, NodeId id, const char* name) {
+      start(raw, Kind::change, id, &Ops::link, name, self(raw).node(file));
+    };
+    ops.unlink = [](fuse_req_t raw, NodeId id, const char* name) {
+      start(raw, Kind::change, id, &Ops::remove, name, false);
+    };
+    ops.rmdir = [](fuse_req_t raw, NodeId id, const char* name) {
+      start(raw, Kind::change, id, &Ops::remove, name, true);
+    };
+    ops.rename = [](fuse_req_t raw, NodeId id, const char* name, NodeId to, const char* to_name, unsigned flags) {
+      if (flags != 0) {
+        fuse_reply_err(raw, EINVAL);
+      } else {
+        start(raw, Kind::change, id, &Ops::rename, name, self(raw).node(to), to_name);
+      }
+    };
+    ops.opendir = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &Ops::opendir); };
+    ops.readdirplus = [](fuse_req_t raw, NodeId id, size_t size, off_t cookie, Info* /*info*/) {
+      start(raw, Kind::query, id, &Ops::readdir, size, cookie);
+    };
+  }
+
+  static void add_attributes(fuse_lowlevel_ops& ops) {
+    ops.getattr = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &Ops::getattr); };
+    ops.setattr = [](fuse_req_t raw, NodeId id, struct stat* values, int fields, Info* info) {
+      start(raw, Kind::change, id, &Ops::setattr, to_changes(*values, fields), open_of(info));
+    };
+    ops.access = [](fuse_req_t raw, NodeId id, int mask) { start(raw, Kind::query, id, &Ops::access, mask); };
+    ops.readlink = [](fuse_req_t raw, NodeId id) { start(raw, Kind::query, id, &Ops::readlink); };
+    ops.statfs = [](fuse_req_t raw, NodeId id) { start(raw, Kind::query, id, &Ops::statfs); };
+  }
+
+  static void add_content(fuse_lowlevel_ops& ops) {
+    ops.open = [](fuse_req_t raw, NodeId id, Info* info) {
+      start(raw, (info->flags & O_TRUNC) != 0 ? Kind::change : Kind::query, id, &Ops::open, info->flags);
+    };
+    ops.create = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode, Info* info) {
+      start(raw, Kind::change, id, &Ops::create, to_create_args(name, mode, fuse_req_ctx(raw)->umask), info->flags);
+    };
+    ops.read = [](fuse_req_t raw, NodeId id, size_t size, off_t offset, Info* info) {
+      start(raw, Kind::query, id, &Ops::read, open_of(info), offset, size);
+    };
+    ops.write = [](fuse_req_t raw, NodeId id, const char* data, size_t size, off_t offset, Info* info) {
+      const Bytes bytes = Bytes::copy_of({data, size});
+      if (info->writepage != 0) return start(raw, Kind::page_out, id, &Ops::page_out, open_of(info), offset, bytes);
+      start(raw, Kind::change, id, &Ops::write, open_of(info), offset, bytes, info->flags);
+    };
+    ops.flush = [](fuse_req_t raw, NodeId id, Info* info) {
+      // Kernels before 5.16 flush on a reader's close too.
+      if (open_of(info)->writable) {
+        start(raw, Kind::query, id, &Ops::flush, open_of(info));
+      } else {
+        fuse_reply_err(raw, 0);
+      }
+    };
+    ops.fsync = [](fuse_req_t raw, NodeId id, int /*data_only*/, Info* info) {
+      start(raw, Kind::query, id, &Ops::sync, open_of(info));
+    };
+    ops.release = [](fuse_req_t raw, NodeId id, Info* info) {
+      self(raw).operations_.release(id, *open_of(info));
+      fuse_reply_err(raw, 0);
+    };
+  }
+};
+
+const fuse_lowlevel_ops& FuseDispatcher::callbacks() {
+  static const fuse_lowlevel_ops table = [] {
+    fuse_lowlevel_ops ops{.init = &Callbacks::init};
+    Callbacks::add_names(ops);
+    Callbacks::add_attributes(ops);
+    Callbacks::add_content(ops);
+    return ops;
+  }();
+  return table;
+}
+
+}  // namespace tailorfs

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <list>
+
+#include "proxy-client/front/fuse/fuse_operations.h"
+
+namespace tailorfs {
+
+// Runs each of the kernel's requests as a coroutine.
+//
+// A thread cannot die while we hold its request, so one that is being killed gets EINTR. No other signal interrupts a
+// request. The operation itself runs on, because the cache must learn its outcome, unless it is the fetch of a whole
+// file. Since the kernel has given up its locks, later changes wait here for an abandoned one.
+class FuseDispatcher {
+ public:
+  FuseDispatcher(Runtime& runtime, FuseOperations& operations) : runtime_(runtime), operations_(operations) {}
+
+  // For a session whose user data is a FuseDispatcher.
+  static const fuse_lowlevel_ops& callbacks();
+  // Waits for the changes that are under way, and cancels everything else.
+  Task<void> stop();
+  // Fails every request, now and from now on.
+  void refuse();
+
+ private:
+  enum class Kind : uint8_t {
+    query,
+    change,
+    page_out,  // A change that no thread owns.
+  };
+  class Running;
+  struct Callbacks;
+
+  template <class... Args>
+  Task<void> run(fuse_req_t raw, Kind kind, NodeId id,
+                 Task<Errno> (FuseOperations::*operation)(FuseRequest&, FuseNode, Args...),
+                 std::type_identity_t<Args>... args);
+  FuseNode node(NodeId id) const;
+  void watch_for_kills();
+
+  Runtime& runtime_;
+  FuseOperations& operations_;
+  FuseCredentials credentials_{runtime_};
+  std::list<Running*> running_;
+  bool refusing_ = false;
+  size_t changes_ = 0;
+  size_t abandoned_changes_ = 0;
+  Condition change_ended_;
+  std::unique_ptr<Timer> kill_timer_;
+  Scope requests_;
+};
+
+}  // namespace tailorfs

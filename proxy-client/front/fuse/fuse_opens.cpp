@@ -1,0 +1,224 @@
+// The part of FuseOperations that opens files: permissions, and bringing the kernel's cache up to date.
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "common/async/race.h"
+#include "proxy-client/front/fuse/descriptors.h"
+#include "proxy-client/front/fuse/fuse_operations.h"
+#include "proxy-client/front/posix/kernel_types.h"
+
+namespace tailorfs {
+namespace {
+
+// The kernel's mark on an open for execve.
+constexpr int kOpenToExecute = 0x20;
+constexpr int kCreateAttempts = 8;
+
+bool is_writable(int flags) { return (flags & O_ACCMODE) != O_RDONLY; }
+bool truncates(int flags) { return (flags & O_TRUNC) != 0; }
+
+}  // namespace
+
+void FuseOperations::expect_second_walk(pid_t thread) { second_walks_.put(thread, {Use::open, false}); }
+
+Errno FuseOperations::walk_again(FuseRequest& request, Use use) {
+  second_walks_.put(request.thread(), {use, true});
+  request.finish(ESTALE);
+  return ESTALE;
+}
+
+// Leaves the inode's newest attributes fit for an open.
+Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool needs_size) {
+  if (request.answered()) co_return EINTR;
+  // A second ESTALE would reach the application, and a second walk is newer than the open anyway.
+  const SecondWalk* walk = second_walks_.find(request.thread());
+  const bool first_walk = walk == nullptr || !walk->of_open;
+  second_walks_.erase(request.thread());
+
+  if (Inode& found = *inodes_.find(node.id);
+      std::exchange(found.checked_for, 0) == request.thread() && runtime_.now() < found.checked + kWalkPause) {
+    co_return 0;
+  }
+  if (const auto& names = inodes_.find(node.id)->names; first_walk && !names.empty()) {
+    const bool hold = co_await names_hold(request.caller(), node, names);
+    if (!hold) co_return walk_again(request, Use::open);
+  } else {
+    const Result<Attributes> attributes = co_await stat_file(files_, request.caller(), node.file, Use::open);
+    if (!attributes) co_return attributes.error().code;
+    if (Inode* inode = inodes_.find(node.id)) inode->learn(*attributes);
+  }
+  if (request.answered()) co_return EINTR;
+
+  const Inode& inode = *inodes_.find(node.id);
+  Attributes current = inode.newest;
+  open_files_.overlay(node.file, current);
+  const bool resized = current.size != inode.kernel_size;
+  if (resized || current.ctime != inode.kernel_ctime) invalidator_.expire_attributes(node.id);
+  // Appends, mmap and splice use the kernel's size even when it has expired. A lookup replaces it.
+  if (resized && needs_size && first_walk) co_return walk_again(request, Use::browse);
+  co_return 0;
+}
+
+// We are not told by which of its names a file is opened, so all must still lead to it.
+Task<bool> FuseOperations::names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names) {
+  const Instant asked = runtime_.now();
+  std::vector<FoundName> replies(names.size(), {Error()});
+  Subtasks lookups;
+  for (size_t i = 0; i < names.size(); ++i) {
+    const LookupArgs args{inodes_.find(names[i].directory)->file, names[i].name};
+    lookups.spawn(assign(&replies[i], look_up_name(files_, caller, args, Use::open)));
+  }
+  co_await lookups.join();
+
+  bool hold = true;
+  for (size_t i = 0; i < names.size(); ++i) {
+    const Result<DescribedFile>& found = replies[i].found;
+    if (found && found->file == node.file) {
+      if (Inode* inode = inodes_.find(node.id)) inode->learn(found->attributes);
+      continue;
+    }
+    hold = false;
+    const bool expired = names[i].until < asked && found.error().code != EACCES;
+    if (expired && inodes_.child(names[i].directory, names[i].name) == node.file) {
+      inodes_.unbind(names[i].directory, names[i].name);
+    }
+  }
+  co_return hold;
+}
+
+Task<Errno> FuseOperations::permit_and_start(FuseRequest& request, OpenFile* open, int flags) {
+  const uint32_t wanted = (flags & kOpenToExecute) != 0 ? may::execute : rights_to_open(flags);
+  if (const Errno error = co_await open_files_.permit(request.caller(), open->file, wanted)) co_return error;
+  if (request.answered()) co_return EINTR;
+  Errno error = EINTR;
+  Task<void> starting = assign(&error, open_files_.start(*open, flags));
+  if (!truncates(flags)) {
+    // It changes nothing, and may fetch a whole file of any size.
+    co_await ends_before(std::move(starting), request.until_abandoned());
+    co_return error;
+  }
+  co_await starting;
+  if (Inode* inode = inodes_.find(open->file); inode != nullptr && error == 0) inode->kernel_size = 0;
+  co_return error;
+}
+
+fuse_file_info FuseOperations::describe_open(const FuseRequest& request, NodeId node, OpenFile& open, int flags) {
+  Inode& inode = *inodes_.find(node);
+  fuse_file_info info{};
+  info.fh = reinterpret_cast<uint64_t>(&open);
+  info.noflush = open.writable ? 0 : 1;
+  if (open.writable) inode.page_outs.note_open(request.thread());
+  if (open.copy && open.writable) openers_[&open] = process_of(request.thread());
+
+  // Through its pages, the kernel would cut an append at their edges, and put it where it believes the end to be.
+  const bool appends = open.writable && (flags & O_APPEND) != 0;
+  const bool has_other_copy =
+      !inode.copies.empty() && (!open.copy || inode.copies[0]->identity() != open.copy->identity());
+  if (appends || has_other_copy) {
+    open.bypasses_pages = true;
+    info.direct_io = info.keep_cache = 1;
+    return info;
+  }
+  if (open.copy) inode.copies.push_back(open.copy);
+  const Version version = open.copy ? open.copy->attributes().version : inode.newest.version;
+  if (!inode.pages.is(version)) {
+    inode.pages.reset(version);
+    inode.dropping_pages = &open;
+  }
+  info.keep_cache = inode.dropping_pages == nullptr ? 1 : 0;
+  return info;
+}
+
+void FuseOperations::note_used(NodeId node, const OpenFile& open) {
+  Inode* inode = inodes_.find(node);
+  if (inode != nullptr && inode->dropping_pages == &open) inode->dropping_pages = nullptr;
+}
+
+void FuseOperations::release(NodeId node, OpenFile& open) {
+  note_used(node, open);
+  Inode* inode = inodes_.find(node);
+  if (inode != nullptr) std::erase(inode->copies, open.copy);
+  openers_.erase(&open);
+  open_files_.release(open);
+  if (inode != nullptr && !open_files_.is_writing(inode->file)) inode->page_outs = {};
+}
+
+Task<Errno> FuseOperations::open(FuseRequest& request, FuseNode node, int flags) {
+  // First, so that a removal from now on leaves the file usable.
+  OpenFile* open = co_await open_files_.open(request.caller(), node.file, is_writable(flags));
+  Errno error = co_await revalidate(request, node, (flags & (O_TRUNC | O_APPEND)) == 0);
+  if (error == 0) error = co_await permit_and_start(request, open, flags);
+  if (error == 0 && !request.answered()) {
+    const fuse_file_info info = describe_open(request, node.id, *open, flags);
+    if (request.answer(fuse_reply_open, &info)) co_return 0;
+    inodes_.find(node.id)->pages.reset(Version::none);
+  }
+  release(node.id, *open);
+  co_return error;
+}
+
+Task<Errno> FuseOperations::create(FuseRequest& request, FuseNode directory, CreateArgs args, int flags) {
+  second_walks_.erase(request.thread());
+  args.directory = directory.file;
+  // Always guarded, because only a file that we made ourselves may be opened without a check.
+  for (int attempt = 0; attempt < kCreateAttempts && !request.answered(); ++attempt) {
+    const Result<DescribedFile> made = co_await create_file(files_, request.caller(), args);
+    if (made) {
+      OpenFile* open = co_await open_files_.open(request.caller(), made->file, is_writable(flags));
+      if (const Errno error = co_await open_files_.start(*open, flags & ~O_TRUNC)) {
+        release(kNoNode, *open);
+        co_return error;
+      }
+      co_return answer_create(request, enter(request, directory, args.name, *made), *open, flags);
+    }
+    if (made.error().code != EEXIST || (flags & O_EXCL) != 0) co_return made.error().code;
+    const Errno error = co_await open_existing(request, directory, args.name, flags);
+    if (error != ENOENT) co_return error;
+  }
+  co_return ESTALE;
+}
+
+// For a name that another client made after the kernel had found it missing.
+Task<Errno> FuseOperations::open_existing(FuseRequest& request, FuseNode directory, std::string name, int flags) {
+  const LookupArgs args{directory.file, name};
+  const FoundName reply = co_await look_up_name(files_, request.caller(), args, Use::open);
+  if (!reply.found) co_return reply.found.error().code;
+  const DescribedFile& found = *reply.found;
+  if (found.attributes.type != FileType::regular) co_return walk_again(request, Use::open);
+
+  OpenFile* open = co_await open_files_.open(request.caller(), found.file, is_writable(flags));
+  Errno error = co_await permit_and_start(request, open, flags);
+  if (error == 0) {
+    const Result<Attributes> current = co_await stat_file(files_, request.caller(), found.file, Use::browse);
+    if (current)
+      co_return answer_create(request, enter(request, directory, name, {found.file, *current}), *open, flags);
+    error = current.error().code;
+  }
+  release(kNoNode, *open);
+  co_return error;
+}
+
+Errno FuseOperations::answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open, int flags) {
+  const fuse_file_info info = describe_open(request, entry.ino, open, flags);
+  if (request.answer(fuse_reply_create, &entry, &info)) return 0;
+  inodes_.find(entry.ino)->pages.reset(Version::none);
+  release(entry.ino, open);
+  inodes_.forget(entry.ino, 1);
+  return 0;
+}
+
+Task<Errno> FuseOperations::opendir(FuseRequest& request, FuseNode node) {
+  if (const Errno error = co_await revalidate(request, node, false)) co_return error;
+  if (const Errno error = co_await open_files_.permit(request.caller(), node.file, may::read)) co_return error;
+  const fuse_file_info info{};
+  request.answer(fuse_reply_open, &info);
+  co_return 0;
+}
+
+Task<Errno> FuseOperations::access(FuseRequest& request, FuseNode node, int mask) {
+  const FileType type = node.id == kRootNode ? FileType::directory : inodes_.find(node.id)->newest.type;
+  co_return co_await open_files_.permit(request.caller(), node.file, to_access(mask, type));
+}
+
+}  // namespace tailorfs

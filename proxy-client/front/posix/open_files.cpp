@@ -1,0 +1,329 @@
+#include "proxy-client/front/posix/open_files.h"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "common/async/contained.h"
+#include "common/base/log.h"
+#include "rpc/link/whole_file.h"
+
+namespace tailorfs {
+namespace {
+
+Task<void> wait_for_room(WriteBudget* budget) {
+  while (budget->used() >= WriteBudget::kLimit) co_await budget->freed.wait();
+}
+
+bool sets_id(uint32_t mode) { return (mode & S_ISUID) != 0 || (mode & (S_ISGID | S_IXGRP)) == (S_ISGID | S_IXGRP); }
+
+SetattrArgs resizing(const Handle& file, uint64_t size) {
+  return {file, {.size = size, .mtime = {NewTime::How::server_time}}};
+}
+
+}  // namespace
+
+uint32_t rights_to_open(int flags) {
+  const bool modifies = (flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC) != 0;
+  return ((flags & O_ACCMODE) == O_WRONLY ? 0 : may::read) | (modifies ? may::modify : 0);
+}
+
+OpenFiles::OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer)
+    : runtime_(runtime), files_(files), observer_(std::move(observer)) {}
+
+std::shared_ptr<OpenFiles::File> OpenFiles::find(const Handle& file) const {
+  const auto found = open_.find(file);
+  return found == open_.end() ? nullptr : found->second;
+}
+
+Task<Errno> OpenFiles::permit(Caller caller, Handle file, uint32_t wanted) {
+  const AccessArgs args{file, wanted};
+  const AccessReply reply = co_await files_.call(caller, args);
+  if (!reply.ok()) co_return to_errno(reply.status);
+  co_return (reply.granted & wanted) == wanted ? 0 : EACCES;
+}
+
+Task<OpenFile*> OpenFiles::open(Caller opener, Handle file, bool writable) {
+  if (writable && files_.has_lost(file)) {
+    // The conflict is no concern of this open's.
+    stop_writers(file);
+    const auto guard = co_await refusable_.exclusive(file);
+    if (const Errno late = co_await committed(file); late == 0) files_.forget_loss(file);
+  }
+  co_await outwait_removal(file);
+  std::shared_ptr<File>& state = open_[file];
+  if (!state) state = std::make_shared<File>();
+  co_return &state->opens.emplace_back(file, opener, writable, state->untold);
+}
+
+Task<Errno> OpenFiles::start(OpenFile& open, int flags) {
+  // Appends go to the server, so an appender needs no copy.
+  const bool wants_copy = files_.holds_whole_files() && !(open.writable && (flags & O_APPEND) != 0);
+  const bool truncates = (flags & O_TRUNC) != 0;
+  if (truncates && !(wants_copy && open.writable)) {
+    if (const Errno error = co_await resize(open, 0)) co_return error;
+  }
+  if (!wants_copy) co_return 0;
+  if (const Errno error = co_await committed(open.file)) co_return error;
+  const OpenedCopy opened = co_await files_.open_copy(open.opener, open.file, truncates && open.writable);
+  open.copy = opened.copy;
+  co_return to_errno(opened.status);
+}
+
+void OpenFiles::release(OpenFile& open) {
+  const Handle handle = open.file;
+  // A mapping is written after the close.
+  const bool stores = open.copy && open.writable && open.copy->is_dirty() && is_only_writer(open);
+  const std::shared_ptr<OpenCopy> unstored = stores ? open.copy : nullptr;
+  std::list<OpenFile>& opens = open_.at(handle)->opens;
+  opens.remove_if([&](const OpenFile& other) { return &other == &open; });
+  if (opens.empty() || stores) retiring_.spawn(retire(handle, unstored));
+}
+
+Task<void> OpenFiles::retire(Handle handle, std::shared_ptr<OpenCopy> unstored) {
+  const auto state = find(handle);
+  if (unstored != nullptr) {
+    state->storing.push_back(unstored);
+    // If that was the file's last name, nothing is left to store.
+    const bool is_removed = co_await remove_if_unused(handle);
+    const Status stored = co_await within_limit(unstored->store());
+    // After a time-out the store goes on in the background.
+    if (stored != Status::ok && stored != Status::timed_out && !(is_removed && stored == Status::stale))
+      state->untold = stored;
+    std::erase(state->storing, unstored);
+    unstored.reset();
+  }
+  if (state->writes) co_await state->writes->committed();
+  const auto guard = co_await locks_.exclusive(handle);
+  const auto file = find(handle);
+  // If it has been opened again meanwhile, a later release retires it.
+  if (!file || !file->opens.empty() || !file->storing.empty() || (file->writes && !file->writes->empty())) co_return;
+
+  if (const auto hidden = hidden_.find(handle); hidden != hidden_.end()) {
+    co_await remove_hidden(hidden->second);
+    hidden_.erase(handle);
+  } else if (untold_ == Status::ok) {
+    untold_ = file->untold;
+  }
+  open_.erase(handle);
+  retired_.notify_all();
+}
+
+Task<Result<void>> OpenFiles::close_all() {
+  std::vector<OpenFile*> left;
+  for (const auto& [handle, file] : open_) {
+    for (OpenFile& open : file->opens) left.push_back(&open);
+  }
+  for (OpenFile* open : left) release(*open);
+  co_await retiring_.join();
+  if (untold_ == Status::ok) co_return {};
+  co_return system_error("data written through the mount was lost after its file was closed", to_errno(untold_));
+}
+
+Task<Errno> OpenFiles::room(OpenFile open) {
+  if (open.copy) co_return co_await written(open.file);
+  if (budget_.used() < WriteBudget::kLimit) co_return 0;
+  const bool in_time = co_await files_.within_limit(wait_for_room(&budget_));
+  co_return in_time ? 0 : ETIMEDOUT;
+}
+
+WriteQueue& OpenFiles::queue_of(const Handle& handle) {
+  File& file = *open_.at(handle);
+  if (!file.writes) {
+    file.writes.emplace(runtime_, files_.without_limit(), budget_, handle,
+                        [this, &file, handle](Status status, const Wcc& wcc) { on_reply(handle, file, status, wcc); });
+  }
+  return *file.writes;
+}
+
+Errno OpenFiles::write(OpenFile& open, uint64_t offset, std::string_view data) {
+  if (open.failure != Status::ok) return report(open);
+  if (open.copy) return to_errno(open.copy->write(offset, data));
+  queue_of(open.file).add(open.opener.credential, offset, data);
+  return 0;
+}
+
+Errno OpenFiles::append(OpenFile& open, std::string_view data) {
+  if (open.failure != Status::ok) return report(open);
+  if (open.copy) return to_errno(open.copy->write(link::kEndOfFile, data));
+  queue_of(open.file).append(open.opener.credential, data);
+  return 0;
+}
+
+Task<ReadReply> OpenFiles::read(OpenFile open, uint64_t offset, uint32_t count) {
+  if (const Errno late = co_await written(open.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
+  if (open.copy) co_return co_await open.copy->read(offset, count);
+  const ReadArgs args{open.file, offset, count};
+  co_return co_await files_.call(open.opener, args);
+}
+
+Task<Result<Attributes>> OpenFiles::stat(OpenFile open) {
+  if (const Errno late = co_await written(open.file)) co_return Error{late};
+  Result<Attributes> attributes = open.copy ? open.copy->attributes() : Attributes();
+  if (!open.copy) attributes = co_await stat_file(files_, open.opener, open.file, Use::browse);
+  if (attributes) overlay(open.file, *attributes);
+  co_return attributes;
+}
+
+Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
+  if (open.copy) {
+    const Errno error = co_await room(open);
+    co_return error != 0 ? error : to_errno(open.copy->resize(size));
+  }
+  if (open.is_stopped()) co_return report(open);
+  const SetattrArgs args = resizing(open.file, size);
+  const SetattrReply reply = co_await change_attributes(open.opener, args);
+  co_return to_errno(reply.status);
+}
+
+Task<Errno> OpenFiles::sync(OpenFile& open) { return settle(&open, &OpenCopy::sync); }
+
+Task<Errno> OpenFiles::close(OpenFile& open) {
+  if (open.copy && hidden_.contains(open.file) && open.copy->attributes().links <= 1) co_return report(open);
+  co_return co_await settle(&open, &OpenCopy::store);
+}
+
+Task<Errno> OpenFiles::settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)()) {
+  const OpenFile held = *open;
+  const auto state = find(held.file);
+  if (held.copy && held.writable) {
+    const Status status = co_await within_limit((*held.copy.*settle_copy)());
+    if (status != Status::ok) co_return to_errno(status);
+  }
+  if (const Errno error = co_await committed(held.file)) co_return error;
+  const bool is_open = std::ranges::any_of(state->opens, [&](const OpenFile& each) { return &each == open; });
+  co_return is_open ? report(*open) : EINTR;
+}
+
+Task<Status> OpenFiles::within_limit(Task<Status> work) {
+  Status status = Status::timed_out;
+  co_await files_.within_limit(assign(&status, contained(std::move(work), Status::server_fault)));
+  co_return status;
+}
+
+Task<Status> OpenFiles::store_copies(Handle file) {
+  std::vector<std::shared_ptr<OpenCopy>> copies;
+  if (const auto state = find(file)) {
+    copies = state->storing;
+    for (const OpenFile& open : state->opens) {
+      if (open.copy && open.writable) copies.push_back(open.copy);
+    }
+  }
+  for (const std::shared_ptr<OpenCopy>& copy : copies) {
+    if (const Status status = co_await within_limit(copy->store()); status != Status::ok) co_return status;
+  }
+  co_return Status::ok;
+}
+
+bool OpenFiles::is_only_writer(const OpenFile& open) const {
+  return std::ranges::none_of(open_.at(open.file)->opens, [&](const OpenFile& other) {
+    return &other != &open && other.writable && other.copy && other.copy->identity() == open.copy->identity();
+  });
+}
+
+void OpenFiles::on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc) {
+  if (status == Status::ok) return observer_(handle, wcc);
+  observer_(handle, Wcc());
+  bool news = file.opens.empty();
+  for (OpenFile& open : file.opens) {
+    if (open.failure != Status::ok) continue;
+    open.failure = status;
+    news = true;
+  }
+  if (news && file.untold == Status::ok) {
+    file.untold = status;
+    log::warning("a delayed write failed: {}", describe(status));
+  }
+}
+
+Errno OpenFiles::report(const OpenFile& open) {
+  if (open.failure != Status::ok) open_.at(open.file)->untold = Status::ok;
+  return to_errno(open.failure);
+}
+
+Task<Errno> OpenFiles::written(Handle file) {
+  const auto state = find(file);
+  if (!state || !state->writes) co_return 0;
+  const bool in_time = co_await files_.within_limit(state->writes->written());
+  co_return in_time ? 0 : ETIMEDOUT;
+}
+
+Task<Errno> OpenFiles::committed(Handle file) {
+  const auto state = find(file);
+  if (!state || !state->writes) co_return 0;
+  const bool in_time = co_await files_.within_limit(state->writes->committed());
+  co_return in_time ? 0 : ETIMEDOUT;
+}
+
+Task<void> OpenFiles::all_committed() {
+  Subtasks waits;
+  std::vector<std::shared_ptr<File>> files;
+  for (const auto& [handle, file] : open_) {
+    if (file->writes) files.push_back(file);
+  }
+  const auto commit = [](std::shared_ptr<File> file) -> Task<void> { co_await file->writes->committed(); };
+  for (const std::shared_ptr<File>& file : files) waits.spawn(commit(file));
+  co_await waits.join();
+}
+
+Task<Result<Attributes>> OpenFiles::setattr(Caller caller, SetattrArgs args) {
+  const SetattrReply reply = co_await change_attributes(caller, args);
+  if (!reply.ok()) co_return error_of(reply.status);
+  co_return co_await told_or_asked(files_, caller, args.file, reply.wcc.after);
+}
+
+Task<SetattrReply> OpenFiles::change_attributes(Caller caller, SetattrArgs args) {
+  const auto guard = co_await refusable_.shared(args.file);
+  // A store that came later would clear these bits, as any write does.
+  if (sets_id(args.changes.mode.value_or(0))) {
+    const Status stored = co_await store_copies(args.file);
+    if (stored != Status::ok) co_return failure<SetattrReply>(stored);
+  }
+  // Written is not enough: a write that had to be sent again would undo a truncation, or move the times.
+  if (const Errno late = co_await committed(args.file); late != 0) co_return failure<SetattrReply>(Status::timed_out);
+  const SetattrReply reply = co_await files_.call(caller, args);
+  // It may be the only news that the file's earlier writes have become a conflict, and their writer must stop too.
+  if (reply.status == Status::io) stop_writers(args.file);
+  if (reply.ok()) observer_(args.file, reply.wcc);
+  co_return reply;
+}
+
+void OpenFiles::stop_writers(const Handle& file) {
+  if (const auto state = find(file)) {
+    for (OpenFile& open : state->opens) open.failure = open.writable ? Status::io : open.failure;
+  }
+}
+
+Task<Result<Attributes>> OpenFiles::link(Caller caller, LinkArgs args, Attributes before) {
+  if (const Errno late = co_await committed(args.file)) co_return Error{late};
+  const LinkReply reply = co_await files_.call(caller, args);
+  if (!reply.ok()) co_return error_of(reply.status);
+  ++before.links;
+  co_return reply.attributes.value_or(before);
+}
+
+bool OpenFiles::overlay(const Handle& file, Attributes& attributes) const {
+  const auto state = find(file);
+  if (!state) return true;
+  if (hidden_.contains(file) && attributes.links > 0) --attributes.links;
+  const uint64_t pending = state->writes ? state->writes->pending_size() : 0;
+  attributes.size = std::max(attributes.size, pending);
+  return pending == 0;
+}
+
+size_t OpenFiles::writers_of(const Handle& file) const {
+  const auto state = find(file);
+  const auto writes_copy = [](const OpenFile& open) { return open.writable && open.copy; };
+  return state ? std::ranges::count_if(state->opens, writes_copy) : 0;
+}
+
+bool OpenFiles::is_writing(const Handle& file, std::optional<uint32_t> uid) const {
+  const auto state = find(file);
+  return state && std::ranges::any_of(state->opens, [&](const OpenFile& open) {
+           return open.writable && (!uid || open.opener.credential.uid == *uid);
+         });
+}
+
+}  // namespace tailorfs

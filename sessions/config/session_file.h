@@ -1,0 +1,33 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "sessions/config/settings.h"
+
+namespace tailorfs {
+
+// A session file, as a command names it.
+struct SessionSource {
+  std::string path;
+  std::vector<std::string> overrides;  // "client.cache_size=2GiB".
+};
+
+// Decides which settings are required.
+enum class Role : uint8_t {
+  server,
+  client,
+  either,    // Whichever ends the file describes, but at least one.
+  observer,  // Only looks for a running proxy, so the key is not read.
+};
+
+// Every error has the code kWrongCall, and names the file, the line and the cause.
+Result<Settings> load_session(const SessionSource& source, Role role);
+
+// Its cache_dir, and then the further caches that jobs of the session take when they run side by side.
+std::vector<std::string> job_cache_dirs(const Settings& settings);
+// The first of those, and the others that exist.
+std::vector<std::string> used_cache_dirs(const Settings& settings);
+Settings with_cache_dir(Settings settings, const std::string& cache_dir);
+
+}  // namespace tailorfs

@@ -1,0 +1,63 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/net/network.h"
+#include "proxy-client/proxy_client.h"
+#include "rpc/link/session_terms.h"
+#include "sessions/os/ip_address.h"
+
+namespace tailorfs {
+
+constexpr uint16_t kDefaultLinkPort = 7049;
+
+// As the session file spells it.
+constexpr std::string_view write_back_name(WriteBack mode) {
+  return mode == WriteBack::none ? "none" : mode == WriteBack::data ? "data" : "all";
+}
+
+struct ServerSettings {
+  Address listen{"0.0.0.0", kDefaultLinkPort};
+  std::string origin;  // The setting `export`: an nfs:// URL or a directory.
+  std::string state_dir;
+  Duration rescan = 30s;  // May be kNever.
+
+  bool exports_directory() const { return origin.starts_with('/'); }
+};
+
+struct ClientSettings {
+  Address server;
+  Address listen{"127.0.0.1", 0};
+  std::vector<IpRange> allow;
+  std::string cache_dir;
+  bool has_further_caches = true;  // For jobs that run side by side. Not if --set has named the folder.
+  uint64_t cache_size = 10 * GiB;
+  WriteBack write_back = WriteBack::none;
+  Duration flush_after = 30s;
+  Prefetch prefetch = Prefetch::automatic;
+  Offline offline = Offline::wait;
+  Duration retry_gap = 1s;
+  std::optional<uint32_t> retry_limit;
+  std::string access_log;  // May be empty.
+};
+
+// What a session file says, with its defaults filled in. Every path is absolute.
+struct Settings {
+  std::string session;
+  std::string profile;  // May be empty.
+  std::string key_file;
+  std::string key;  // What that file holds.
+  SessionTerms terms{.model = Model::delegation};
+  ServerSettings server;
+  ClientSettings client;
+  std::optional<PeerOptions> peers;
+  std::optional<Address> metrics;
+  std::string arguments = "FILE";  // What gives another command these settings, in shell words.
+};
+
+// The code of an Error that the caller mends by changing the command or the session file: exit status 2.
+constexpr int kWrongCall = -1;
+
+}  // namespace tailorfs

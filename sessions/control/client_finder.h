@@ -1,0 +1,44 @@
+#pragma once
+
+#include <string>
+
+#include "common/async/event_loop.h"
+#include "sessions/config/session_file.h"
+#include "sessions/os/mount_table.h"
+
+// The way from a mount to the cache_dir, and so the control socket, of its client. A FUSE mount has that folder as its
+// source. An NFS mount shows only an address, so the client answers on an abstract socket that is named after it;
+// like the port, that belongs to one network namespace and goes with the process.
+namespace tailorfs {
+
+// The control request that a client answers with the device of its FUSE mount.
+constexpr const char* kDeviceRequest = "device";
+
+// Tells whoever asks that `cache_dir` is behind `nfs_address`, until it is cancelled.
+Task<void> announce_client(EventLoop& loop, Address nfs_address, std::string cache_dir);
+
+// Gives the cache_dir. Fails with ESRCH if the mount's client does not run here.
+Result<std::string> find_client(const Mount& mount);
+
+// The same, but it gives the client of an NFS mount the time that its keeper needs to bring it back.
+Result<std::string> await_client(const Mount& mount);
+
+// Notes the cache_dir of an NFS mount, for when its client is dead. It needs root, as mounting does.
+void note_cache_dir(const Mount& mount, const std::string& cache_dir);
+void forget_cache_dir(const Mount& mount);
+// Needs no client, except for an NFS mount that was made by hand.
+std::optional<std::string> cache_dir_of(const Mount& mount);
+
+// What a command's TARGET names: the mount that it lies in, or a session file. Exactly one is set. A file in a mount
+// counts as a session file if it is named like one, or comes with --set.
+struct Target {
+  static Result<Target> find(const SessionSource& source);
+
+  // Of a mount, this needs a running client.
+  Result<std::string> cache_dir() const { return mount ? find_client(*mount) : settings->client.cache_dir; }
+
+  std::optional<Mount> mount;
+  std::optional<Settings> settings;  // Without the key.
+};
+
+}  // namespace tailorfs

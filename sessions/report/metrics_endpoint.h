@@ -1,0 +1,34 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "common/async/event_loop.h"
+#include "common/net/network.h"
+
+struct evhttp;
+struct evhttp_request;
+
+namespace tailorfs {
+
+// Serves a proxy's report to Prometheus, at /metrics, for as long as it exists. A session must not fail for the sake of
+// its metrics, so a port that cannot be had is only logged and reported.
+class MetricsEndpoint {
+ public:
+  MetricsEndpoint(EventLoop& loop, const Address& listen, std::function<std::string()> report);
+  MetricsEndpoint(const MetricsEndpoint&) = delete;
+
+  // With the port that was really bound.
+  const Result<Address>& address() const { return address_; }
+
+ private:
+  Result<Address> bind(Address listen);
+  void answer(evhttp_request* request) const;
+
+  std::function<std::string()> report_;
+  std::unique_ptr<evhttp, void (*)(evhttp*)> http_;
+  Result<Address> address_;
+};
+
+}  // namespace tailorfs
