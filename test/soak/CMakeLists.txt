@@ -1,3 +1,5 @@
+find_package(CLI11 REQUIRED)
+
 file(GLOB sources CONFIGURE_DEPENDS *.cpp)
 add_executable(tailorfs-soak ${sources})
 target_link_libraries(tailorfs-soak PRIVATE tailorfs_lab CLI11::CLI11)
