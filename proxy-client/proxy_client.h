@@ -44,12 +44,4 @@ class ProxyClient {
   virtual ClientStatus status() const = 0;
 };
 
-struct Probe {
-  SessionTerms terms;
-  Duration round_trip{};
-};
-
-// Connects once, without a cache and without joining the session.
-Task<Result<Probe>> probe_server(Runtime& runtime, Network& network, Address server);
-
 }  // namespace tailorfs

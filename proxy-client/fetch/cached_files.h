@@ -1,5 +1,6 @@
 #pragma once
 
+#include "proxy-client/api/client_file_system.h"
 #include "proxy-client/consistency/consistency.h"
 #include "proxy-client/fetch/prefetcher.h"
 #include "rpc/fs/walk.h"

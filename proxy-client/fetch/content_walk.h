@@ -1,5 +1,6 @@
 #pragma once
 
+#include "proxy-client/api/warm_request.h"
 #include "proxy-client/fetch/listing_walk.h"
 
 namespace tailorfs {

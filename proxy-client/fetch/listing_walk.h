@@ -2,6 +2,7 @@
 
 #include <unordered_set>
 
+#include "proxy-client/api/warm_request.h"
 #include "proxy-client/fetch/allowance.h"
 #include "proxy-client/fetch/walk_context.h"
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "proxy-client/api/client_file_system.h"
 #include "proxy-client/api/warm_request.h"
 #include "proxy-client/fetch/walk_context.h"
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "proxy-client/api/client_file_system.h"
 #include "proxy-client/cache/metadata_cache.h"
 #include "proxy-client/link/outage_watch.h"
 

@@ -1,5 +1,6 @@
 #include "proxy-client/link/link.h"
 
+#include "proxy-client/link/probe.h"
 #include "rpc/fs/random_request.h"
 #include "rpc/fs/walk.h"
 #include "rpc/link/delayed_names.h"

@@ -3,6 +3,7 @@
 
 #include "common/base/plain_text.h"
 #include "common/net/tcp_network.h"
+#include "proxy-client/link/probe.h"
 #include "proxy-client/proxy_client.h"
 #include "proxy-server/origin/nfs_origin.h"
 #include "rpc/transport/tls.h"
