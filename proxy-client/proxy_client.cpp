@@ -5,7 +5,7 @@
 
 #include "proxy-client/cache/cache_store.h"
 #include "proxy-client/fetch/warm.h"
-#include "proxy-client/layers/gate.h"
+#include "proxy-client/layers/call_stats.h"
 #include "proxy-client/layers/soft_mount.h"
 #include "proxy-client/peers/peers.h"
 #include "proxy-client/whole_file/whole_files.h"
@@ -55,12 +55,13 @@ class Client final : public ProxyClient, Link::Member {
             {runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, flusher_, name_log_, name_flusher_, names_},
             may_delay_),
         whole_({runtime, disk, *store_, link_, metadata_, blocks_, cache_, files_}, options),
-        gate_({runtime, link_, *store_, metadata_, whole_}, options) {
+        identity_({runtime, link_, *store_, whole_}, options.offline),
+        stats_(runtime, metadata_, identity_, options) {
     const Duration patience = options.retry_limit ? options.retry_gap * *options.retry_limit : kNever;
     link_.set_retries(options.retry_gap, patience);
-    if (options.retry_limit) impatient_.emplace(link_, gate_, patience);
+    if (options.retry_limit) impatient_.emplace(link_, stats_, patience);
     cache_.set_model(model_.get());
-    cache_.set_offline([this] { return gate_.is_offline(); });
+    cache_.set_offline([this] { return identity_.is_offline(); });
   }
 
   Result<void> start_peers(Network& network, const PeerOptions& options) {
@@ -87,7 +88,7 @@ class Client final : public ProxyClient, Link::Member {
     co_return {};
   }
 
-  ClientFileSystem& files() override { return impatient_ ? static_cast<ClientFileSystem&>(*impatient_) : gate_; }
+  ClientFileSystem& files() override { return impatient_ ? static_cast<ClientFileSystem&>(*impatient_) : stats_; }
   ClientId id() const override { return id_; }
   Task<Result<SessionTerms>> connected() override { return link_.connected(); }
   Task<void> disconnected() override {
@@ -101,13 +102,13 @@ class Client final : public ProxyClient, Link::Member {
   }
 
   Task<Result<void>> warm(WarmRequest request, WarmProgress* progress) override {
-    request.credential = co_await gate_.identity_of(request.credential);
+    request.credential = co_await identity_.identity_of(request.credential);
     co_return co_await warm_paths(cache_.walk_context(), &files_, std::move(request), progress);
   }
 
   Task<void> invalidate(std::string path) override {
     cache_.stop_prefetching();
-    const std::optional<Handle> root = gate_.last_root();
+    const std::optional<Handle> root = identity_.last_root();
     const std::function<void(const Handle&)> forget = [this](const Handle& file) {
       if (dirty_.find(file) != nullptr || name_log_.has(file)) return;  // Its delayed changes rest on what is cached.
       metadata_.erase(file);
@@ -155,7 +156,8 @@ class Client final : public ProxyClient, Link::Member {
     name_flusher_.report(status);
     if (peers_) status.peers = peers_->status();
     whole_.copies().report(status);
-    gate_.report(status);
+    identity_.report(status);
+    stats_.report(status);
     return status;
   }
 
@@ -170,7 +172,7 @@ class Client final : public ProxyClient, Link::Member {
 
   Task<void> join(std::shared_ptr<Channel> channel, link::HelloReply welcome) override {
     const SessionTerms& terms = welcome.terms;
-    gate_.welcome(welcome);
+    identity_.welcome(welcome);
     if (terms != terms_) {
       terms_ = terms;
       metadata_.set_expiry(terms.model == Model::delegation ? terms.delegation.expiry : kNever);
@@ -215,7 +217,8 @@ class Client final : public ProxyClient, Link::Member {
   DelayedNames names_;
   DelayedFiles files_;
   WholeFiles whole_;
-  Gate gate_;
+  IdentityLayer identity_;
+  CallStats stats_;
   std::optional<SoftMount> impatient_;
   std::unique_ptr<Peers> peers_;
   Scope scope_;
