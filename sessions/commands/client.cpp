@@ -7,7 +7,7 @@
 #include "sessions/os/process.h"
 #include "sessions/os/small_file.h"
 #include "sessions/os/unix_socket.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -31,7 +31,7 @@ class Announcer {
         ready_file_(std::move(ready_file)) {}
 
   Result<void> write_ready_file() const {
-    return ready_file_.empty() ? Result<void>() : deliver_file(ready_file_, client_ready_report(presence_, mount_));
+    return ready_file_.empty() ? Result<void>() : deliver_file(ready_file_, client_ready_json(presence_, mount_));
   }
 
   Result<void> announce(const SessionTerms& terms) {

@@ -10,7 +10,7 @@
 #include "sessions/control/client_finder.h"
 #include "sessions/os/text.h"
 #include "sessions/os/units.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -61,7 +61,7 @@ Result<void> list(const std::vector<std::string>& cache_dirs, bool json) {
   if (!all) return all.error();
   for (Conflict& conflict : *all) conflict.name = one_line(conflict.name);  // JSON cannot carry every byte.
   if (json || all->empty()) {
-    fmt::print("{}", json ? conflicts_report(*all) : "There are no conflicts.\n");
+    fmt::print("{}", json ? conflicts_json(*all) : "There are no conflicts.\n");
     return {};
   }
   for (const Conflict& conflict : *all) {

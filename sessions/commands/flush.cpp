@@ -17,8 +17,7 @@
 #include "sessions/os/deadline.h"
 #include "sessions/os/process.h"
 #include "sessions/report/progress.h"
-#include "sessions/report/report_text.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -45,8 +44,8 @@ Result<void> sync_mount(const std::string& point, const std::string& cache_dir) 
   using Clock = std::chrono::steady_clock;
   pollfd answered{.fd = pipe->reader.get(), .events = POLLIN};
   for (auto last_connected = Clock::now(); poll(&answered, 1, /*timeout=*/200) != 1;) {
-    const Result<std::string> report = ask_proxy(cache_dir, kStatusRequest);
-    if (report && is_connected_in(*report)) last_connected = Clock::now();
+    const Result<StatusReport> report = ask_for_status(cache_dir);
+    if (report && report->client() != nullptr && report->client()->status.link.connected) last_connected = Clock::now();
     if (Clock::now() - last_connected < kOutagePatience) continue;
     kill(child, SIGKILL);
     return Error{EHOSTUNREACH, fmt::format("cannot sync {}: the server is out of reach; keep the mount and {}, and "

@@ -4,7 +4,7 @@
 #include "sessions/os/process.h"
 #include "sessions/os/small_file.h"
 #include "sessions/os/unix_socket.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
 
 namespace tailorfs::commands {
 
@@ -19,7 +19,7 @@ Result<void> server(const SessionSource& file, const std::string& ready_file) {
 
   StopRequest stop(loop);
   if (!ready_file.empty()) {
-    if (auto written = deliver_file(ready_file, server_ready_report(running.presence())); !written) return written;
+    if (auto written = deliver_file(ready_file, server_ready_json(running.presence())); !written) return written;
   }
   notify_ready();
   log::info("session {} serves {} on {}, with {} consistency", settings->session, settings->server.origin,

@@ -9,8 +9,8 @@
 #include "sessions/os/small_file.h"
 #include "sessions/os/units.h"
 #include "sessions/report/activity.h"
-#include "sessions/report/report_text.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
+#include "sessions/report/status_text.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -31,9 +31,9 @@ Error not_running(const std::string& folder, bool server) {
                       folder)};
 }
 
-Result<std::string> ask_for_report(const std::string& folder, bool server) {
-  const Result<std::string> report = ask_proxy(folder, kStatusRequest);
-  return !report && report.error().code == ESRCH ? not_running(folder, server) : report;
+Result<std::string> ask_for_json(const std::string& folder, bool server) {
+  const Result<std::string> answer = ask_proxy(folder, kStatusRequest);
+  return !answer && answer.error().code == ESRCH ? not_running(folder, server) : answer;
 }
 
 // Each line replaces the one that was there, so nothing flickers.
@@ -48,11 +48,15 @@ std::string over_last_view(std::string_view view) {
 Result<void> status(const SessionSource& target, StatusOptions options) {
   const Result<std::string> folder = find_proxy(target, options.server);
   if (!folder) return folder.error();
-  const Result<std::string> report = ask_for_report(*folder, options.server);
-  if (!report) return report.error();
-  const Result<std::string> text = options.json ? report : describe_report(*report);
-  if (!text) return text.error();
-  fmt::print("{}", *text);
+  const Result<std::string> answer = ask_for_json(*folder, options.server);
+  if (!answer) return answer.error();
+  if (options.json) {
+    fmt::print("{}", *answer);  // Untouched, since a newer proxy has fields that we do not know.
+    return {};
+  }
+  const Result<StatusReport> report = parse_status(*answer);
+  if (!report) return Error{report.error().code, report.error().message + ", or use --json"};
+  fmt::print("{}", describe_status(*report));
   return {};
 }
 
@@ -64,12 +68,13 @@ Result<void> top(const SessionSource& target, const TopOptions& options) {
   if (!folder) return folder.error();
 
   const bool on_terminal = isatty(STDOUT_FILENO) != 0;
-  std::string before;
+  StatusReport before;
   for (uint64_t shown = 1;; ++shown) {
-    const Result<std::string> report = ask_for_report(*folder, options.server);
-    const Result<std::string> view = report ? describe_activity(before, *report) : report;
-    if (!view) return view.error();
-    const Result<void> written = write_all(STDOUT_FILENO, on_terminal ? over_last_view(*view) : *view + "\n");
+    const Result<std::string> answer = ask_for_json(*folder, options.server);
+    const Result<StatusReport> report = answer ? parse_status(*answer) : answer.error();
+    if (!report) return report.error();
+    const std::string view = describe_activity(before, *report);
+    const Result<void> written = write_all(STDOUT_FILENO, on_terminal ? over_last_view(view) : view + "\n");
     if (!written && written.error().code != EPIPE)
       return system_error("cannot write to standard output", written.error().code);
     if (!written || shown == options.count) return {};

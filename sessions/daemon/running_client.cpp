@@ -17,7 +17,7 @@
 #include "sessions/os/small_file.h"
 #include "sessions/os/text.h"
 #include "sessions/os/units.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
 
 namespace tailorfs {
 namespace {
@@ -83,7 +83,7 @@ Task<Result<void>> RunningClient::open() {
   auto control = ControlServer::open(loop_, settings_.client.cache_dir);
   if (!control) co_return control.error();
   control_ = std::move(*control);
-  control_->add_query(kStatusRequest, [this] { return report(); });
+  control_->add_query(kStatusRequest, [this] { return status_json(report()); });
   if (settings_.metrics)
     metrics_ = std::make_unique<MetricsEndpoint>(loop_, *settings_.metrics, [this] { return report(); });
   control_->add(kFlushRequest, [this] { return answer_flush(); });
@@ -103,16 +103,17 @@ void RunningClient::note_lost_write_again() {
 }
 
 Presence RunningClient::presence() const {
-  const std::optional<PeerStatus> peers = settings_.peers ? proxy_->status().peers : std::nullopt;
-  return {nfs_listener_ ? std::optional(nfs_listener_->address()) : std::nullopt,
-          metrics_ ? std::optional(metrics_->address()) : std::nullopt, loop_.now() - started_,
-          peers ? std::optional(peers->listen) : std::nullopt};
+  Presence presence{.pid = getpid()};
+  if (nfs_listener_) presence.listen = nfs_listener_->address();
+  if (settings_.peers) presence.peers = proxy_->status().peers.value().listen;
+  if (metrics_) metrics_->add_to(presence);
+  return presence;
 }
 
-std::string RunningClient::report() const {
+StatusReport RunningClient::report() const {
   ClientStatus status = proxy_->status();
   status.dirty_bytes = dirty_bytes();
-  return client_report(settings_, presence(), status);
+  return client_report(settings_, presence(), loop_.now() - started_, std::move(status));
 }
 
 // The server may come back with another model at any time.

@@ -12,7 +12,7 @@
 #include "sessions/control/control.h"
 #include "sessions/report/access_log.h"
 #include "sessions/report/metrics_endpoint.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/status_report.h"
 
 namespace tailorfs {
 
@@ -64,7 +64,7 @@ class RunningClient {
   RunningClient(EventLoop& loop, Settings settings);
   Task<Result<void>> open();
   void on_lost_write(const std::string& path, Status why);
-  std::string report() const;
+  StatusReport report() const;
   // Written by applications, and not yet committed at the origin.
   uint64_t dirty_bytes() const;
   Result<std::unique_ptr<Listener>> listen_for_nfs();

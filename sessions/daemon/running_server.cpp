@@ -6,7 +6,7 @@
 #include "proxy-server/origin/nfs_origin.h"
 #include "rpc/transport/tls.h"
 #include "sessions/daemon/startup.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
 
 namespace tailorfs {
 
@@ -44,7 +44,7 @@ Task<Result<void>> RunningServer::open() {
   auto control = ControlServer::open(loop_, settings_.server.state_dir);
   if (!control) co_return control.error();
   control_ = std::move(*control);
-  control_->add_query(kStatusRequest, [this] { return report(); });
+  control_->add_query(kStatusRequest, [this] { return status_json(report()); });
 
   auto listener = listen_on(*tls_, settings_.server.listen, "server.listen");
   if (!listener) co_return listener.error();
@@ -71,10 +71,14 @@ Task<Result<std::unique_ptr<FileSystem>>> RunningServer::open_origin() {
 }
 
 Presence RunningServer::presence() const {
-  return {address(), metrics_ ? std::optional(metrics_->address()) : std::nullopt, loop_.now() - started_};
+  Presence presence{.pid = getpid(), .listen = address()};
+  if (metrics_) metrics_->add_to(presence);
+  return presence;
 }
 
-std::string RunningServer::report() const { return server_report(settings_, presence(), proxy_->status()); }
+StatusReport RunningServer::report() const {
+  return server_report(settings_, presence(), loop_.now() - started_, proxy_->status());
+}
 
 Task<void> RunningServer::stop() {
   co_await proxy_->save();

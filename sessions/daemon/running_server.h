@@ -7,7 +7,7 @@
 #include "sessions/config/settings.h"
 #include "sessions/control/control.h"
 #include "sessions/report/metrics_endpoint.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/status_report.h"
 
 namespace tailorfs {
 
@@ -26,7 +26,7 @@ class RunningServer {
  private:
   RunningServer(EventLoop& loop, Settings settings);
   Task<Result<void>> open();
-  std::string report() const;
+  StatusReport report() const;
   Task<Result<std::unique_ptr<FileSystem>>> open_origin();
 
   EventLoop& loop_;

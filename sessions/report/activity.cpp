@@ -2,124 +2,123 @@
 
 #include <fmt/format.h>
 
-#include <cerrno>
-#include <nlohmann/json.hpp>
-
-#include "rpc/fs/operation_counts.h"
 #include "sessions/os/text.h"
 #include "sessions/os/units.h"
+#include "sessions/report/status_text.h"
 
 namespace tailorfs {
 namespace {
 
-class Activity {
- public:
-  Activity(const std::string& before, const std::string& now) : now_(nlohmann::json::parse(now)) {
-    if (!before.empty()) before_ = nlohmann::json::parse(before);
-    if (before_.is_null() || before_.at("pid") != now_.at("pid")) before_ = nlohmann::json::object();
-    seconds_ = std::max(growth("/uptime_ms"), 1.0) / 1000;
+// The time between two reports, which turns the growth of a counter into a rate.
+struct Interval {
+  double rate(uint64_t before, uint64_t now) const { return static_cast<double>(now - before) / to_seconds(length); }
+  std::string flow(uint64_t before, uint64_t now) const {
+    return format_size(static_cast<uint64_t>(rate(before, now))) + "/s";
   }
 
-  std::string describe() const {
-    const bool is_server = text("/role") == "server";
-    return fmt::format("{}, {}, {} in process {}, over the last {}\n", text("/session"), text("/consistency"),
-                       text("/role"), value("/pid"), in_words(seconds_)) +
-           (is_server ? server_lines() : client_lines()) +
-           line("link",
-                fmt::format("{} up, {} down, {:.1f} calls/s, {:.1f} recalls/s", flow("/link/bytes_sent"),
-                            flow("/link/bytes_received"), link_calls() / seconds_, growth("/recalls") / seconds_)) +
-           table(is_server ? "ORIGIN CALL" : "OPERATION");
-  }
-
- private:
-  using Pointer = nlohmann::json::json_pointer;
-
-  static std::string line(std::string_view label, std::string_view words) {
-    return fmt::format("{:<10}{}\n", label, words);
-  }
-  static std::string in_words(double seconds) {
-    return format_duration(std::chrono::duration_cast<Duration>(seconds * 1s));
-  }
-
-  std::string text(const std::string& field) const { return one_line(now_.at(Pointer(field)).get<std::string>()); }
-  bool flag(const std::string& field) const { return now_.at(Pointer(field)).get<bool>(); }
-  double value(const std::string& field) const { return now_.value(Pointer(field), 0.0); }
-  double growth(const std::string& field) const { return value(field) - before_.value(Pointer(field), 0.0); }
-  std::string size(const std::string& field) const { return format_size(static_cast<uint64_t>(value(field))); }
-  std::string count(const std::string& field, std::string_view noun) const {
-    return counted(static_cast<uint64_t>(value(field)), noun);
-  }
-  std::string flow(const std::string& field) const {
-    return format_size(static_cast<uint64_t>(growth(field) / seconds_)) + "/s";
-  }
-
-  double link_calls() const {
-    double calls = 0;
-    for (const auto& entry : now_.at("link").at("calls").items()) calls += growth("/link/calls/" + entry.key());
-    return calls;
-  }
-
-  std::string hit_rate(const std::string& kind) const {
-    const double hits = growth("/cache/" + kind + "/hits");
-    const double all = hits + growth("/cache/" + kind + "/misses");
-    return all == 0 ? "-" : fmt::format("{:.0f}%", 100 * hits / all);
-  }
-
-  std::string server_lines() const {
-    return line("clients", fmt::format("{} connected, holding {}{}", now_.at("clients").size(),
-                                       count("/held_files", "file"), flag("/in_grace") ? "; in grace" : ""));
-  }
-
-  std::string client_lines() const {
-    std::string state = flag("/link/connected") ? "connected" : "away: " + text("/link/trouble");
-    if (flag("/serving_offline")) state += "; serving what is cached";
-    return line("server", text("/link/server") + ", " + state) +
-           line("programs", fmt::format("{} read, {} written", flow("/bytes_read"), flow("/bytes_written"))) +
-           line("sources", fmt::format("{} cache, {} server, {} peers", flow("/bytes_from_cache"),
-                                       flow("/bytes_from_server"), flow("/bytes_from_peers"))) +
-           line("cache", fmt::format("{} of {}; hits: metadata {}, data {}", size("/cache/bytes"), size("/cache/size"),
-                                     hit_rate("metadata"), hit_rate("data"))) +
-           line("dirty", fmt::format("{} in {}, the oldest {}; {}", size("/dirty_bytes"), count("/dirty_files", "file"),
-                                     in_words(value("/dirty_age_ms") / 1000), count("/conflicts", "conflict")));
-  }
-
-  // The bound within which 99 in 100 of the calls were answered.
-  std::string slow_end(const std::string& operation, double calls) const {
-    double so_far = 0;
-    for (size_t i = 0; i < kLatencyBounds.size(); ++i) {
-      so_far += growth(fmt::format("{}/latencies/{}", operation, i));
-      if (so_far >= 0.99 * calls) return format_duration(kLatencyBounds.at(i));
-    }
-    return "longer";
-  }
-
-  std::string table(std::string_view heading) const {
-    constexpr std::string_view kRow = "{:<12} {:>9} {:>10} {:>10} {:>12} {:>8}\n";
-    std::string rows = "\n" + fmt::format(kRow, heading, "CALLS/S", "MEAN", "99% WITHIN", "TOTAL", "ERRORS");
-    for (const auto& entry : now_.at("operations").items()) {
-      const std::string operation = "/operations/" + entry.key();
-      const double calls = growth(operation + "/calls");
-      rows += fmt::format(kRow, entry.key(), fmt::format("{:.1f}", calls / seconds_),
-                          calls == 0 ? "-" : in_words(growth(operation + "/seconds") / calls),
-                          calls == 0 ? "-" : slow_end(operation, calls), value(operation + "/calls"),
-                          value(operation + "/errors"));
-    }
-    return rows;
-  }
-
-  nlohmann::json now_;
-  nlohmann::json before_;
-  double seconds_ = 0;
+  Duration length;
 };
+
+// The counters that both proxies have for the link.
+struct LinkCounts {
+  LinkCounts(const std::map<std::string, uint64_t>& by_procedure, uint64_t bytes_sent, uint64_t bytes_received,
+             uint64_t files_recalled)
+      : sent(bytes_sent), received(bytes_received), recalls(files_recalled) {
+    for (const auto& [procedure, count] : by_procedure) calls += count;
+  }
+  explicit LinkCounts(const ClientStatus& status)
+      : LinkCounts(status.link.calls, status.link.bytes_sent, status.link.bytes_received, status.recalls) {}
+  explicit LinkCounts(const ServerStatus& status)
+      : LinkCounts(status.link_calls, status.bytes_sent, status.bytes_received, status.recalls) {}
+
+  uint64_t calls = 0;
+  uint64_t sent;
+  uint64_t received;
+  uint64_t recalls;
+};
+
+std::string link_row(Interval interval, const LinkCounts& before, const LinkCounts& now) {
+  return row("link", fmt::format("{} up, {} down, {:.1f} calls/s, {:.1f} recalls/s",
+                                 interval.flow(before.sent, now.sent), interval.flow(before.received, now.received),
+                                 interval.rate(before.calls, now.calls), interval.rate(before.recalls, now.recalls)));
+}
+
+std::string hit_rate(const HitCount& before, const HitCount& now) {
+  const auto hits = static_cast<double>(now.hits - before.hits);
+  const double all = hits + static_cast<double>(now.misses - before.misses);
+  return all == 0 ? "-" : fmt::format("{:.0f}%", 100 * hits / all);
+}
+
+std::string proxy_rows(Interval interval, const ServerStatus& before, const ServerReport& server) {
+  const ServerStatus& now = server.status;
+  return row("clients", fmt::format("{} connected, holding {}{}", now.clients.size(), counted(now.held_files, "file"),
+                                    now.in_grace ? "; in grace" : "")) +
+         link_row(interval, LinkCounts(before), LinkCounts(now));
+}
+
+std::string proxy_rows(Interval interval, const ClientStatus& before, const ClientReport& client) {
+  const ClientStatus& now = client.status;
+  const auto flow = [&](uint64_t ClientStatus::* bytes) { return interval.flow(before.*bytes, now.*bytes); };
+  std::string state = now.link.connected ? "connected" : "away: " + now.link.trouble;
+  if (now.is_offline) state += "; serving what is cached";
+  return row("server", client.server.to_string() + ", " + state) +
+         row("programs",
+             fmt::format("{} read, {} written", flow(&ClientStatus::bytes_read), flow(&ClientStatus::bytes_written))) +
+         row("sources", fmt::format("{} cache, {} server, {} peers", flow(&ClientStatus::bytes_from_cache),
+                                    flow(&ClientStatus::bytes_from_server), flow(&ClientStatus::bytes_from_peers))) +
+         row("cache", fmt::format("{} of {}; hits: metadata {}, data {}", format_size(now.cache_bytes),
+                                  format_size(now.cache_size), hit_rate(before.metadata, now.metadata),
+                                  hit_rate(before.data, now.data))) +
+         row("dirty",
+             fmt::format("{} in {}, the oldest {}; {}", format_size(now.dirty_bytes), counted(now.dirty_files, "file"),
+                         format_duration(now.dirty_age), counted(now.conflicts, "conflict"))) +
+         link_row(interval, LinkCounts(before), LinkCounts(now));
+}
+
+// The bound within which 99 in 100 of the calls were answered.
+std::string slow_end(const OperationCount& before, const OperationCount& now) {
+  uint64_t so_far = 0;
+  for (size_t i = 0; i < kLatencyBounds.size(); ++i) {
+    so_far += now.latencies.at(i) - before.latencies.at(i);
+    if (100 * so_far >= 99 * (now.calls - before.calls)) return format_duration(kLatencyBounds.at(i));
+  }
+  return "longer";
+}
+
+std::string operations_table(Interval interval, const StatusReport& before, const StatusReport& now) {
+  constexpr std::string_view kRow = "{:<12} {:>9} {:>10} {:>10} {:>12} {:>8}\n";
+  std::string table = fmt::format(kRow, now.server() != nullptr ? "ORIGIN CALL" : "OPERATION", "CALLS/S", "MEAN",
+                                  "99% WITHIN", "TOTAL", "ERRORS");
+  for (const auto& [name, count] : now.operations) {
+    const OperationCount earlier = before.operations.contains(name) ? before.operations.at(name) : OperationCount();
+    const auto calls = static_cast<int64_t>(count.calls - earlier.calls);
+    table += fmt::format(kRow, name, fmt::format("{:.1f}", interval.rate(earlier.calls, count.calls)),
+                         calls == 0 ? "-" : format_duration((count.time - earlier.time) / calls),
+                         calls == 0 ? "-" : slow_end(earlier, count), count.calls, count.errors);
+  }
+  return table;
+}
+
+// `before` is of the same process, or is that process at its start.
+template <class Proxy>
+std::string describe_interval(const StatusReport& before, const StatusReport& now, const Proxy& proxy) {
+  const Interval interval{std::max<Duration>(now.uptime - before.uptime, 1ms)};
+  return fmt::format("{}, {}, {} in process {}, over the last {}\n", one_line(now.session), one_line(now.consistency),
+                     now.role(), now.presence.pid, format_duration(interval.length)) +
+         proxy_rows(interval, std::get<Proxy>(before.proxy).status, proxy) + "\n" +
+         operations_table(interval, before, now);
+}
 
 }  // namespace
 
-Result<std::string> describe_activity(const std::string& before, const std::string& now) {
-  try {
-    return Activity(before, now).describe();
-  } catch (const nlohmann::json::exception&) {
-    return Error{EPROTO, "the running proxy is of another version; restart it"};
-  }
+std::string describe_activity(const StatusReport& before, const StatusReport& now) {
+  // In a container, the next process may get the same number.
+  const bool is_same_process =
+      before.presence.pid == now.presence.pid && before.role() == now.role() && before.uptime <= now.uptime;
+  const auto describe = [&]<class Proxy>(const Proxy& proxy) {
+    return describe_interval(is_same_process ? before : StatusReport{.proxy = Proxy()}, now, proxy);
+  };
+  return std::visit(describe, now.proxy);
 }
 
 }  // namespace tailorfs

@@ -18,9 +18,17 @@ constexpr int kIdleSeconds = 30;
 
 }  // namespace
 
-MetricsEndpoint::MetricsEndpoint(EventLoop& loop, const Address& listen, std::function<std::string()> report)
+MetricsEndpoint::MetricsEndpoint(EventLoop& loop, const Address& listen, std::function<StatusReport()> report)
     : report_(std::move(report)), http_(evhttp_new(loop.base()), &evhttp_free), address_(bind(listen)) {
   if (!address_) log::warning("{}", address_.error().message);
+}
+
+void MetricsEndpoint::add_to(Presence& presence) const {
+  if (address_) {
+    presence.metrics = *address_;
+  } else {
+    presence.metrics_trouble = address_.error().message;
+  }
 }
 
 Result<Address> MetricsEndpoint::bind(Address listen) {

@@ -5,7 +5,7 @@
 #include <string>
 
 #include "common/async/event_loop.h"
-#include "common/net/network.h"
+#include "sessions/report/status_report.h"
 
 struct evhttp;
 struct evhttp_request;
@@ -16,17 +16,17 @@ namespace tailorfs {
 // its metrics, so a port that cannot be had is only logged and reported.
 class MetricsEndpoint {
  public:
-  MetricsEndpoint(EventLoop& loop, const Address& listen, std::function<std::string()> report);
+  MetricsEndpoint(EventLoop& loop, const Address& listen, std::function<StatusReport()> report);
   MetricsEndpoint(const MetricsEndpoint&) = delete;
 
-  // With the port that was really bound.
-  const Result<Address>& address() const { return address_; }
+  // Adds the port that was really bound, or why none was.
+  void add_to(Presence& presence) const;
 
  private:
   Result<Address> bind(Address listen);
   void answer(evhttp_request* request) const;
 
-  std::function<std::string()> report_;
+  std::function<StatusReport()> report_;
   std::unique_ptr<evhttp, void (*)(evhttp*)> http_;
   Result<Address> address_;
 };

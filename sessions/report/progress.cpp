@@ -8,8 +8,8 @@
 #include <condition_variable>
 
 #include "sessions/os/small_file.h"
-#include "sessions/report/report_text.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
+#include "sessions/report/status_text.h"
 
 namespace tailorfs {
 namespace {
@@ -23,14 +23,14 @@ void show(const std::stop_token& stop, const std::string& cache_dir) {
   std::condition_variable_any pause;
   bool drawn = false;
   while (!pause.wait_for(lock, stop, kInterval, [&stop] { return stop.stop_requested(); })) {
-    const Result<std::string> report = ask_proxy(cache_dir, kStatusRequest);
-    const std::optional<Unsent> backlog = report ? backlog_in(*report) : std::nullopt;
-    if (!backlog) continue;
+    const Result<StatusReport> report = ask_for_status(cache_dir);
+    const ClientReport* client = report ? report->client() : nullptr;
+    if (client == nullptr || client->status.dirty_bytes == 0) continue;
     if (on_terminal) {
-      redraw(backlog->words);
+      redraw(describe_backlog(*client));
       drawn = true;
-    } else if (!backlog->connected) {
-      std::ignore = write_all(STDERR_FILENO, backlog->words + "\n");
+    } else if (!client->status.link.connected) {
+      std::ignore = write_all(STDERR_FILENO, describe_backlog(*client) + "\n");
       return;
     }
   }

@@ -3,8 +3,8 @@
 
 #include "sessions/daemon/running_client.h"
 #include "sessions/daemon/running_server.h"
-#include "sessions/report/report_text.h"
-#include "sessions/report/reports.h"
+#include "sessions/report/report_json.h"
+#include "sessions/report/status_text.h"
 #include "test/support/catch.h"
 #include "test/support/holds.h"
 #include "test/support/temp_dir.h"
@@ -27,7 +27,7 @@ struct LocalSession {
   Result<std::unique_ptr<RunningClient>> start_client() { return loop.run(RunningClient::start(loop, settings)); }
 
   std::string status_in_words(const std::string& folder) {
-    return *describe_report(*loop.run(loop.offload([&folder] { return ask_proxy(folder, kStatusRequest); })));
+    return describe_status(*loop.run(loop.offload([&folder] { return ask_for_status(folder); })));
   }
 
   TempDir dir;
