@@ -1,5 +1,4 @@
 find_package(CLI11 REQUIRED)
-find_package(Iconv REQUIRED)
 find_package(nlohmann_json REQUIRED)
 pkg_check_modules(YAML REQUIRED IMPORTED_TARGET yaml-cpp)
 pkg_check_modules(HTTP REQUIRED IMPORTED_TARGET libevent_extra)
@@ -18,5 +17,5 @@ tailorfs_library(tailorfs_sessions)
 target_include_directories(tailorfs_sessions PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)
 target_link_libraries(tailorfs_sessions
   PUBLIC tailorfs_server tailorfs_client
-  PRIVATE CLI11::CLI11 Iconv::Iconv nlohmann_json::nlohmann_json PkgConfig::YAML PkgConfig::HTTP)
+  PRIVATE CLI11::CLI11 nlohmann_json::nlohmann_json PkgConfig::YAML PkgConfig::HTTP)
 set_source_files_properties(commands/command_line.cpp PROPERTIES COMPILE_DEFINITIONS TAILORFS_VERSION="${PROJECT_VERSION}")

@@ -21,8 +21,8 @@ struct Assignment {
 // By the setting's name.
 using Assignments = std::map<std::string_view, Assignment>;
 
-// Reads the YAML `text` of the session file at `path`, in UTF-8, UTF-16 or UTF-32.
-Result<Assignments> parse_session_text(const std::string& text, const std::string& path);
+// Reads the `bytes` of the session file at `path`.
+Result<Assignments> parse_session_text(const std::string& bytes, const std::string& path);
 // Reads the argument of --set: "client.cache_size=2GiB".
 Result<Assignment> parse_override(std::string_view argument);
 

@@ -192,6 +192,58 @@ TEST_CASE("a mistake is found in UTF-16 as in UTF-8") {
   CHECK(folder.refusal(utf16(u"session: a", true) + "x", Role::observer).ends_with("save the file as UTF-8"));
 }
 
+// The same text in UTF-8, UTF-16 and UTF-32, with each kind of line end. It may hold ASCII, and "%" for two letters
+// that have the byte of a CR and of an LF in those wide encodings.
+std::vector<std::string> ways_to_save(const std::string& text) {
+  std::vector<std::string> ways;
+  for (const char* end : {"\n", "\r\n", "\r"}) {
+    std::string narrow;
+    std::u16string wide;
+    std::u16string widest;
+    for (const char letter : with_line_ends(text, end)) {
+      narrow += letter == '%' ? "\u010d\u4e0a" : std::string(1, letter);
+      wide += letter == '%' ? u"\u010d\u4e0a" : std::u16string(1, letter);
+    }
+    for (const char16_t unit : wide) widest += {unit, 0};
+    ways.insert(ways.end(), {narrow, utf16(u"\ufeff" + wide, false), utf16(wide, true), utf16(widest, false)});
+  }
+  return ways;
+}
+
+TEST_CASE("a value with spaces loads wherever it stands on one line, however the file is saved") {
+  const SessionFolder folder;
+  for (const std::string value : {"/my % tree", "/my % tree  # Ours.\n\n  # read_only: true\n", "\n    /my % tree\n",
+                                  ">-\n    /my % tree\n", "\"/my\\x20% tree\"\n\n", "&top '/my % tree'\n"}) {
+    for (const std::string& text : ways_to_save("# %\n" + kHead + "server:\n  export: " + value)) {
+      const auto settings = folder.load(text, Role::server);
+      CAPTURE(text, settings.error().message);
+      REQUIRE(settings);
+      CHECK(settings->server.origin == "/my \u010d\u4e0a tree");
+    }
+  }
+}
+
+TEST_CASE("a mistake gets the same line and cause however the file is saved") {
+  const SessionFolder folder;
+  const std::vector<std::pair<std::string, std::string>> mistakes{
+      {"server:\n  export: /my % tree\n    read_only:true\n", "server.export: the value runs on"},
+      {"server:\n  export: \"/tree\n  # read_only: true\n", "server.export: the value runs on"},
+      {"server:\n  export: '\n  read_only: true\n  rescan: 1s'\n", "server.export: the value runs on"},
+      {"server: {read_only: true,\n  export: /my\n  tree}\n", "server.export: the value runs on"},
+      {"server:\n\texport: /tree\n", "indent with spaces, not tabs"},
+      {"server:\n  listen: [::1]:7049\n", "put an IPv6 address in quotes"},
+      {"consistency: polling\n```\n", "remove the lines of backticks"},
+  };
+  for (const auto& [mistake, cause] : mistakes) {
+    for (const std::string& text : ways_to_save("# %\n" + kHead + mistake)) {
+      const std::string message = folder.refusal(text, Role::observer);
+      CAPTURE(text, message);
+      CHECK(message.starts_with("s.yaml:5: "));
+      CHECK(message.find(cause) != std::string::npos);
+    }
+  }
+}
+
 TEST_CASE("each end requires only its own section") {
   const SessionFolder folder;
   const std::string server_file = kHead + "server: {export: tree}";
