@@ -5,11 +5,11 @@
 #include <filesystem>
 
 #include "sessions/commands/commands.h"
+#include "sessions/commands/progress.h"
+#include "sessions/commands/target.h"
 #include "sessions/control/cache_jobs.h"
-#include "sessions/control/client_finder.h"
 #include "sessions/os/small_file.h"
 #include "sessions/os/text.h"
-#include "sessions/report/progress.h"
 
 namespace tailorfs::commands {
 namespace {

@@ -7,7 +7,7 @@
 #include "sessions/cache/conflict_folder.h"
 #include "sessions/cache/idle_cache.h"
 #include "sessions/commands/commands.h"
-#include "sessions/control/client_finder.h"
+#include "sessions/commands/target.h"
 #include "sessions/os/text.h"
 #include "sessions/os/units.h"
 #include "sessions/report/report_json.h"

@@ -10,13 +10,13 @@
 #include "sessions/cache/idle_cache.h"
 #include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
+#include "sessions/commands/progress.h"
+#include "sessions/commands/target.h"
 #include "sessions/config/key_file.h"
-#include "sessions/control/client_finder.h"
 #include "sessions/daemon/running_client.h"
 #include "sessions/daemon/startup.h"
 #include "sessions/os/deadline.h"
 #include "sessions/os/process.h"
-#include "sessions/report/progress.h"
 #include "sessions/report/report_json.h"
 
 namespace tailorfs::commands {

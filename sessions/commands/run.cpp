@@ -9,6 +9,7 @@
 #include "sessions/cache/idle_cache.h"
 #include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
+#include "sessions/commands/progress.h"
 #include "sessions/control/client_finder.h"
 #include "sessions/daemon/background_client.h"
 #include "sessions/mount/mounting.h"
@@ -18,7 +19,6 @@
 #include "sessions/os/process.h"
 #include "sessions/os/small_file.h"
 #include "sessions/os/text.h"
-#include "sessions/report/progress.h"
 
 namespace tailorfs::commands {
 namespace {

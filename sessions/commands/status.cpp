@@ -4,7 +4,7 @@
 #include <thread>
 
 #include "sessions/commands/commands.h"
-#include "sessions/control/client_finder.h"
+#include "sessions/commands/target.h"
 #include "sessions/control/control.h"
 #include "sessions/os/small_file.h"
 #include "sessions/os/units.h"

@@ -6,13 +6,13 @@
 #include "sessions/cache/idle_cache.h"
 #include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
+#include "sessions/commands/progress.h"
 #include "sessions/control/client_finder.h"
 #include "sessions/control/control.h"
 #include "sessions/daemon/background_client.h"
 #include "sessions/daemon/running_client.h"
 #include "sessions/mount/mounting.h"
 #include "sessions/os/text.h"
-#include "sessions/report/progress.h"
 
 namespace tailorfs::commands {
 namespace {

@@ -3,7 +3,6 @@
 #include <string>
 
 #include "common/async/event_loop.h"
-#include "sessions/config/session_file.h"
 #include "sessions/os/mount_table.h"
 
 // The way from a mount to the cache_dir, and so the control socket, of its client. A FUSE mount has that folder as its
@@ -28,17 +27,5 @@ void note_cache_dir(const Mount& mount, const std::string& cache_dir);
 void forget_cache_dir(const Mount& mount);
 // Needs no client, except for an NFS mount that was made by hand.
 std::optional<std::string> cache_dir_of(const Mount& mount);
-
-// What a command's TARGET names: the mount that it lies in, or a session file. Exactly one is set. A file in a mount
-// counts as a session file if it is named like one, or comes with --set.
-struct Target {
-  static Result<Target> find(const SessionSource& source);
-
-  // Of a mount, this needs a running client.
-  Result<std::string> cache_dir() const { return mount ? find_client(*mount) : settings->client.cache_dir; }
-
-  std::optional<Mount> mount;
-  std::optional<Settings> settings;  // Without the key.
-};
 
 }  // namespace tailorfs

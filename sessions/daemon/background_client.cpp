@@ -10,7 +10,7 @@
 #include "common/base/log.h"
 #include "common/base/pack.h"
 #include "sessions/cache/idle_cache.h"
-#include "sessions/control/client_finder.h"
+#include "sessions/daemon/keeper.h"
 #include "sessions/daemon/running_client.h"
 #include "sessions/daemon/startup.h"
 #include "sessions/mount/mounting.h"
@@ -21,8 +21,6 @@ namespace tailorfs {
 namespace {
 
 constexpr off_t kLargestKeptLog = 1 * MiB;
-constexpr Duration kFirstRestart = 20ms;
-constexpr Duration kSlowestRestart = 5s;
 
 // What the child tells its parent, once.
 struct Launch {
@@ -135,10 +133,6 @@ class Daemon {
   Scope background_;
 };
 
-constexpr int kExitNeverUp = 3;
-
-sigset_t keeper_signals() { return signal_set({SIGTERM, SIGINT, SIGCHLD}); }
-
 int run_daemon(const Settings& settings, const BackgroundClient::Options& options, UniqueFd parent) {
   EventLoop loop;
   Daemon daemon(loop, settings, options);
@@ -150,69 +144,6 @@ int run_daemon(const Settings& settings, const BackgroundClient::Options& option
   log::error("{}", outcome.error().message);
   return daemon.was_up() ? EXIT_FAILURE : kExitNeverUp;
 }
-
-// Runs an NFS client, and another on the same port each time that one dies. The kernel calls that port until it is
-// answered, so programs only see a pause.
-class Keeper {
- public:
-  Keeper(Settings settings, BackgroundClient::Options options)
-      : settings_(std::move(settings)), options_(std::move(options)) {
-    sigprocmask(SIG_BLOCK, &signals_, nullptr);
-  }
-
-  int run(UniqueFd parent) {
-    int status = run_client(std::move(parent));
-    if (!WIFSIGNALED(status)) return WEXITSTATUS(status);
-    unsetenv("TAILORFS_FAULT");
-    const std::optional<uint16_t> port = last_nfs_port(settings_.client.cache_dir);
-    settings_.client.listen.port = port.value_or(0);
-    for (Duration pause = kFirstRestart; WIFSIGNALED(status) || WEXITSTATUS(status) == kExitNeverUp;) {
-      if (WIFSIGNALED(status)) log::error("the client died of signal {}", WTERMSIG(status));
-      if (is_stopped_within(pause) || !is_wanted()) return EXIT_FAILURE;
-      const auto start = std::chrono::steady_clock::now();
-      status = run_client(UniqueFd());
-      const bool has_lasted = std::chrono::steady_clock::now() - start > kSlowestRestart;
-      pause = has_lasted ? kFirstRestart : std::min(2 * pause, kSlowestRestart);
-    }
-    return WEXITSTATUS(status);
-  }
-
- private:
-  // Gives what `wait` reports.
-  int run_client(UniqueFd parent) {
-    const pid_t client = fork();
-    if (client < 0) return W_EXITCODE(kExitNeverUp, 0);
-    if (client == 0) _exit(run_daemon(settings_, options_, std::move(parent)));
-    parent = UniqueFd();
-    int status = 0;
-    while (waitpid(client, &status, WNOHANG) == 0) {
-      if (const int signal = sigwaitinfo(&signals_, nullptr); signal > 0 && signal != SIGCHLD) kill(client, signal);
-    }
-    return status;
-  }
-
-  bool is_stopped_within(Duration pause) const {
-    const timespec limit = to_timespec(pause);
-    int signal = SIGCHLD;
-    while (signal == SIGCHLD) signal = sigtimedwait(&signals_, nullptr, &limit);
-    return signal > 0;
-  }
-
-  // Whether a mount waits for our port, and no other client has taken that.
-  bool is_wanted() const {
-    const MountTable mounts = MountTable::read();
-    return std::ranges::any_of(mounts.all(), [this](const Mount& mount) {
-      const std::optional<Address> address = mount.nfs_address();
-      return address && address->port == settings_.client.listen.port &&
-             cache_dir_of(mount).value_or(settings_.client.cache_dir) == settings_.client.cache_dir &&
-             !find_client(mount);
-    });
-  }
-
-  Settings settings_;
-  BackgroundClient::Options options_;
-  sigset_t signals_ = keeper_signals();
-};
 
 }  // namespace
 
@@ -231,8 +162,11 @@ Result<BackgroundClient> BackgroundClient::start(const Settings& settings, const
     if (!options.fuse_mount_point) setsid();
     UniqueFd parent = detach_files(log->get(), to_parent.get());
     std::ignore = std::signal(SIGHUP, SIG_IGN);  // It has no terminal to lose.
-    _exit(options.fuse_mount_point ? run_daemon(settings, options, std::move(parent))
-                                   : Keeper(settings, options).run(std::move(parent)));
+    const ClientMain client = [&options](const Settings& latest, UniqueFd to_tell) {
+      return run_daemon(latest, options, std::move(to_tell));
+    };
+    _exit(options.fuse_mount_point ? client(settings, std::move(parent))
+                                   : keep_client(settings, client, std::move(parent)));
   }
 
   to_parent = UniqueFd();

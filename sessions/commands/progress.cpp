@@ -1,4 +1,4 @@
-#include "sessions/report/progress.h"
+#include "sessions/commands/progress.h"
 
 #include <fmt/format.h>
 #include <sys/ioctl.h>
