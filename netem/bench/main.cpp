@@ -1,4 +1,4 @@
-// tailorfs-bench: runs scenarios, each with its rivals side by side. See docs/performance.md.
+// tailorfs-bench: runs scenarios, each with its rivals side by side. See docs/benchmarks.md.
 #include <malloc.h>
 
 #include <CLI/CLI.hpp>
@@ -107,9 +107,9 @@ Result<bool> perform_all(Options options) {
   }
   if (!scenarios.empty()) lab::discard_logs();
   if (options.publish) {
-    if (auto published = publish(figures, TAILORFS_SOURCE_DIR "/docs"); !published) return published.error();
+    if (auto published = publish(figures, TAILORFS_SOURCE_DIR "/docs/figures"); !published) return published.error();
   }
-  fmt::print("\nThe figures are in {}{}.\n", options.json_path, options.publish ? " and docs/performance.md" : "");
+  fmt::print("\nThe figures are in {}{}.\n", options.json_path, options.publish ? " and docs/figures" : "");
   return met;
 }
 
@@ -138,7 +138,7 @@ int main(int argc, char** argv) {
       ->capture_default_str();
   app.add_option("--merge", options.merged, "Take in the figures of another file; alone, it runs nothing")
       ->allow_extra_args(false);
-  app.add_flag("--publish", options.publish, "Put the figures in docs/performance.md; alone, it runs nothing");
+  app.add_flag("--publish", options.publish, "Write the tables and charts in docs/figures; alone, it runs nothing");
   try {
     app.parse(argc, argv);
   } catch (const CLI::ParseError& error) {

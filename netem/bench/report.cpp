@@ -58,13 +58,14 @@ std::vector<Run> headlines_of(const std::vector<Run>& runs) {
   return headlines;
 }
 
+std::string link_to(const Run& run) { return fmt::format("[{0}](scenarios.md#{0})", run.scenario); }
+
 std::string targets_of(const std::vector<Run>& runs) {
   std::vector<Row> rows = {{"Scenario", "Origin", "Measured", "Target", "Result"}};
   for (const Run& run : runs) {
     for (const Target& target : run.targets) {
-      rows.push_back({fmt::format("[{0}](#{0})", run.scenario), std::string(name_of(run.origin)),
-                      rounded(target.measured) + " " + target.what, bound_of(target),
-                      target.met() ? "met" : "**missed**"});
+      rows.push_back({link_to(run), std::string(name_of(run.origin)), rounded(target.measured) + " " + target.what,
+                      bound_of(target), target.met() ? "met" : "**missed**"});
     }
   }
   return markdown(std::move(rows));
@@ -74,34 +75,38 @@ std::string comparisons_of(const std::vector<Run>& runs) {
   std::vector<Row> rows = {{"Scenario", "Origin", "Cost", "Plain NFS", "tailorfs", "Our gain", "The paper's"}};
   for (const Run& run : runs) {
     for (const Comparison& compared : run.comparisons) {
-      rows.push_back({fmt::format("[{0}](#{0})", run.scenario), std::string(name_of(run.origin)), compared.what,
-                      rounded(compared.plain), rounded(compared.ours), rounded(compared.gain()),
-                      rounded(compared.papers_gain)});
+      rows.push_back({link_to(run), std::string(name_of(run.origin)), compared.what, rounded(compared.plain),
+                      rounded(compared.ours), rounded(compared.gain()), rounded(compared.papers_gain)});
     }
   }
-  if (rows.size() == 1) return "";
-  return "## Beside the GVFS paper\n\nA gain is plain NFS's cost divided by the proxies'. "
-         "[experiments.md](experiments.md) has the method, and says how far\nthe gains compare.\n\n" +
-         markdown(std::move(rows)) + "\n";
+  return markdown(std::move(rows));
 }
 
 // Draws the charts too.
-std::string sections_of(const std::vector<Run>& runs, const std::string& docs) {
+std::string sections_of(const std::vector<Run>& runs, const std::string& folder) {
   const auto sum = [](const lab::Calls& calls) { return unless_zero(static_cast<double>(lab::total(calls))); };
   std::string text;
   for (std::string_view last; const Run& run : runs) {
     const Scenario& scenario = *named(kScenarios, run.scenario);
     const bool is_first = std::exchange(last, scenario.name) != scenario.name;
-    if (is_first) text += fmt::format("\n### {}\n\n{}.\n", scenario.name, scenario.summary);
+    if (is_first) text += fmt::format("\n## {}\n\n{}.\n", scenario.name, scenario.summary);
     text += fmt::format("\nOrigin: {}. Link: {}. Machine: {}, at a load of {:.1f}.\n\n", name_of(run.origin),
                         describe(run.link), run.machine, run.load);
     if (is_first && run.link.name == scenario.link.name) {
-      lab::write_file(fmt::format("{}/figures/{}.svg", docs, scenario.name), as_chart(run));
-      text += fmt::format("![The times of the table below, as bars](figures/{}.svg)\n\n", scenario.name);
+      lab::write_file(fmt::format("{}/{}.svg", folder, scenario.name), as_chart(run));
+      text += fmt::format("![The times of the table below, as bars]({}.svg)\n\n", scenario.name);
     }
     text += table_of(run, sum);
   }
   return text;
+}
+
+// The first line is how readers, and .ci/check-docs, know that nobody edits this page.
+void write_page(const std::string& path, std::string_view title, std::string_view introduction, std::string_view body) {
+  lab::write_file(path, fmt::format("<!-- Generated from bench.json by `./dev bench --publish`. Do not edit. -->\n\n"
+                                    "# {}\n\n{} This page is generated;\n"
+                                    "[performance.md](../performance.md) has a summary and the method.\n{}",
+                                    title, introduction, body));
 }
 
 }  // namespace
@@ -126,28 +131,25 @@ std::string as_table(const Run& run) {
   return text;
 }
 
-Result<void> publish(const Figures& fresh, const std::string& docs) {
-  constexpr std::string_view kBegin = "<!-- From here to the next comment, `./dev bench --publish` writes. -->\n";
-  constexpr std::string_view kEnd = "<!-- End of the figures. -->\n";
-  const std::string page_path = docs + "/performance.md";
-  std::string page = lab::read_file(page_path);
-  const size_t begin = page.find(kBegin);
-  const size_t end = page.find(kEnd, begin);
-  if (end == std::string::npos)
-    return Error{EINVAL, page_path + " has lost the comments round its figures; restore them"};
-
-  const std::string record = docs + "/figures/bench.json";
-  std::filesystem::create_directory(docs + "/figures");
+Result<void> publish(const Figures& fresh, const std::string& folder) {
+  const std::string record = folder + "/bench.json";
+  std::filesystem::create_directory(folder);
   Figures all;
   if (std::filesystem::exists(record)) {
     if (auto loaded = all.load(record); !loaded) return loaded;
   }
   for (const Run& run : fresh.runs()) all.add(run);
+
   const std::vector<Run> headlines = headlines_of(all.runs());
-  page.replace(begin, end - begin,
-               fmt::format("{}\n{}## Targets\n\n{}\n## Figures\n{}\n", kBegin, comparisons_of(headlines),
-                           targets_of(headlines), sections_of(all.runs(), docs)));
-  lab::write_file(page_path, page);
+  write_page(folder + "/targets.md", "Targets", "What each scenario should reach, and whether its latest run did.",
+             "\n" + targets_of(headlines));
+  write_page(folder + "/gvfs.md", "Beside the GVFS paper",
+             "A gain is plain NFS's cost divided by the proxies'. [experiments.md](../experiments.md) describes the "
+             "experiments,\nand says how far the gains compare.",
+             "\n" + comparisons_of(headlines));
+  write_page(folder + "/scenarios.md", "Every measurement",
+             "The latest run of each scenario, on each link and origin that has been measured.",
+             sections_of(all.runs(), folder));
   return all.save(record);
 }
 

@@ -12,7 +12,7 @@ std::string rounded(double value);
 std::string describe(const Link& link);
 // The run's measurements as a Markdown table, and then its targets.
 std::string as_table(const Run& run);
-// Merges `fresh` into the figures that are kept in the folder `docs`, and writes its tables and charts anew.
-Result<void> publish(const Figures& fresh, const std::string& docs);
+// Merges `fresh` into the bench.json of `folder`, and writes the pages of tables and the charts beside it anew.
+Result<void> publish(const Figures& fresh, const std::string& folder);
 
 }  // namespace tailorfs::bench
