@@ -7,13 +7,14 @@
 
 namespace tailorfs {
 
-// What a front tells the cache about a GETATTR or LOOKUP.
+// Why a front makes a GETATTR or LOOKUP. A front is what programs reach the cache through: NFS, FUSE or the library.
+// Under close-to-open, only an open has to ask the server.
 enum class Use : uint8_t {
   open,    // It is an open, or may be one. Plain `call`s count as this, because over NFSv3 an open looks like a stat.
   browse,  // It is surely no open.
 };
 
-// What a kernel keeps of our files, where a front can take it back.
+// The kernel's own cache of our files, for a front that can invalidate it. FUSE can, and NFSv3 cannot.
 class KernelCache {
  public:
   virtual ~KernelCache() = default;
@@ -57,7 +58,7 @@ class ClientFileSystem : public FileSystem {
     co_await work;
     co_return true;
   }
-  // The same files, for calls that must never give up.
+  // The same files without the retry limit, for calls that must never time out.
   virtual FileSystem& without_limit() { return *this; }
 };
 

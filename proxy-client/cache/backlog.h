@@ -8,8 +8,9 @@
 
 namespace tailorfs {
 
-// The changes of names and attributes that the cache shows and the origin lacks. The cache needs no overlay for them:
-// it believes nothing that the server says of such a file, and asks about one only once the origin has caught up.
+// The backlog is the delayed changes of names and attributes: those that the cache shows and the origin lacks. They are
+// applied to the cache itself. So while a file has any, the cache ignores what the server says of that file, and a call
+// about it first waits until the origin has caught up.
 class Backlog {
  public:
   virtual ~Backlog() = default;
@@ -17,11 +18,13 @@ class Backlog {
   virtual bool has(const Handle& file) const = 0;
   // Waits until the origin has the file's changes so far, or they are set aside.
   virtual Task<void> catch_up(Handle file) = 0;
-  // Before a change goes through. Brought back by a crash, a flushed change would undo the times that this one sets.
+  // Syncs the journal's record of which changes have been flushed. Call it before a change goes straight to the server.
+  // Otherwise a crash could bring back a flushed change, which would undo the times that the new one sets.
   virtual Task<void> sync_progress() = 0;
-  // For a change that goes through: none of the file's is delayed while the result lives.
+  // For a change that goes straight to the server: while the result lives, no new change of the file is delayed.
   virtual std::shared_ptr<void> keep_still(const Handle& file) = 0;
-  // Gathers the files whose changes reach the origin from now on. A reply that is on its way may lack those.
+  // While the result lives, it collects the files whose changes reach the origin. The reply to a call that was sent
+  // earlier may not show those changes.
   virtual std::shared_ptr<const std::unordered_set<Handle>> watch() = 0;
 };
 

@@ -12,7 +12,7 @@ constexpr int64_t kNodeWeight = 600;
 constexpr int64_t kNameWeight = 140;
 constexpr size_t kAccessAnswers = 4;
 constexpr size_t kNameKeyPrefix = 1 + 8 + 8;
-constexpr size_t kLookupsCompared = 64;  // With each page of a listing.
+constexpr size_t kLookupsCompared = 64;  // Looked-up names that each page of a listing is checked for.
 constexpr int kMaxPathDepth = 256;
 
 std::string node_key(const Handle& file) { return pack('n', hash64(file.view())); }
@@ -22,7 +22,8 @@ std::string name_key(const Handle& directory, uint64_t position, const std::stri
   return names_prefix(directory) + pack(position) + name;
 }
 
-// A name that is only looked up has a file, and is not listed. A missing one has no file either.
+// There are three kinds. A name from a listing has `is_listed`. One that only a lookup has found has just a `file`. One
+// that is known to be missing has neither.
 struct StoredName {
   bool is_listed = false;
   std::optional<Handle> file;
@@ -129,7 +130,8 @@ void MetadataCache::absorb(const Handle& file, const Attributes& attributes, con
   save(*node);
 }
 
-// Content may be flushed before the changes to its file's names and attributes.
+// For a file with a backlog, whose content may be flushed before its other changes. Takes only the attributes that
+// describe the content.
 void MetadataCache::absorb_content(const Handle& file, const Attributes& attributes) {
   Node* node = load(file);
   if (node == nullptr || attributes.seen < node->attributes.seen) return;
@@ -188,7 +190,8 @@ void MetadataCache::erase(const Handle& file) {
 }
 
 void MetadataCache::evict(Node node) {
-  // Without the node, nothing shows that a reply on its way is older than a change of ours.
+  // The node's timestamp is what shows that a late reply is older than a change of ours. With the node gone, replies
+  // that are on their way must grant nothing.
   revoked_at(node.file) = link_.sendings();
   drop_names(node);
   order_.remove(node.stamp);

@@ -29,9 +29,10 @@ struct Node {
   Handle file;
   Attributes attributes;
   Trust trust;
-  std::vector<Access> access;  // At the ctime of `attributes`.
+  std::vector<Access> access;  // The origin's answers to ACCESS. A new ctime drops them.
   std::optional<std::string> target;
-  // A directory's cached names are those of its version. Up to this cookie, none that is listed is missing.
+  // For a directory: its listing is cached in full up to this cookie, or to the end if that is kWhole. All of its
+  // cached names belong to the version in `attributes`.
   uint64_t listed_to = 0;
   uint64_t names_weight = 0;
   Handle parent;  // With `name`, where the file was last seen. It may have moved since.
@@ -73,9 +74,10 @@ class MetadataCache {
     return node.trust.grant != Grant::none && node.trust.generation == generation_;
   }
 
-  // Whether nothing has suggested that the file changed since it was cached. Its grant may have ended all the same.
+  // Whether the server has reported no change of the file since it was cached. Its grant may have expired all the same.
+  // Such a file may be read offline.
   static bool is_undisputed(const Node& node) { return node.trust.grant != Grant::none; }
-  // The age at which the server takes a grant back without a reason.
+  // The age at which the server recalls an unused delegation. A recall at that age is no sign that the file changed.
   void set_expiry(Duration expiry) { expiry_ = expiry; }
 
   // Keeps the attributes, unless later ones are known. `own_change_from` is the version that a change of ours turned
@@ -83,23 +85,25 @@ class MetadataCache {
   void absorb(const Handle& file, const Attributes& attributes, const Source& source,
               std::optional<Version> own_change_from = std::nullopt);
   void set_trust(const Handle& file, const Trust& trust);
-  // Turns a grant that still holds into a greater one, unless its reply has crossed a recall.
+  // Upgrades a grant that still holds, as from read to write. Does nothing if the file was invalidated after `sending`.
   void raise_trust(const Handle& file, Grant grant, const Link::Sending& sending);
   Trust trust_from_now(Grant grant) const { return {grant, generation_, runtime_.now()}; }
   // For a change that is in the backlog. It makes the node if need be, and leaves a directory's names alone.
   void amend(const Handle& file, const std::function<void(Node&)>& change);
   bool has_room() const { return !store_.backlogged(); }
   void set_target(const Handle& file, std::string target);
-  // Also for replies that are on their way.
+  // Ends the file's grant. Replies to calls that have been sent already will not grant it again.
   void distrust(const Handle& file);
   void distrust_all();
   void erase(const Handle& file);
 
-  // Does nothing unless the directory is cached at `version`. `listed` are the cookies that `names` cover in full.
+  // Adds or updates names, but only if the directory is cached at `version`. If they are a page of a listing, `listed`
+  // is the range of cookies that the page covers.
   void set_names(const Handle& directory, Version version, std::span<const Name> names, ByteRange listed = {});
   std::optional<Name> find_name(const Node& directory, const std::string& name);
   bool may_be_unlisted(const std::string& name) { return unlisted_.contains(name); }
-  // Whether the file, or a folder above it, has such a name. Those follow rules of their own: a MKDIR takes a snapshot.
+  // Whether the file, or a folder above it, has a name that listings may leave out. The origin has special rules there:
+  // a MKDIR may take a snapshot, for one.
   bool is_in_unlisted(Handle file);
   // In the order of a listing, from a name's position on. Missing names are among them.
   std::vector<Name> names_from(const Handle& directory, uint64_t position, const std::string& name, size_t limit);
@@ -138,7 +142,8 @@ class MetadataCache {
   Expiring<Handle, Node> nodes_{runtime_, kTimeInMemory, kNodesInMemory};  // The store has them too.
   uint64_t generation_;
   Duration expiry_ = kNever;
-  // A reply grants nothing if its call was sent no later than this: it may have crossed an invalidation.
+  // By hash of the file: the number of the link's latest sending when the file was last invalidated. The reply to a
+  // call that was sent no later than that grants nothing, since the server may have made it before the invalidation.
   std::vector<uint64_t> revoked_at_;
   uint64_t all_revoked_at_ = 0;
 };

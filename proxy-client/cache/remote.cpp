@@ -16,7 +16,7 @@ MetadataCache::Name name_for(const std::string& name, const std::optional<Handle
   return {name, true, file, attributes ? attributes->file_id : 0};
 }
 
-// Under which name the reply shows a file, if any.
+// If the call shows which folder and name `file` has, puts those into `source`.
 template <class Args>
 void place(const Args& args, const typename Args::Reply& reply, const Handle& file, MetadataCache::Source& source) {
   if constexpr (OneOf<Args, LookupArgs, CreateArgs>) {
@@ -28,7 +28,8 @@ void place(const Args& args, const typename Args::Reply& reply, const Handle& fi
   }
 }
 
-// A change that is cancelled once it has been sent may have been made all the same.
+// A change that is cancelled after it was sent may have been made all the same. So this distrusts the change's files
+// when it is destroyed, unless `answered` was called.
 class Unanswered {
  public:
   Unanswered(MetadataCache& metadata, std::span<const Handle> changed, const Link::Sending& sending)
@@ -50,7 +51,7 @@ class Unanswered {
 
 template <link::Operation Args>
 Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
-  // Whoever replays content knows which of the file's changes must come first.
+  // A REPLAY does not wait for the backlog here: its sender has waited for those changes that must come first.
   constexpr bool kIsReplay = OneOf<Args, link::ReplayArgs>;
   std::vector<Handle> files;
   for_each_handle(args, [&](const Handle& file) {
@@ -74,7 +75,8 @@ Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
     if (kIsReplay) co_return reply;
     const std::vector<Handle> outdated = show_backlog(args, reply, *flushed);
     if constexpr (OneOf<Args, CreateArgs>) {
-      // Unlike the other files of a change, the one that a create finds has not been kept still.
+      // The create found an existing file. That was not among the arguments, so `keep_still` did not cover it, and the
+      // reply may lack its delayed changes. Ask for its attributes again.
       if (reply.file && std::ranges::count(outdated, *reply.file) > 0) {
         const GetattrArgs getattr{*reply.file};
         const FileReply now = co_await ask(caller, getattr);
@@ -86,7 +88,8 @@ Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
   }
 }
 
-// Adds to the reply what the origin had yet to hear. Gives the files for which the cache cannot tell.
+// Lays our delayed changes over the attributes in the reply, which the origin made without them. Returns the files for
+// which the cache knows too little to do that, so that the caller can flush them and ask again.
 template <class Args>
 std::vector<Handle> Remote::show_backlog(const Args& args, typename Args::Reply& reply,
                                          const std::unordered_set<Handle>& flushed) {
@@ -97,7 +100,7 @@ std::vector<Handle> Remote::show_backlog(const Args& args, typename Args::Reply&
     if constexpr (OneOf<Args, LookupArgs, ReaddirArgs>) is_answer = file == args.directory;
     const Node* node = metadata_.find(file);
     if (is_answer || node == nullptr || !metadata_.is_granted(*node)) return unknown.push_back(file);
-    // With the reply's timestamp, a front would take the cache's next answers for older than this one.
+    // `seen` is copied too. If it stayed the reply's, a front would take the cache's next answers for older than this.
     const auto delayed = [](auto& all) {
       return std::tie(all.mode, all.uid, all.gid, all.links, all.atime, all.ctime, all.seen);
     };
@@ -115,8 +118,8 @@ template <class Args>
 void Remote::absorb(const Args& args, typename Args::Reply& reply, const MetadataCache::Source& source) {
   const auto keep_attributes = [&](const Handle& file, Attributes& attributes, const MetadataCache::Source& from) {
     metadata_.absorb(file, attributes, from);
-    // Replies overtake each other, and a kernel believes whatever it hears last. But the attributes that come with
-    // content say which version that is.
+    // Replies can arrive out of order, and the kernel believes whatever it hears last. So the cached attributes replace
+    // older ones in a reply. A reply with content keeps its own, which say what version the content is of.
     const Node* node = metadata_.find(file);
     if (node != nullptr && attributes.seen != Timestamp::none && attributes.seen < node->attributes.seen &&
         attributes.type == FileType::regular && !BringsContent<Args>) {
@@ -240,7 +243,8 @@ void Remote::learn(const ReaddirArgs& args, const ReaddirReply& reply) {
 void Remote::patch(const Handle& file, const Wcc& wcc, std::optional<uint64_t> cut,
                    std::span<const link::ReplayArgs::Extent> extents) {
   if (!wcc.before || !wcc.after) return;
-  // The size shows a direct writer that came between.
+  // If the new size is not what our change would give, a direct writer came in between, and the cached blocks cannot be
+  // carried over to the new version.
   uint64_t least = std::min(wcc.before->size, cut.value_or(UINT64_MAX));
   for (const auto& extent : extents) least = std::max(least, extent.offset + extent.data.size());
   if (cut ? wcc.after->size < least : wcc.after->size != least) return;
@@ -261,7 +265,8 @@ void Remote::learn(const link::ReplayArgs& args, const link::ReplayReply& reply)
   patch(args.file, reply.wcc, args.resize ? std::optional(args.resize->cut) : std::nullopt, args.extents);
 }
 
-// Without `before`, the directory may have moved on since the change.
+// Records a name that our own change made or removed. Without `wcc.before`, `wcc.after` may include others' changes
+// too, so nothing is recorded.
 void Remote::set_name(const Handle& directory, const Wcc& wcc, const Name& name) {
   if (!wcc.before || !wcc.after) return;
   if (name.exists && (!name.file || name.file_id == 0)) return metadata_.erase(directory);

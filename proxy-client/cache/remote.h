@@ -7,7 +7,8 @@ namespace tailorfs {
 
 enum class DataSource : uint8_t { server, peer, older_copy };
 
-// Asks the server, once it has the backlog of the files in question, and keeps in the cache whatever the reply tells.
+// Sends calls to the server, and keeps in the cache whatever the replies tell. A call first waits until the backlog of
+// its files has reached the origin.
 class Remote {
  public:
   Remote(Link& link, MetadataCache& metadata, BlockCache& blocks) : link_(link), metadata_(metadata), blocks_(blocks) {}
@@ -16,9 +17,9 @@ class Remote {
   Task<typename Args::Reply> ask(Caller caller, Args args);
   Task<link::TreeReply> ask(Caller caller, link::TreeArgs args);
   Task<link::FetchReply> ask(Caller caller, link::FetchArgs args);
-  // It leaves the blocks to `keep`.
+  // Caches only the attributes. The caller passes each block to `keep` once it has the data.
   Task<link::SeekReply> ask(Caller caller, link::SeekArgs args);
-  // For a block that the server has sent or vouched for.
+  // Caches a block that the server has sent, or that matches the server's digest.
   void keep(const Handle& file, Version version, uint64_t block, std::string_view data, DataSource source);
   uint64_t fetched_bytes(DataSource source) const { return fetched_bytes_.at(static_cast<size_t>(source)); }
 

@@ -4,8 +4,9 @@
 
 namespace tailorfs {
 
-// The order in which the cache's entries of one kind were used, and their total weight. It lives in the store, so it
-// takes no memory for each entry. An entry keeps its own stamp.
+// A least-recently-used list of the cache's entries of one kind, with their total weight. It lives in the store, so it
+// takes no memory for each entry. An entry's position in the list is a rising number, its stamp, which the entry itself
+// must remember.
 class UseOrder {
  public:
   UseOrder(KeyValueStore& store, char kind);

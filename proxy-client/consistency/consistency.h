@@ -7,13 +7,14 @@
 
 namespace tailorfs {
 
-// What a model asks of the rest of the client.
+// The cache, as a consistency model sees it. To revoke a file is to stop trusting what is cached of it.
 class Revocable {
  public:
   virtual ~Revocable() = default;
   // Both take effect before their first wait, and return once the kernel has forgotten too.
   virtual Task<void> revoke(link::RecallArgs files) = 0;
   virtual Task<void> revoke_all() = 0;
+  // The files with delayed changes, which the client names to the server on each new connection.
   virtual link::ReclaimArgs claims() const = 0;
 };
 
@@ -29,14 +30,16 @@ class ClientConsistency {
 
   virtual ~ClientConsistency() = default;
 
-  // For how much longer what is cached of a file may be used without asking. Asking counts as a use.
+  // For how much longer what is cached of a file may be used without asking the server. The call counts as a use of the
+  // file, which may renew its delegation and so change `trust`.
   virtual Duration lifetime(const Handle& /*file*/, Trust& /*trust*/) { return {}; }
   virtual bool asks_on_open() const { return false; }
   // Whether files are read and written as whole local copies.
   virtual bool holds_whole_files() const { return false; }
-  // Whether only a late poll keeps the cache from being used.
+  // Whether the cache is unusable only because a poll or heartbeat is late, so that waiting for that is worthwhile.
   virtual bool is_overdue() const { return false; }
-  // What the model ever allows, and what it allows for a file whose lifetime has not run out.
+  // `best_delay` is the most that the model allows for any file. `delay` is what it allows now, for a file whose
+  // `lifetime` has not run out.
   virtual Delay best_delay() const { return Delay::never; }
   virtual Delay delay(const Trust& /*trust*/) const { return best_delay(); }
 

@@ -20,7 +20,7 @@ class ClientPolling final : public ClientConsistency {
 
   Task<void> stay(std::shared_ptr<Channel> channel) override {
     while (true) {
-      // The answer should be here before the last one runs out.
+      // Poll early enough that the answer arrives while the cache is still usable.
       const Duration margin = std::min(terms_.max_interval / 16 + 3 * poller_.round_trip(), terms_.max_interval / 2);
       const Instant due = poller_.complete_at() + std::min(interval_, terms_.max_interval - margin);
       co_await runtime_.sleep(std::max<Duration>(due - runtime_.now(), 1ms));

@@ -5,7 +5,7 @@ namespace {
 
 constexpr int64_t kEarnedPerUse = 16;
 constexpr int64_t kGainOfMiss = 2;
-constexpr int64_t kMostSaved = 32;  // Stakes.
+constexpr int64_t kMostSaved = 32;  // The budget grows to at most this many times the stake.
 constexpr Duration kRecovery = 10s;
 constexpr size_t kMostTracked = 200'000;
 

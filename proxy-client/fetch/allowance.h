@@ -7,11 +7,12 @@
 
 namespace tailorfs {
 
-// How much may be fetched on speculation. Using what was prefetched earns many times its weight, so a real scan
-// speeds up until the link is full, and a wrong guess ends after a small loss.
+// A budget for prefetching, in bytes or in entries. Prefetching spends it. When a program uses what was prefetched, the
+// budget earns many times that amount. So a real scan speeds up until the link is full, and a wrong guess stops after a
+// small loss.
 class Allowance {
  public:
-  // `stake` is what a scan may spend unproven.
+  // `stake` is the starting budget: what a scan may fetch before any of it has been used.
   explicit Allowance(int64_t stake) : stake_(stake), balance_(stake) {}
   static constexpr int64_t kUnlimited = INT64_MAX / 4;
 
@@ -21,9 +22,10 @@ class Allowance {
   void spend(const Handle& file, int64_t weight);
   // Says whether the file was prefetched and unused until now.
   bool note_use(const Handle& file);
-  // An access that prefetching would have saved.
+  // A miss that prefetching would have avoided. It earns a little.
   void note_miss(int64_t weight);
-  // What lies unused is written off, and `most` may lie unused from now on. Time brings the stake back, slowly.
+  // Forgets what earlier scans left unused. From now on, at most `most` may be fetched and not yet used. The budget
+  // refills towards the stake, in proportion to the time since the last scan started.
   void start_scan(Duration since_last_start, int64_t most);
 
   Condition grown;

@@ -9,8 +9,9 @@ constexpr uint64_t kGrowth = 4;  // Bytes ahead for each byte read in sequence.
 constexpr uint64_t kWorthPreparing = 256 * KiB;
 constexpr uint64_t kWorthSeeking = 128 * KiB;
 constexpr uint64_t kLeastLimit = 4 * MiB;
-constexpr uint64_t kMostDisorder = 2 * MiB;  // Among the parallel reads of one sequential reader.
-constexpr Duration kLongestPause = 30s;      // A file that is not read for longer loses its place in memory.
+// The kernel reads in parallel, so a read this far out of order still counts as sequential.
+constexpr uint64_t kMostDisorder = 2 * MiB;
+constexpr Duration kLongestPause = 30s;  // A file that is not read for longer loses its place in memory.
 
 uint64_t blocks_in(uint64_t bytes) { return (bytes + kBlockSize - 1) / kBlockSize; }
 
@@ -36,7 +37,8 @@ Task<BlockFetcher::Fetched> BlockFetcher::read(Caller caller, Handle file, Attri
   if (!cached) cached = co_await blocks_.read(file, subject.version, first, whole.writable());
   if (cached && size >= kWorthPreparing && reader->run > size && preparing_.empty())
     preparing_.spawn(prepare(reader, size));
-  // A miss waits for no other transfer. But more than a window of it would only make the next miss queue.
+  // A miss does not queue for the window. But it asks for only one window's worth at a time, or the next miss would
+  // wait behind it on the link.
   Semaphore pace(reader->is_nearby ? size : window_.capacity());
   Subtasks fills;
   const bool is_stray = reader->run == 0 && range.size() < kBlockSize;
@@ -61,7 +63,8 @@ bool BlockFetcher::is_worth_revalidating(const ReadArgs& args, const Attributes&
   return (is_large && supplier_->may_find_nearby(args.file, block)) || blocks_.has(args.file, old.version, block);
 }
 
-// The disk and the checksums take their time while the reader is busy with the last reply.
+// Reads a sequential reader's next range from the disk cache, and checks it, while that reader is still busy with the
+// last reply.
 Task<void> BlockFetcher::prepare(std::shared_ptr<Reader> reader, uint64_t size) {
   const Subject subject = reader->subject;
   const uint64_t offset = reader->position;

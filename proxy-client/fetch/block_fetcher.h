@@ -4,22 +4,26 @@
 
 namespace tailorfs {
 
-// Reads file content from the cache, the server or a supplier, and ahead of sequential readers. Callers that want the
-// same block share one fetch.
+// Reads file content from the cache, the server or a Supplier, and reads ahead of sequential readers. Callers that want
+// the same block share one fetch.
+//
+// A block is "nearby" if it need not cross the link, because a peer or an older copy in the cache has it.
 class BlockFetcher {
  public:
   struct Fetched {
-    std::optional<Bytes> data;  // None if the file has left that version, or the server refused.
+    std::optional<Bytes> data;  // None if the file has another version now, or the server refused.
     bool waited = false;        // For the link.
   };
 
   BlockFetcher(Runtime& runtime, Remote& remote, BlockCache& blocks, Window& window);
 
-  // `range` is within the file, and not empty. `begun` hears whether anything is missing, once that is on its way.
+  // `range` is within the file, and not empty. `begun` is called once the fetches have started, and is told whether any
+  // were needed.
   Task<Fetched> read(Caller caller, Handle file, Attributes attributes, ByteRange range,
                      std::function<void(bool missed)> begun);
 
-  // For a file whose attributes have lapsed: whether fresh ones may save more than their round trip.
+  // For a file whose cached attributes may no longer be trusted: whether to spend a round trip on fresh ones, and not
+  // simply send the READ. It pays if the data is probably cached or nearby.
   bool is_worth_revalidating(const ReadArgs& args, const Attributes& old);
 
   // One version of a file, and who reads it.
@@ -41,12 +45,12 @@ class BlockFetcher {
   };
   // Whether the block is cached or on its way.
   bool is_coming(const Subject& subject, uint64_t block);
-  // Likewise, and then it is not given up.
+  // Likewise, and marks a fetch under way as needed, so that `give_up` spares it.
   bool count_on(const Subject& subject, uint64_t block);
-  // Fetches blocks that are not coming, for one caller, in one call. The fetch outlives a cancelled wait. Says whether
-  // most of it was found nearby, so that the next call may ask for kNearbyBatch.
+  // Fetches blocks in one call. They must have the same caller, and none may be cached or on its way. The fetch goes on
+  // if the wait is cancelled. Says whether most of them were nearby, so that the next call may ask for kNearbyBatch.
   Task<bool> fetch_many(std::vector<Wanted> blocks, Window::Slot slot);
-  // An urgent reply waits for the batch before it, so a batch is a small part of the window.
+  // A batch is a small part of the window, because an urgent reply cannot overtake a batch that is being sent.
   static uint64_t batch_size(const Window& window) {
     return std::clamp(window.capacity() / 8, kBlockSize, kLargestBatch);
   }
@@ -58,16 +62,18 @@ class BlockFetcher {
    public:
     virtual ~Supplier() = default;
     virtual bool may_find_nearby(const Handle& file, uint64_t block) = 0;
-    // Settles each block, later. No more than `room` bytes may cross the link under `slot`.
+    // Gets the blocks in the background, and calls `settle` for each. No more than `room` bytes may cross the link
+    // under `slot`.
     virtual void supply(std::vector<Wanted> blocks, Window::Slot slot, uint64_t room) = 0;
     // A program waits for the block with that key, which may have been supplied as background work.
     virtual void hurry(const std::string& key) = 0;
   };
   void set_supplier(Supplier* supplier) { supplier_ = supplier; }
-  // Without data if the file has left that version, or the server refused.
+  // Ends a block's fetch, and wakes those who wait for it. There is no data if the file has another version now, or the
+  // server refused.
   void settle(const Wanted& wanted, std::optional<Bytes> data, DataSource source);
-  // For a block that must cross the link after all. Says whether it was read further ahead than is worth that, and then
-  // it needs no settling.
+  // For a block that turned out not to be nearby. If it is only read-ahead, and too far from the reader to be worth the
+  // link, this cancels its fetch and returns true. The supplier must then not settle it.
   bool give_up(const Wanted& wanted);
 
   // Frees the content that is in memory for files whose last read was no later than that.
@@ -77,7 +83,7 @@ class BlockFetcher {
  private:
   struct Fetch {
     bool has_reader = false;
-    bool is_needed = false;  // It is more than read-ahead.
+    bool is_needed = false;  // A read or a prefetch wants it, and not only read-ahead.
     bool done = false;
     DataSource source = DataSource::server;
     std::optional<Bytes> data;
@@ -89,13 +95,14 @@ class BlockFetcher {
     uint64_t run = 0;       // Bytes read in sequence.
     uint64_t next_block = 0;
     uint64_t end_block = 0;
-    uint64_t patchy_until = 0;  // Up to here, not all is nearby.
+    // Some blocks before this offset were not nearby, so read-ahead stays short until then.
+    uint64_t patchy_until = 0;
     Instant last_read;
     bool has_missed = false;
     bool reading_ahead = false;
     bool is_nearby = false;  // Its last block did not cross the link.
   };
-  // A fetched block that the disk may not keep until it is read.
+  // A fetched block that stays in memory until it is read, because the disk cache lacks it or may evict it first.
   struct Unread {
     Bytes data;
     Handle file;

@@ -72,7 +72,8 @@ const Node* CachedFiles::usable(const Handle& file, Use use) {
   return node != nullptr && lifetime(*node) > 0s ? node : nullptr;
 }
 
-// A folder that has changed still leads to the files that have not.
+// Offline, a file that is known to have changed is refused. Such a folder is not, since paths to unchanged files lead
+// through it.
 const Node* CachedFiles::readable(const Handle& file, Use use) {
   if (!is_offline_()) return usable(file, use);
   const Node* node = metadata_.find(file);
@@ -125,7 +126,7 @@ std::optional<LookupReply> CachedFiles::cached_lookup(const Caller& caller, cons
   const bool knows_missing_names = MetadataCache::is_undisputed(*directory);
   LookupReply reply{.directory_attributes = directory->attributes};
   if (args.name == "..") {
-    // Where it was last seen is right if it is still there.
+    // The parent in which the folder was last seen is the answer, if that parent's cached names still have it.
     const std::string own_name = directory->name;
     const Node* parent = own_name.empty() ? nullptr : readable(Handle(directory->parent), use);
     if (parent == nullptr ||
@@ -217,7 +218,8 @@ Task<ReaddirReply> CachedFiles::serve(Caller caller, ReaddirArgs args) {
     ++(is_hit ? metadata_hits_.hits : metadata_hits_.misses);
     co_return std::move(*page);
   }
-  // A large page pays only if the calls that follow can use it.
+  // Ask for a large page only if the cache can keep it for the calls that follow. It keeps a listing only from its
+  // start, without gaps.
   const Node* directory = readable(args.directory);
   const bool reads_on = args.cookie == 0 || (directory != nullptr && directory->listed_to >= args.cookie);
   const uint32_t size = reads_on ? kMaxTransfer : std::max<uint32_t>(args.max_bytes, 32 * KiB);

@@ -14,7 +14,8 @@ class CachedFiles {
   CachedFiles(Runtime& runtime, Link& link, MetadataCache& metadata, BlockCache& blocks, Prefetch prefetch);
 
   void set_model(ClientConsistency* model) { model_ = model; }
-  // While `is_offline` says so, reads are answered without the model's leave. Changes never are.
+  // While `is_offline` returns true, reads are answered from the cache even if the consistency model forbids it.
+  // Changes never are.
   void set_offline(std::function<bool()> is_offline) { is_offline_ = std::move(is_offline); }
   ClientConsistency& model() { return *model_; }
   Remote& remote() { return remote_; }

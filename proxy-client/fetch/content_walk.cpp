@@ -51,7 +51,8 @@ void ContentWalk::visit(const Handle& file, Depth depth) {
   }
 }
 
-// Reading a file that is not granted could make its writer flush it.
+// Another client may have delayed writes to a file that we hold no grant for. Reading it would force a flush, which a
+// mere guess is not worth.
 bool ContentWalk::is_granted(const BlockFetcher::Subject& subject) const {
   const Node* node = context_.metadata.find(subject.file);
   return node != nullptr && context_.metadata.is_granted(*node) && node->attributes.version == subject.version;

@@ -10,14 +10,14 @@ namespace tailorfs {
 class ContentWalk {
  public:
   enum class Depth : uint8_t { folder, tree };
-  // As `largest_file`: the user has asked for all, even for files that another client is writing.
+  // Pass this as `largest_file` to fetch every file, as for `warm`, even those that another client is writing.
   static constexpr uint64_t kEveryFile = UINT64_MAX;
 
   // Larger files than `largest_file` are left to read-ahead.
   ContentWalk(WalkContext context, const Caller& caller, ListingWalk& listings, Allowance& allowance,
               uint64_t largest_file);
 
-  // Both go before all that was added earlier.
+  // What these two add is fetched before all that was added earlier.
   void add(const Handle& directory, Depth depth);
   void add_file(const Handle& file);
   Task<void> finish();

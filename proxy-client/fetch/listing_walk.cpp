@@ -69,7 +69,7 @@ void ListingWalk::expand(const Handle& directory) {
 }
 
 std::vector<Handle> ListingWalk::take_batch() {
-  // The top of the stack is shared among the calls that may start.
+  // Take about half of a long stack, and leave the rest for the other call that may run beside this one.
   const size_t most = std::clamp<size_t>(stack_.size() / 2, kDirectoriesPerCall / 2, kDirectoriesPerCall);
   std::vector<Handle> batch;
   for (size_t steps = 0; !stack_.empty() && batch.size() < most && steps < kDirectoriesPerCall; ++steps) {
@@ -108,7 +108,7 @@ Task<void> ListingWalk::run() {
 
 Task<void> ListingWalk::ask(std::vector<Handle> directories, Priority priority, bool descends, Window::Slot slot) {
   const int64_t room = std::min<int64_t>(std::max<int64_t>(allowance_.left(), 0), kMaxTransfer) * kBytesPerEntry;
-  // Somebody waits for the whole of an urgent reply.
+  // A program waits until the whole of an urgent reply has arrived, so keep that smaller.
   const uint64_t share = context_.window.capacity() / (priority == Priority::foreground ? 2 : 1);
   const auto size = std::min<uint64_t>(descends ? room : kMaxTransfer, share);
   link::TreeArgs tree{.max_bytes = static_cast<uint32_t>(std::clamp<uint64_t>(size, kBlockSize, kMaxTransfer)),
@@ -125,7 +125,7 @@ Task<void> ListingWalk::ask(std::vector<Handle> directories, Priority priority, 
   allowance_.reserve(-expected);
   --calls_;
 
-  // Asking again would bring no more.
+  // If no page came back, count the directories as listed, since asking again would bring none either.
   for (size_t i = 0; reply.pages.empty() && i < directories.size(); ++i) listed_.insert(key_of(directories[i]));
   uint64_t entries = 0;
   for (const auto& [args, page] : reply.pages) {

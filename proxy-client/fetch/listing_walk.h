@@ -12,20 +12,21 @@ namespace tailorfs {
 // on in the background for as long as it lives. Its allowance counts entries.
 class ListingWalk {
  public:
-  // What must be usable for a cached listing to count. One file shows whether the others were revalidated with their
-  // directory, but not whether some have changed since.
+  // How to decide that a cached listing need not be fetched again. `one_file` checks that its first file is usable.
+  // That is cheap, and shows whether the files were revalidated together with their directory, but misses those that
+  // have changed since. `every_file` checks them all.
   enum class Check : uint8_t { one_file, every_file };
 
   ListingWalk(WalkContext context, const Caller& caller, Allowance& allowance, Check check);
 
-  // The tree goes before all that were added earlier.
+  // The tree is listed before all that were added earlier.
   void add(const Handle& directory);
   // Waits until the directory has been listed as far as it can be, whatever the allowance.
   Task<void> ensure(Handle directory);
   bool needs_listing(const Handle& directory);
   bool is_coming(const Handle& directory) const { return coming_.contains(directory); }
-  // Waits for the call that is on its way with the directory, and asks for one page if that brings none. If it
-  // `descends`, the same call goes on into the tree below.
+  // Gets the next page of the directory's listing: from a call that is already on its way, or else with an urgent call.
+  // If `descends`, that call goes on into the tree below.
   Task<void> fetch_page(Handle directory, bool descends);
   // The directory may be listed again.
   void forget(const Handle& directory);
@@ -48,9 +49,9 @@ class ListingWalk {
   Check check_;
   std::vector<Handle> stack_;
   std::unordered_map<Handle, std::shared_ptr<bool>> coming_;  // The flag is set by the answer.
-  std::unordered_set<Handle> wanted_;                         // Those among them that go back on the stack.
-  std::unordered_set<size_t> listed_;                         // Asked for in this walk, with whatever success.
-  std::unordered_set<size_t> expanded_;                       // Their subdirectories have been on the stack.
+  std::unordered_set<Handle> wanted_;    // Those of `coming_` that the walk returns to once they are answered.
+  std::unordered_set<size_t> listed_;    // Asked for in this walk, with whatever success.
+  std::unordered_set<size_t> expanded_;  // Their subdirectories have been on the stack.
   std::unordered_map<Handle, uint64_t> resume_at_;
   size_t calls_ = 0;
   uint64_t incomplete_ = 0;

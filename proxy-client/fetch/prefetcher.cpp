@@ -5,7 +5,8 @@ namespace {
 
 constexpr int64_t kEntriesAtStake = 4000;
 constexpr int64_t kBytesAtStake = 2 * MiB;
-constexpr int64_t kSpareBytes = 128 * KiB;  // A cache that is hardly larger drops files before they are read.
+// Held back from a scan, since a tiny cache would evict prefetched files before they are read.
+constexpr int64_t kSpareBytes = 128 * KiB;
 constexpr uint64_t kLargestFile = 32 * MiB;
 constexpr uint64_t kDirectoryBytesPerMiss = 32 * KiB;  // A large directory needs more misses to be worth listing.
 constexpr uint32_t kEnoughEvidence = 4;
@@ -130,7 +131,8 @@ bool Prefetcher::note_name_miss(const Caller& caller, const Handle& directory) {
   if (scan->listings.is_coming(directory)) return true;
 
   Folder& signs = folder(directory);
-  // If its files are contended, a listing will not end the misses.
+  // Each further listing of a folder needs four times as many misses. If other clients keep changing its files, listing
+  // it again would not end the misses.
   const uint64_t enough = std::max<uint64_t>(2, size / kDirectoryBytesPerMiss)
                           << std::min(2 * signs.listings_fetched, 20U);
   const bool in_scan = signs.listings_fetched == 0 && size <= kDirectoryBytesPerMiss && lists_trees(*scan);
@@ -152,7 +154,8 @@ bool Prefetcher::note_listing_miss(const Caller& caller, const Handle& directory
 Task<void> Prefetcher::list(Handle directory) {
   const std::shared_ptr<Scan> scan = scan_;
   if (scan == nullptr) co_return;
-  // A scan that has outrun the walk would otherwise miss again at each level.
+  // During a scan of trees, the same call also lists the folders below. Otherwise a program that is ahead of the
+  // background walk would miss again at each level.
   co_await scan->listings.fetch_page(directory, lists_trees(*scan));
   last_sign_ = context_.runtime.now();
 }
@@ -167,7 +170,7 @@ void Prefetcher::note_read(const Caller& caller, const Handle& file, uint64_t si
   const bool was_prefetched = bytes_.note_use(file);
   if (was_prefetched) {
     last_sign_ = context_.runtime.now();
-    // A folder's prefetch that is really used shows a scan as well as more misses would.
+    // A program that uses prefetched files has no misses to show its scan, so those uses count as evidence too.
     if (scan_ != nullptr && ++scan_->uses == kTellingUses) ++scan_->of_reading.weight;
   }
   if (!missed || was_prefetched || size > kLargestFile) return;
@@ -182,7 +185,8 @@ void Prefetcher::note_read(const Caller& caller, const Handle& file, uint64_t si
   const uint32_t misses = ++signs.read_misses;
   const bool was_listed = signs.was_listed;
   if (misses > 1 || was_listed) bytes_.note_miss(static_cast<int64_t>(std::min(size, kBlockSize) + 16 * KiB));
-  // A folder is worth two: for two files read, or for one after a listing and then another.
+  // A folder adds 2 to the evidence in all. If a program has listed it, its first two missed files add 1 each.
+  // Otherwise the second adds both.
   const uint32_t weight = misses == 1 ? (was_listed ? 1 : 0) : misses == 2 ? (was_listed ? 1 : 2) : 0;
   if (misses >= 2) scan->contents.add(directory, ContentWalk::Depth::folder);
   if ((misses == 1 && !was_listed) || is_in_repository_folder(context_.metadata.path_of(file))) return;

@@ -16,7 +16,8 @@ constexpr Duration kSteadyConnection = 1s;
 constexpr Duration kLateReply = 1s;
 constexpr size_t kSmallWrite = 32 * KiB;
 constexpr size_t kHeaderRoom = 16 * KiB;
-// A FLUSH waits for replies that arrive behind it, so the client reads on however many of them it is serving.
+// To answer the server's FLUSH, the client needs replies that arrive after it on the same connection. So the client
+// must never stop reading, however many of the server's calls it is serving.
 constexpr ChannelLimits kNoLimits{SIZE_MAX, SIZE_MAX};
 
 Task<void> run_channel(std::shared_ptr<Channel> channel, Service* service) { co_await channel->run(service); }
@@ -165,7 +166,8 @@ TAILORFS_INSTANTIATE(link::SeekArgs)
 TAILORFS_INSTANTIATE(link::NamesArgs)
 TAILORFS_INSTANTIATE(link::DelegateArgs)
 
-// A WRITE may wait at the server for a whole lease. A ping that was queued behind it shows that it has left the link.
+// Frees a slow WRITE's room in the window once its data has crossed the link. The reply cannot tell that, since the
+// server may hold a WRITE for a whole lease. The answer to a ping that was queued behind the WRITE can.
 Task<void> Link::release_once_arrived(Window::Slot* slot) {
   for (bool arrived = false; !arrived;) {
     co_await runtime_.sleep(kLateReply);

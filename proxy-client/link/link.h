@@ -10,10 +10,11 @@
 
 namespace tailorfs {
 
-// The client's end of the link. It connects again and again, and sends each operation until it is answered.
+// The client's end of the link. It reconnects whenever the connection ends, and resends each operation until it is
+// answered.
 class Link {
  public:
-  // Takes part in each connection, and answers the server's calls.
+  // The part of the client that sets up each new connection and keeps it up. It also answers the server's calls.
   class Member : public Service {
    public:
     // Operations wait until this returns.
@@ -21,7 +22,8 @@ class Link {
     // Runs from then until the connection ends.
     virtual Task<void> stay(std::shared_ptr<Channel> channel) = 0;
   };
-  // The sending of an operation that was answered.
+  // Identifies the attempt to send an operation that got the answer. Attempts are numbered in order, so the cache can
+  // tell whether a call was sent before or after an invalidation arrived.
   struct Sending {
     uint64_t number = 0;
     Instant time;
@@ -35,8 +37,9 @@ class Link {
   // Until it is cancelled.
   Task<void> run(Member* member);
 
-  // One that the server refuses fails with Status::server_fault, and may have taken effect. One that needs a feature
-  // that the server lacks is not sent, and fails with Status::not_supported.
+  // Sends an operation and waits for its reply. If the server refuses the RPC, the status is Status::server_fault, and
+  // the operation may have taken effect. If it needs a feature that the server lacks, it is not sent, and the status is
+  // Status::not_supported.
   template <link::Operation Args>
   Task<typename Args::Reply> call(Caller caller, Args args, Sending* sending);
   // For the calls that keep up the session: one try. No operation is safe without them, so a failure ends the
@@ -58,7 +61,7 @@ class Link {
   // Whether a connection has ended or failed, and no later one works.
   bool is_down() const { return channel() == nullptr && !failure_.message.empty(); }
   uint64_t bytes_received() const { return wire_->received; }
-  // Holds operations, as if the connection were gone already, and connects again only for one of them.
+  // Stops using the present connection. The link connects again only when an operation needs it.
   void leave();
   // Returns once there has been no link for so long, counted from now at the earliest.
   Task<void> outage_of(Duration length);
@@ -94,7 +97,8 @@ class Link {
   Condition changed_;
   Condition wanted_;
   Semaphore operations_{link::kOperationBytes};
-  Semaphore writes_{link::kOperationBytes * 3 / 4};  // Those that wait leave room for the other operations.
+  // Large WRITEs may wait long at the server, so they get only a part of `operations_`.
+  Semaphore writes_{link::kOperationBytes * 3 / 4};
   Semaphore replays_{link::kReplayBytes};
   Window downstream_;
   Window upstream_;

@@ -37,7 +37,7 @@ class OutageWatch {
 
   Runtime& runtime_;
   Link& link_;
-  std::optional<uint64_t> heard_;  // The bytes that had come when the server was last found away.
+  std::optional<uint64_t> heard_;  // The link's count of received bytes when the server was last found to be away.
   ListNode waiting_;
   Condition call_waits_;
   Condition outage_began_;

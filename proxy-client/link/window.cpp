@@ -42,7 +42,8 @@ void Window::complete(Slot slot, uint64_t bytes) {
   delivered_ += bytes;
   rate_ = std::max(rate_, static_cast<double>(delivered_ - slot.delivered) / to_seconds(took));
 
-  // Our own queue hides a latency that has grown. So now and then a smaller window lets the queue run empty.
+  // `latency_` is the shortest time seen. While our own transfers queue, we cannot tell whether the link's real latency
+  // has grown. So every kLatencyLife, a probe shrinks the window until the queue is empty, and measures it anew.
   if (took <= latency_ || (probe_start_ && slot.start > *probe_start_ + latency_)) {
     latency_ = took;
     latency_measured_ = now;
@@ -62,7 +63,8 @@ void Window::complete(Slot slot, uint64_t bytes) {
   const double product = std::max(rate_, earlier_rate_) * to_seconds(latency_ + kSlack);
   const double gain = probe_start_ ? 1 : has_queued ? kGain : kGainWithoutQueue;
   const auto wanted = static_cast<uint64_t>(std::clamp(gain * product, kLeast, kMost));
-  // It grows with what arrives, since a leap would be in the queue before any transfer could show that it was too far.
+  // Grow by no more than has just arrived. After a larger step, the excess would be queued on the link before any
+  // transfer could show that the window is too large.
   capacity_ = std::clamp(wanted, full_rate_ ? 0 : capacity_, capacity_ + bytes);
   fit_room();
 }

@@ -15,9 +15,10 @@ class Window {
     uint64_t bytes;
     void operator()(Window* window) const;
   };
+  // One transfer's room in the window. Destroying it frees the room.
   struct Slot {
     Semaphore::Permit permit;
-    uint64_t delivered = 0;  // When the slot was given.
+    uint64_t delivered = 0;  // The window's count of delivered bytes when the transfer began.
     Instant start;
     std::unique_ptr<Window, EndOvertaking> overtaking;
   };
@@ -25,8 +26,9 @@ class Window {
   explicit Window(Runtime& runtime) : runtime_(runtime) {}
 
   Task<Slot> acquire(uint64_t bytes);
-  // For a transfer that must not wait, and is measured all the same. Its `bytes` leave less room for the others.
+  // Gives a slot at once, for a transfer that a program is waiting for. Its `bytes` leave less room for the others.
   Slot overtake(uint64_t bytes = 0);
+  // Ends a transfer, and resizes the window from its rate and latency.
   void complete(Slot slot, uint64_t bytes);
 
   uint64_t capacity() const { return capacity_; }

@@ -107,7 +107,8 @@ Task<void> BlockLocator::seek(std::vector<Item> items, Window::Slot slot, uint64
   if (received >= kBlockSize / 2) window_.complete(std::move(slot), received);
 }
 
-// Each way that fails is struck from the item, so that the data comes from the server in the end.
+// Acts on the server's answer about one block. A source that fails is ruled out for this item before it asks again, so
+// in the end the server sends the data itself.
 void BlockLocator::follow(Item item, const link::SeekReply::Block& found, const std::vector<Address>& peers,
                           bool has_progressed) {
   if (found.data.size() == item.subject.length_of(item.block)) return deliver(item, found.data, DataSource::server);
@@ -129,7 +130,8 @@ Task<void> BlockLocator::take_from_peers(Item item, link::Digest digest, std::ve
   Standing* const standing = &standing_of(item);
   const std::optional<Bytes> data = co_await peers_->fetch(wanted, digest, holders, standing);
   if (data) co_return deliver(item, *data, DataSource::peer);
-  // Others may have failed on the same holders, and then only one of us needs the server's data.
+  // Other clients may have failed on the same holders, and one of them may have the server's data by now. So first ask
+  // for such a first-hand holder, and only after that for the data.
   item.want = item.want == Want::nearest ? Want::first_hand : Want::data;
   if (!peers_->avoids(holders.front())) item.lacker = holders.front();
   ask_again(item);
@@ -166,7 +168,7 @@ void BlockLocator::ask_again(Item item) {
   if (sending_.empty()) sending_.spawn(send_queued());
 }
 
-// For one call, and so of one user.
+// Takes the queued blocks for one SEEK. A call has one credential, so they are all of one user.
 std::vector<BlockLocator::Item> BlockLocator::take_queued(uint64_t most) {
   std::vector<Item> items;
   for (uint64_t bytes = 0; !queued_.empty() && bytes < most && items.size() < link::kMostInBulk;
@@ -188,7 +190,8 @@ Task<void> BlockLocator::send_queued() {
   while (!queued_.empty()) {
     const uint64_t on_link = BlockFetcher::batch_size(window_);
     Window::Slot slot = co_await window_.acquire(on_link);
-    // A client that has started with this one may have fetched them meanwhile, and then they take no room.
+    // Ask for more than the link has room for. Another client may have fetched some meanwhile, and those come as
+    // digests, which take no room.
     std::vector<Item> items = take_queued(std::min(on_link + 2 * found_nearby_, BlockFetcher::kNearbyBatch));
     if (!items.empty()) scope_.spawn(seek(std::move(items), std::move(slot), on_link + kBlockSize - 1));
   }

@@ -13,7 +13,7 @@ class BlockLocator final : public BlockFetcher::Supplier {
  public:
   explicit BlockLocator(const WalkContext& cache);
 
-  // Until then it only keeps unchanged blocks. The pool lives as long as the seeker.
+  // Until this is called, the only nearby source is older copies in the cache. The pool lives as long as this object.
   const PeerPool& use_peers(Network& network, Link& link) { return peers_.emplace(runtime_, network, link); }
 
   bool may_find_nearby(const Handle& file, uint64_t block) override;
@@ -30,10 +30,10 @@ class BlockLocator final : public BlockFetcher::Supplier {
   struct Item : BlockFetcher::Wanted {
     Want want = Want::nearest;
     uint64_t older = 0;             // The checksum of an older copy that is yet to be tried.
-    std::optional<Address> lacker;  // A peer that the server takes for a holder, and that is none.
-    bool was_left_out = false;      // Of a reply that had nothing else either.
+    std::optional<Address> lacker;  // A peer that the server named as a holder, but that did not have the block.
+    bool was_left_out = false;      // A reply has left it out, though that reply had no other data to fill its room.
   };
-  // Of a block that is not settled yet.
+  // The urgency and place in the queue of a block that is still being sought.
   struct Standing : PeerPool::Urgency {
     uint64_t rank = 0;  // Its place in the queue, however often it returns there.
   };
@@ -67,7 +67,7 @@ class BlockLocator final : public BlockFetcher::Supplier {
   std::unordered_map<std::string, Standing> standings_;  // By block.
   uint64_t ranks_ = 0;
   std::map<uint64_t, Item> queued_;  // By rank. They wait for room on the link.
-  uint64_t found_nearby_ = 0;        // Bytes, by the last reply.
+  uint64_t found_nearby_ = 0;        // Bytes for which the last reply gave a digest in place of data.
   Semaphore comparisons_{kParallelComparisons};
   Scope sending_;
   Scope scope_;

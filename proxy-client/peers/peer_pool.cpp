@@ -11,17 +11,21 @@ constexpr Duration kPeerPatience = 3s;  // To deliver a block.
 constexpr Duration kPeerIdle = 30s;
 constexpr Duration kFirstAvoidance = 5s;
 constexpr uint32_t kMostStrikes = 6;
-// Beyond two round trips to the server. It is worth the bytes that it saves.
+// A peer may take this much longer than two round trips to the server before it counts as slow. That delay is a fair
+// price for sparing the link.
 constexpr Duration kHarmlessDelay = 250ms;
 constexpr Duration kLastTry = 1500ms;  // Once holders have taken so long to fail, no further one is tried.
 constexpr uint64_t kTellingSamples = 4;
 constexpr double kAssumedPeerRate = 10e6;
 constexpr uint64_t kLeastInFlight = 8 * KiB;
 constexpr size_t kMostPeers = 256;
-constexpr Duration kHarmlessWait = 500ms;  // For another client's link, beyond three round trips.
+// How long to wait, beyond three round trips, for a peer that is still fetching a block.
+constexpr Duration kHarmlessWait = 500ms;
 constexpr Duration kSecondThoughts = 100ms;
 constexpr Duration kLinkTrial = 2s;
-constexpr uint64_t kLongestQueue = MiB;  // On a link: a window that is any larger takes a round trip or two.
+// The most that is assumed to queue on a peer's link. Only a fast link has a larger window, and it empties that in a
+// round trip or two.
+constexpr uint64_t kLongestQueue = MiB;
 constexpr uint64_t kTellingBytes = 16 * KiB;
 
 Task<void> run_peer_channel(std::shared_ptr<Channel> channel) { co_await channel->run(nullptr); }
@@ -54,7 +58,8 @@ PeerPool::Pointer PeerPool::choose(std::vector<Address>& holders, uint64_t lengt
 
 Task<std::optional<Bytes>> PeerPool::fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders,
                                            Urgency* urgency) {
-  // The others were sent here as we are, so what they await is a digest.
+  // Only the first holder gets the data from the server, so only it is worth waiting for. The other holders were
+  // referred to peers, as we are.
   const Address served_by_server = holders.at(0);
   for (Duration wasted{}; !holders.empty() && wasted < kLastTry;) {
     Semaphore::Permit room = co_await find_room(std::max<uint64_t>(wanted.length, kLeastInFlight), urgency);
@@ -63,7 +68,7 @@ Task<std::optional<Bytes>> PeerPool::fetch(link::BlockArgs wanted, link::Digest 
     if (peer == nullptr) break;
     link::BlockReply reply = co_await ask(peer, wanted);
     room = {};
-    // This wait is the WAN's, so it takes no room and says nothing of the peer's speed.
+    // This waits for the peer's link to the server. So it holds no room, and does not count against the peer's speed.
     if (reply.is_coming && peer->address == served_by_server) reply = co_await wait_at(peer, wanted);
     wasted += runtime_.now() - start;
     if (reply.data.empty()) continue;
@@ -105,7 +110,8 @@ Task<link::BlockReply> PeerPool::wait_at(Pointer peer, link::BlockArgs args) {
   co_return reply.value_or(link::BlockReply());
 }
 
-// The whole site's link may be that slow. So one block crosses it a second time, to tell.
+// A peer is late with a block, and we do not know whether our own link is any faster. This lets a block or so be
+// fetched from the server, although it is on its way to the peer, to measure that.
 bool PeerPool::may_try_link(uint64_t bytes) {
   if (runtime_.now() >= trial_end_) {
     trial_end_ = runtime_.now() + kLinkTrial;
@@ -180,7 +186,8 @@ void PeerPool::measure(Peer& peer, uint64_t bytes, Duration took) {
   peer.delay += (took - peer.delay) / share;
   if (peer.samples < kTellingSamples) return;
 
-  // A link that has never been full has no known rate. Avoiding the peer for a while measures it.
+  // If the link's rate is not known yet, assume that it is faster. Avoiding the peer then fills the link, which
+  // measures it.
   const bool is_slower = peer.delay > kHarmlessDelay &&
                          peer.delay > kHarmlessDelay + 2 * link_.status().round_trip.value_or(0s) &&
                          peer.rate < link_.downstream().rate().value_or(2 * peer.rate);

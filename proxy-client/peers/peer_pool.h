@@ -19,7 +19,7 @@ class PeerPool {
     Condition changed;
   };
 
-  // Only data with that digest.
+  // Tries the holders in turn. Returns nothing unless one of them sends data with that digest.
   Task<std::optional<Bytes>> fetch(link::BlockArgs wanted, link::Digest digest, std::vector<Address> holders,
                                    Urgency* urgency);
   // So many bytes of data have come from the server in the time that one call took.
@@ -37,7 +37,7 @@ class PeerPool {
     Condition connection_changed;
     Instant last_used;
     uint64_t in_flight = 0;  // Bytes.
-    uint64_t samples = 0;    // Of the next two, which are running averages.
+    uint64_t samples = 0;    // How many measurements are in `rate` and `delay`, which are running averages.
     double rate = 0;         // Bytes a second.
     Duration delay{};
     Instant avoided_until;
@@ -48,7 +48,7 @@ class PeerPool {
   static constexpr uint64_t kMostInFlight = 2 * MiB;
 
   Pointer peer_at(const Address& address);
-  // Takes it out of `holders`.
+  // Picks the holder that should deliver soonest, and removes it from `holders`.
   Pointer choose(std::vector<Address>& holders, uint64_t length);
   // Gives an empty reply if the peer fails.
   Task<link::BlockReply> ask(Pointer peer, link::BlockArgs args);

@@ -7,7 +7,7 @@ namespace {
 
 constexpr size_t kMostPeerConnections = 512;
 constexpr Duration kFirstCallLimit = 10s;
-// A reader may wait here for all that it reads ahead.
+// Generous, because a peer may have a call waiting here for each block of its read-ahead.
 constexpr ChannelLimits kPeerLimits{1024, 1024 * (kBlockSize + KiB)};
 
 }  // namespace

@@ -5,8 +5,8 @@
 
 namespace tailorfs {
 
-// A client's part in client-to-client caching. It lets the seeker ask peers, and serves the block cache to the
-// session's other clients. Delayed changes are in the journal, which it does not know.
+// A client's part in client-to-client caching. It lets the BlockLocator ask peers, and serves the block cache to the
+// session's other clients. It never serves delayed changes, which are in the journal and not in that cache.
 class Peers final : public Service {
  public:
   // `network` must do the authentication. Call it before the link runs.

@@ -38,7 +38,7 @@ NewAttributes to_changes(const struct stat& values, int fields) {
 
 }  // namespace
 
-// A request's entry in the dispatcher's books.
+// Registers a request with the dispatcher and with its inode, for as long as it runs.
 class FuseDispatcher::Running {
  public:
   Running(FuseDispatcher& owner, FuseRequest& request, Kind kind, NodeId node)
@@ -64,7 +64,7 @@ class FuseDispatcher::Running {
     request_.on_change_made = [this] { end_change(); };
   }
 
-  // Spares a request the first time, so that only slow ones cost a look into /proc.
+  // Called periodically. The first call does nothing, so that only slow requests cost a look into /proc.
   void abandon_if_killed() {
     if (!std::exchange(slow_, true) || (kind_ == Kind::page_out && !is_made_) || request_.answered()) return;
     if (!request_.has_dying_waiter()) return;

@@ -26,7 +26,7 @@ class FuseDispatcher {
   enum class Kind : uint8_t {
     query,
     change,
-    page_out,  // A change that no thread owns.
+    page_out,  // The kernel writes out pages of a shared mapping. No thread's system call is behind it.
   };
   class Running;
   struct Callbacks;

@@ -101,7 +101,7 @@ void InodeTable::forget(NodeId node, uint64_t lookups) {
 void InodeTable::bind(NodeId node, Inode::Name name) {
   Inode* parent = find(name.directory);
   if (parent == nullptr) return;
-  // The old time holds until the kernel has installed the new one.
+  // Keep the later expiry, since the kernel goes by the old one until it has processed our answer.
   name.until = std::max(name.until, lent_until(name.directory, name.name));
   parent->names_until = std::max(parent->names_until, name.until);
   unbind(name.directory, name.name);

@@ -20,12 +20,13 @@ class PageVersion {
  public:
   bool is(Version version) const { return version != Version::none && version == version_; }
   void reset(Version version);
-  // Changes may come in any order. One without versions leaves the pages in doubt.
+  // Moves on to the version that a change of ours has made. Replies may come in any order. One that lacks the versions
+  // makes the pages' version unknown.
   void follow(const Wcc& change);
 
  private:
   Version version_ = Version::none;
-  std::map<Version, Version> ahead_;  // Steps that do not start at `version_` yet.
+  std::map<Version, Version> ahead_;  // Changes whose replies came early: the version after, by the version before.
 };
 
 struct Inode {
@@ -44,11 +45,12 @@ struct Inode {
 
   Attributes newest;         // Of all that we have heard.
   uint64_t shown_size = 0;   // In our last answer.
-  uint64_t kernel_size = 0;  // What the kernel surely goes by.
+  uint64_t kernel_size = 0;  // The size that the kernel is known to have, or kUnknownSize.
   WallTime kernel_ctime;
   PageVersion pages;
   PageOuts page_outs;
-  // An open that was told to drop the old pages, until it shows that it has. Other opens cannot count on it till then.
+  // The open whose answer told the kernel to drop the file's old pages. The kernel does that after our answer, so it is
+  // sure only at that open's next request. Until then, other opens are told to drop the pages too.
   const void* dropping_pages = nullptr;
   // Where the session holds whole files: the opens that use the kernel's pages. All have the same copy, and the kernel
   // sees the file as that is.
@@ -95,7 +97,7 @@ class InodeTable {
 
   void bind(NodeId node, Inode::Name name);
   void unbind(NodeId directory, const std::string& name);
-  // Gives the `until` that the name takes along.
+  // For a rename. The kernel keeps the old name's expiry for the new one, and this returns it.
   Instant move(NodeId from_directory, const std::string& from_name, NodeId to_directory, const std::string& to_name);
 
  private:

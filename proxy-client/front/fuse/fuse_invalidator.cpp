@@ -50,7 +50,8 @@ Task<void> FuseInvalidator::forget(Handle file) { return forget_nodes({inodes_.n
 
 Task<void> FuseInvalidator::forget_nodes(std::vector<NodeId> nodes) {
   last_recall_ = loop_.now();
-  // The work belongs to this object and the wait to the caller, and either may go first.
+  // This object may be destroyed before the caller, or the caller cancelled first, so they share the outcome. Each task
+  // holds a copy of `token`, and the last copy to go ends the wait.
   const auto outcome = std::make_shared<Outcome>();
   std::shared_ptr<void> token(nullptr, [outcome](void* /*none*/) {
     outcome->succeeded = true;
@@ -73,7 +74,8 @@ Task<void> FuseInvalidator::take_back(NodeId node, std::shared_ptr<void> token) 
   co_await take_back_names(node);
 }
 
-// If the kernel lacks an inode that we count, either its FORGET is on its way to us, or our answer is on its way there.
+// The kernel may not know an inode that we have: either its FORGET is on its way to us, or our answer is on its way to
+// it. So retry until one of them has arrived.
 Task<bool> FuseInvalidator::take_back_attributes(NodeId node, Instant limit) {
   while (inodes_.find(node) != nullptr && !expire_attributes(node)) {
     if (loop_.now() >= limit) co_return false;
@@ -82,7 +84,8 @@ Task<bool> FuseInvalidator::take_back_attributes(NodeId node, Instant limit) {
   co_return true;
 }
 
-// The kernel pauses in the middle of a listing while one of its names is being looked up.
+// Goes on after the recall has been answered. An inode from a listing can reach the kernel late, since the kernel
+// pauses in the middle of a listing while one of its names is being looked up.
 Task<void> FuseInvalidator::keep_taking_back_attributes(NodeId node) {
   co_await take_back_attributes(node, loop_.now() + 1min);
 }
@@ -93,7 +96,8 @@ Task<void> FuseInvalidator::take_back_names(NodeId node) {
   const Instant run_out = directory->names_until + kSettle;
   if (run_out <= loop_.now()) co_return;
 
-  // The kernel installs other names under the directory's lock, which orders them before our notification.
+  // Give a renewed name time to reach the kernel, or our notification could overtake it. New names need no such wait:
+  // the kernel installs those under the directory's lock, which the notification takes too.
   const Instant settled = directory->name_renewed + kSettle;
   if (settled > loop_.now()) co_await loop_.sleep(settled - loop_.now());
   if (can_expire_names_) {
@@ -111,7 +115,8 @@ Task<void> FuseInvalidator::take_back_pages(NodeId node, [[maybe_unused]] std::s
   if (!quiet) co_return;
   const auto outcome = notify_pages(node);
   co_await loop_.wait_for(outcome->known, kPatience);
-  // Nothing else waits for these pages, since their mapping is clean now.
+  // Dropping the pages made the kernel write them, and those writes were answered at once; see PageOuts. The kernel now
+  // takes the pages for clean, so no munmap or msync will wait for them. Wait for them here.
   if (const Inode* inode = inodes_.find(node); inode != nullptr && inode->page_outs.is_in_series()) {
     Errno late = 0;
     co_await ends_before(assign(&late, open_files_.written(inode->file)), loop_.sleep(kPatience));

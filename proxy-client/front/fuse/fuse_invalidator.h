@@ -17,9 +17,9 @@ namespace tailorfs {
 //
 // - Attributes are expired at once, which takes no lock. The kernel then discards the answers to older queries by
 //   itself. It would not discard the answer to a change, so those carry no lifetime.
-// - Expiring a name takes its directory's lock. So names are lent for a second at most, and for far less in a directory
+// - Expiring a name takes its directory's lock. So names are cached for a second at most, and far less in a directory
 //   that is being changed. A recall ends when they have been expired or have run out, whichever is first.
-// - Missing names and listings are never lent.
+// - The kernel is never allowed to cache missing names or listings.
 // - Dropping pages takes their locks, so a recall waits for that only if the file has no request under way, and only
 //   for a while. Opens, and reads whose attributes have expired, come to us, and check the pages' version.
 //

@@ -36,8 +36,8 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
   if (name.size() > kMaxNameLength) co_return ENAMETOOLONG;
   std::optional<SecondWalk> walk;
   if (const SecondWalk* current = second_walks_.find(request.thread())) walk = *current;
-  // No open follows a missing name, so that answer must be good enough for one. A name that the kernel does not hold
-  // may well be missing, and asking strictly at once saves asking twice.
+  // If a name is missing, the kernel fails an open without sending it to us. So "missing" must be as fresh as an open
+  // needs, which is Use::open. A name that the kernel has not cached may well be missing, so ask that way at once.
   Use use = walk ? walk->use : Use::browse;
   const bool renewal = !inodes_.child(directory.id, name).empty();
   if (!renewal || files_.holds_whole_files()) use = Use::open;
@@ -45,7 +45,8 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
   const LookupArgs args{directory.file, name};
   FoundName reply{Error()};
   const Result<DescribedFile>& found = reply.found;
-  // Once for each file, or two such waits would queue behind each other for ever.
+  // If the file is being removed, wait for that and look again. Wait only once for each file, or two lookups could keep
+  // each other waiting for ever.
   for (Handle outwaited;;) {
     reply = co_await look_up_name(files_, request.caller(), args, use);
     if (found.error().code == ENOENT && std::exchange(use, Use::open) == Use::browse) continue;
@@ -101,7 +102,8 @@ Task<Errno> FuseOperations::rename(FuseRequest& request, FuseNode from, std::str
   if (error != 0) co_return error;
   const Instant until = inodes_.move(from.id, from_name, to.id, to_name);
   request.finish(0);
-  // The kernel keeps the old name's lifetime, for which the new directory may not vouch.
+  // The kernel gives the new name the old one's expiry. Expire it now if the new directory may not be trusted that
+  // long.
   if (until > runtime_.now() + files_.lifetime(to.file)) invalidator_.expire_name(to.id, to_name);
   co_return 0;
 }

@@ -28,10 +28,12 @@ Errno FuseOperations::walk_again(FuseRequest& request, Use use) {
   return ESTALE;
 }
 
-// Leaves the inode's newest attributes fit for an open.
+// Makes the inode's attributes as fresh as the consistency model requires for an open. If the kernel's names or size
+// are out of date, it answers ESTALE, so that the kernel walks the path again.
 Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool needs_size) {
   if (request.answered()) co_return EINTR;
-  // A second ESTALE would reach the application, and a second walk is newer than the open anyway.
+  // The kernel retries only once, so never answer ESTALE to the retry. There is no need to: its lookups were made after
+  // the open began.
   const SecondWalk* walk = second_walks_.find(request.thread());
   const bool first_walk = walk == nullptr || !walk->of_open;
   second_walks_.erase(request.thread());
@@ -94,7 +96,8 @@ Task<Errno> FuseOperations::permit_and_start(FuseRequest& request, OpenFile* ope
   Errno error = EINTR;
   Task<void> starting = assign(&error, open_files_.start(*open, flags));
   if (!truncates(flags)) {
-    // It changes nothing, and may fetch a whole file of any size.
+    // An open that does not truncate changes nothing, and may take long to fetch a whole file. So cancel it if its
+    // thread is killed.
     co_await ends_before(std::move(starting), request.until_abandoned());
     co_return error;
   }
@@ -111,7 +114,8 @@ fuse_file_info FuseOperations::describe_open(const FuseRequest& request, NodeId 
   if (open.writable) inode.page_outs.note_open(request.thread());
   if (open.copy && open.writable) openers_[&open] = process_of(request.thread());
 
-  // Through its pages, the kernel would cut an append at their edges, and put it where it believes the end to be.
+  // Appends bypass the page cache. Otherwise the kernel would split them at page boundaries, and write them at what it
+  // believes to be the end of the file.
   const bool appends = open.writable && (flags & O_APPEND) != 0;
   const bool has_other_copy =
       !inode.copies.empty() && (!open.copy || inode.copies[0]->identity() != open.copy->identity());
@@ -145,7 +149,7 @@ void FuseOperations::release(NodeId node, OpenFile& open) {
 }
 
 Task<Errno> FuseOperations::open(FuseRequest& request, FuseNode node, int flags) {
-  // First, so that a removal from now on leaves the file usable.
+  // Register the open first, so that the file stays usable if it is removed from now on.
   OpenFile* open = co_await open_files_.open(request.caller(), node.file, is_writable(flags));
   Errno error = co_await revalidate(request, node, (flags & (O_TRUNC | O_APPEND)) == 0);
   if (error == 0) error = co_await permit_and_start(request, open, flags);
@@ -161,7 +165,8 @@ Task<Errno> FuseOperations::open(FuseRequest& request, FuseNode node, int flags)
 Task<Errno> FuseOperations::create(FuseRequest& request, FuseNode directory, CreateArgs args, int flags) {
   second_walks_.erase(request.thread());
   args.directory = directory.file;
-  // Always guarded, because only a file that we made ourselves may be opened without a check.
+  // The create always fails if the name exists, even without O_EXCL. Only a file that we made ourselves may be opened
+  // without checking its permissions.
   for (int attempt = 0; attempt < kCreateAttempts && !request.answered(); ++attempt) {
     const Result<DescribedFile> made = co_await create_file(files_, request.caller(), args);
     if (made) {

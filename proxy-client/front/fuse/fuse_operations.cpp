@@ -8,7 +8,8 @@
 namespace tailorfs {
 namespace {
 
-// Of a copy's attributes. A lookup replaces them, and it is mostly this kernel that changes them.
+// For how long the kernel may cache the attributes of a whole copy. That is safe because the next lookup replaces them,
+// and because most changes to a copy come through this kernel.
 constexpr Duration kCopyLifetime = 1s;
 
 }  // namespace
@@ -62,8 +63,8 @@ Task<Errno> FuseOperations::getattr(FuseRequest& request, FuseNode node) {
   if (!has_copy) attributes = co_await stat_file(files_, request.caller(), node.file, Use::browse);
   if (!attributes || request.answered()) co_return attributes.error().code;
 
-  // The kernel drops the pages by itself for a new size or mtime, but a new version need have neither. Our notification
-  // makes it discard this answer, so a new size must get through without one.
+  // The kernel drops a file's pages by itself when it sees a new size or mtime. A new version may have neither, so we
+  // drop them. But that makes the kernel discard this answer, so we do it only if the size is unchanged.
   Inode& inode = *inodes_.find(node.id);
   inode.learn(*attributes);
   if (has_old_pages(inode) && inode.newest.size == inode.shown_size) {
@@ -172,7 +173,8 @@ Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile*
   co_return 0;
 }
 
-// The program that stored into the mapping has no call under way that could fail.
+// Takes a write from a shared mapping. Its program is in no system call that could return an error, so a failure is
+// noted as a lost write.
 Task<Errno> FuseOperations::page_out(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data) {
   if (const Errno error = co_await take_write(request, node, open, offset, data)) {
     files_.note_lost_write(node.file, error == ETIMEDOUT ? Status::timed_out : from_errno(error));

@@ -42,7 +42,8 @@ class FuseRequest {
   Task<void> until_abandoned();
   // For a change that is made, and whose answer only waits now. Other changes need not wait for it.
   void end_change() const { on_change_made(); }
-  // The same for a write that is nobody's, but that one of `threads` may be waiting for. Abandoning it is no failure.
+  // The same for a write from a shared mapping. No thread made that request, but one of `threads` may be waiting for
+  // it, in munmap or exit. If one of them is killed, the request is answered early, with success.
   void end_page_out(std::vector<pid_t> threads, size_t size);
 
   std::function<void()> on_change_made;

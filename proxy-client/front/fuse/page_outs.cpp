@@ -4,7 +4,8 @@
 
 namespace tailorfs {
 
-// The first ones stay, since a program that keeps a mapping outlives its children and visitors.
+// When the list is full, drop from its middle. The earliest users stay, since a program that keeps a mapping tends to
+// outlive those that open the file later.
 void PageOuts::note_open(pid_t thread) {
   if (std::ranges::count(users_, thread) > 0) return;
   if (users_.size() == kMostUsers) users_.erase(users_.begin() + kMostUsers / 2);

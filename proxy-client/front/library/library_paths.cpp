@@ -46,7 +46,7 @@ Task<CallResult> LibraryFront::open_existing(PathEnd found, int flags) {
   if (type != FileType::directory && type != FileType::regular) co_return -ENXIO;
 
   const auto descriptor = std::make_shared<Descriptor>(open_files_, found.file, flags);
-  // First, so that a removal from now on leaves the file usable.
+  // Register the open first, so that the file stays usable if it is removed from now on.
   if (type == FileType::regular) descriptor->open = co_await open_files_.open(caller_, found.file, writable);
   if (const Errno error = co_await open_files_.permit(caller_, found.file, rights_to_open(flags))) co_return -error;
   if (descriptor->open == nullptr) co_return enter(descriptor);
@@ -58,7 +58,8 @@ Task<CallResult> LibraryFront::start(Held descriptor, int flags) {
   co_return error != 0 ? -error : enter(descriptor);
 }
 
-// Always guarded, because only a file that we made ourselves may be opened without a check.
+// The create always fails if the name exists, even without O_EXCL. Only a file that we made ourselves may be opened
+// without checking its permissions.
 Task<CallResult> LibraryFront::create(PathEnd missing, int flags, mode_t mode) {
   if (is_dot_or_dot_dot(missing.name)) co_return -EEXIST;
   if (missing.must_be_directory) co_return -EISDIR;

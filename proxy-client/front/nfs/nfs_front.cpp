@@ -15,7 +15,8 @@ namespace tailorfs {
 namespace {
 
 constexpr size_t kMaxConnections = 512;
-// Records cannot interleave on the link, so an urgent call waits for the WRITE before it.
+// The size of WRITE that the kernel is advised to use. It is modest because an urgent call cannot overtake a WRITE that
+// is being sent on the link.
 constexpr uint32_t kPreferredWrite = 256 * KiB;
 
 class NfsService {
@@ -76,7 +77,8 @@ class NfsService {
   Work dispatch(const Call& call, Args args) {
     Caller caller{call.credential.value_or(Credential())};
     if constexpr (NotIdempotent<Args>) {
-      // Neither port nor connection is part of it: a resend may come after a restart of ours.
+      // The request's id, by which a resend is recognised. It leaves out the port and the connection, because the
+      // kernel may resend on a new connection after this client has restarted.
       const uint64_t seed = hash64(pack(options_.client, call.xid, call.procedure, caller.credential));
       caller.request = {hash128(call.arguments.view(), seed)};
       return {duplicates_.once(caller.request, serve(caller, std::move(args)))};
@@ -89,12 +91,14 @@ class NfsService {
 
   template <class Args>
   Task<Answer> serve(Caller caller, Args args) {
-    // NFSv3 has no append, and no time-out.
+    // kEndOfFile means an append to the cache, so an NFS offset must not equal it. NFSv3 has no status for a time-out
+    // either, so that becomes an I/O error.
     if constexpr (OneOf<Args, WriteArgs>) args.offset = std::min(args.offset, link::kEndOfFile - 1);
     typename Args::Reply reply = co_await files_.call(caller, args);
     if (reply.status == Status::timed_out) reply.status = Status::io;
     if constexpr (OneOf<Args, CreateArgs>) {
-      // The kernel would look the name up, and take whatever has replaced the new file for its own.
+      // Given no handle, the kernel would look the name up, and could mistake a file that has replaced the new one for
+      // it.
       if (reply.ok() && !reply.file) reply.status = Status::stale;
     }
     if constexpr (OneOf<Args, FsinfoArgs>) {
