@@ -18,7 +18,8 @@ namespace {
 constexpr int kDeepestNesting = 16;
 constexpr int kMostNodes = 16384;
 constexpr int kMostDocuments = 16;  // yaml-cpp finds endless empty ones after a stray comma.
-constexpr auto kOddSpaces = std::to_array<std::string_view>({"\u00a0", "\u202f", "\u200b", "\ufeff"});
+constexpr std::string_view kByteOrderMark = "\ufeff";
+constexpr auto kOddSpaces = std::to_array<std::string_view>({"\u00a0", "\u202f", "\u200b", kByteOrderMark});
 constexpr std::string_view kOddSpaceCause = "this line holds a no-break or zero-width space; type it again";
 
 // Only an exception can stop yaml-cpp.
@@ -89,13 +90,16 @@ std::optional<YAML::Mark> find_odd_space_at_name(const Survey& survey) {
   return std::nullopt;
 }
 
-// The likely cause of a syntax error on `line`.
+// The likely cause of a syntax error, from the bytes of its line. Without their zeros, the characters that matter here
+// are the same in each encoding, except that a wide no-break space leaves the single byte A0.
 std::string_view syntax_advice(std::string line) {
   std::erase(line, '\0');
-  if (holds_odd_space(line)) return "replace this line's no-break spaces with plain ones";
+  if (line.starts_with(kByteOrderMark)) line.erase(0, kByteOrderMark.size());
+  if (holds_odd_space(line) || one_line(line).find("\\xa0") != std::string::npos)
+    return "replace this line's no-break spaces with plain ones";
   if (line.find_first_not_of(' ') < line.find_first_not_of(" \t")) return "indent with spaces, not tabs";
   if (line.find("```") != std::string::npos) return "remove the lines of backticks";
-  if (line.find("]:") != std::string::npos) return "put an IPv6 address in quotes, as in \"[::1]:7049\"";
+  if (line.find("]:") < line.find_first_of("'\"")) return "put an IPv6 address in quotes, as in \"[::1]:7049\"";
   return "check the indentation, colons, quotes and brackets here and on the line above";
 }
 
@@ -134,7 +138,8 @@ Result<YAML::Node> YamlFile::load() const {
 }
 
 Result<void> YamlFile::check_end() const {
-  constexpr std::string_view kCause = "text follows the first YAML document; remove it, or the '---'";
+  constexpr std::string_view kCause =
+      "text follows the first YAML document; remove it or the '---', or mend the indentation";
   const Survey survey(bytes_, kMostDocuments);
   const auto further = std::ranges::find_if(survey.scalars, [](const auto& scalar) { return scalar.document > 0; });
   if (further != survey.scalars.end())

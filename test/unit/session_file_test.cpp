@@ -185,6 +185,13 @@ TEST_CASE("a character that cannot be seen is named when it breaks the YAML") {
   }
 }
 
+TEST_CASE("a syntax error is blamed on a no-break space where there is one, and not on a byte-order mark") {
+  const SessionFolder folder;
+  for (const std::string& text : {std::string("session: 'a'\u00a0\n"), utf16(u"session: 'a'\u00a0\n", false)})
+    CHECK(folder.refusal(text, Role::observer).ends_with("no-break spaces with plain ones"));
+  CHECK(folder.refusal("\ufeff```yaml\n" + kHead, Role::observer).ends_with("remove the lines of backticks"));
+}
+
 TEST_CASE("a mistake is found in UTF-16 as in UTF-8") {
   const SessionFolder folder;
   CHECK(folder.refusal(utf16(u"\ufeffsession: a\r\nkey_file: 'key\r\nconsistency: polling\r\n", false), Role::observer)
@@ -232,6 +239,7 @@ TEST_CASE("a mistake gets the same line and cause however the file is saved") {
       {"server: {read_only: true,\n  export: /my\n  tree}\n", "server.export: the value runs on"},
       {"server:\n\texport: /tree\n", "indent with spaces, not tabs"},
       {"server:\n  listen: [::1]:7049\n", "put an IPv6 address in quotes"},
+      {"server:\n  listen: '[::1]:7049' x\n", "check the indentation"},
       {"consistency: polling\n```\n", "remove the lines of backticks"},
   };
   for (const auto& [mistake, cause] : mistakes) {
