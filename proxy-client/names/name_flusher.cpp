@@ -23,7 +23,7 @@ bool is_removal(const NameLog::Entry& entry) { return entry.change.kind == NameC
 bool is_lack_of_space(Status status) { return status == Status::no_space || status == Status::quota; }
 
 std::string explain_refusal(Status status) {
-  if (status == Status::not_sync) return "another writer changed the name or its file first";
+  if (status == Status::overtaken) return "another writer changed the name or its file first";
   if (status == Status::exists) return "another writer took the name first";
   if (status == Status::stale || status == Status::no_entry) return "its file or folder is not at the origin";
   return "the origin refused it: " + describe(status);

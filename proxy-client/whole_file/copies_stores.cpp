@@ -105,7 +105,7 @@ Task<Status> Copies::send_closed(CopyPointer copy, uint64_t number) {
     const bool is_kept = co_await set_aside(copy, reply.status);
     if (is_kept) break;
     note_refused(*copy, *edition, reply.wcc);
-    co_return reply.status == link::StoreArgs::kOvertaken ? Status::io : reply.status;
+    co_return reply.status == Status::overtaken ? Status::io : reply.status;
   }
   co_return copy->failure;
 }
@@ -160,13 +160,13 @@ void Copies::note_refused(Copy& copy, Edition& edition, const Wcc& change) {
 // If even this fails, the copy stays as it is, and is tried again.
 Task<bool> Copies::set_aside(CopyPointer copy, Status why) {
   std::string reason = "the store was refused: " + describe(why);
-  if (why == link::StoreArgs::kOvertaken) reason = "another writer changed the file before an interrupted store ended";
+  if (why == Status::overtaken) reason = "another writer changed the file before an interrupted store ended";
   if (why == Status::interrupted) reason = "this client ended while the file was being written";
   if (why == Status::stale) reason = "the file was removed or replaced while it was open";
   if (const std::string path = parts_.metadata.path_of(copy->file); !path.empty()) copy->path = path;
 
   // No write may slip in behind the one copy that is kept.
-  const Status failure = copy->pause = why == link::StoreArgs::kOvertaken ? Status::io : why;
+  const Status failure = copy->pause = why == Status::overtaken ? Status::io : why;
   const auto resume = [&](void* /*nothing*/) { copy->pause = Status::ok; };
   const std::unique_ptr<void, decltype(resume)> paused(copy.get(), resume);
   const Result<std::string> kept = co_await seals_.keep_as_conflict(copy->content, copy->path, reason);

@@ -18,13 +18,13 @@ constexpr size_t kSnapshotReads = 16;
 Status take_part(Copy& copy, Slots& slots, uint64_t offset, uint32_t count, const FileReply& reply,
                  std::string_view data) {
   if (!reply.ok()) return reply.status;
-  if (!reply.attributes) return Status::not_sync;
+  if (!reply.attributes) return Status::version_changed;
   if (reply.attributes->version != copy.known.version) {
     copy.known = *reply.attributes;
-    return Status::not_sync;
+    return Status::version_changed;
   }
   if (data.size() != std::min<uint64_t>(count, copy.known.size - std::min(offset, copy.known.size)))
-    return Status::not_sync;
+    return Status::version_changed;
   for (size_t at = 0; at < data.size(); at += link::kStoreBlock) {
     const std::string_view block = link::without_final_zeros(data.substr(at, link::kStoreBlock));
     if (const Result<void> kept = copy.content.write(slots, offset + at, block); !kept) {
@@ -38,8 +38,8 @@ Status take_part(Copy& copy, Slots& slots, uint64_t offset, uint32_t count, cons
 }  // namespace
 
 Task<Status> Transfers::fetch(Caller caller, Copy* copy, Slots* slots) {
-  Status status = Status::not_sync;
-  for (int tries = 0; status == Status::not_sync; ++tries) {
+  Status status = Status::version_changed;
+  for (int tries = 0; status == Status::version_changed; ++tries) {
     if (tries == kMostTries) co_return Status::io;
     copy->content = {};
     Task<Status> fetching =
@@ -113,17 +113,17 @@ Task<SetattrReply> Transfers::store(const Copy* copy, const Edition* edition) {
       args.staged_blocks = staged.size();
     }
     // If a crash has taken blocks that are needed, the file has changed, unless that was this very store.
-    if (prepared == Status::not_sync) args = {{}, copy->file, link::StagingId::none, 1};
-    if (prepared != Status::ok && prepared != Status::not_sync) co_return failure<SetattrReply>(prepared);
+    if (prepared == Status::copy_unreadable) args = {{}, copy->file, link::StagingId::none, 1};
+    if (prepared != Status::ok && prepared != Status::copy_unreadable) co_return failure<SetattrReply>(prepared);
 
     if (copy->closers == 0) args.guard = copy->origin;
     fault_point("store-sending");
     const SetattrReply reply = co_await remote_.ask(caller, args);
-    if (reply.status == link::StoreArgs::kStagingIsGone) {
+    if (reply.status == Status::staging_gone) {
       if (prepared != Status::ok) co_return failure<SetattrReply>(Status::io);
       staging = link::StagingId{runtime_.random()};
       staged.clear();
-    } else if (reply.status == link::StoreArgs::kBaseIsGone) {
+    } else if (reply.status == Status::base_gone) {
       ++tries;
     } else {
       co_return reply;
@@ -187,11 +187,11 @@ Task<std::optional<Attributes>> Transfers::drop_equal(const Copy* copy, const Ed
   co_return state;
 }
 
-// Gives Status::not_sync for a block that cannot be read.
+// Gives Status::copy_unreadable for a block that cannot be read.
 Task<Status> Transfers::read_blocks(const Edition* edition, std::span<const uint64_t> offsets, link::Blocks* into) {
   for (const uint64_t offset : offsets) {
     const Result<Bytes> block = co_await edition->content.read(runtime_, ByteRange::at(offset, link::kStoreBlock));
-    if (!block) co_return Status::not_sync;
+    if (!block) co_return Status::copy_unreadable;
     into->blocks.push_back({offset, block->slice(0, link::without_final_zeros(block->view()).size())});
   }
   co_return Status::ok;

@@ -24,7 +24,7 @@ class Transfers {
     std::vector<uint64_t> offsets;
   };
 
-  // Both give Status::not_sync if the version changes under them.
+  // Both give Status::version_changed if the version changes under them.
   Task<Status> fetch_through_cache(Caller caller, Copy* copy, Slots* slots);
   Task<Status> fetch_snapshot(Caller caller, Copy* copy, Slots* slots);
 

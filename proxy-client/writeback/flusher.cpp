@@ -21,7 +21,7 @@ bool may_pass(Status refusal) {
 std::string reason_for(const DirtyFile& file, Status refusal) {
   if (file.damaged) return "the journal is damaged, so this copy may lack changes";
   if (!file.unborn_because.empty()) return file.unborn_because;
-  if (refusal == Status::not_sync) return "another writer changed the file first";
+  if (refusal == Status::overtaken) return "another writer changed the file first";
   if (refusal == Status::stale) return "the file was removed or replaced";
   return "the origin refused the change: " + describe(refusal);
 }
@@ -180,7 +180,7 @@ Task<Status> Flusher::set_aside(DirtyFiles::Pointer file, Status why) {
     log::error("{}; after a restart, the writers of {} will not be stopped", fenced.error().message, path);
   co_await names_.give_up_renames(file->record.file);
   metadata_.distrust(file->record.file);
-  file->rest_would_pass = why != Status::not_sync && why != Status::stale;
+  file->rest_would_pass = why != Status::overtaken && why != Status::stale;
   co_await dirty_.retire(file, file->record.sequence);
   co_return Status::ok;
 }

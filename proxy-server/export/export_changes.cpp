@@ -252,8 +252,8 @@ Task<SetattrReply> Export::serve(Caller caller, SetattrArgs args, const link::Na
   args.guard.reset();  // The origin does not know the ctime that we present.
   if (delayed != nullptr) {
     if (const bool is_foreseen = co_await replaces_what_was_seen(caller, delayed, before); !is_foreseen) {
-      intents_.close(caller.request, {Status::not_sync});
-      co_return failure<SetattrReply>(Status::not_sync);
+      intents_.close(caller.request, {Status::overtaken});
+      co_return failure<SetattrReply>(Status::overtaken);
     }
   }
 

@@ -48,18 +48,18 @@ Task<Status> Export::check_foreseen(Caller caller, const link::NameChange* chang
   const std::optional<link::NameChange::Victim>& victim = change->victim;
   const std::optional<Handle>& source = scene->places.front().file;
   const std::optional<Handle>& lost = scene->places.back().file;
-  if (!change->from.empty() && source != change->file) co_return source ? Status::not_sync : Status::no_entry;
+  if (!change->from.empty() && source != change->file) co_return source ? Status::overtaken : Status::no_entry;
   if (!lost) co_return Status::ok;
   if (!victim) co_return Status::exists;
   const Inspector::AttrResult& sight = scene->before.at(*lost);
   const std::optional<Attributes>& now = sight.attributes;
-  if (*lost != victim->file || !now) co_return Status::not_sync;
+  if (*lost != victim->file || !now) co_return Status::overtaken;
   if (now->type == FileType::directory || now->links > 1) co_return Status::ok;
   // It is about to go, and must take along nothing that the client did not mean to lose.
-  if (!victim->goes) co_return Status::not_sync;
+  if (!victim->goes) co_return Status::overtaken;
   if (now->type != FileType::regular) co_return Status::ok;
   const bool is_unchanged = co_await replays_.is_as_left(caller, *lost, victim->state, sight);
-  co_return is_unchanged ? Status::ok : Status::not_sync;
+  co_return is_unchanged ? Status::ok : Status::overtaken;
 }
 
 Task<bool> Export::replaces_what_was_seen(Caller caller, const link::NameChange* change, Inspector::AttrResult sight) {

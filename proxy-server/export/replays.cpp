@@ -99,7 +99,7 @@ Task<Status> Replays::enter_run(Caller caller, Handle file, Wcc::Before base, In
       lost->open = false;
       store_.put(run_key(file), pack(*lost));
     }
-    co_return Status::not_sync;
+    co_return Status::overtaken;
   }
   const Run fresh{caller.client, base.version, now.attributes->size, now.attributes->mtime};
   *run = run_from(caller, file, base).value_or(fresh);

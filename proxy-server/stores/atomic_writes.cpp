@@ -74,7 +74,7 @@ Task<void> AtomicWrites::resume(RequestId request, RewritePlan plan) {
   if (before.attributes) is_overtaken = co_await survey.is_overtaken(*before.attributes);
   if (is_overtaken && plan.size) {
     log::warning("a file was changed at the origin while a store of it was interrupted; that store is given up");
-    co_return co_await end_plan(request, link::StoreArgs::kOvertaken, staged);
+    co_return co_await end_plan(request, Status::overtaken, staged);
   }
   if (is_overtaken) {
     plan.old_size = plan.pieces.at(0).offset = before.attributes->size;
@@ -109,17 +109,16 @@ Task<SetattrReply> AtomicWrites::serve(Caller caller, link::StoreArgs args) {
   const Stagings::Pointer staged = args.staged_blocks == 0 ? nullptr : stagings_.find(key);
   const Planner planner = [&](const Inspector::AttrResult& sight, RewritePlan& plan) {
     const Attributes& now = *sight.attributes;
-    if (args.guard && !files_.inspector().is_unchanged(caller, args.file, sight, *args.guard))
-      return link::StoreArgs::kOvertaken;
-    if ((staged == nullptr ? 0 : staged->blocks.size()) != args.staged_blocks) return link::StoreArgs::kStagingIsGone;
-    if (args.base != Version::none && args.base != now.version) return link::StoreArgs::kBaseIsGone;
+    if (args.guard && !files_.inspector().is_unchanged(caller, args.file, sight, *args.guard)) return Status::overtaken;
+    if ((staged == nullptr ? 0 : staged->blocks.size()) != args.staged_blocks) return Status::staging_gone;
+    if (args.base != Version::none && args.base != now.version) return Status::base_gone;
     plan.pieces = pieces_of(args, staged.get(), now.size);
     plan.size = args.size;
     plan.mtime = args.mtime;
     return Status::ok;
   };
   const SetattrReply reply = co_await change(caller, args.file, staged, planner);
-  if (reply.status != link::StoreArgs::kBaseIsGone && !Fence::stops(caller)) stagings_.erase(key);
+  if (reply.status != Status::base_gone && !Fence::stops(caller)) stagings_.erase(key);
   co_return reply;
 }
 

@@ -104,7 +104,9 @@ class Footprint {
 
 // There is a side effect for each stamp, with the attributes as the stamp's credential sees them.
 struct [[nodiscard]] NamesReply : Reply {
-  std::vector<Status> outcomes;  // One for each change. Status::jukebox: not made yet, so send it again.
+  // One for each change. Status::jukebox: not made yet, so send it again. Status::overtaken: what it took for granted
+  // no longer holds.
+  std::vector<Status> outcomes;
 };
 // Makes each change exactly once, after the earlier ones that its footprint meets.
 struct NamesArgs {

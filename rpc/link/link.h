@@ -92,7 +92,7 @@ struct DirtyAttributes {
   }
 };
 
-// Status::not_sync means that another writer came first, and nothing was done.
+// Status::overtaken means that another writer came first, and nothing was done.
 struct [[nodiscard]] ReplayReply : Reply {
   Wcc wcc;
   Verifier verifier{};

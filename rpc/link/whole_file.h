@@ -37,14 +37,10 @@ struct StageArgs : Blocks {
 };
 
 // Replaces a file's content in one step, exactly once. The blocks are either in the call or staged.
+// After Status::base_gone, staging_gone and overtaken (the guard has failed), nothing has been done.
 struct StoreArgs : Blocks {
   using Reply = SetattrReply;
   static constexpr uint32_t kProcedure = 49;
-  // After these three, nothing has been done.
-  static constexpr Status kBaseIsGone = Status::not_sync;
-  static constexpr Status kStagingIsGone = Status::bad_cookie;
-  static constexpr Status kOvertaken = Status::exists;
-
   Handle file;
   StagingId staging = StagingId::none;
   uint64_t staged_blocks = 0;

@@ -22,7 +22,7 @@ void code(Coder& coder, ReplayArgs& args) {
 }
 
 void code(Coder& coder, ReplayReply& reply) {
-  coder.number(reply.status);
+  nfs::code(coder, reply.status, {{Status::overtaken, Status::not_sync}});
   nfs::code(coder, reply.wcc);
   coder.number(reply.verifier);
 }
@@ -57,7 +57,10 @@ void code(Coder& coder, StoreArgs& args) {
 }
 
 void code(Coder& coder, SetattrReply& reply) {
-  coder.number(reply.status);
+  nfs::code(coder, reply.status,
+            {{Status::base_gone, Status::not_sync},
+             {Status::staging_gone, Status::bad_cookie},
+             {Status::overtaken, Status::exists}});
   nfs::code(coder, reply.wcc);
 }
 
@@ -75,7 +78,7 @@ void code(Coder& coder, SnapshotArgs& args) {
 }
 
 void code(Coder& coder, DataReply& reply) {
-  coder.number(reply.status);
+  nfs::code(coder, reply.status);
   nfs::code(coder, reply.attributes);
   code(coder, reply.data, kMaxTransfer);
 }

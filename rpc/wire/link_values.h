@@ -56,7 +56,7 @@ void code(Coder& coder, ReplayReply& reply);
 void code(Coder& coder, TreeArgs& args);
 void code(Coder& coder, FetchArgs& args);
 void code(Coder& coder, StageArgs& args);
-void code(Coder& coder, std::same_as<Reply> auto& reply) { coder.number(reply.status); }
+void code(Coder& coder, std::same_as<Reply> auto& reply) { nfs::code(coder, reply.status); }
 void code(Coder& coder, StoreArgs& args);
 void code(Coder& coder, SetattrReply& reply);
 void code(Coder& coder, DigestArgs& args);

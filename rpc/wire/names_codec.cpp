@@ -4,7 +4,7 @@
 namespace tailorfs::link {
 namespace {
 
-void code_outcome(Coder& coder, Status& outcome) { coder.number(outcome); }
+void code_outcome(Coder& coder, Status& outcome) { nfs::code(coder, outcome, {{Status::overtaken, Status::not_sync}}); }
 
 template <auto kLast>
 void code_enum(Coder& coder, decltype(kLast)& value) {
@@ -65,14 +65,14 @@ void code(Coder& coder, NamesArgs& args) {
 }
 
 void code(Coder& coder, NamesReply& reply) {
-  coder.number(reply.status);
+  nfs::code(coder, reply.status);
   code(coder, reply.outcomes, kMaxNameChanges, &code_outcome);
 }
 
 void code(Coder& coder, DelegateArgs& args) { code(coder, args.files, kMaxDelegated); }
 
 void code(Coder& coder, DelegateReply& reply) {
-  coder.number(reply.status);
+  nfs::code(coder, reply.status);
   code(coder, reply.grants, kMaxDelegated, &code_enum<Grant::all>);
 }
 

@@ -139,7 +139,7 @@ void describe(Coder& coder, const CommitArgs& /*args*/, CommitReply& reply) {
 template <class Args>
 void encode_reply(Encoder& out, const Args& args, const typename Args::Reply& reply) {
   Coder coder(out);
-  coder.number(for_encoding(reply.status));
+  code(coder, for_encoding(reply.status));
   describe(coder, args, for_encoding(reply));
 }
 
@@ -147,8 +147,7 @@ template <class Args>
 typename Args::Reply decode_reply(Decoder& in, const Args& args) {
   typename Args::Reply reply;
   Coder coder(in);
-  coder.number(reply.status);
-  coder.require(reply.status != Status::interrupted && reply.status != Status::timed_out);
+  code(coder, reply.status);
   describe(coder, args, reply);
   return reply;
 }

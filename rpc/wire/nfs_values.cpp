@@ -68,6 +68,20 @@ void copy(Coder& coder, NewAttributes& changes, nfs3_new_attributes& wire) {
   copy(coder, changes.mtime, wire.mtime);
 }
 
+void code(Coder& coder, Status& status, std::initializer_list<Borrowed> borrowed) {
+  Status sent = is_own(status) ? Status::io : status;
+  for (const Borrowed& each : borrowed) {
+    if (each.outcome == status) sent = each.sent;
+  }
+  coder.number(sent);
+  if (coder.encoding()) return;
+  coder.require(!is_own(sent));
+  status = sent;
+  for (const Borrowed& each : borrowed) {
+    if (each.sent == sent) status = each.outcome;
+  }
+}
+
 void code(Coder& coder, Handle& handle) {
   coder.code(&xdr_nfs3_handle, [&](auto& wire) { copy(coder, handle, wire); });
 }

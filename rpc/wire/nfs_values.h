@@ -13,6 +13,12 @@ void copy(Coder& coder, std::string& text, nfs3_text& wire);
 void copy(Coder& coder, WallTime& time, nfs3_time& wire);
 void copy(Coder& coder, NewAttributes& changes, nfs3_new_attributes& wire);
 
+// An outcome of our own, and the status of NFSv3 that stands for it in the reply of one procedure.
+struct Borrowed {
+  Status outcome;
+  Status sent;
+};
+void code(Coder& coder, Status& status, std::initializer_list<Borrowed> borrowed = {});
 void code(Coder& coder, Handle& handle);
 void code(Coder& coder, std::optional<Handle>& handle);
 void code(Coder& coder, std::string& text);

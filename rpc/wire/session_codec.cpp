@@ -84,7 +84,7 @@ void code(Coder& coder, FlushArgs& args) {
 }
 
 void code(Coder& coder, FlushReply& reply) {
-  coder.number(reply.status);
+  nfs::code(coder, reply.status);
   code(coder, reply.attributes);
   code(coder, reply.unflushed, kMaxRanges);
 }

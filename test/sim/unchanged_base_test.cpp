@@ -66,8 +66,8 @@ TEST_CASE("a rewrite that keeps size and mtime stops a flush between two of its 
 
   link::StoreArgs store{{{{0, Bytes("AAA")}}}, found.file};
   std::tie(store.size, store.guard) = std::pair(3, base);
-  CHECK(raw.call(store).status == link::StoreArgs::kOvertaken);
-  CHECK(raw.call(replay).status == Status::not_sync);
+  CHECK(raw.call(store).status == Status::overtaken);
+  CHECK(raw.call(replay).status == Status::overtaken);
   CHECK(test.world.tree().content("work/old") == "BBB");
 }
 
