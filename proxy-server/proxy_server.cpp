@@ -27,14 +27,16 @@ class Server final : public ProxyServer {
         store_(std::move(store)),
         origin_(std::move(origin)),
         files_(std::move(files)),
-        model_(make_consistency({runtime, *store_, files_->inspector(), files_->clock(), options_})),
-        stores_(runtime, disk, *store_, *files_),
-        core_{runtime, *files_, stores_, *model_, options_} {
-    files_->inspector().set_observer(model_.get());
+        context_{runtime, *store_, files_->parts().inspector, files_->parts().clock, options_},
+        model_(make_consistency(context_)),
+        stagings_(runtime, disk),
+        stores_(runtime, files_->parts(), stagings_),
+        snapshots_(runtime, files_->parts(), stagings_),
+        core_{runtime, *files_, stores_, snapshots_, *model_, options_} {
+    context_.inspector.set_observer(model_.get());
     stores_.recover();
     if (changes == nullptr) return;
-    const ModelContext context{runtime, *store_, files_->inspector(), files_->clock(), options_};
-    scope_.spawn(follow_changes(context, *changes, files_->handles(), *model_));
+    scope_.spawn(follow_changes(context_, *changes, files_->parts().origin, *model_));
   }
 
   Task<void> serve(Listener& listener) override {
@@ -49,14 +51,14 @@ class Server final : public ProxyServer {
 
   ServerStatus status() const override {
     ServerStatus status{.terms = options_.terms, .bytes_sent = bytes_sent_, .bytes_received = bytes_received_};
-    for (const auto& [id, service] : core_.latest) {
+    for (const auto& [id, service] : connections_.latest) {
       if (service->channel().is_open()) status.clients.push_back({id, service->channel().stream().remote_address()});
     }
     for (const LinkService* service : services_) {
       status.bytes_sent += service->wire().sent;
       status.bytes_received += service->wire().received;
     }
-    for (const auto& [procedure, count] : core_.calls)
+    for (const auto& [procedure, count] : connections_.calls)
       status.link_calls.emplace(link::procedure_name(procedure), count);
     status.origin_calls = origin_->calls.answered;
     status.origin_wait = origin_->calls.longest_wait(core_.runtime.now());
@@ -66,7 +68,7 @@ class Server final : public ProxyServer {
 
  private:
   Task<void> serve_connection(std::unique_ptr<Stream> stream) {
-    const auto service = std::make_shared<LinkService>(core_, std::move(stream));
+    const auto service = std::make_shared<LinkService>(core_, connections_, std::move(stream));
     services_.insert(service.get());
     co_await service->run();
     services_.erase(service.get());
@@ -78,9 +80,13 @@ class Server final : public ProxyServer {
   std::unique_ptr<KeyValueStore> store_;
   std::unique_ptr<CountedOrigin> origin_;
   std::unique_ptr<Export> files_;
+  const ModelContext context_;
   std::unique_ptr<Consistency> model_;
+  Stagings stagings_;
   AtomicWrites stores_;
+  Snapshots snapshots_;
   ServerCore core_;
+  Connections connections_;
   std::set<const LinkService*> services_;
   uint64_t bytes_sent_ = 0;  // By connections that have ended.
   uint64_t bytes_received_ = 0;

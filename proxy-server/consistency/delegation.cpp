@@ -4,34 +4,29 @@
 // client that may have delayed changes is asked first: for its data before another client reads or writes the file,
 // and for its size and times before another sees the file's attributes. Either question makes it flush its changes to
 // the file's names and attributes, so those need no merging here.
-#include "common/async/expiring.h"
+#include "proxy-server/consistency/contention.h"
+#include "proxy-server/consistency/file_counts.h"
+#include "proxy-server/consistency/flush_callbacks.h"
 #include "proxy-server/consistency/recalls.h"
 #include "proxy-server/consistency/rescan.h"
 
 namespace tailorfs {
 namespace {
 
-// Conflicts over a file that follow each other within this time are a streak. One that is long enough stops delegations
-// for as long again. Readers get more patience, since changes come in bursts, as when a lock changes hands, and a
-// needless recall costs them one call, where having no delegation costs one for each access.
-constexpr Duration kContention = 3s;
-constexpr uint32_t kStreakThatStopsWriters = 2;
-constexpr uint32_t kStreakThatStopsReaders = 5;
-constexpr size_t kContendedFiles = 65536;
 constexpr size_t kMostRecallsForExpiry = 16384;
 
 using Entry = DelegationTable::Entry;
 
 class Delegation final : public Consistency {
  public:
-  explicit Delegation(const ModelContext& context) : context_(context), leases_(context), recalls_(leases_) {
+  explicit Delegation(const ModelContext& context) : context_(context) {
     scope_.spawn(rescan_forever(context, table_));
     scope_.spawn(expire_forever());
   }
 
   void join(const link::HelloArgs& hello, const std::shared_ptr<Channel>& channel) override {
     leases_.join(hello, channel);
-    draining_.clear();  // A client that has restarted flushes again what it had flushed.
+    flushes_.forget_all_answers();  // A client that has restarted flushes again what it had flushed.
   }
 
   void leave(ClientId client) override { leases_.leave(client); }
@@ -60,24 +55,22 @@ class Delegation final : public Consistency {
     if (!touch) co_return admission;
     const Handle& file = touch->file;
     const Holder self = leases_.holder_of(caller.client);
-    if (touch->kind != Touch::Kind::read) admission.hold = mark(file, &Activity::writes);
-    if (touch->kind == Touch::Kind::write) forget_drain(file);
+    if (touch->kind != Touch::Kind::read) admission.hold = writes_.add(file);
+    if (touch->kind == Touch::Kind::write) flushes_.forget_answers(file);
 
     if (!has_other_writer(file, self)) co_return admission;
-    const auto known = draining_.find(file);
-    const auto overlaps = [&](const ByteRange& range) { return range.overlaps(touch->range); };
-    if (touch->kind == Touch::Kind::read && known != draining_.end() &&
-        std::ranges::none_of(known->second.unflushed, overlaps)) {
-      admission.dirty = known->second.attributes;
+    if (const auto* known = flushes_.drained(file, touch->range);
+        known != nullptr && touch->kind == Touch::Kind::read) {
+      admission.dirty = known->attributes;
       co_return admission;
     }
 
     // A guess at what a program will read must neither wait for a writer nor make it flush.
     if (touch->kind == Touch::Kind::read && caller.priority == Priority::background)
       co_return Admission{Status::jukebox};
-    if (leases_.holds_lease(table_.find(file)->writer)) note_conflict(file);
+    if (leases_.holds_lease(table_.find(file)->writer)) contention_.note_conflict(file);
     const ByteRange wanted = touch->kind == Touch::Kind::read ? touch->range : ByteRange::everything();
-    const link::FlushReply flushed = co_await ask_writer(file, wanted);
+    const link::FlushReply flushed = co_await flushes_.ask(file, wanted);
     admission.dirty = flushed.attributes;
     admission.status = flushed.status == Status::ok || touch->kind != Touch::Kind::read ? flushed.status : Status::io;
     co_return admission;
@@ -86,7 +79,7 @@ class Delegation final : public Consistency {
   Task<void> conclude(Caller caller, Conclusion conclusion) override {
     const Holder self = leases_.holder_of(caller.client);
     if (!leases_.writes_back(self)) conclusion.written.reset();
-    if (conclusion.written && !is_contended(*conclusion.written))
+    if (conclusion.written && !contention_.stops_writers(*conclusion.written))
       recall_readers(*conclusion.written, self, Why::conflict);
 
     Subtasks corrections;
@@ -113,7 +106,7 @@ class Delegation final : public Consistency {
     const Entry* entry = table_.find(file);
     // As the only reader, it has the file's present state.
     if (entry == nullptr || entry->readers != std::vector{self} || has_other_writer(file, self) ||
-        !leases_.holds_lease(self) || activity_.contains(file) || recalls_.outstanding(file) || is_contended(file)) {
+        !leases_.holds_lease(self) || is_busy(file) || recalls_.outstanding(file) || contention_.stops_writers(file)) {
       return Grant::none;
     }
     hand_over(file, self);
@@ -131,15 +124,13 @@ class Delegation final : public Consistency {
 
   Task<void> release(Handle file) override {
     if (!is_held(file, ClientId::none)) co_return;
-    if (leases_.holds_lease(table_.find(file)->writer)) note_conflict(file);
-    co_await ask_writer(file, ByteRange());
+    if (leases_.holds_lease(table_.find(file)->writer)) contention_.note_conflict(file);
+    co_await flushes_.ask(file, ByteRange());
   }
 
   bool make_way(const Handle& file, ClientId for_client) override {
     const Holder self = leases_.holder_of(for_client);
-    const auto found = activity_.find(file);
-    if (has_other_writer(file, self) && (found == activity_.end() || found->second.questions == 0))
-      scope_.spawn(flush_whole(file));
+    if (has_other_writer(file, self) && !flushes_.is_asking(file)) scope_.spawn(flush_whole(file));
     return !has_other_writer(file, self);
   }
 
@@ -153,7 +144,7 @@ class Delegation final : public Consistency {
     return entry != nullptr && entry->writer_holds && has_other_writer(file, leases_.holder_of(except));
   }
 
-  std::shared_ptr<void> reserve(const Handle& file) override { return mark(file, &Activity::reservations); }
+  std::shared_ptr<void> reserve(const Handle& file) override { return reservations_.add(file); }
 
   void seen(const Handle& file, const Attributes* attributes) override {
     Entry* entry = table_.find(file);
@@ -166,12 +157,12 @@ class Delegation final : public Consistency {
     if (entry == nullptr) return;
     const Holder changer = leases_.holder_of(by);
     entry->note_state(attributes);
-    if (entry->writer != changer) forget_drain(file);
+    if (entry->writer != changer) flushes_.forget_answers(file);
     if (attributes != nullptr || changer == Holder::none) return recall_readers(file, changer, Why::conflict);
     if (entry->writer != Holder::none && !entry->is_read_by(entry->writer)) entry->readers.push_back(entry->writer);
     recall_readers(file, changer, Why::removal);
     table_.erase(file);
-    forget_drain(file);
+    flushes_.forget_answers(file);
   }
 
   void report(ServerStatus& status) const override {
@@ -184,12 +175,6 @@ class Delegation final : public Consistency {
 
  private:
   enum class Why : uint8_t { conflict, removal, other };
-  struct Activity {
-    uint32_t writes = 0;  // Admitted, and not yet concluded.
-    uint32_t reservations = 0;
-    uint32_t questions = 0;  // To the writer, and not yet answered.
-    uint32_t spoilings = 0;  // Of the answers that are on their way.
-  };
 
   Instant now() const { return context_.runtime.now(); }
 
@@ -204,13 +189,8 @@ class Delegation final : public Consistency {
     return context_.inspector.changed_since(mention.file, mention.attributes->seen);
   }
 
-  std::shared_ptr<void> mark(const Handle& file, uint32_t Activity::* count) {
-    ++(activity_[file].*count);
-    return {nullptr, [this, file, count](void* /*nothing*/) {
-              Activity& activity = activity_.at(file);
-              --(activity.*count);
-              if (activity.writes + activity.reservations + activity.questions == 0) activity_.erase(file);
-            }};
+  bool is_busy(const Handle& file) const {
+    return writes_.of(file) > 0 || reservations_.of(file) > 0 || flushes_.is_asking(file);
   }
 
   void hand_over(const Handle& file, Holder to) {
@@ -218,25 +198,7 @@ class Delegation final : public Consistency {
     entry.readers = {to};
     entry.writer = to;
     entry.writer_delays = entry.writer_holds = true;
-    forget_drain(file);
-  }
-
-  void note_conflict(const Handle& file) { streaks_.put(file, std::min(streak_of(file) + 1, kStreakThatStopsReaders)); }
-
-  uint32_t streak_of(const Handle& file) {
-    const uint32_t* streak = streaks_.find(file);
-    return streak == nullptr ? 0 : *streak;
-  }
-
-  bool is_contended(const Handle& file) { return streak_of(file) >= kStreakThatStopsWriters; }
-
-  void forget_drain(const Handle& file) {
-    draining_.erase(file);
-    if (const auto found = activity_.find(file); found != activity_.end()) ++found->second.spoilings;
-  }
-
-  void drop_if_unused(const Entry& entry) {
-    if (entry.readers.empty() && entry.writer == Holder::none) table_.erase(entry.file());
+    flushes_.forget_answers(file);
   }
 
   void recall_readers(const Handle& file, Holder except, Why why) {
@@ -250,43 +212,15 @@ class Delegation final : public Consistency {
       return true;
     });
     if (entry->writer != except) entry->writer_delays = false;
-    if (is_conflict) note_conflict(file);
-    drop_if_unused(*entry);
-  }
-
-  // Needs a writer. A writer that has lost its lease counts as clean.
-  Task<link::FlushReply> ask_writer(Handle file, std::optional<ByteRange> wanted) {
-    const auto asking = mark(file, &Activity::questions);
-    const uint32_t spoilings = activity_.at(file).spoilings;
-    const Holder writer = table_.find(file)->writer;
-    if (wanted) table_.find(file)->writer_delays = false;
-
-    const link::FlushArgs flush{file, wanted};
-    const auto answer = co_await leases_.call_back(writer, flush);
-    if (!answer) leases_.revoke(writer, file);
-    const link::FlushReply reply = answer.value_or(link::FlushReply());
-
-    Entry* entry = table_.find(file);
-    if (entry == nullptr || entry->writer != writer) co_return reply;
-    if (wanted || !reply.attributes) {
-      std::erase(entry->readers, writer);
-      entry->writer_holds = false;
-    }
-    if (!reply.attributes) {
-      entry->drop_writer();
-      forget_drain(file);
-      drop_if_unused(*entry);
-    } else if (wanted && reply.status == Status::ok && activity_.at(file).spoilings == spoilings) {
-      draining_[file] = reply;
-    }
-    co_return reply;
+    if (is_conflict) contention_.note_conflict(file);
+    table_.erase_if_unused(*entry);
   }
 
   // The origin's attributes may lack changes that a writer acknowledged before this call began.
   Task<void> correct(Caller caller, Mention mention) {
     link::FlushReply writer;
     if (has_other_writer(mention.file, leases_.holder_of(caller.client))) {
-      writer = co_await ask_writer(mention.file, std::nullopt);
+      writer = co_await flushes_.ask(mention.file, std::nullopt);
     }
     if (is_overtaken(mention)) {
       const Inspector::AttrResult sight = co_await context_.inspector.lock_and_look(caller, mention.file);
@@ -301,24 +235,22 @@ class Delegation final : public Consistency {
 
   Grant grant(Holder self, const Mention& mention, bool for_writing) {
     const Handle& file = mention.file;
-    const auto found = activity_.find(file);
-    const Activity activity = found == activity_.end() ? Activity() : found->second;
     // The answer to a recall or question would undo a grant that was made meanwhile.
-    if (!leases_.holds_lease(self) || recalls_.outstanding(file) || activity.questions > 0) return Grant::none;
+    if (!leases_.holds_lease(self) || recalls_.outstanding(file) || flushes_.is_asking(file)) return Grant::none;
     if (mention.attributes->seen == Timestamp::none || is_overtaken(mention)) return Grant::none;
     seen(file, mention.attributes);
     if (has_other_writer(file, self) || recalls_.outstanding(file)) return Grant::none;
     const Entry* held = table_.find(file);
-    if (streak_of(file) >= kStreakThatStopsReaders && (held == nullptr || !held->is_read_by(self))) return Grant::none;
+    if (contention_.stops_readers(file) && (held == nullptr || !held->is_read_by(self))) return Grant::none;
 
     Entry& entry = table_.use(file, now());
     entry.note_state(mention.attributes);
     if (!entry.is_read_by(self)) entry.readers.push_back(self);
     if (for_writing && mention.attributes->type == FileType::regular && entry.readers.size() == 1 &&
-        activity.writes <= (mention.bound ? 1 : 0) && !is_contended(file)) {
+        writes_.of(file) <= (mention.bound ? 1 : 0) && !contention_.stops_writers(file)) {
       entry.writer = self;
       entry.writer_delays = true;
-      forget_drain(file);
+      flushes_.forget_answers(file);
     }
     if (!entry.writer_delays) return Grant::read;
     return entry.writer_holds ? Grant::all : Grant::write;
@@ -331,12 +263,12 @@ class Delegation final : public Consistency {
     recall_readers(file, Holder::none, Why::other);
     if (has_writer) {
       table_.use(file, now());
-      if (!activity_.contains(file)) scope_.spawn(flush_whole(file));
+      if (!is_busy(file)) scope_.spawn(flush_whole(file));
     }
     return !has_writer;
   }
 
-  Task<void> flush_whole(Handle file) { co_await ask_writer(file, ByteRange::everything()); }
+  Task<void> flush_whole(Handle file) { co_await flushes_.ask(file, ByteRange::everything()); }
 
   Task<void> expire_forever() {
     const Duration expiry = context_.options.terms.delegation.expiry;
@@ -353,12 +285,12 @@ class Delegation final : public Consistency {
 
   ModelContext context_;
   DelegationTable table_;
-  std::unordered_map<Handle, Activity> activity_;
-  // What writers that delay no more have still to flush, as they last said.
-  std::unordered_map<Handle, link::FlushReply> draining_;
-  Expiring<Handle, uint32_t> streaks_{context_.runtime, kContention, kContendedFiles};
-  Leases leases_;
-  Recalls recalls_;
+  FileCounts writes_;  // Admitted, and not yet concluded.
+  FileCounts reservations_;
+  Contention contention_{context_.runtime};
+  Leases leases_{context_};
+  Recalls recalls_{leases_};
+  FlushCallbacks flushes_{leases_, table_};
   Scope scope_;
 };
 

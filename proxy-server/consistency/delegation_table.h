@@ -39,6 +39,9 @@ class DelegationTable {
   // Finds or makes the entry, as the most recently used.
   Entry& use(const Handle& file, Instant now);
   void erase(const Handle& file) { entries_.erase(Handle(file)); }
+  void erase_if_unused(const Entry& entry) {
+    if (entry.readers.empty() && entry.writer == Holder::none) erase(entry.file());
+  }
   Entry* least_recently_used() { return order_.alone() ? nullptr : static_cast<Entry*>(order_.first()); }
   size_t size() const { return entries_.size(); }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "common/async/announce.h"
+#include "common/async/race.h"
 #include "common/async/scope.h"
 #include "rpc/fs/types.h"
 
@@ -22,14 +22,9 @@ class Fence {
   // Gives what `locking` gives, or nothing as soon as the caller's fence closes.
   template <class T>
   static Task<std::optional<T>> pass(Caller caller, Task<T> locking) {
+    if (caller.fence == nullptr) co_return co_await locking;
     std::optional<T> locks;
-    Condition ended;
-    Scope waits;
-    waits.spawn(announce_result(std::move(locking), &locks, &ended));
-    if (!locks && !stops(caller)) {
-      if (caller.fence != nullptr) waits.spawn(caller.fence->notify_at_close(&ended));
-      co_await ended.wait();
-    }
+    co_await ends_before(assign(&locks, std::move(locking)), caller.fence->until_closed());
     if (stops(caller)) locks.reset();
     co_return std::move(locks);
   }
@@ -38,9 +33,8 @@ class Fence {
   static constexpr Status kStopped = Status::server_fault;
 
  private:
-  Task<void> notify_at_close(Condition* ended) {
-    co_await closing_.wait();
-    ended->notify_all();
+  Task<void> until_closed() {
+    while (!is_closed_) co_await closing_.wait();
   }
 
   bool is_closed_ = false;

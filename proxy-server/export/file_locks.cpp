@@ -40,12 +40,8 @@ Task<std::vector<FileLocks::Guard>> FileLocks::take_all(std::vector<Handle> file
 
 Task<bool> FileLocks::comes_free(Handle file) {
   if (!locks_.in_use(file)) co_return true;
-  std::optional<Guard> guard;
-  Condition taken;
-  Scope waiting;
-  waiting.spawn(announce_result(locks_.shared(file), &guard, &taken));
-  if (!guard) co_await runtime_.wait_for(taken, kLongHold);
-  co_return guard.has_value();
+  Guard guard;
+  co_return co_await ends_before(assign(&guard, locks_.shared(file)), runtime_.sleep(kLongHold));
 }
 
 }  // namespace tailorfs

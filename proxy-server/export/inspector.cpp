@@ -2,13 +2,19 @@
 
 namespace tailorfs {
 
-Inspector::Inspector(Runtime& runtime, KeyValueStore& store, Handles& origin, Versions& versions, LogicalClock& clock)
-    : origin_(origin),
-      versions_(versions),
-      clock_(clock),
-      locks_(runtime),
-      history_(store, clock.epoch() > 1 ? runtime.wall_time() : WallTime()),
-      last_change_(kSlots) {}
+namespace {
+
+// Whether a direct writer has come between the two looks of a change that leaves the content alone.
+bool was_written_meanwhile(const Attributes& before, const Attributes& after, Versions::Change change) {
+  if (change == Versions::Change::content || after.type != FileType::regular) return false;
+  return after.size != before.size || (after.mtime != before.mtime && change != Versions::Change::mtime);
+}
+
+}  // namespace
+
+Inspector::Inspector(Runtime& runtime, Handles& origin, Versions& versions, ContentHistory& history,
+                     LogicalClock& clock)
+    : origin_(origin), versions_(versions), history_(history), clock_(clock), locks_(runtime), last_change_(kSlots) {}
 
 Task<Inspector::AttrResult> Inspector::ask_origin(Caller caller, Handle file) {
   const AccessArgs what_may_i{file};
@@ -32,7 +38,7 @@ Task<Inspector::AttrResult> Inspector::look(Caller caller, Handle file) {
   AttrResult sight = co_await ask_origin(caller, file);
   if (sight.attributes) {
     versions_.present(file, *sight.attributes);
-    history_.seen(file, {*sight.attributes, sight.origin_ctime});
+    history_.seen(file, sight.state());
     sight.attributes->seen = clock_.tick();
     observer_->seen(file, &*sight.attributes);
   } else if (sight.status == Status::stale) {
@@ -43,28 +49,36 @@ Task<Inspector::AttrResult> Inspector::look(Caller caller, Handle file) {
   co_return sight;
 }
 
-Task<Wcc> Inspector::look_after(Caller caller, Handle file, AttrResult before, Versions::Change change,
-                                std::optional<WallTime> ctime) {
+Task<Wcc> Inspector::look_after(Caller caller, Handle file, AttrResult before, Versions::Change change) {
   AttrResult after = co_await ask_origin(caller, file);
+  co_return note_change(caller, file, before, after, change);
+}
+
+Wcc Inspector::note_change(const Caller& caller, const Handle& file, const AttrResult& before, AttrResult& after,
+                           Versions::Change change, std::optional<WallTime> ctime) {
   last_change_[slot(file)] = clock_.tick();
   if (!after.attributes) {
     versions_.forget(file);
     observer_->changed(file, nullptr, ClientId::none);
-    co_return Wcc{};
+    return {};
   }
   const Attributes* earlier = before.attributes ? &*before.attributes : nullptr;
+  const bool is_raced = earlier != nullptr && was_written_meanwhile(*earlier, *after.attributes, change);
+  if (is_raced) change = Versions::Change::content;
+  const ClientId changer = is_raced ? ClientId::none : caller.client;
+
+  after.attributes->ctime = after.origin_ctime;  // It may have been presented before.
   versions_.present_changed(file, *after.attributes, earlier, change, ctime);
-  const ContentHistory::State state{*after.attributes, after.origin_ctime};
   if (change == Versions::Change::content) {
-    history_.written(file, state, earlier, caller.client);
+    history_.written(file, after.state(), earlier, changer);
   } else {
-    history_.seen(file, state);
+    history_.seen(file, after.state());
   }
   after.attributes->seen = clock_.tick();
-  observer_->changed(file, &*after.attributes, caller.client);
+  observer_->changed(file, &*after.attributes, changer);
   Wcc wcc{.after = after.attributes};
-  if (earlier != nullptr) wcc.before = Wcc::Before::of(*earlier);
-  co_return wcc;
+  if (earlier != nullptr && !is_raced) wcc.before = Wcc::Before::of(*earlier);
+  return wcc;
 }
 
 Task<Inspector::AttrResult> Inspector::look_if_unchanged(Caller caller, Handle file, AttrResult before) {
@@ -77,8 +91,8 @@ Task<Inspector::AttrResult> Inspector::look_if_unchanged(Caller caller, Handle f
 }
 
 Task<std::optional<Wcc>> Inspector::look_after_removal(Caller caller, Handle file, AttrResult before) {
-  const AttrResult after = co_await ask_origin(caller, file);
-  if (after.status != Status::stale) co_return co_await look_after(caller, file, before, Versions::Change::attributes);
+  AttrResult after = co_await ask_origin(caller, file);
+  if (after.status != Status::stale) co_return note_change(caller, file, before, after, Versions::Change::attributes);
   last_change_[slot(file)] = clock_.tick();
   versions_.forget(file);
   history_.forget(file);
@@ -93,23 +107,19 @@ Task<Inspector::AttrResult> Inspector::lock_and_look(Caller caller, Handle file)
   co_return co_await look(caller, file);
 }
 
-bool Inspector::is_unchanged(const Caller& caller, const Handle& file, const AttrResult& now, const Wcc::Before& base) {
-  return now.attributes && history_.is_unchanged(file, {*now.attributes, now.origin_ctime}, base, caller.client);
-}
-
-void Inspector::expect_change(const Handle& file, const AttrResult& now) {
-  if (now.attributes) history_.expect_change(file, {*now.attributes, now.origin_ctime});
+void Inspector::expect_change(const Handle& file, const AttrResult& now, Versions::Change change) {
+  if (now.attributes) history_.expect_change(file, now.state(), change);
 }
 
 void Inspector::expect_nothing(const Handle& file, const AttrResult& now) {
-  if (now.attributes) history_.seen(file, {*now.attributes, now.origin_ctime});
+  if (now.attributes) history_.seen(file, now.state());
 }
 
-Task<void> Inspector::suspect_rename(Caller caller, Handle file) {
+Task<void> Inspector::suspect_rename(Caller caller, Handle file, Wcc::Before base) {
   const FileLocks::Held held = co_await locks_.shared(caller, file);
   if (!held) co_return;
   const AttrResult now = co_await look(caller, file);
-  if (now.attributes) history_.note_rename(file, {*now.attributes, now.origin_ctime});
+  if (now.attributes) history_.note_rename(file, now.state(), base);
 }
 
 Task<void> Inspector::confirm(Caller caller, Handle file, AttrResult* sight, std::optional<Attributes> later) {

@@ -35,17 +35,23 @@ class Inspector {
     std::optional<Attributes> attributes;  // Present if the status is ok.
     uint64_t stamp = 0;                    // Of the origin's own attributes.
     WallTime origin_ctime;
+
+    ContentHistory::State state() const { return {attributes.value(), origin_ctime}; }
   };
 
-  Inspector(Runtime& runtime, KeyValueStore& store, Handles& origin, Versions& versions, LogicalClock& clock);
+  Inspector(Runtime& runtime, Handles& origin, Versions& versions, ContentHistory& history, LogicalClock& clock);
   void set_observer(FileObserver* observer) { observer_ = observer; }
   FileObserver& observer() { return *observer_; }
   FileLocks& locks() { return locks_; }
 
   // These two need the file's lock. `before` is empty for a new file.
   Task<AttrResult> look(Caller caller, Handle file);
-  Task<Wcc> look_after(Caller caller, Handle file, AttrResult before, Versions::Change change,
-                       std::optional<WallTime> ctime = std::nullopt);
+  Task<Wcc> look_after(Caller caller, Handle file, AttrResult before, Versions::Change change);
+  // The two halves of `look_after`. The first tells nobody, and the second makes `after` the session's. `ctime` is one
+  // that a client has shown already.
+  Task<AttrResult> ask_origin(Caller caller, Handle file);
+  Wcc note_change(const Caller& caller, const Handle& file, const AttrResult& before, AttrResult& after,
+                  Versions::Change change, std::optional<WallTime> ctime = std::nullopt);
   // After a refusal, of which some part may have happened. Gives no attributes unless all is as before.
   Task<AttrResult> look_if_unchanged(Caller caller, Handle file, AttrResult before);
   // As `look_after`, for a file that has lost its last name. Only this makes its delayed changes void: a handle can go
@@ -58,12 +64,11 @@ class Inspector {
   Task<void> confirm(Caller caller, Handle file, AttrResult* sight, std::optional<Attributes> later);
 
   // See ContentHistory. They need the file's lock, and what a look under it has given.
-  bool is_unchanged(const Caller& caller, const Handle& file, const AttrResult& now, const Wcc::Before& base);
-  void expect_change(const Handle& file, const AttrResult& now);
+  void expect_change(const Handle& file, const AttrResult& now, Versions::Change change);
   // The expected change was refused.
   void expect_nothing(const Handle& file, const AttrResult& now);
-  // A name that should lead to the file is gone. It takes the lock itself.
-  Task<void> suspect_rename(Caller caller, Handle file);
+  // A name that led to the file in `base` is gone. It takes the lock itself.
+  Task<void> suspect_rename(Caller caller, Handle file, Wcc::Before base);
 
   // Whether we may have changed the file since then. Rarely, it says so falsely.
   bool changed_since(const Handle& file, Timestamp then) const { return last_change_[slot(file)] > then; }
@@ -72,14 +77,12 @@ class Inspector {
   static constexpr size_t kSlots = 1 << 16;
   static size_t slot(const Handle& file) { return std::hash<Handle>()(file) % kSlots; }
 
-  Task<AttrResult> ask_origin(Caller caller, Handle file);
-
   Handles& origin_;
   Versions& versions_;
+  ContentHistory& history_;
   LogicalClock& clock_;
   FileObserver* observer_ = nullptr;
   FileLocks locks_;
-  ContentHistory history_;
   std::vector<Timestamp> last_change_;
 };
 

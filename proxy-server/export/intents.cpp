@@ -2,6 +2,9 @@
 
 #include <sys/stat.h>
 
+#include "common/base/fault_point.h"
+#include "rpc/fs/walk.h"
+
 namespace tailorfs {
 namespace {
 
@@ -64,6 +67,40 @@ void Intents::close(RequestId request, const Outcome& outcome) {
   store_.put(outcome_key(request), pack(outcome));
   store_.erase(intent_key(request));
 }
+
+template <class Args>
+Task<Intents::Outcome> Intents::perform(Caller caller, Args args, Intent intent, bool may_lack_bits) {
+  if (const auto opened = co_await open(caller.request, intent); !opened) {
+    co_return Outcome{Status::server_fault};
+  }
+  fault_point("intent-open");
+  std::optional<Outcome> outcome;
+  while (!outcome) {
+    const typename Args::Reply reply = co_await origin_.call(caller, args);
+    if (reply.status == Status::interrupted) {
+      outcome = co_await look(intent);
+      continue;
+    }
+    outcome = {.status = reply.status};
+    if (reply.ok()) outcome->touched = intent.touched;
+    if constexpr (OneOf<Args, CreateArgs>) {
+      outcome->default_acl = reply.default_acl;
+      outcome->file = reply.file;
+      if (reply.ok() && !reply.file) outcome->file = co_await find_made(intent);
+      if (reply.ok() && outcome->file && !intent.file.empty())
+        outcome->file = co_await adopt(intent, *outcome->file, reply.attributes, may_lack_bits);
+    }
+  }
+  fault_point("origin-changed");
+  close(caller.request, *outcome);
+  co_return *outcome;
+}
+
+template Task<Intents::Outcome> Intents::perform(Caller, CreateArgs, Intent, bool);
+template Task<Intents::Outcome> Intents::perform(Caller, RemoveArgs, Intent, bool);
+template Task<Intents::Outcome> Intents::perform(Caller, RenameArgs, Intent, bool);
+template Task<Intents::Outcome> Intents::perform(Caller, LinkArgs, Intent, bool);
+template Task<Intents::Outcome> Intents::perform(Caller, SetattrArgs, Intent, bool);
 
 Task<Handle> Intents::adopt(Intent intent, Handle made, std::optional<Attributes> attributes, bool may_lack_bits) {
   origin_.bind(intent.file, made);

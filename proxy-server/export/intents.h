@@ -65,9 +65,14 @@ class Intents {
     return Fence::pass(caller, serving_.exclusive(caller.request));
   }
   std::optional<Outcome> outcome_of(RequestId request);
-  Task<Result<void>> open(RequestId request, Intent intent);
+  // Makes the change at the origin, between opening its intent and closing it. See `adopt` for `may_lack_bits`.
+  template <class Args>
+  Task<Outcome> perform(Caller caller, Args args, Intent intent, bool may_lack_bits = false);
   // The outcome is durable no later than the next intent.
   void close(RequestId request, const Outcome& outcome);
+
+ private:
+  Task<Result<void>> open(RequestId request, Intent intent);
   // Nothing if the change did not happen.
   Task<std::optional<Outcome>> look(Intent intent);
   // Gives the file of a delayed create its minted handle, and the attributes that a crash or the ways of the origin
@@ -75,8 +80,6 @@ class Intents {
   Task<Handle> adopt(Intent intent, Handle made, std::optional<Attributes> attributes, bool may_lack_bits);
   // For a create whose reply has no handle. Gives none if a direct writer has removed or replaced the file since.
   Task<std::optional<Handle>> find_made(Intent intent);
-
- private:
   // Whether the file looks like one that the intent has just made, and not like a direct writer's.
   Task<bool> may_have_made(Intent intent, Handle file);
 

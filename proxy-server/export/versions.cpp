@@ -45,7 +45,7 @@ void Versions::present_changed(const Handle& file, Attributes& attributes, const
   const auto recent = recent_.find(file);
   const bool uncommitted = recent != recent_.end() && recent->second.uncommitted;
   if (before != nullptr) {
-    if (change == Change::attributes) entry.version = uncommitted ? recent->second.entry.version : before->version;
+    if (change != Change::content) entry.version = uncommitted ? recent->second.entry.version : before->version;
     // A ctime that is shown twice hides a change from the kernel.
     entry.ctime = ctime.value_or(std::max(entry.ctime, before->ctime + 1ns));
   }
@@ -57,9 +57,8 @@ void Versions::present_changed(const Handle& file, Attributes& attributes, const
 }
 
 void Versions::make_unique(Attributes& attributes) {
-  constexpr uint64_t kSpread = 100'000;  // Nanoseconds: far less than a tick.
   attributes.version = Version{runtime_.random()};
-  attributes.ctime += Duration(1 + unique_count_++ % kSpread);
+  attributes.ctime += Duration(1 + unique_count_++ % kUniqueSpread.count());
 }
 
 void Versions::forget(const Handle& file) {

@@ -14,7 +14,10 @@ namespace tailorfs {
 // origin's ctime, so a crash can lose a version but never bring one back for other content.
 class Versions {
  public:
-  enum class Change : uint8_t { attributes, content };
+  // What a change alters. Only `content` makes a new version. The `attributes` are all but size and mtime.
+  enum class Change : uint8_t { attributes, mtime, content };
+  // How far `make_unique` may move a ctime: far less than a tick.
+  static constexpr Duration kUniqueSpread = 100us;
 
   Versions(Runtime& runtime, KeyValueStore& store);
 

@@ -2,10 +2,7 @@
 
 #include <map>
 
-#include "proxy-server/consistency/consistency.h"
-#include "proxy-server/export/export.h"
-#include "proxy-server/sharing/referrer.h"
-#include "proxy-server/stores/atomic_writes.h"
+#include "proxy-server/link/dispatcher.h"
 #include "rpc/transport/compression.h"
 
 namespace tailorfs {
@@ -13,22 +10,16 @@ namespace tailorfs {
 class LinkService;
 
 // What the connections of one proxy server share.
-struct ServerCore {
-  Runtime& runtime;
-  Export& files;
-  AtomicWrites& stores;
-  Consistency& model;
-  const ServerOptions& options;
+struct Connections {
   std::map<ClientId, std::shared_ptr<LinkService>> latest;  // Each client's newest connection.
   std::map<uint32_t, uint64_t> calls;                       // By procedure.
-  Referrer referrer{runtime};
-  log::Trouble refusals;  // A stranger that tries again and again gets one line.
+  log::Trouble refusals;                                    // A stranger that tries again and again gets one line.
 };
 
-// Answers the calls of one connection.
+// One connection: it greets the client, decodes its calls, bounds their memory and encodes the replies.
 class LinkService final : public Service, public std::enable_shared_from_this<LinkService> {
  public:
-  LinkService(ServerCore& core, std::unique_ptr<Stream> stream);
+  LinkService(ServerCore& core, Connections& connections, std::unique_ptr<Stream> stream);
 
   // Until the connection has ended and its calls are over.
   Task<void> run();
@@ -49,19 +40,13 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   Work decode_and_relay(Caller caller, Decoder in);
   template <class Args>
   Work work_for(Caller caller, Args args);
-  template <class Args>
-  Task<typename Args::Reply> perform(Caller caller, Args args);
-  Task<link::TreeReply> perform(Caller caller, link::TreeArgs args);
-  Task<link::FetchReply> perform(Caller caller, link::FetchArgs args);
-  Task<link::SeekReply> perform(Caller caller, link::SeekArgs args);
-  Task<link::NamesReply> perform(Caller caller, link::NamesArgs args);
-  Task<link::DelegateReply> perform(Caller caller, link::DelegateArgs args);
-  Task<void> release(std::vector<Handle> files);
   void retire();
 
   ServerCore& core_;
+  Connections& connections_;
   std::shared_ptr<WireCount> wire_ = std::make_shared<WireCount>();
   std::shared_ptr<Channel> channel_;
+  Dispatcher dispatcher_;
   ClientId client_ = ClientId::none;
   Fence fence_;
   size_t large_listings_ = 0;  // Under way.

@@ -7,6 +7,47 @@
 namespace tailorfs {
 namespace {
 
+// Makes a delayed change, unless another writer has come first. Its outcome is durable after the next sync.
+Task<Status> apply_name_change(Export* files, Caller caller, const link::NameChange* change) {
+  using Kind = link::NameChange::Kind;
+  const ExportParts& parts = files->parts();
+  Reply reply;
+  if (change->kind == Kind::create && parts.origin.knows(change->file)) {
+    // An earlier sending has made it, and may still be giving it its attributes.
+    if (const auto sending = co_await parts.intents.lock(caller); !sending) co_return Fence::kStopped;
+  } else if (change->kind == Kind::create) {
+    CreateArgs create{.directory = change->to.directory,
+                      .name = change->to.name,
+                      .type = change->type,
+                      .attributes = change->attributes,
+                      .target = change->target};
+    if (change->prior && create.attributes.mode) {
+      create.masked_bits = change->prior->mode;
+      *create.attributes.mode &= ~create.masked_bits;
+    }
+    reply = co_await files->names().serve(caller, create, change);
+  } else if (change->kind == Kind::rename) {
+    const RenameArgs rename{change->from.directory, change->from.name, change->to.directory, change->to.name};
+    reply = co_await files->names().serve(caller, rename, change);
+  } else if (change->kind == Kind::link) {
+    const LinkArgs link{change->file, change->to.directory, change->to.name};
+    reply = co_await files->names().serve(caller, link, change);
+  } else if (change->kind == Kind::remove) {
+    const RemoveArgs remove{change->from.directory, change->from.name, change->type == FileType::directory};
+    reply = co_await files->names().serve(caller, remove, change);
+  } else if (change->kind == Kind::setattr) {
+    const SetattrArgs setattr{change->file, change->attributes};
+    reply = co_await files->attributes().serve(caller, setattr, change);
+  }
+  if (reply.status == Status::no_entry && change->kind == Kind::remove && change->victim)
+    co_await parts.inspector.suspect_rename(caller, change->file, change->victim->state);
+  // Nothing is lost if what was to go, or to be altered, has gone already. A handle that we do not know proves nothing.
+  const Handle& asked_about = change->kind == Kind::remove ? change->from.directory : change->file;
+  const bool is_gone =
+      reply.status == Status::no_entry || (reply.status == Status::stale && parts.origin.knows(asked_about));
+  co_return is_gone && (change->kind == Kind::remove || change->kind == Kind::setattr) ? Status::ok : reply.status;
+}
+
 class NameReplay {
  public:
   NameReplay(Export& files, Consistency& model, const Caller& sender, link::NamesArgs args)
@@ -17,6 +58,7 @@ class NameReplay {
   Task<link::NamesReply> run() {
     co_await make_changes();
     fault_point("names-applied");
+    // A change that was held back has not been tried, so its stuck files are not known yet.
     for (size_t i = 0; i < args_.changes.size(); ++i) {
       if (reply_.outcomes[i] == Status::jukebox) co_await meets_stuck_file(&args_.changes[i]);
     }
@@ -24,7 +66,7 @@ class NameReplay {
     for (size_t i = 0; i < args_.stamps.size(); ++i) work_.spawn(stamp(i));
     co_await work_.join();
     // The client is about to forget the changes, so their outcomes and handles must outlast us.
-    if (const Result<void> synced = co_await files_.sync_state(); !synced) reply_.status = Status::server_fault;
+    if (const Result<void> synced = co_await files_.parts().store.sync(); !synced) reply_.status = Status::server_fault;
     co_return std::move(reply_);
   }
 
@@ -68,7 +110,7 @@ class NameReplay {
     }
     if (!is_free) co_return;
     if (change.kind == link::NameChange::Kind::create) model_.adopt(change.file, client_);
-    const Status status = co_await files_.apply(caller, &change);
+    const Status status = co_await apply_name_change(&files_, caller, &change);
     if (status == Status::server_fault) co_return;
     reply_.outcomes[index] = status;
     if (status == Status::ok || status == Status::jukebox) co_return;
@@ -81,7 +123,8 @@ class NameReplay {
     const std::vector<Handle> files{change->file, change->victim ? change->victim->file : change->file};
     for (const Handle& file : files) {
       if (stuck_.contains(file)) continue;
-      if (const bool is_free = co_await files_.inspector().locks().comes_free(file); !is_free) stuck_.insert(file);
+      if (const bool is_free = co_await files_.parts().inspector.locks().comes_free(file); !is_free)
+        stuck_.insert(file);
     }
     co_return std::ranges::any_of(files, [this](const Handle& file) { return stuck_.contains(file); });
   }
@@ -94,9 +137,9 @@ class NameReplay {
     if (stuck_.contains(times.file)) co_return;
     Inspector::AttrResult sight;
     if (model_.is_writer(times.file, client_) && !mispredicted_.contains(times.file)) {
-      sight = co_await files_.stamp(caller, times);
+      sight = co_await files_.attributes().stamp(caller, times);
     } else {
-      sight = co_await files_.inspector().lock_and_look(caller, times.file);
+      sight = co_await files_.parts().inspector.lock_and_look(caller, times.file);
     }
     reply_.side_effects[index].attributes = sight.attributes;
   }

@@ -40,7 +40,7 @@ std::vector<RewritePlan::Piece> pieces_of(const link::StoreArgs& args, const Sta
 void AtomicWrites::recover() {
   std::set<std::string> needed;
   std::vector<std::pair<RequestId, RewritePlan>> open;
-  for (const KeyValueStore::Entry& entry : store_.scan(kPlanPrefix, "", SIZE_MAX)) {
+  for (const KeyValueStore::Entry& entry : parts_.store.scan(kPlanPrefix, "", SIZE_MAX)) {
     const auto request = unpack<RequestId>(std::string_view(entry.key).substr(kPlanPrefix.size()));
     auto plan = unpack<RewritePlan>(entry.value);
     if (!request || !plan) continue;
@@ -54,8 +54,8 @@ void AtomicWrites::recover() {
 // Nobody else holds a lock yet, so it has both before its first wait.
 Task<void> AtomicWrites::resume(RequestId request, RewritePlan plan) {
   const Caller caller{plan.credential, request};
-  const auto sending = co_await files_.intents().lock(caller);
-  const FileLocks::Held held = co_await files_.inspector().locks().exclusive(caller, plan.file);
+  const auto sending = co_await parts_.intents.lock(caller);
+  const FileLocks::Held held = co_await parts_.inspector.locks().exclusive(caller, plan.file);
   Stagings::Pointer staged;
   for (log::Trouble trouble; !plan.staging.empty() && staged == nullptr;) {
     const Result<Stagings::Pointer> reopened = co_await stagings_.reopen(plan.staging, plan.checksums);
@@ -64,12 +64,12 @@ Task<void> AtomicWrites::resume(RequestId request, RewritePlan plan) {
       break;
     }
     trouble.report(reopened.error().message + "; a half stored file is held back until it is removed at the origin");
-    const Inspector::AttrResult sight = co_await files_.inspector().look(caller, plan.file);
-    if (sight.status == Status::stale) co_return store_.erase(plan_key(request));
+    const Inspector::AttrResult sight = co_await parts_.inspector.look(caller, plan.file);
+    if (sight.status == Status::stale) co_return parts_.store.erase(plan_key(request));
     co_await runtime_.sleep(kPauseWhenStuck);
   }
-  const Inspector::AttrResult before = co_await files_.inspector().look(caller, plan.file);
-  Rewrite survey(files_.handles(), stagings_, plan, staged, false);
+  const Inspector::AttrResult before = co_await parts_.inspector.look(caller, plan.file);
+  Rewrite survey(parts_.origin, stagings_, plan, staged, false);
   bool is_overtaken = false;
   if (before.attributes) is_overtaken = co_await survey.is_overtaken(*before.attributes);
   if (is_overtaken && plan.size) {
@@ -79,11 +79,11 @@ Task<void> AtomicWrites::resume(RequestId request, RewritePlan plan) {
   if (is_overtaken) {
     plan.old_size = plan.pieces.at(0).offset = before.attributes->size;
     plan.old_mtime = before.attributes->mtime;
-    store_.put(plan_key(request), pack(plan));
-    co_await store_.sync_at_any_cost();
+    parts_.store.put(plan_key(request), pack(plan));
+    co_await parts_.store.sync_at_any_cost();
   }
   co_await carry_out(request, &plan, staged, false);
-  co_await files_.inspector().look_after(caller, plan.file, before, Versions::Change::content);
+  co_await parts_.inspector.look_after(caller, plan.file, before, Versions::Change::content);
 }
 
 Task<Reply> AtomicWrites::serve(Caller caller, link::StageArgs args) {
@@ -107,9 +107,7 @@ Task<Reply> AtomicWrites::serve(Caller caller, link::StageArgs args) {
 Task<SetattrReply> AtomicWrites::serve(Caller caller, link::StoreArgs args) {
   const Stagings::Key key{caller.client, args.staging};
   const Stagings::Pointer staged = args.staged_blocks == 0 ? nullptr : stagings_.find(key);
-  const Planner planner = [&](const Inspector::AttrResult& sight, RewritePlan& plan) {
-    const Attributes& now = *sight.attributes;
-    if (args.guard && !files_.inspector().is_unchanged(caller, args.file, sight, *args.guard)) return Status::overtaken;
+  const Planner planner = [&](const Attributes& now, RewritePlan& plan) {
     if ((staged == nullptr ? 0 : staged->blocks.size()) != args.staged_blocks) return Status::staging_gone;
     if (args.base != Version::none && args.base != now.version) return Status::base_gone;
     plan.pieces = pieces_of(args, staged.get(), now.size);
@@ -117,26 +115,27 @@ Task<SetattrReply> AtomicWrites::serve(Caller caller, link::StoreArgs args) {
     plan.mtime = args.mtime;
     return Status::ok;
   };
-  const SetattrReply reply = co_await change(caller, args.file, staged, planner);
+  const SetattrReply reply = co_await change(caller, args.file, args.guard, staged, planner);
   if (reply.status != Status::base_gone && !Fence::stops(caller)) stagings_.erase(key);
   co_return reply;
 }
 
 Task<WriteReply> AtomicWrites::append(Caller caller, WriteArgs args) {
-  const Planner planner = [&](const Inspector::AttrResult& /*sight*/, RewritePlan& plan) {
+  const Planner planner = [&](const Attributes& /*now*/, RewritePlan& plan) {
     plan.pieces.push_back({plan.old_size, args.data.size(), std::string(args.data.view())});
     return Status::ok;
   };
-  const SetattrReply changed = co_await change(caller, args.file, nullptr, planner);
+  const SetattrReply changed = co_await change(caller, args.file, std::nullopt, nullptr, planner);
   co_return WriteReply{{changed.status}, changed.wcc, static_cast<uint32_t>(args.data.size()), Stability::file_sync};
 }
 
-Task<SetattrReply> AtomicWrites::change(Caller caller, Handle file, Stagings::Pointer staged, Planner planner) {
+Task<SetattrReply> AtomicWrites::change(Caller caller, Handle file, std::optional<Wcc::Before> base,
+                                        Stagings::Pointer staged, Planner planner) {
   if (caller.request.empty()) co_return failure<SetattrReply>(Status::invalid);
-  const auto sending = co_await files_.intents().lock(caller);
+  const auto sending = co_await parts_.intents.lock(caller);
   if (!sending) co_return failure<SetattrReply>(Fence::kStopped);
-  if (const auto first = files_.intents().outcome_of(caller.request)) {
-    const Inspector::AttrResult now = co_await files_.inspector().lock_and_look(caller, file);
+  if (const auto first = parts_.intents.outcome_of(caller.request)) {
+    const Inspector::AttrResult now = co_await parts_.inspector.lock_and_look(caller, file);
     co_return SetattrReply{{first->status}, {.after = now.attributes}};
   }
   if (staged != nullptr) {
@@ -144,43 +143,45 @@ Task<SetattrReply> AtomicWrites::change(Caller caller, Handle file, Stagings::Po
     if (!synced) co_return failure<SetattrReply>(from_errno(synced.error().code));
   }
 
-  const FileLocks::Held held = co_await files_.inspector().locks().exclusive(caller, file);
+  const FileLocks::Held held = co_await parts_.inspector.locks().exclusive(caller, file);
   if (!held) co_return failure<SetattrReply>(held.status);
-  const Inspector::AttrResult before = co_await files_.inspector().look(caller, file);
+  const Inspector::AttrResult before = co_await parts_.inspector.look(caller, file);
   if (!before.attributes) co_return failure<SetattrReply>(before.status);
   RewritePlan plan{caller.credential, file, before.attributes->size, before.attributes->mtime};
   if (staged != nullptr) {
     plan.staging = staged->name();
     plan.checksums = staged->checksums();
   }
-  Status status = planner(before, plan);
+  bool is_unchanged = true;
+  if (base) is_unchanged = co_await parts_.bases.is_unchanged(caller, file, *base, before);
+  Status status = is_unchanged ? planner(*before.attributes, plan) : Status::overtaken;
   if (status == Status::ok) status = co_await record(caller, &plan, staged);
   if (status != Status::ok) co_return SetattrReply{{status}, {.after = before.attributes}};
 
   fault_point("store-recorded");
   auto reply = failure<SetattrReply>(co_await carry_out(caller.request, &plan, staged, true));
-  reply.wcc = co_await files_.inspector().look_after(caller, file, before, Versions::Change::content);
+  reply.wcc = co_await parts_.inspector.look_after(caller, file, before, Versions::Change::content);
   co_return reply;
 }
 
 Task<Status> AtomicWrites::record(Caller caller, const RewritePlan* plan, Stagings::Pointer staged) {
   const WriteArgs may_i{plan->file};
-  const WriteReply allowed = co_await files_.handles().call(caller, may_i);
+  const WriteReply allowed = co_await parts_.origin.call(caller, may_i);
   if (!allowed.ok()) co_return allowed.status;
-  if (const Result<void> ended = co_await files_.replays().end_run(plan->file); !ended) co_return Status::server_fault;
+  if (const Status ended = co_await parts_.bases.end_run(plan->file); ended != Status::ok) co_return ended;
 
   if (staged != nullptr) staged->is_kept = true;
-  store_.put(plan_key(caller.request), pack(*plan));
-  const Result<void> synced = co_await store_.sync();
+  parts_.store.put(plan_key(caller.request), pack(*plan));
+  const Result<void> synced = co_await parts_.store.sync();
   if (synced) co_return Status::ok;
-  store_.erase(plan_key(caller.request));
+  parts_.store.erase(plan_key(caller.request));
   if (staged != nullptr) staged->is_kept = false;
   co_return Status::server_fault;
 }
 
 Task<Status> AtomicWrites::carry_out(RequestId request, const RewritePlan* plan, Stagings::Pointer staged,
                                      bool is_first) {
-  Rewrite rewrite(files_.handles(), stagings_, *plan, staged, is_first);
+  Rewrite rewrite(parts_.origin, stagings_, *plan, staged, is_first);
   Status status = Status::ok;
   for (log::Trouble trouble;;) {
     status = co_await rewrite.apply();
@@ -198,71 +199,10 @@ Task<Status> AtomicWrites::carry_out(RequestId request, const RewritePlan* plan,
 
 // A plan that came back after a crash would overwrite whatever follows it.
 Task<void> AtomicWrites::end_plan(RequestId request, Status outcome, Stagings::Pointer staged) {
-  files_.intents().close(request, {outcome});
-  store_.erase(plan_key(request));
-  co_await store_.sync_at_any_cost();
+  parts_.intents.close(request, {outcome});
+  parts_.store.erase(plan_key(request));
+  co_await parts_.store.sync_at_any_cost();
   if (staged != nullptr) staged->is_kept = false;
-}
-
-Task<link::DataReply> AtomicWrites::serve(Caller caller, link::DigestArgs args) {
-  const FileLocks::Held held = co_await files_.inspector().locks().shared(caller, args.file);
-  if (!held) co_return failure<link::DataReply>(held.status);
-  Inspector::AttrResult sight = co_await files_.inspector().look(caller, args.file);
-  if (!sight.attributes) co_return failure<link::DataReply>(sight.status);
-  std::string digests;
-  for (const uint64_t offset : args.offsets) {
-    const ReadArgs read{args.file, offset, link::kStoreBlock};
-    const ReadReply block = co_await files_.handles().call(caller, read);
-    if (!block.ok()) co_return failure<link::DataReply>(block.status);
-    const auto digest = [&] { return link::digest_of(block.data.view()); };
-    digests += co_await runtime_.offload(digest);
-  }
-  co_await files_.inspector().confirm(caller, args.file, &sight, std::nullopt);
-  co_return link::DataReply{{{}, sight.attributes}, Bytes(std::move(digests))};
-}
-
-Task<link::DataReply> AtomicWrites::serve(Caller caller, link::SnapshotArgs args) {
-  const Stagings::Key key{caller.client, args.staging};
-  if (args.count == 0) {
-    stagings_.erase(key);
-    co_return link::DataReply();
-  }
-  if (const Status taken = co_await take_snapshot(caller, args.file, key); taken != Status::ok)
-    co_return failure<link::DataReply>(taken);
-  const Stagings::Pointer staging = stagings_.find(key);
-  if (!staging->snapshot || staging->source != args.file) co_return failure<link::DataReply>(Status::invalid);
-  const uint64_t size = staging->snapshot->size;
-  const ByteRange range{std::min(args.offset, size), std::min(ByteRange::at(args.offset, args.count).end, size)};
-  const Result<Bytes> data = co_await staging->read(range);
-  if (!data) co_return failure<link::DataReply>(Status::server_fault);
-  co_return link::DataReply{{{}, staging->snapshot}, *data};
-}
-
-Task<Status> AtomicWrites::take_snapshot(Caller caller, Handle file, Stagings::Key key) {
-  const auto alone = co_await snapshotting_.exclusive(static_cast<uint64_t>(key.second));
-  if (stagings_.find(key) != nullptr) co_return Status::ok;
-  const Result<Stagings::Pointer> made = stagings_.make();
-  if (!made) co_return from_errno(made.error().code);
-
-  const FileLocks::Held held = co_await files_.inspector().locks().shared(caller, file);
-  if (!held) co_return held.status;
-  Inspector::AttrResult sight = co_await files_.inspector().look(caller, file);
-  if (!sight.attributes) co_return sight.status;
-  for (uint64_t offset = 0; offset < sight.attributes->size; offset += kMaxTransfer) {
-    const ReadArgs read{file, offset, kMaxTransfer};
-    const ReadReply part = co_await files_.handles().call(caller, read);
-    if (!part.ok()) co_return part.status;
-    const std::vector<link::ReplayArgs::Extent> extents{{offset, part.data}};
-    if (const Result<void> kept = co_await (*made)->write(extents); !kept) co_return from_errno(kept.error().code);
-  }
-  // If a direct writer has come between, these stay the attributes of what was read, under a version of their own.
-  Attributes attributes = *sight.attributes;
-  co_await files_.inspector().confirm(caller, file, &sight, std::nullopt);
-  attributes.version = sight.attributes->version;
-  (*made)->source = file;
-  (*made)->snapshot = attributes;
-  stagings_.put(key, *made);
-  co_return Status::ok;
 }
 
 }  // namespace tailorfs

@@ -1,7 +1,7 @@
 #pragma once
 
+#include "proxy-server/export/origin_writer.h"
 #include "proxy-server/stores/stagings.h"
-#include "rpc/fs/file_system.h"
 
 namespace tailorfs {
 
@@ -33,6 +33,10 @@ struct RewritePlan {
 };
 
 // Carries out a plan at the origin, and keeps what it overwrites, so that a refusal halfway can be taken back.
+//
+// Where the new content has holes, the old must become zeros. NFSv3 can neither find holes nor punch them, so that
+// takes a read of each. If a plan keeps nothing of the old content and is nearly all holes, the file is emptied
+// instead. That cannot be taken back, so it comes only after the origin has taken the new data and size once.
 class Rewrite {
  public:
   // `is_first` says that no earlier try can have touched the file.
@@ -46,24 +50,27 @@ class Rewrite {
   Task<bool> is_overtaken(Attributes now);
 
  private:
+  bool may_have_given(uint64_t size) const;
   Task<bool> may_have_appended(uint64_t size);
   Task<bool> may_have_stored(uint64_t size);
   Task<Result<Bytes>> data_of(const RewritePlan::Piece* piece, ByteRange range);
-  Task<Status> overwrite(uint64_t offset, Bytes data);
-  Task<Status> restore(ByteRange range);
+  Task<void> write_pieces(OriginWriter* writer);
+  Task<void> save_and_write(OriginWriter* writer, uint64_t offset, Bytes data);
+  Task<void> restore(OriginWriter* writer, ByteRange range);
   Task<ReadReply> read(ByteRange range);
-  Task<Status> write(uint64_t offset, Bytes data);
-  Task<Status> finish(std::optional<uint64_t> size, std::optional<WallTime> mtime);
+  Task<void> resize(OriginWriter* writer, uint64_t size);
+  Task<void> finish(OriginWriter* writer, std::optional<uint64_t> size, std::optional<WallTime> mtime);
 
   FileSystem& origin_;
   Stagings& stagings_;
   const RewritePlan& plan_;
   const Caller caller_;
   Stagings::Pointer staged_;
+  // The plan's pieces without their holes, if the file is to be emptied.
+  const std::optional<std::vector<RewritePlan::Piece>> without_holes_;
   bool can_undo_;
   Stagings::Pointer old_data_;
   std::map<uint64_t, uint64_t> saved_;  // The ranges in `old_data_`, from begin to end.
-  std::set<Verifier> verifiers_;        // Since the last commit.
 };
 
 }  // namespace tailorfs

@@ -55,7 +55,10 @@ Task<Result<void>> Staging::write(std::vector<link::ReplayArgs::Extent> extents)
     return {};
   };
   const Result<void> written = co_await runtime_.offload(work);
-  for (const auto& [offset, value] : made) checksums_[offset] = value;
+  for (const auto& [offset, value] : made) {
+    checksums_[offset] = value;
+    if (value == checksum_of_block("")) checksums_.erase(offset);
+  }
   co_return written;
 }
 

@@ -46,7 +46,7 @@ class Staging {
   Disk& disk_;
   std::string name_;
   std::shared_ptr<File> file_;
-  std::map<uint64_t, uint64_t> checksums_;  // By offset.
+  std::map<uint64_t, uint64_t> checksums_;  // By offset. A block of zeros has none, so holes take no memory.
 };
 
 // The stagings that clients have named. One may go at any time, and its client then starts again.

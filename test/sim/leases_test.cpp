@@ -15,7 +15,8 @@ struct Lapsing {
     const auto opened = world.begin(Export::open(world.runtime(), *store, world.origin().files()));
     world.run_until([&] { return opened->has_value(); });
     files = std::move(***opened);
-    leases.emplace(ModelContext{world.runtime(), *store, files->inspector(), files->clock(), world.server().options});
+    leases.emplace(
+        ModelContext{world.runtime(), *store, files->parts().inspector, files->parts().clock, world.server().options});
     leases->join({kClient}, nullptr);
     applied = world.finish(heartbeat()).timestamp;
     REQUIRE(holds_lease());

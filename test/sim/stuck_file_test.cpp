@@ -141,5 +141,25 @@ TEST_CASE("listings, prefetch, delayed names and the search for direct changes p
   CHECK(test.user.read(test.other) == "changed");
 }
 
+TEST_CASE("a batch of delayed names ends although a change that waits for another names a stuck file") {
+  StuckStore test(writing_back());
+  test.user.write(test.other, 0, "OTHER");
+  test.user.write(test.other, 0, "delayed");
+  REQUIRE(test.client.proxy().status().dirty_bytes > 0);
+
+  // The first is put off until that client has flushed, so the second is not even tried.
+  using Kind = link::NameChange::Kind;
+  link::NamesArgs batch{
+      {{Kind::link, {{1, 1}}, kOwner, test.other, {}, {test.work, "linked"}},
+       {Kind::rename, {{2, 1}}, kOwner, test.other, {test.work, "linked"}, {test.work, "stuck"}},
+       {Kind::create, {{3, 1}}, kOwner, link::mint_handle(test.world.runtime()), {}, {test.work, "made"}}},
+      {{test.stuck, kOwner}, {test.work, kOwner}}};
+  batch.changes[1].victim = {test.stuck, true};
+  RawClient raw(test.world, test.client.options.server);
+  const auto sent = raw.begin(batch);
+  REQUIRE(test.ends_soon(sent));
+  CHECK((**sent)->outcomes == std::vector{Status::jukebox, Status::jukebox, Status::ok});
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

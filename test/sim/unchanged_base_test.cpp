@@ -150,10 +150,10 @@ TEST_CASE("a chmod that the first release made leaves the base of a delayed writ
     const std::unique_ptr<Table> state = std::move(*world.server().disk().open_table("server.mdb"));
     Table::Batch erasures;
     state->scan("", [&](std::string_view key, std::string_view /*value*/) {
-      if (key.find_first_of("HKkv") == 0) erasures.emplace(key, std::nullopt);
+      if (key.find_first_of("Hkv") == 0) erasures.emplace(key, std::nullopt);
       return true;
     });
-    REQUIRE(erasures.size() == 4);
+    REQUIRE(erasures.size() == 3);
     REQUIRE(state->apply(erasures));
   }
   world.server().crash_and_restart();

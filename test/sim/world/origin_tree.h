@@ -55,6 +55,7 @@ class OriginTree {
   void lose_power(bool lucky);
   // While it is full, whatever needs space fails with ENOSPC.
   void set_full(bool full) { full_ = full; }
+  void step_clock(Duration by) { options_.clock_skew += by; }
   // A bug to plant: data is reported stable, and is not.
   void skip_syncs() { skips_syncs_ = true; }
 
