@@ -135,6 +135,7 @@ class Client final : public ProxyClient, Link::Member {
     cache_.stop_prefetching();
     co_await whole_.copies().save();
     std::ignore = co_await journal_.sync();
+    blocks_.note_orderly_stop();
     std::ignore = co_await store_->sync();
     const std::shared_ptr<Channel> channel = link_.channel();
     if (channel == nullptr || !dirty_.all().empty() || !name_log_.empty() || terms_->model != Model::delegation)

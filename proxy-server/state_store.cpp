@@ -8,19 +8,22 @@ namespace tailorfs {
 namespace {
 
 constexpr uint32_t kStateFormat = 1;
+// Of the kinds that grow with use, a start reads only so many records. A release that writes another shape of record
+// shows in the first ones.
+constexpr size_t kSample = 64;
 
 // Without a version or a run, a file only looks changed. So those are left to `KeyValueStore::load`.
 Result<void> check_state_records(KeyValueStore& store) {
   using None = KeyValueStore::NoKey;
   for (const Result<void>& checked : {
-           store.check_records<ClientId, int64_t>("c"),            // Leases.
-           store.check_records<None, uint64_t>("e"),               // The epoch.
-           store.check_records<RequestId, Intents::Intent>("i"),   // Open intents,
-           store.check_records<RequestId, Intents::Outcome>("o"),  // their outcomes,
-           store.check_records<uint64_t, RequestId>("q"),          // the order of those,
-           store.check_records<None, uint64_t>("n"),               // and their number.
-           store.check_records<Handle, Handle>("m"),               // Minted handles.
-           store.check_records<RequestId, RewritePlan>("w"),       // Stores under way.
+           store.check_records<ClientId, int64_t>("c"),                     // Leases.
+           store.check_records<None, uint64_t>("e"),                        // The epoch.
+           store.check_records<RequestId, Intents::Intent>("i"),            // Open intents,
+           store.check_records<RequestId, Intents::Outcome>("o", kSample),  // their outcomes,
+           store.check_records<uint64_t, RequestId>("q", kSample),          // the order of those,
+           store.check_records<None, uint64_t>("n"),                        // and their number.
+           store.check_records<Handle, Handle>("m", kSample),               // Minted handles.
+           store.check_records<RequestId, RewritePlan>("w"),                // Stores under way.
        }) {
     if (!checked) return checked;
   }

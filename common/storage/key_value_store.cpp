@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "common/base/bytes.h"
+#include "common/base/log_sink.h"
 #include "common/storage/file_formats.h"
 
 namespace tailorfs {
@@ -72,18 +73,24 @@ KeyValueStore::KeyValueStore(Runtime& runtime, std::unique_ptr<Table> table, std
   scope_.spawn(commit_forever());
 }
 
-Result<void> KeyValueStore::check_records(std::string_view prefix,
+Result<void> KeyValueStore::check_records(std::string_view prefix, size_t limit,
                                           bool (*is_readable)(std::string_view, std::string_view)) {
+  vital_kinds_ += prefix.front();
   Result<void> verdict;
   table_->scan(prefix, [&](std::string_view key, std::string_view value) {
     if (!key.starts_with(prefix)) return false;
     if (!is_readable(key.substr(prefix.size()), value)) verdict = refuse_record(path_, key);
-    return static_cast<bool>(verdict);
+    return verdict && --limit > 0;
   });
   return verdict;
 }
 
 void KeyValueStore::report_unreadable(std::string_view key) {
+  if (vital_kinds_.find(key.front()) != std::string::npos) {
+    log::divert(nullptr);
+    log::error("{}", refuse_record(path_, key).message);
+    std::abort();
+  }
   if (unreadable_kinds_.find(key.front()) != std::string::npos) return;
   unreadable_kinds_ += key.front();
   log::error("{}; going on without it", unreadable_record(path_, key));

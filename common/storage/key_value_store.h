@@ -36,11 +36,12 @@ class KeyValueStore {
                                                      uint32_t format, std::span<const Migration> migrations = {});
   KeyValueStore(Runtime& runtime, std::unique_ptr<Table> table, std::string path);
 
-  // Fails unless each saved record whose key starts with `prefix` has a Key after that, and holds a Value. Call it at
-  // the start for all that cannot be had again, since nobody may take such a record for a missing one.
+  // Fails unless the first `limit` saved records whose keys start with `prefix` have a Key after that, and hold a
+  // Value. Call it at the start for all that cannot be had again, since nobody may take such a record for a missing
+  // one. If `read` later meets a record of that kind that it cannot read, the process ends.
   template <class Key, class Value>
-  Result<void> check_records(std::string_view prefix) {
-    return check_records(prefix, [](auto key, auto value) { return unpack<Key>(key) && unpack<Value>(value); });
+  Result<void> check_records(std::string_view prefix, size_t limit = SIZE_MAX) {
+    return check_records(prefix, limit, [](auto key, auto value) { return unpack<Key>(key) && unpack<Value>(value); });
   }
 
   // The view holds until the next change or wait.
@@ -77,7 +78,8 @@ class KeyValueStore {
   uint64_t file_bytes() { return table_->file_bytes(); }
 
  private:
-  Result<void> check_records(std::string_view prefix, bool (*is_readable)(std::string_view, std::string_view));
+  Result<void> check_records(std::string_view prefix, size_t limit,
+                             bool (*is_readable)(std::string_view, std::string_view));
   void report_unreadable(std::string_view key);
   void change(std::string key, std::optional<std::string> value);
   Task<void> commit_forever();
@@ -86,6 +88,7 @@ class KeyValueStore {
   Runtime& runtime_;
   std::unique_ptr<Table> table_;
   std::string path_;
+  std::string vital_kinds_;       // The first letters of the prefixes that `check_records` got.
   std::string unreadable_kinds_;  // The first letters of the keys that have been reported.
   Table::Batch pending_;
   Table::Batch committing_;

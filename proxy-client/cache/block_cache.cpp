@@ -14,6 +14,7 @@ constexpr Duration kCalm = 10s;
 constexpr size_t kStep = 1024;
 constexpr uint64_t kEvictionStep = 16 * MiB;
 constexpr size_t kSmallFileOverhead = 1024;  // More than an entry takes, which keeps the empty ones few.
+constexpr const char* kOrderlyStopKey = "s";
 
 uint64_t id_of(const Handle& file) { return hash64(file.view()); }
 std::string content_key(uint64_t id) { return pack('f', id); }
@@ -339,9 +340,16 @@ void BlockCache::evict_down_to(uint64_t room, const FileTest& is_spared) {
   }
 }
 
+void BlockCache::note_orderly_stop() {
+  if (is_swept_) store_.put(kOrderlyStopKey, "");
+}
+
 // A crash leaves files that the store never heard of.
 Task<void> BlockCache::sweep() {
-  for (uint64_t folder = 0; folder < kFolders; ++folder) {
+  co_await runtime_.sleep(0s);  // Our owner is still being constructed.
+  is_swept_ = store_.get(kOrderlyStopKey).has_value();
+  store_.erase(kOrderlyStopKey);
+  for (uint64_t folder = 0; !is_swept_ && folder < kFolders; ++folder) {
     const auto list = [&] { return disk_.list(folder_name(folder)); };
     const Result<std::vector<std::string>> names = co_await runtime_.offload(list);
     for (size_t i = 0; names && i < names->size(); ++i) {
@@ -352,6 +360,7 @@ Task<void> BlockCache::sweep() {
       if (i % kStep == kStep - 1) co_await runtime_.sleep(1ms);
     }
   }
+  is_swept_ = true;
   trim();
 }
 

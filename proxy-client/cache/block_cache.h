@@ -35,6 +35,8 @@ class BlockCache {
   void note_stray_miss(const Handle& file, uint64_t block);
   void apply(const Handle& file, const Patch& patch);
   void erase(const Handle& file);
+  // Call it before the store's last sync. It spares the next start the search for files that a crash has left.
+  void note_orderly_stop();
   // `visit` may erase.
   Task<void> for_each_file(std::function<void(const Handle&)> visit);
 
@@ -112,6 +114,7 @@ class BlockCache {
   Lru<uint64_t, SmallFile> small_files_{kSmallFileBytes};  // By id and checksum, so no entry is ever out of date.
   Lru<uint64_t, Stray> strays_{kStrays};
   uint64_t stray_misses_ = 0;
+  bool is_swept_ = false;
   Instant paused_until_;
   log::Trouble trouble_;
   Scope scope_;

@@ -2,7 +2,7 @@
 
 #include <cerrno>
 
-#include "common/storage/lmdb_file.h"
+#include "common/storage/lmdb_table.h"
 #include "proxy-client/whole_file/seals.h"
 
 namespace tailorfs {
@@ -23,10 +23,10 @@ Result<Table::Batch> salvage_cache_store(Disk& disk) {
   const auto keep = [&](std::string_view key, std::string_view value) {
     if (is_irreplaceable(key)) kept.emplace(key, value);
     if (key == KeyValueStore::kFormatKey) format = unpack<uint32_t>(value).value_or(UINT32_MAX);
+    return true;
   };
   const std::string path = disk.path_of(kCacheStoreName);
-  const Result<void> read = lmdb_file::inspect(path, keep);
-  if (!read && read.error().code != EBADMSG) return read.error();
+  if (const Result<void> read = salvage_lmdb_table(path, keep); !read) return read.error();
   // A later release may have more to save.
   if (format > kCacheFormat) return wrong_format(path, format, kCacheFormat);
   return kept;

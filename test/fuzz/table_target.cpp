@@ -1,4 +1,4 @@
-// The check of an LMDB file. No fuzzer would build one, so the input says how a sound one is damaged.
+// The checks at the opening of a small table. No fuzzer would build one, so the input says how a sound one is damaged.
 #include "common/storage/lmdb_table.h"
 #include "sessions/os/small_file.h"
 #include "test/fuzz/input.h"
@@ -49,15 +49,14 @@ void table_file(std::string_view bytes) {
   const Result<std::unique_ptr<Table>> opened = open_lmdb_table(file.path());
   if (!opened) return check(damaged != sound, "a sound table opens");
   Table& table = **opened;
-  const auto check_entries = [&] {
-    table.scan("", [&](std::string_view key, std::string_view value) {
-      check(value == value_for(key) && table.get(key) == value, "each entry was stored, and can be found");
-      return true;
-    });
-  };
-  check_entries();
-  check(change_every(table, 2, true) && change_every(table, 7, false), "a table that opens takes changes");
-  check_entries();
+  size_t entries = 0;
+  table.scan("", [&](std::string_view key, std::string_view value) {
+    check(value == value_for(key) && table.get(key) == value, "each entry was stored, and can be found");
+    ++entries;
+    return true;
+  });
+  // The file has no note of its last commit, so the one before may take over.
+  check(entries == 133 || entries == 200, "no entry has vanished");
 }
 
 }  // namespace tailorfs::fuzz

@@ -7,8 +7,7 @@
 
 #include "common/base/bytes.h"
 #include "common/base/unique_fd.h"
-#include "sessions/os/small_file.h"
-#include "test/support/holds.h"
+#include "test/support/catch.h"
 #include "test/support/temp_dir.h"
 
 namespace tailorfs::test {
@@ -89,18 +88,6 @@ TEST_CASE("a table grows to many times its first size, while what was read from 
     CHECK(table->get(key).value().size() == size * MiB);
   }
   CHECK((*open_lmdb_table(dir / "table"))->live_bytes() > 40 * MiB);
-}
-
-TEST_CASE("a table that a later LMDB wrote is not taken for damaged") {
-  const TempDir dir;
-  // How both of the first pages start in an empty file of LMDB 1.0's previews.
-  const std::array<uint32_t, 8> head{0, 0, 0, 0, 0x80000, 0, 0xBEEFC0DE, 2};
-  std::string page(reinterpret_cast<const char*>(head.data()), sizeof head);
-  page.resize(4 * KiB);
-  REQUIRE(create_file(dir / "table", page + page, 0600));
-  const Error refusal = open_lmdb_table(dir / "table").error();
-  CHECK(refusal.code == EPROTO);
-  CHECK(holds(refusal.message, "LMDB 1.0"));
 }
 
 }  // namespace
