@@ -39,7 +39,19 @@ if(TAILORFS_SANITIZE STREQUAL thread)
   return()
 endif()
 
-tailorfs_tests(unit tailorfs_netem tailorfs_sessions)
+tailorfs_tests(unit tailorfs_netem tailorfs_sessions PkgConfig::RPC ${CMAKE_DL_LIBS})
+
+# rpcgen's routines on libtirpc's own, for wire_layout_test.cpp. It loads them, since the product has the same names.
+add_library(stock_xdr MODULE unit/stock_xdr/rows.c $<TARGET_PROPERTY:tailorfs_xdr,SOURCES>)
+target_include_directories(stock_xdr SYSTEM PRIVATE $<TARGET_PROPERTY:tailorfs_xdr,INCLUDE_DIRECTORIES>)
+target_compile_definitions(stock_xdr PRIVATE xdr_vector=xdr_vector_or_row)
+target_compile_options(stock_xdr PRIVATE -fno-sanitize=all)
+target_link_options(stock_xdr PRIVATE LINKER:-Bsymbolic)
+target_link_libraries(stock_xdr PRIVATE PkgConfig::RPC)
+add_dependencies(stock_xdr tailorfs_xdr)
+add_dependencies(unit_tests stock_xdr)
+set_source_files_properties(unit/wire_layout_test.cpp PROPERTIES COMPILE_DEFINITIONS
+  "TAILORFS_WIRE_DIR=\"${PROJECT_SOURCE_DIR}/rpc/wire\";TAILORFS_STOCK_XDR=\"$<TARGET_FILE:stock_xdr>\"")
 
 # Optimised, unlike the cases, because it runs for thousands of seeds.
 file(GLOB simulation_sources CONFIGURE_DEPENDS sim/*/*.cpp)

@@ -37,13 +37,4 @@ void encode_reply(Encoder& out, const Args& args, const typename Args::Reply& re
 template <class Args>
 typename Args::Reply decode_reply(Decoder& in, const Args& args);
 
-template <>
-void encode_reply(Encoder& out, const TreeArgs& args, const TreeReply& reply);
-template <>
-TreeReply decode_reply(Decoder& in, const TreeArgs& args);
-template <>
-void encode_reply(Encoder& out, const FetchArgs& args, const FetchReply& reply);
-template <>
-FetchReply decode_reply(Decoder& in, const FetchArgs& args);
-
 }  // namespace tailorfs::link

@@ -13,6 +13,7 @@ Digest block_digest(std::string_view block);
 constexpr size_t kMostHolders = 4;  // For each block.
 constexpr size_t kMostAvoided = 32;
 constexpr size_t kMostSought = 8 * MiB;
+constexpr size_t kBlocksPerRun = kMaxTransfer / kBlockSize;
 
 struct [[nodiscard]] SeekReply : Reply {
   // With neither data nor a digest, there was no room for it.
@@ -69,10 +70,5 @@ struct BlockArgs {
   uint32_t length = 0;
   bool waits = false;  // For a block that is coming.
 };
-
-template <>
-void encode_reply(Encoder& out, const SeekArgs& args, const SeekReply& reply);
-template <>
-SeekReply decode_reply(Decoder& in, const SeekArgs& args);
 
 }  // namespace tailorfs::link

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <functional>
-#include <map>
 
 #include "rpc/wire/coder.h"
 
@@ -12,8 +11,13 @@ namespace tailorfs::link {
 // does. The first release reads none of it.
 class Extensions {
  public:
-  // A number is never used again for anything else.
+  // As link_extension_kind in link1.x.
   enum class Kind : uint32_t { greeting = 1, masked_bits = 2, default_acl = 3 };
+  struct Extension {
+    Kind kind{};
+    uint32_t item = 0;
+    Bytes body;
+  };
 
   // `coder` must be past the message's fixed members. When it decodes, this reads the whole list.
   explicit Extensions(Coder& coder);
@@ -26,7 +30,7 @@ class Extensions {
 
  private:
   Coder& coder_;
-  std::map<std::pair<Kind, uint32_t>, Bytes> received_;
+  std::vector<Extension> all_;
 };
 
 }  // namespace tailorfs::link

@@ -1,77 +1,56 @@
 #pragma once
 
+#include <link1.h>
+#include <peer1.h>
+
 #include "rpc/link/delayed_names.h"
 #include "rpc/link/sharing.h"
 #include "rpc/link/whole_file.h"
 #include "rpc/wire/nfs_values.h"
 
-// The link's messages and their parts on the wire, without what every operation's reply carries.
-namespace tailorfs::link {
+// Expands X for each of the link's own procedures: its name, our arguments, and the types in link1.x of the arguments
+// and results. These are without the caller, the additions and the trailer, which link_codec.cpp puts around them.
+// clang-format off
+#define TAILORFS_LINK_PROCEDURES(X)                                          \
+  X(HELLO,    link::HelloArgs,    link_hello_args,    link_hello_results)    \
+  X(GETINV,   link::GetinvArgs,   link_getinv_args,   link_getinv_reply)     \
+  X(RECLAIM,  link::ReclaimArgs,  link_reclaim_args,  nothing)               \
+  X(GOODBYE,  link::GoodbyeArgs,  nothing,            nothing)               \
+  X(REPLAY,   link::ReplayArgs,   link_replay_args,   link_replay_results)   \
+  X(TREE,     link::TreeArgs,     link_tree_args,     link_tree_reply)       \
+  X(FETCH,    link::FetchArgs,    link_fetch_args,    link_fetch_reply)      \
+  X(NAMES,    link::NamesArgs,    link_names_args,    link_names_results)    \
+  X(DELEGATE, link::DelegateArgs, link_delegate_args, link_delegate_results) \
+  X(STAGE,    link::StageArgs,    link_stage_args,    nfs3_status)           \
+  X(STORE,    link::StoreArgs,    link_store_args,    link_store_results)    \
+  X(DIGEST,   link::DigestArgs,   link_digest_args,   link_data_results)     \
+  X(SNAPSHOT, link::SnapshotArgs, link_snapshot_args, link_data_results)     \
+  X(SEEK,     link::SeekArgs,     link_seek_args,     link_seek_reply)       \
+  X(RECALL,   link::RecallArgs,   link_recall_args,   nothing)               \
+  X(FLUSH,    link::FlushArgs,    link_flush_args,    link_flush_reply)
+#define TAILORFS_PEER_PROCEDURES(X)                                          \
+  X(BLOCK,    link::BlockArgs,    peer_block_args,    peer_block_reply)
+// clang-format on
 
-void copy(Coder& coder, Duration& duration, quad_t& wire);
+namespace tailorfs {
 
-void code(Coder& coder, WallTime& time);
-void code(Coder& coder, Wcc::Before& state);
-void code(Coder& coder, DirtyAttributes& state);
-void code(Coder& coder, ByteRange& range);
-void code(Coder& coder, ReplayArgs::Resize& resize);
-void code(Coder& coder, ReplayArgs::Extent& extent);
-void code(Coder& coder, ReaddirArgs& args);
-void code(Coder& coder, ReadArgs& args);
-inline void code(Coder& coder, Handle& handle) { nfs::code(coder, handle); }
-inline void code(Coder& coder, uint64_t& number) { coder.number(number); }
-// A length, and that much data.
-void code(Coder& coder, Bytes& data, size_t most);
+// Stands for the `void` of a program.
+using nothing = std::monostate;
+inline bool_t xdr_nothing(XDR* /*stream*/, nothing* /*wire*/) { return TRUE; }
+inline void copy(Coder& /*coder*/, link::GoodbyeArgs& /*args*/, nothing& /*wire*/) {}
+inline void copy(Coder& /*coder*/, link::Empty& /*reply*/, nothing& /*wire*/) {}
 
-template <class T>
-void code(Coder& coder, std::optional<T>& value, void (*code_value)(Coder&, T&) = &code) {
-  bool present = value.has_value();
-  coder.number(present);
-  if (present) code_value(coder, coder.encoding() ? *value : value.emplace(T()));
-}
+#define TAILORFS_DECLARE_COPIES(NAME, Args, WireArgs, WireResults) \
+  void copy(Coder& coder, Args& args, WireArgs& wire);             \
+  void copy(Coder& coder, Args::Reply& reply, WireResults& wire);
+TAILORFS_LINK_PROCEDURES(TAILORFS_DECLARE_COPIES)
+TAILORFS_PEER_PROCEDURES(TAILORFS_DECLARE_COPIES)
 
-template <class T>
-void code(Coder& coder, std::vector<T>& elements, size_t most, void (*code_element)(Coder&, T&) = &code) {
-  coder.list(elements, [&](T& element) {
-    coder.require(elements.size() <= most);
-    code_element(coder, element);
-  });
-}
+void copy(Coder& coder, Caller& caller, link_caller& wire);
+void copy(Coder& coder, SideEffect& effect, link_side_effect& wire);
+void copy(Coder& coder, Attributes& file, link_note& wire);
+void copy(Coder& coder, ReaddirArgs& args, link_cursor& wire);
+void copy(Coder& coder, Address& address, link_address& wire);
+void copy(Coder& coder, link::SeekReply::Block& block, link_block& wire);
 
-// In session_codec.cpp.
-void code(Coder& coder, HelloArgs& hello);
-void code(Coder& coder, HelloReply& reply);
-void code(Coder& coder, GetinvArgs& args);
-void code(Coder& coder, GetinvReply& reply);
-void code(Coder& coder, ReclaimArgs& args);
-void code(Coder& coder, RecallArgs& args);
-void code(Coder& coder, FlushArgs& args);
-void code(Coder& coder, FlushReply& reply);
-inline void code(Coder& /*coder*/, GoodbyeArgs& /*nothing*/) {}
-inline void code(Coder& /*coder*/, Empty& /*nothing*/) {}
-
-// In content_codec.cpp.
-void code(Coder& coder, ReplayArgs& args);
-void code(Coder& coder, ReplayReply& reply);
-void code(Coder& coder, TreeArgs& args);
-void code(Coder& coder, FetchArgs& args);
-void code(Coder& coder, StageArgs& args);
-void code(Coder& coder, std::same_as<Reply> auto& reply) { nfs::code(coder, reply.status); }
-void code(Coder& coder, StoreArgs& args);
-void code(Coder& coder, SetattrReply& reply);
-void code(Coder& coder, DigestArgs& args);
-void code(Coder& coder, SnapshotArgs& args);
-void code(Coder& coder, DataReply& reply);
-
-// In sharing_codec.cpp.
-void code(Coder& coder, SeekArgs& args);
-void code(Coder& coder, BlockArgs& args);
-void code(Coder& coder, BlockReply& reply);
-
-// In names_codec.cpp.
-void code(Coder& coder, NamesArgs& args);
-void code(Coder& coder, NamesReply& reply);
-void code(Coder& coder, DelegateArgs& args);
-void code(Coder& coder, DelegateReply& reply);
-
-}  // namespace tailorfs::link
+}  // namespace tailorfs

@@ -15,23 +15,19 @@ static_assert(static_cast<int>(Refusal::no_such_version) == RPC2_PROG_MISMATCH &
               "the first refusals are numbered as on the wire");
 
 void describe_start(Coder& coder, uint32_t& xid, uint32_t& direction) {
-  coder.code(&xdr_rpc2_start, [&](auto& wire) {
-    coder.copy(xid, wire.xid);
-    coder.copy(direction, wire.direction);
+  coder.code_with(&xdr_rpc2_start, [&](auto& wire) {
+    copy(coder, xid, wire.xid);
+    copy(coder, direction, wire.direction);
   });
 }
 
 void describe(Coder& coder, Credential& credential) {
   std::string machine = "tailorfs";
-  coder.code(&xdr_rpc2_auth_sys, [&](auto& wire) {
-    coder.copy(machine, wire.machine.machine_len, wire.machine.machine_val);
-    coder.copy(credential.uid, wire.uid);
-    coder.copy(credential.gid, wire.gid);
-    if (coder.encoding()) {
-      wire.groups = {credential.group_count, credential.group_slots.data()};
-    } else {
-      for (const u_int group : std::span(wire.groups.groups_val, wire.groups.groups_len)) credential.add_group(group);
-    }
+  coder.code_with(&xdr_rpc2_auth_sys, [&](auto& wire) {
+    copy(coder, machine, wire.machine);
+    copy(coder, credential.uid, wire.uid);
+    copy(coder, credential.gid, wire.gid);
+    copy_groups(coder, credential, wire.groups);
   });
 }
 
@@ -42,13 +38,13 @@ struct Envelope {
 };
 
 void describe(Coder& coder, CallHeader& header, Envelope& envelope) {
-  coder.code(&xdr_rpc2_call, [&](auto& wire) {
-    coder.copy(envelope.rpc_version, wire.rpc_version);
-    coder.copy(header.program, wire.prog);
-    coder.copy(header.version, wire.vers);
-    coder.copy(header.procedure, wire.proc);
-    coder.copy(envelope.flavor, wire.credential.flavor);
-    coder.copy(envelope.credential, wire.credential.body.body_len, wire.credential.body.body_val);
+  coder.code_with(&xdr_rpc2_call, [&](auto& wire) {
+    copy(coder, envelope.rpc_version, wire.rpc_version);
+    copy(coder, header.program, wire.prog);
+    copy(coder, header.version, wire.vers);
+    copy(coder, header.procedure, wire.proc);
+    copy(coder, envelope.flavor, wire.credential.flavor);
+    copy(coder, envelope.credential, wire.credential.body);
   });
 }
 
@@ -136,7 +132,7 @@ Payload encode_answer(uint32_t xid, Answer answer) {
   Coder coder(out);
   uint32_t direction = RPC2_REPLY;
   describe_start(coder, xid, direction);
-  coder.code(&xdr_rpc2_reply, [&](auto& wire) { wire = reply_for(answer); });
+  coder.code_with(&xdr_rpc2_reply, [&](auto& wire) { wire = reply_for(answer); });
   return prefixed(out, std::move(answer.results));
 }
 
@@ -147,7 +143,8 @@ std::variant<NotRpc, Call, RefusedCall, ReceivedAnswer> decode_message(Bytes rec
   {
     Coder coder(in);
     describe_start(coder, answer.xid, direction);
-    if (direction == RPC2_REPLY) coder.code(&xdr_rpc2_reply, [&](auto& wire) { answer.refusal = refusal_in(wire); });
+    if (direction == RPC2_REPLY)
+      coder.code_with(&xdr_rpc2_reply, [&](auto& wire) { answer.refusal = refusal_in(wire); });
   }
   if (!in.ok() || direction > RPC2_REPLY) return NotRpc{};
   if (direction == RPC2_CALL) return decode_call(answer.xid, in);

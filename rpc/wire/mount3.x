@@ -1,36 +1,50 @@
-/* MOUNT version 3 (RFC 1813, appendix I) and rpcbind's GETADDR and GETPORT (RFC 1833), with every field bounded. */
+/* MOUNT version 3 (RFC 1813, appendix I), and the calls of rpcbind that find it (RFC 1833). Every field is bounded. */
 
-const MOUNTPROC3_NULL = 0;
-const MOUNTPROC3_MNT = 1;
-const MOUNTPROC3_DUMP = 2;
-const MOUNTPROC3_UMNT = 3;
-const MOUNTPROC3_UMNTALL = 4;
-const MOUNTPROC3_EXPORT = 5;
+#ifdef RPC_HDR
+%#include "nfs3.h"
+#endif
 
 typedef opaque mount_path<1024>;
+typedef opaque mount_name<255>;
 
 struct mount_granted {
-  opaque handle<64>;
+  nfs3_handle root;
   unsigned flavors<32>;
 };
 
-/* The status is numbered like NFSv3's. */
-union mount_result switch (unsigned status) {
-  case 0: mount_granted granted;
-  default: void;
-};
+union mount_result switch (nfs3_status status) { case NFS3_OK: mount_granted granted; default: void; };
 
-/* EXPORT's list, when it has one entry and that has no groups. */
-struct mount_only_export {
-  bool present;
+struct mount_entry {
+  mount_name host;
   mount_path path;
-  bool has_groups;
-  bool has_next;
+  mount_entry *next;
+};
+typedef mount_entry *mount_entries;
+
+struct mount_group {
+  mount_name name;
+  mount_group *next;
 };
 
-const RPCBIND_PROGRAM = 100000;
-const RPCBIND_VERSION = 2;
-const RPCBIND_GETPORT = 3;
+struct mount_export {
+  mount_path path;
+  mount_group *groups;
+  mount_export *next;
+};
+typedef mount_export *mount_exports;
+
+program MOUNT_PROGRAM {
+  version MOUNT_VERSION {
+    void          MOUNT_NULL(void) = 0;
+    mount_result  MOUNT_MNT(mount_path) = 1;
+    mount_entries MOUNT_DUMP(void) = 2;
+    void          MOUNT_UMNT(mount_path) = 3;
+    void          MOUNT_UMNTALL(void) = 4;
+    mount_exports MOUNT_EXPORT(void) = 5;
+  } = 3;
+} = 100005;
+
+typedef opaque rpcbind_text<255>;
 
 struct rpcbind_query {
   unsigned prog;
@@ -39,11 +53,6 @@ struct rpcbind_query {
   unsigned port;
 };
 
-/* Of versions 3 and 4. */
-const RPCBIND_GETADDR = 3;
-
-typedef opaque rpcbind_text<255>;
-
 struct rpcbind_address_query {
   unsigned prog;
   unsigned vers;
@@ -51,3 +60,9 @@ struct rpcbind_address_query {
   rpcbind_text address;
   rpcbind_text owner;
 };
+
+program RPCBIND_PROGRAM {
+  version RPCBIND_VERSION_2 { unsigned RPCBIND_GETPORT(rpcbind_query) = 3; } = 2;
+  version RPCBIND_VERSION_3 { rpcbind_text RPCBIND_GETADDR(rpcbind_address_query) = 3; } = 3;
+  version RPCBIND_VERSION_4 { rpcbind_text RPCBIND_GETADDR(rpcbind_address_query) = 3; } = 4;
+} = 100000;

@@ -7,7 +7,7 @@
 #include <charconv>
 #include <filesystem>
 
-#include "rpc/wire/coder.h"
+#include "rpc/wire/nfs_values.h"
 
 namespace tailorfs::mount {
 namespace {
@@ -15,18 +15,13 @@ namespace {
 constexpr u_int kAuthSys = 1;
 constexpr size_t kMaxPath = 1024;
 
-void describe_path(Coder& coder, std::string& path) {
-  coder.code(&xdr_mount_path, [&](auto& wire) { coder.copy(path, wire.mount_path_len, wire.mount_path_val); });
-}
-
-void describe_result(Coder& coder, Status& status, Handle& root) {
+void code_result(Coder& coder, Status& status, Handle& root) {
   u_int flavor = kAuthSys;
-  coder.code(&xdr_mount_result, [&](auto& wire) {
-    coder.copy(status, wire.status);
+  coder.code_with(&xdr_mount_result, [&](mount_result& wire) {
+    copy(coder, status, wire.status);
     if (status != Status::ok) return;
-    mount_granted& granted = wire.mount_result_u.granted;
-    coder.copy(root, granted.handle.handle_len, granted.handle.handle_val);
-    if (coder.encoding()) granted.flavors = {1, &flavor};
+    copy(coder, root, wire.mount_result_u.granted.root);
+    if (coder.encoding()) wire.mount_result_u.granted.flavors = {1, &flavor};
   });
 }
 
@@ -61,22 +56,20 @@ uint16_t port_in_address(std::string_view address) {
 
 // Zero if rpcbind knows none, or is too old to be asked.
 Task<uint16_t> find_ipv6_port(Channel& rpcbind, uint32_t program, uint32_t version) {
-  for (const uint32_t rpcbind_version : {4, 3}) {
+  for (const uint32_t rpcbind_version : {RPCBIND_VERSION_4, RPCBIND_VERSION_3}) {
     std::string netid = "tcp6";
     Encoder out;
     Coder query(out);
-    query.code(&xdr_rpcbind_address_query, [&](auto& wire) {
+    query.code_with(&xdr_rpcbind_address_query, [&](auto& wire) {
       wire = {program, version};
-      query.copy(netid, wire.netid.rpcbind_text_len, wire.netid.rpcbind_text_val);
+      copy(query, netid, wire.netid);
     });
     const CallHeader header{RPCBIND_PROGRAM, rpcbind_version, RPCBIND_GETADDR};
     const Result<Bytes> results = co_await rpcbind.call(header, out.finish());
     if (!results) continue;
     Decoder in(*results);
-    Coder answer(in);
     std::string address;
-    answer.code(&xdr_rpcbind_text,
-                [&](auto& wire) { answer.copy(address, wire.rpcbind_text_len, wire.rpcbind_text_val); });
+    Coder(in).code(&xdr_rpcbind_text, address);
     co_return port_in_address(address);
   }
   co_return 0;
@@ -90,8 +83,8 @@ Task<Result<uint16_t>> find_port(Channel& rpcbind, uint32_t program, uint32_t ve
     if (const uint16_t port = co_await find_ipv6_port(rpcbind, program, version); port != 0) co_return port;
   }
   Encoder out;
-  Coder(out).code(&xdr_rpcbind_query, [&](auto& wire) { wire = {program, version, IPPROTO_TCP, 0}; });
-  const CallHeader header{RPCBIND_PROGRAM, RPCBIND_VERSION, RPCBIND_GETPORT};
+  Coder(out).code_with(&xdr_rpcbind_query, [&](auto& wire) { wire = {program, version, IPPROTO_TCP, 0}; });
+  const CallHeader header{RPCBIND_PROGRAM, RPCBIND_VERSION_2, RPCBIND_GETPORT};
   const Result<Bytes> results = co_await rpcbind.call(header, out.finish());
   if (!results) co_return results.error();
   Decoder in(*results);
@@ -104,9 +97,8 @@ Task<Result<uint16_t>> find_port(Channel& rpcbind, uint32_t program, uint32_t ve
 Task<Result<Handle>> request_root(Channel& daemon, Credential credential, std::string path) {
   if (path.size() > kMaxPath) co_return system_error("cannot mount " + path, ENAMETOOLONG);
   Encoder out;
-  Coder request(out);
-  describe_path(request, path);
-  const CallHeader header{kProgram, kVersion, MOUNTPROC3_MNT, credential};
+  Coder(out).code(&xdr_mount_path, path);
+  const CallHeader header{kProgram, kVersion, MOUNT_MNT, credential};
   const Result<Bytes> results = co_await daemon.call(header, out.finish());
   if (!results) co_return results.error();
 
@@ -114,7 +106,7 @@ Task<Result<Handle>> request_root(Channel& daemon, Credential credential, std::s
   Coder result(in);
   Status status = Status::ok;
   Handle root;
-  describe_result(result, status, root);
+  code_result(result, status, root);
   if (!in.ok()) co_return Error{EPROTO, "the mount daemon's answer cannot be read"};
   if (status != Status::ok) co_return system_error("cannot mount " + path, to_errno(status));
   co_return root;
@@ -125,29 +117,26 @@ Task<Answer> answer(Call call, std::string export_path, FileSystem& files) {
   Encoder out;
   Coder results(out);
   switch (call.procedure) {
-    case MOUNTPROC3_NULL:
-    case MOUNTPROC3_UMNT:
-    case MOUNTPROC3_UMNTALL: break;
-    case MOUNTPROC3_DUMP: {
-      bool any = false;  // The list of mounts is only advice, and we keep none.
-      results.number(any);
+    case MOUNT_NULL:
+    case MOUNT_UMNT:
+    case MOUNT_UMNTALL: break;
+    case MOUNT_DUMP:  // The list of mounts is only advice, and we keep none.
+      results.code_with(&xdr_mount_entries, [](mount_entries& /*none*/) {});
       break;
-    }
-    case MOUNTPROC3_EXPORT:
-      results.code(&xdr_mount_only_export, [&](auto& wire) {
-        wire.present = TRUE;
-        results.copy(export_path, wire.path.mount_path_len, wire.path.mount_path_val);
+    case MOUNT_EXPORT:
+      results.code_with(&xdr_mount_exports, [&](mount_exports& wire) {
+        wire = results.make<mount_export>();
+        copy(results, export_path, wire->path);
       });
       break;
-    case MOUNTPROC3_MNT: {
+    case MOUNT_MNT: {
       Decoder in(call.arguments);
-      Coder arguments(in);
       std::string path;
-      describe_path(arguments, path);
+      Coder(in).code(&xdr_mount_path, path);
       if (!in.ok()) co_return Answer::refuse(Refusal::garbage_arguments);
       const Caller caller{call.credential.value_or(Credential())};
       LookupReply found = co_await resolve(files, caller, export_path, path);
-      describe_result(results, found.status, found.file);
+      code_result(results, found.status, found.file);
       break;
     }
     default: co_return Answer::refuse(Refusal::no_such_procedure);

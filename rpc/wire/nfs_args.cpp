@@ -1,109 +1,97 @@
 // The arguments of NFSv3's procedures.
 #include <array>
 
-#include "rpc/fs/walk.h"
 #include "rpc/nfs/nfs_codec.h"
-#include "rpc/wire/nfs_values.h"
+#include "rpc/wire/nfs_procedures.h"
 
-namespace tailorfs::nfs {
-namespace {
+namespace tailorfs {
 
 // What MKNOD of a type that it cannot make decodes to.
 constexpr FileType kNoType{};
 
 template <OneOf<GetattrArgs, ReadlinkArgs, FsstatArgs, FsinfoArgs, PathconfArgs> Args>
-void describe(Coder& coder, Args& args) {
-  code(coder, args.file);
+static void copy(Coder& coder, Args& args, nfs3_handle& wire) {
+  copy(coder, args.file, wire);
 }
 
-template <OneOf<LookupArgs, RemoveArgs> Args>
-void describe(Coder& coder, Args& args) {
-  code(coder, args.directory, args.name);
+static void copy(Coder& coder, OneOf<LookupArgs, RemoveArgs, CreateArgs, LinkArgs> auto& args, nfs3_place& wire) {
+  copy_place(coder, args.directory, args.name, wire);
 }
 
-template <OneOf<ReadArgs, CommitArgs> Args>
-void describe(Coder& coder, Args& args) {
-  coder.code(&xdr_nfs3_range, [&](auto& wire) {
-    copy(coder, args.file, wire.file);
-    coder.copy(args.offset, wire.offset);
-    coder.copy(args.count, wire.count);
-  });
+static void copy(Coder& coder, SetattrArgs& args, nfs3_setattr_args& wire) {
+  copy(coder, args.file, wire.file);
+  copy(coder, args.changes, wire.changes);
+  copy(coder, args.guard, wire.guard);
 }
 
-void describe(Coder& coder, SetattrArgs& args) {
-  coder.code(&xdr_nfs3_setattr_args, [&](auto& wire) {
-    copy(coder, args.file, wire.file);
-    copy(coder, args.changes, wire.changes);
-    if (coder.present(args.guard, wire.guard.present)) copy(coder, *args.guard, wire.guard.nfs3_maybe_time_u.value);
-  });
+static void copy(Coder& coder, AccessArgs& args, nfs3_access_args& wire) {
+  copy(coder, args.file, wire.file);
+  copy(coder, args.wanted, wire.wanted);
 }
 
-void describe(Coder& coder, AccessArgs& args) {
-  code(coder, args.file);
-  coder.number(args.wanted);
+static void copy(Coder& coder, WriteArgs& args, nfs3_write_args& wire) {
+  copy(coder, args.file, wire.file);
+  copy(coder, args.offset, wire.offset);
+  copy_enum(coder, args.stability, wire.stability, Stability::file_sync);
+  copy(coder, args.data, wire.data);
+  if (coder.encoding()) wire.count = args.data.size();
+  coder.require(wire.count == args.data.size());
 }
 
-void describe(Coder& coder, WriteArgs& args) {
-  auto length = static_cast<uint32_t>(args.data.size());
-  coder.code(&xdr_nfs3_write_args, [&](auto& wire) {
-    copy(coder, args.file, wire.range.file);
-    coder.copy(args.offset, wire.range.offset);
-    coder.copy(length, wire.range.count);
-    coder.copy_enum(args.stability, wire.stability, Stability::file_sync);
-    coder.copy(length, wire.length);
-    coder.require(wire.range.count == wire.length && length <= kMaxTransfer);
-  });
-  coder.data(args.data, length);
+static void copy(Coder& coder, CreateArgs& args, nfs3_create_args& wire) {
+  copy(coder, args, wire.place);
+  copy(coder, args.mode, wire.how.mode);
+  if (args.mode == CreateMode::exclusive) return copy(coder, args.verifier, wire.how.nfs3_create_how_u.verifier);
+  copy(coder, args.attributes, wire.how.nfs3_create_how_u.attributes);
 }
 
-void describe_mknod(Coder& coder, CreateArgs& args) {
+static void copy(Coder& coder, CreateArgs& args, nfs3_mkdir_args& wire) {
+  copy(coder, args, wire.place);
+  copy(coder, args.attributes, wire.attributes);
+}
+
+static void copy(Coder& coder, CreateArgs& args, nfs3_symlink_args& wire) {
+  copy(coder, args, wire.place);
+  copy(coder, args.attributes, wire.attributes);
+  copy(coder, args.target, wire.target);
+}
+
+static void copy(Coder& coder, CreateArgs& args, nfs3_mknod_args& wire) {
+  copy(coder, args, wire.place);
   auto type = static_cast<uint32_t>(args.type);
-  coder.number(type);
-  args.type = type <= static_cast<uint32_t>(FileType::fifo) ? static_cast<FileType>(type) : kNoType;
-  if (args.type == FileType::block_device || args.type == FileType::character_device) {
-    code(coder, args.attributes);
-    code(coder, args.device);
-  } else if (args.type == FileType::socket || args.type == FileType::fifo) {
-    code(coder, args.attributes);
+  copy(coder, type, wire.what.type);
+  auto& what = wire.what.nfs3_mknod_what_u;
+  if (type == NF3BLK || type == NF3CHR) {
+    copy(coder, args.attributes, what.special.attributes);
+    copy(coder, args.device, what.special.device);
+  } else if (type == NF3SOCK || type == NF3FIFO) {
+    copy(coder, args.attributes, what.attributes);
   } else {
-    args.type = kNoType;
+    return;
   }
+  copy(coder, args.type, type);
 }
 
-void describe(Coder& coder, CreateArgs& args) {
-  code(coder, args.directory, args.name);
-  switch (args.type) {
-    case FileType::regular:
-      return coder.code(&xdr_nfs3_create_how, [&](auto& wire) {
-        coder.copy(args.mode, wire.mode);
-        if (args.mode == CreateMode::exclusive) return coder.copy(args.verifier, wire.nfs3_create_how_u.verifier);
-        copy(coder, args.attributes, wire.nfs3_create_how_u.attributes);
-      });
-    case FileType::directory: return code(coder, args.attributes);
-    case FileType::symlink: code(coder, args.attributes); return code(coder, args.target);
-    default: return describe_mknod(coder, args);
-  }
+static void copy(Coder& coder, RenameArgs& args, nfs3_rename_args& wire) {
+  copy_place(coder, args.from_directory, args.from_name, wire.from);
+  copy_place(coder, args.to_directory, args.to_name, wire.to);
 }
 
-void describe(Coder& coder, RenameArgs& args) {
-  code(coder, args.from_directory, args.from_name);
-  code(coder, args.to_directory, args.to_name);
+static void copy(Coder& coder, LinkArgs& args, nfs3_link_args& wire) {
+  copy(coder, args.file, wire.file);
+  copy(coder, args, wire.place);
 }
 
-void describe(Coder& coder, LinkArgs& args) {
-  code(coder, args.file);
-  code(coder, args.directory, args.name);
+static void copy(Coder& coder, ReaddirArgs& args, OneOf<nfs3_readdir_args, nfs3_readdirplus_args> auto& wire) {
+  copy(coder, args.directory, wire.directory);
+  copy(coder, args.cookie, wire.cookie);
+  copy(coder, args.verifier, wire.verifier);
+  copy(coder, args.max_bytes, wire.max_bytes);
+  if constexpr (requires { wire.max_name_bytes; }) wire.max_name_bytes = wire.max_bytes;
 }
 
-void describe(Coder& coder, ReaddirArgs& args) {
-  coder.code(&xdr_nfs3_readdir_args, [&](auto& wire) {
-    copy(coder, args.directory, wire.directory);
-    coder.copy(args.cookie, wire.cookie);
-    coder.copy(args.verifier, wire.verifier);
-    coder.copy(args.max_bytes, wire.count);
-  });
-  if (args.plus) coder.number(args.max_bytes);
-}
+namespace nfs {
+namespace {
 
 // Arguments that hold what the procedure's number says.
 std::optional<AnyArgs> blank_args(uint32_t procedure) {
@@ -133,28 +121,8 @@ std::optional<AnyArgs> blank_args(uint32_t procedure) {
   }
 }
 
-uint32_t number(const GetattrArgs& /*args*/) { return NFS3_GETATTR; }
-uint32_t number(const SetattrArgs& /*args*/) { return NFS3_SETATTR; }
-uint32_t number(const LookupArgs& /*args*/) { return NFS3_LOOKUP; }
-uint32_t number(const AccessArgs& /*args*/) { return NFS3_ACCESS; }
-uint32_t number(const ReadlinkArgs& /*args*/) { return NFS3_READLINK; }
-uint32_t number(const ReadArgs& /*args*/) { return NFS3_READ; }
-uint32_t number(const WriteArgs& /*args*/) { return NFS3_WRITE; }
-uint32_t number(const RemoveArgs& args) { return args.is_directory ? NFS3_RMDIR : NFS3_REMOVE; }
-uint32_t number(const RenameArgs& /*args*/) { return NFS3_RENAME; }
-uint32_t number(const LinkArgs& /*args*/) { return NFS3_LINK; }
-uint32_t number(const ReaddirArgs& args) { return args.plus ? NFS3_READDIRPLUS : NFS3_READDIR; }
-uint32_t number(const FsstatArgs& /*args*/) { return NFS3_FSSTAT; }
-uint32_t number(const FsinfoArgs& /*args*/) { return NFS3_FSINFO; }
-uint32_t number(const PathconfArgs& /*args*/) { return NFS3_PATHCONF; }
-uint32_t number(const CommitArgs& /*args*/) { return NFS3_COMMIT; }
-uint32_t number(const CreateArgs& args) {
-  switch (args.type) {
-    case FileType::regular: return NFS3_CREATE;
-    case FileType::directory: return NFS3_MKDIR;
-    case FileType::symlink: return NFS3_SYMLINK;
-    default: return NFS3_MKNOD;
-  }
+void code_args(Coder& coder, auto& args) {
+  with_procedure(args, [&](uint32_t /*number*/, auto* routine, auto* /*for_results*/) { coder.code(routine, args); });
 }
 
 }  // namespace
@@ -169,19 +137,21 @@ std::string_view procedure_name(uint32_t procedure) {
 
 template <class Args>
 uint32_t procedure_of(const Args& args) {
-  return number(args);
+  uint32_t procedure = 0;
+  with_procedure(args, [&](uint32_t number, auto* /*for_args*/, auto* /*for_results*/) { procedure = number; });
+  return procedure;
 }
 
 template <class Args>
 void encode_args(Encoder& out, const Args& args) {
   Coder coder(out);
-  describe(coder, for_encoding(args));
+  code_args(coder, for_encoding(args));
 }
 
 std::optional<AnyArgs> decode_args(Decoder& in, uint32_t procedure) {
   std::optional<AnyArgs> args = blank_args(procedure);
   Coder coder(in);
-  if (args) std::visit([&](auto& each) { describe(coder, each); }, *args);
+  if (args) std::visit([&](auto& each) { code_args(coder, each); }, *args);
   if (!coder.ok()) args.reset();
   return args;
 }
@@ -191,4 +161,5 @@ std::optional<AnyArgs> decode_args(Decoder& in, uint32_t procedure) {
   template void encode_args(Encoder&, const Args&);
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE_ARGS)
 
-}  // namespace tailorfs::nfs
+}  // namespace nfs
+}  // namespace tailorfs
