@@ -8,10 +8,11 @@
 namespace tailorfs {
 
 void log_failed_call(const std::exception& failure);
-// How many this thread has logged. The simulation looks, so that containing a bug does not hide it.
+// How many exceptions `contained` has caught on this thread. The simulation checks it, so that no bug stays hidden.
 uint64_t failed_calls();
 
-// Stands where a call enters a proxy. An exception that escapes `call` is logged, and the call then gives `failed`.
+// Wraps a call where it enters a proxy, so that a bug fails only that call. An exception that escapes `call` is logged,
+// and the result is then `failed`.
 template <class T>
 Task<T> contained(Task<T> call, T failed) {
   try {

@@ -20,7 +20,8 @@ class Expiring {
     return entry != nullptr && runtime_.now() < entry->until ? &entry->value : nullptr;
   }
   bool contains(const Key& key) { return find(key) != nullptr; }
-  // For values that do not spoil: it also takes back one that has ended and is not yet freed.
+  // Finds an entry and restarts its lifetime. Unlike `find`, it also revives one that has expired and is not yet freed,
+  // so use it only for values that stay correct with age.
   Value* renew(const Key& key) {
     Entry* entry = entries_.find(key);
     if (entry == nullptr) return nullptr;

@@ -9,8 +9,8 @@
 
 namespace tailorfs {
 
-// Hands out units of a capacity, first come first served. A request for more than the capacity gets it alone.
-// It must outlive its permits.
+// Hands out units of a capacity, first come first served. A request for more than the capacity is granted once nobody
+// else holds any. The semaphore must outlive its permits.
 class Semaphore {
  public:
   class [[nodiscard]] Permit {

@@ -8,7 +8,7 @@
 namespace tailorfs {
 namespace {
 
-// While calls keep coming, the baton lies free between them, and the loop is looked at only this often.
+// While calls keep coming, the keeper leaves the baton free for them, and turns the loop only this often.
 constexpr Duration kKeeperPause = 1ms;
 
 }  // namespace
@@ -39,7 +39,8 @@ std::unique_lock<std::mutex> SharedLoop::take_baton() {
 }
 
 void SharedLoop::turn(bool may_sleep) {
-  // In this order, either we see a caller arrive or it sees us asleep.
+  // We set `asleep_` and then read `arriving_`, and `take_baton` does the reverse. So either we see the caller and do
+  // not sleep, or it sees that we sleep and wakes us.
   asleep_ = may_sleep;
   const int flags = may_sleep && arriving_ == 0 ? EVLOOP_ONCE : EVLOOP_ONCE | EVLOOP_NONBLOCK;
   check(event_base_loop(loop_.base(), flags) == 0, "the event loop runs");

@@ -12,7 +12,7 @@ namespace tailorfs {
 
 // Lets any thread run tasks on an EventLoop, and keeps that loop turning between them.
 //
-// The loop and all that lives on it belong to whichever thread holds the baton. A caller takes the baton and runs its
+// The loop and all that lives on it belong to whichever thread holds a mutex, the baton. A caller takes it and runs its
 // own task, so one that never waits costs no switch of threads. If it does wait, the caller turns the loop until
 // another caller arrives. A thread of ours, the keeper, turns the loop whenever no caller does.
 class SharedLoop {
@@ -47,7 +47,7 @@ class SharedLoop {
 
   // The rest needs the baton.
   bool stopped_ = false;
-  bool called_ = false;  // Since the keeper last looked.
+  bool called_ = false;  // Whether a caller has run a task since the keeper last turned the loop.
   Instant last_turn_;
   Scope tasks_;
   std::condition_variable keeper_needed_;

@@ -67,7 +67,8 @@ class [[nodiscard]] Task {
   }
 
   bool await_ready() const noexcept { return false; }
-  // A task that never waits returns here, so a loop over such tasks does not grow the stack in any build.
+  // Runs the task at once. If it ends without waiting, the caller goes on without being suspended, so a loop over such
+  // tasks does not grow the stack, even in an unoptimised build.
   bool await_suspend(std::coroutine_handle<> caller) {
     frame_.resume();
     if (frame_.done()) return false;

@@ -22,7 +22,7 @@ void WorkerPool::submit(std::function<void()> job) {
       if (jobs_.size() >= idle_ && threads_.size() < most_threads_)
         threads_.push_back(start_quiet_thread([this] { work(); }));
     } catch (const std::system_error&) {
-      // A limit on threads or on address space leaves the work to those that there are.
+      // If a limit on threads or address space forbids another thread, the existing ones do the work.
       if (threads_.empty()) throw;
     }
     jobs_.push_back(std::move(job));

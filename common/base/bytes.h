@@ -27,7 +27,7 @@ class Bytes {
   std::string_view view() const { return {data(), size_}; }
   // For filling a new buffer.
   std::span<char> writable() { return {data_.get(), size_}; }
-  // Cut to fit.
+  // A range that passes the end is shortened.
   Bytes slice(size_t offset, size_t size = std::string_view::npos) const;
 
   bool operator==(const Bytes& other) const { return view() == other.view(); }
