@@ -27,6 +27,9 @@ class File {
   // Whether all of `into` could be filled without waiting for the device.
   virtual bool read_from_memory(uint64_t offset, std::span<char> into) = 0;
   virtual Result<void> write(uint64_t offset, std::string_view data) = 0;
+  // Allocates a range, so that writing there needs no more room. The size stays, and `truncate` may free the range.
+  // It does nothing where the file system cannot allocate ahead.
+  virtual Result<void> reserve(uint64_t offset, uint64_t size) = 0;
   // Frees the space of a range, which then reads as zeros.
   virtual Result<void> discard(uint64_t offset, uint64_t size) = 0;
   virtual Result<void> truncate(uint64_t size) = 0;

@@ -66,6 +66,8 @@ Result<void> check_file_formats(const std::string& folder, std::span<const std::
   return {};
 }
 
+Result<void> mark_new_store(Disk& disk, const FileStore& store) { return mark_format(disk, store, store.format()); }
+
 Result<void> migrate_files(Disk& disk, std::span<const FileStore> stores) {
   const Result<std::vector<std::string>> names = disk.list(kFormatsFolder);
   if (!names) return names.error();

@@ -16,7 +16,7 @@ constexpr const char* kFormatsFolder = "formats";
 // Takes a store from one format to the next. After a crash either half runs again from its start, so it must cope with
 // what it has left. Each syncs its work.
 struct FileMigration {
-  // Writes the new files beside the old ones, which it leaves as they are.
+  // Writes what is new beside the old, which it leaves readable.
   std::function<Result<void>(Disk&)> prepare;
   // Removes the old ones.
   std::function<Result<void>(Disk&)> finish;
@@ -36,6 +36,9 @@ Error wrong_format(const std::string& path, uint32_t found, uint32_t known);
 // path of the disk, with a slash at its end.
 Result<void> check_file_formats(const std::string& folder, std::span<const std::string> marks,
                                 std::span<const FileStore> stores);
+// For a store that has just been made, in its present format. After a crash just before, its migrations meet such a
+// store, and must cope with it.
+Result<void> mark_new_store(Disk& disk, const FileStore& store);
 // Brings all of the disk's `stores` to their present formats, or touches none if that check fails. It blocks.
 Result<void> migrate_files(Disk& disk, std::span<const FileStore> stores);
 

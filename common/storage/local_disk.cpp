@@ -64,6 +64,11 @@ class LocalFile final : public File {
     return {};
   }
 
+  Result<void> reserve(uint64_t offset, uint64_t size) override {
+    const int status = fallocate(fd_.get(), FALLOC_FL_KEEP_SIZE, static_cast<off_t>(offset), static_cast<off_t>(size));
+    return status != 0 && errno == EOPNOTSUPP ? Result<void>() : outcome("reserve space in", status);
+  }
+
   Result<void> discard(uint64_t offset, uint64_t size) override {
     constexpr int kPunch = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
     return outcome("free space in", fallocate(fd_.get(), kPunch, static_cast<off_t>(offset), static_cast<off_t>(size)));

@@ -2,6 +2,7 @@
 
 #include <string>
 
+#include "proxy-client/api/file_errors.h"
 #include "proxy-client/api/open_copy.h"
 #include "rpc/fs/file_system.h"
 
@@ -40,16 +41,12 @@ class ClientFileSystem : public FileSystem {
   // Null detaches.
   virtual void attach(KernelCache* /*kernel*/) {}
 
-  // Whether the file's delayed changes have become a conflict, so that it refuses the next change.
-  virtual bool has_lost(const Handle& /*file*/) { return false; }
-  // Ends that refusal. A front that knows of opens calls it once those from before the conflict can send nothing more.
-  virtual void forget_loss(const Handle& /*file*/) {}
-
+  virtual FileErrors& errors() = 0;
   // For data that a front has dropped, and whose writer may never hear of it. Failed WRITEs need no such call.
   virtual void note_lost_write(const Handle& /*file*/, Status /*why*/) {}
 
   // Whether a front that knows of opens should read and write regular files through `open_copy`.
-  virtual bool holds_whole_files() const { return false; }
+  virtual bool opens_copies() const { return false; }
   // Gives the version that the caller's lookup has just seen, or a later one. It checks no permission.
   virtual Task<OpenedCopy> open_copy(Caller /*caller*/, Handle /*file*/, bool /*truncates*/) { co_return {}; }
 

@@ -40,8 +40,8 @@ struct ClientOptions {
   Duration retry_gap = 1s;
   std::optional<uint32_t> retry_limit;  // After so many gaps without a link, a call that waits for it fails.
   std::function<void(const AccessRecord&)> on_access;  // May be empty.
-  // Hears of a WRITE or COMMIT that failed, and whose data the client has not kept. May be empty.
-  std::function<void(const std::string& path, Status)> on_lost_write;
+  // Whether a failed WRITE or COMMIT whose data is not kept is noted for `flush`; see FileErrors::unreported.
+  bool notes_lost_writes = false;
 };
 
 }  // namespace tailorfs

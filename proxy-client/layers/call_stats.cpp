@@ -5,12 +5,12 @@
 
 namespace tailorfs {
 
-CallStats::CallStats(Runtime& runtime, MetadataCache& metadata, IdentityLayer& below, const ClientOptions& options)
+CallStats::CallStats(Runtime& runtime, MetadataCache& metadata, IdentityLayer& identity, const ClientOptions& options)
     : runtime_(runtime),
       metadata_(metadata),
-      below_(below),
+      below_(identity),
       on_access_(options.on_access),
-      on_lost_write_(options.on_lost_write) {}
+      notes_lost_writes_(options.notes_lost_writes) {}
 
 Task<FileReply> CallStats::getattr(Caller caller, Handle file, Use use) {
   return serve(caller, GetattrArgs{file}, use);
@@ -18,10 +18,6 @@ Task<FileReply> CallStats::getattr(Caller caller, Handle file, Use use) {
 
 Task<LookupReply> CallStats::lookup(Caller caller, LookupArgs args, Use use) {
   return serve(caller, std::move(args), use);
-}
-
-Task<OpenedCopy> CallStats::open_copy(Caller caller, Handle file, bool truncates) {
-  return below_.open_copy(caller, file, truncates);
 }
 
 template <class Args>
@@ -38,7 +34,7 @@ Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use) {
   if constexpr (OneOf<Args, WriteArgs>) bytes_written_ += access.bytes = reply.ok() ? reply.count : 0;
   if constexpr (OneOf<Args, WriteArgs, CommitArgs>) {
     // What a COMMIT of delayed writes or of a whole copy fails on stays, as a conflict if need be.
-    const bool is_kept = OneOf<Args, CommitArgs> && (has_lost(args.file) || holds_whole_files());
+    const bool is_kept = OneOf<Args, CommitArgs> && (errors().has_fence(args.file) || opens_copies());
     if (!reply.ok() && !is_kept) note_lost_write(args.file, reply.status);
   }
   access.status = reply.status;
@@ -55,7 +51,8 @@ Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use) {
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE_STATS)
 
 void CallStats::note_lost_write(const Handle& file, Status why) {
-  if (on_lost_write_) on_lost_write_(path_of(file), why);
+  if (notes_lost_writes_)
+    errors().note_unreported(fmt::format("a write to {} failed ({})", path_of(file), describe(why)));
 }
 
 std::string CallStats::path_of(const Handle& file) {

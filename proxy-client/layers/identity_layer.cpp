@@ -1,7 +1,7 @@
 #include "proxy-client/layers/identity_layer.h"
 
 #include "common/async/contained.h"
-#include "proxy-client/cache/cache_store.h"
+#include "proxy-client/pending/cache_folder.h"
 #include "rpc/fs/walk.h"
 
 namespace tailorfs {

@@ -1,8 +1,8 @@
 #pragma once
 
 #include "common/storage/key_value_store.h"
-#include "proxy-client/api/client_file_system.h"
 #include "proxy-client/api/client_options.h"
+#include "proxy-client/layers/layer.h"
 #include "proxy-client/link/outage_watch.h"
 
 namespace tailorfs {
@@ -12,9 +12,7 @@ namespace tailorfs {
 //
 // A call therefore waits until the server has given its terms. Under `offline: read` the terms of an earlier run will
 // do for a call that only reads, and such a call starts again if the server goes away while it waits.
-//
-// It must pass on every member of ClientFileSystem.
-class IdentityLayer final : public FileSystemOf<IdentityLayer, ClientFileSystem> {
+class IdentityLayer final : public FileSystemOf<IdentityLayer, Layer> {
  public:
   struct Parts {
     Runtime& runtime;
@@ -38,11 +36,6 @@ class IdentityLayer final : public FileSystemOf<IdentityLayer, ClientFileSystem>
   Task<Handle> root() override;
   Task<FileReply> getattr(Caller caller, Handle file, Use use) override;
   Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
-  Duration lifetime(const Handle& file) override { return parts_.files.lifetime(file); }
-  void attach(KernelCache* kernel) override { parts_.files.attach(kernel); }
-  bool has_lost(const Handle& file) override { return parts_.files.has_lost(file); }
-  void forget_loss(const Handle& file) override { parts_.files.forget_loss(file); }
-  bool holds_whole_files() const override { return parts_.files.holds_whole_files(); }
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
 
   // An exception below ends here, and fails only this call.
@@ -50,6 +43,8 @@ class IdentityLayer final : public FileSystemOf<IdentityLayer, ClientFileSystem>
   Task<typename Args::Reply> serve(Caller caller, Args args, Use use = Use::open);
 
  private:
+  ClientFileSystem& below() const override { return parts_.files; }
+
   // What the server last answered to HELLO. It is stored, so that a client can start without the server.
   struct LastWelcome {
     Handle root;

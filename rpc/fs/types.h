@@ -184,6 +184,8 @@ struct Caller {
   Credential credential;
   RequestId request;  // Left empty by callers that never resend.
   Priority priority = Priority::foreground;
+  // Only inside the proxy client, from a front that knows of opens: see FileErrors.
+  std::optional<uint64_t> errors_seen;
   ClientId client = ClientId::none;  // Only inside the proxy server.
   Fence* fence = nullptr;            // Likewise: that of the call's connection.
 };

@@ -9,7 +9,7 @@
 
 #include "common/base/bytes.h"
 #include "common/base/unique_fd.h"
-#include "proxy-client/cache/cache_store.h"
+#include "proxy-client/pending/cache_folder.h"
 #include "sessions/os/paths.h"
 #include "sessions/os/small_file.h"
 #include "sessions/os/text.h"
@@ -101,7 +101,7 @@ Result<std::vector<Conflict>> ConflictFolder::list() const {
   const Result<std::vector<std::string>> names = names_in_folder(path_);
   if (!names) return names.error();
   const Result<std::vector<std::string>> marks = names_in_folder(cache_dir_ + "/" + kFormatsFolder);
-  const Result<void> known = marks ? check_file_formats(cache_dir_ + "/", *marks, cache_file_stores()) : marks.error();
+  const Result<void> known = marks ? check_cache_formats(cache_dir_ + "/", *marks) : marks.error();
   if (!known) return known.error();
   std::vector<Conflict> conflicts;
   for (const std::string& name : *names) {

@@ -18,7 +18,8 @@ struct Conflict {
   std::vector<std::string> missing;  // Byte ranges, as "0-65535", that the client never had. They read as zeros.
 };
 
-// The folder that proxy-client/writeback/conflicts.h writes. It needs no client, and does not disturb one that runs.
+// The folder that proxy-client/pending/conflicts/conflict_store.h writes. It needs no client, and does not disturb one
+// that runs.
 class ConflictFolder {
  public:
   explicit ConflictFolder(const std::string& cache_dir) : cache_dir_(cache_dir), path_(cache_dir + "/conflicts") {}

@@ -8,11 +8,10 @@
 #include "common/async/event_loop.h"
 #include "common/base/hash.h"
 #include "common/storage/local_disk.h"
-#include "proxy-client/cache/cache_store.h"
-#include "proxy-client/names/name_log.h"
-#include "proxy-client/whole_file/seals.h"
-#include "proxy-client/writeback/conflict_file.h"
-#include "proxy-client/writeback/journal_format.h"
+#include "proxy-client/pending/cache_folder.h"
+#include "proxy-client/pending/conflicts/conflict_file.h"
+#include "proxy-client/pending/journal/journal_format.h"
+#include "proxy-client/pending/unsent_work.h"
 #include "sessions/cache/conflict_folder.h"
 #include "sessions/os/small_file.h"
 #include "sessions/os/text.h"
@@ -23,24 +22,15 @@ namespace {
 constexpr const char* kOwnerNote = "owner";  // A line with a digest of the name and key, and one for people.
 constexpr const char* kUnsentNote = "unsent";
 
-Result<uint64_t> count_sealed_copies(Runtime& runtime, Disk& disk) {
-  const Result<std::unique_ptr<KeyValueStore>> store = open_cache_store(runtime, disk);
-  if (!store) return store.error();
-  return Seals::count(**store);
+Result<std::unique_ptr<UnsentWork>> look_into_journal(Runtime& runtime, Disk& disk) {
+  if (const auto opened = open_cache_folder(runtime, disk); !opened) return opened.error();
+  return UnsentWork::recover(runtime, disk, /*segment_size=*/MiB);
 }
 
-Task<Result<uint64_t>> count_delayed_on(Runtime& runtime, Disk& disk) {
-  // This comes first, since it sees to the formats of the whole folder.
-  const Result<uint64_t> sealed = count_sealed_copies(runtime, disk);
-  if (!sealed) co_return sealed;
-  Journal journal(runtime, disk, /*segment_size=*/MiB);
-  DirtyFiles dirty(runtime, journal);
-  NameLog names(runtime, journal, dirty);
-  const Journal::Visitor recover_name = std::bind_front(&NameLog::recover, &names);
-  const Result<void> recovered = co_await dirty.recover(recover_name);
-  if (!recovered) co_return recovered.error();
-  const uint64_t known = dirty.all().size() + names.files_with_clean_content() + *sealed;
-  co_return std::max<uint64_t>(known, journal.lost_records() ? 1 : 0);
+Result<uint64_t> count_delayed_on(Runtime& runtime, Disk& disk) {
+  const Result<std::unique_ptr<UnsentWork>> unsent = look_into_journal(runtime, disk);
+  if (!unsent) return unsent.error();
+  return (*unsent)->count_files();
 }
 
 std::string owner_digest(const Settings& settings) {
@@ -49,7 +39,7 @@ std::string owner_digest(const Settings& settings) {
 }
 
 Task<Result<void>> take_over(Runtime& runtime, Disk& disk, std::string cache_dir, std::string owner) {
-  const Result<uint64_t> delayed = co_await count_delayed_on(runtime, disk);
+  const Result<uint64_t> delayed = count_delayed_on(runtime, disk);
   if (!delayed) co_return delayed.error();
   const Result<std::vector<Conflict>> lost = ConflictFolder(cache_dir).list();
   if (!lost) co_return lost.error();
@@ -61,7 +51,7 @@ Task<Result<void>> take_over(Runtime& runtime, Disk& disk, std::string cache_dir
                                 cache_dir, *delayed > 0 ? "changes" : "conflicts", owner,
                                 *delayed > 0 ? "flush them" : "settle them", disk.path_of(kOwnerNote))};
   }
-  const Result<std::unique_ptr<KeyValueStore>> store = open_cache_store(runtime, disk);
+  const Result<std::unique_ptr<KeyValueStore>> store = open_cache_folder(runtime, disk);
   if (!store) co_return store.error();
   (*store)->erase(kLastWelcomeKey);
   co_return co_await (*store)->sync();
@@ -94,11 +84,26 @@ Result<uint64_t> count_delayed_files(const std::string& cache_dir) {
   const Result<std::unique_ptr<Disk>> disk = open_local_disk(cache_dir);
   if (!disk) return disk.error();
   EventLoop loop;
-  return loop.run(count_delayed_on(loop, **disk));
+  return count_delayed_on(loop, **disk);
+}
+
+Result<void> check_idle(const std::string& cache_dir) {
+  const Result<std::unique_ptr<Disk>> disk = open_local_disk(cache_dir);
+  return disk ? Result<void>() : disk.error();
+}
+
+Result<std::string> take_unreported_write(const std::string& cache_dir) {
+  if (!may_keep_changes(cache_dir)) return std::string();
+  const Result<std::unique_ptr<Disk>> disk = open_local_disk(cache_dir);
+  if (!disk) return disk.error();
+  EventLoop loop;
+  const Result<std::unique_ptr<UnsentWork>> unsent = look_into_journal(loop, **disk);
+  if (!unsent) return unsent.error();
+  return (*unsent)->errors().files().take_unreported().value_or("");
 }
 
 Task<Result<void>> claim_cache(Runtime& runtime, Disk& disk, Settings settings) {
-  if (const Result<void> migrated = migrate_files(disk, cache_file_stores()); !migrated) co_return migrated;
+  if (const Result<void> known = check_cache_formats(disk); !known) co_return known;
   const std::string digest = owner_digest(settings);
   const Result<std::string> noted = read_file(disk.path_of(kOwnerNote), 64 * KiB);
   if (!noted && noted.error().code != ENOENT) co_return noted.error();

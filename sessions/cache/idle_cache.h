@@ -17,13 +17,18 @@ Result<void> check_cache_exists(const std::string& cache_dir);
 // Fails with EBUSY if it runs.
 Result<uint64_t> count_delayed_files(const std::string& cache_dir);
 
+// Fails with EBUSY while a process has the folder.
+Result<void> check_idle(const std::string& cache_dir);
+// The news of a failed write that no command has reported, or nothing. Fails with EBUSY if the client runs.
+Result<std::string> take_unreported_write(const std::string& cache_dir);
+
 // The code of the Error for a cache that keeps the changes of another session.
 constexpr int kForeignCache = EXDEV;
 
 // Ties the cache on `disk` to the session's name and key, since sessions of one name have one default folder. Another
 // session's cache is taken over only if it keeps neither changes nor conflicts, and is then never served offline.
 Task<Result<void>> claim_cache(Runtime& runtime, Disk& disk, Settings settings);
-// Call it, still holding the disk, when a client ends with nothing delayed.
+// Call it, still holding the disk, when a client ends with nothing delayed or unreported.
 void note_all_sent(Disk& disk);
 // Whether a client has claimed the cache, and not noted that. It is a hint that takes no lock, and so is in no
 // client's way.

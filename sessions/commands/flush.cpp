@@ -8,8 +8,8 @@
 #include "common/base/log.h"
 #include "sessions/cache/conflict_folder.h"
 #include "sessions/cache/idle_cache.h"
-#include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
+#include "sessions/commands/lost_writes.h"
 #include "sessions/commands/progress.h"
 #include "sessions/commands/target.h"
 #include "sessions/config/key_file.h"
@@ -135,6 +135,7 @@ Result<void> flush(const SessionSource& source) {
   for (const std::string& cache_dir : used_cache_dirs(*target->settings)) {
     // A job may have died before its client began.
     if (cache_dir != target->settings->client.cache_dir && !check_cache_exists(cache_dir)) continue;
+    std::ignore = connect_unless_idle(cache_dir);
     const Result<void> flushed =
         with_lost_writes(flush_one_cache(with_cache_dir(*target->settings, cache_dir)), cache_dir);
     if (flushed) continue;

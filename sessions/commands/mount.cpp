@@ -5,8 +5,6 @@
 #include <filesystem>
 
 #include "common/base/hash.h"
-#include "common/storage/local_disk.h"
-#include "proxy-client/writeback/losses.h"
 #include "sessions/cache/idle_cache.h"
 #include "sessions/commands/commands.h"
 #include "sessions/control/client_finder.h"
@@ -91,7 +89,7 @@ Result<BackgroundClient> revive_nfs(Settings settings, const Mount& dead, const 
   }
   if (reachable(settings.client.listen).host != address.host) settings.client.listen.host = address.host;
   settings.client.listen.port = address.port;
-  Result<BackgroundClient> client = BackgroundClient::start(settings, {.owner = owner});
+  Result<BackgroundClient> client = BackgroundClient::start(settings, {.owner = owner, .continues_mount = true});
   if (client) note_cache_dir(dead, settings.client.cache_dir);
   return client;
 }
@@ -108,15 +106,8 @@ Result<void> check_journal(const Settings& settings, const Mount& dead) {
                          dead.point, counted(*delayed, "file"), shell_word(cache_dir))};
 }
 
-// The programs whose writes became conflicts went with the last mount. A folder that is in use stays as it is.
-void forget_old_writers(const std::string& cache_dir) {
-  if (access(fmt::format("{}/{}", cache_dir, Losses::kFolder).c_str(), F_OK) != 0) return;
-  if (const Result<std::unique_ptr<Disk>> disk = open_local_disk(cache_dir)) Losses::forget_all(**disk);
-}
-
 Result<BackgroundClient> mount_anew(const Settings& settings, const std::string& point, Via via, pid_t owner) {
   if (auto usable = check_folder(point); !usable) return usable.error();
-  forget_old_writers(settings.client.cache_dir);
   if (via == Via::fuse) return BackgroundClient::start(settings, {point, owner});
   Result<BackgroundClient> mounted =
       Error{ENODEV, "an NFS mount needs root and a kernel with an NFS client; use --via fuse"};

@@ -7,8 +7,8 @@
 
 #include "common/base/log.h"
 #include "sessions/cache/idle_cache.h"
-#include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
+#include "sessions/commands/lost_writes.h"
 #include "sessions/commands/progress.h"
 #include "sessions/control/client_finder.h"
 #include "sessions/daemon/background_client.h"

@@ -4,8 +4,8 @@
 
 #include "sessions/cache/conflict_folder.h"
 #include "sessions/cache/idle_cache.h"
-#include "sessions/cache/lost_writes.h"
 #include "sessions/commands/commands.h"
+#include "sessions/commands/lost_writes.h"
 #include "sessions/commands/progress.h"
 #include "sessions/control/client_finder.h"
 #include "sessions/control/control.h"
@@ -21,9 +21,10 @@ Error unmounted_but(const Mount& mount, const std::string& trouble) {
   return {EIO, fmt::format("{} is unmounted, but not everything is at the origin: {}", mount.point, trouble)};
 }
 
-Result<void> ask_for_verdict(ControlConnection& client, const std::string& cache_dir, const char* request) {
-  const Result<std::string> answer = ask_to_drain(client, cache_dir, request);
+Result<void> ask_for_verdict(ControlConnection& client, const std::string& cache_dir, const std::string& request) {
+  const Result<std::string> answer = ask_to_drain(client, cache_dir, request.c_str());
   if (!answer && answer.error().code == ENOSYS) return answer.error();
+  if (request == kReleaseRequest) client.wait_for_exit();
   return with_lost_writes(answer ? Result<void>() : answer.error(), cache_dir);
 }
 
@@ -41,7 +42,6 @@ Result<void> release(ControlConnection& client, const Mount& mount, const std::s
   if (!drained && drained.error().code == ENOSYS)
     return flush_only(ControlConnection::open(cache_dir), mount, cache_dir,
                       "Its client runs on, since `tailorfs client` started it");
-  client.wait_for_exit();
   if (drained) return {};
   return unmounted_but(mount, drained.error().message);
 }

@@ -8,7 +8,7 @@
 
 #include "common/base/log.h"
 #include "common/net/socket_stream.h"
-#include "sessions/control/control.h"
+#include "sessions/cache/idle_cache.h"
 #include "sessions/os/deadline.h"
 #include "sessions/os/small_file.h"
 #include "sessions/os/text.h"
@@ -96,6 +96,15 @@ std::optional<std::string> cache_dir_of(const Mount& mount) {
   if (note && note->starts_with(note_heading(mount))) return note->substr(note_heading(mount).size());
   const Result<std::string> running = find_client(mount);
   return running ? std::optional(*running) : std::nullopt;
+}
+
+Result<ControlConnection> connect_unless_idle(const std::string& cache_dir) {
+  return retry_while(EBUSY, kControlPatience, [&]() -> Result<ControlConnection> {
+    Result<ControlConnection> client = ControlConnection::open(cache_dir);
+    if (client || client.error().code != ESRCH || !may_keep_changes(cache_dir)) return client;
+    const Result<void> idle = check_idle(cache_dir);
+    return !idle && idle.error().code == EBUSY ? idle.error() : client.error();
+  });
 }
 
 }  // namespace tailorfs

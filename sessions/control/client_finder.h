@@ -3,6 +3,7 @@
 #include <string>
 
 #include "common/async/event_loop.h"
+#include "sessions/control/control.h"
 #include "sessions/os/mount_table.h"
 
 // The way from a mount to the cache_dir, and so the control socket, of its client. A FUSE mount has that folder as its
@@ -27,5 +28,9 @@ void note_cache_dir(const Mount& mount, const std::string& cache_dir);
 void forget_cache_dir(const Mount& mount);
 // Needs no client, except for an NFS mount that was made by hand.
 std::optional<std::string> cache_dir_of(const Mount& mount);
+
+// Connects to the client that runs in the folder, and fails with ESRCH if none does. One that is starting or ending
+// holds the folder and has no socket, so this waits a moment for that to pass.
+Result<ControlConnection> connect_unless_idle(const std::string& cache_dir);
 
 }  // namespace tailorfs

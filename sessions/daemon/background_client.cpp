@@ -82,10 +82,11 @@ class Daemon {
 
  private:
   Task<Result<Launch>> launch(bool is_revival) {
-    auto client = co_await RunningClient::start(loop_, settings_);
+    auto client = co_await RunningClient::start(loop_, settings_, /*notes_lost_writes=*/true);
     if (!client) co_return client.error();
     client_ = std::move(*client);
-    client_->note_lost_writes();
+    // The programs whose writes became conflicts went with the last mount.
+    if (!is_revival && !options_.continues_mount) client_->errors().lift_fences();
     client_->control().add(kReleaseRequest, [this] { return release(); });
 
     Result<Launch> launch = Launch();
@@ -115,7 +116,9 @@ class Daemon {
 
   Task<Result<std::string>> release() {
     const Result<void> drained = co_await client_->drain();
-    if (options_.owner != 0) client_->note_lost_write_again();  // A job must hear of it itself.
+    // A job must hear of it itself, even if a command has taken the news.
+    FileErrors& errors = client_->errors();
+    if (options_.owner != 0 && errors.first_failure()) errors.note_unreported(*errors.first_failure());
     stop_.raise();
     if (!drained) co_return drained.error();
     co_return std::string();

@@ -27,6 +27,7 @@ struct BackgroundClient {
     // While this process lives, the client ignores SIGTERM and SIGINT. Schedulers send those to all processes of a job
     // at once, and the job still needs its files then.
     pid_t owner = 0;
+    bool continues_mount = false;  // It takes the place of a dead client, whose NFS mount is still there.
   };
 
   // Returns once the server has answered, unless the client can do without, and the front is up. It forks, so no thread

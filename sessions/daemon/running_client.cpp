@@ -7,7 +7,6 @@
 #include "rpc/transport/tls.h"
 #include "sessions/cache/conflict_folder.h"
 #include "sessions/cache/idle_cache.h"
-#include "sessions/cache/lost_writes.h"
 #include "sessions/control/cache_jobs.h"
 #include "sessions/control/client_finder.h"
 #include "sessions/daemon/startup.h"
@@ -36,21 +35,23 @@ std::optional<uint16_t> last_nfs_port(const std::string& cache_dir) {
   return noted ? parse_number<uint16_t>(trim(*noted)) : std::nullopt;
 }
 
-Task<Result<std::unique_ptr<RunningClient>>> RunningClient::start(EventLoop& loop, Settings settings) {
-  std::unique_ptr<RunningClient> client(new RunningClient(loop, std::move(settings)));
+Task<Result<std::unique_ptr<RunningClient>>> RunningClient::start(EventLoop& loop, Settings settings,
+                                                                  bool notes_lost_writes) {
+  std::unique_ptr<RunningClient> client(new RunningClient(loop, std::move(settings), notes_lost_writes));
   const Result<void> opened = co_await client->open();
   if (!opened) co_return opened.error();
   co_return std::move(client);
 }
 
-RunningClient::RunningClient(EventLoop& loop, Settings settings)
+RunningClient::RunningClient(EventLoop& loop, Settings settings, bool notes_lost_writes)
     : loop_(loop),
       settings_(std::move(settings)),
+      notes_lost_writes_(notes_lost_writes),
       tcp_(loop),
       tls_(make_tls_network(tcp_, loop, settings_.session, settings_.key)) {}
 
 RunningClient::~RunningClient() {
-  if (proxy_ && proxy_->status().dirty_bytes == 0) note_all_sent(*disk_);
+  if (proxy_ && proxy_->status().dirty_bytes == 0 && !errors().unreported()) note_all_sent(*disk_);
 }
 
 Task<Result<void>> RunningClient::open() {
@@ -68,14 +69,14 @@ Task<Result<void>> RunningClient::open() {
                         .peers = settings_.peers,
                         .offline = settings_.client.offline,
                         .retry_gap = settings_.client.retry_gap,
-                        .retry_limit = settings_.client.retry_limit};
+                        .retry_limit = settings_.client.retry_limit,
+                        .notes_lost_writes = notes_lost_writes_};
   if (!settings_.client.access_log.empty()) {
     auto opened = AccessLog::open(loop_, settings_.client.access_log);
     if (!opened) co_return opened.error();
     access_log_ = std::move(*opened);
     options.on_access = [this](const AccessRecord& record) { access_log_->add(record); };
   }
-  options.on_lost_write = std::bind_front(&RunningClient::on_lost_write, this);
   auto proxy = co_await ProxyClient::start(loop_, *disk_, *tls_, options);
   if (!proxy) co_return proxy.error();
   proxy_ = std::move(*proxy);
@@ -87,19 +88,10 @@ Task<Result<void>> RunningClient::open() {
   if (settings_.metrics)
     metrics_ = std::make_unique<MetricsEndpoint>(loop_, *settings_.metrics, [this] { return report(); });
   control_->add(kFlushRequest, [this] { return answer_flush(); });
+  control_->add_query(kLostWriteRequest, [this] { return errors().take_unreported().value_or(""); });
   add_cache_jobs(*control_, loop_, *proxy_);
   if (settings_.client.write_back != WriteBack::none) serving_.spawn(warn_of_write_through());
   co_return {};
-}
-
-void RunningClient::on_lost_write(const std::string& path, Status why) {
-  if (!notes_lost_writes_) return;
-  if (!first_lost_write_) first_lost_write_.emplace(path, why);
-  note_lost_write(settings_.client.cache_dir, path, why);
-}
-
-void RunningClient::note_lost_write_again() {
-  if (first_lost_write_) on_lost_write(first_lost_write_->first, first_lost_write_->second);
 }
 
 Presence RunningClient::presence() const {
@@ -274,7 +266,8 @@ Task<Result<void>> RunningClient::stop() {
   if (!flushed) message += ": " + flushed.error().message;
   if (const uint64_t lost = front_bytes_(); lost > 0) {
     message += fmt::format("; {} that programs had neither synced nor closed may be lost", format_size(lost));
-    on_lost_write("the mount", Status::timed_out);
+    if (notes_lost_writes_)
+      errors().note_unreported("a write to the mount failed (" + describe(Status::timed_out) + ")");
   }
   co_return with_whereabouts({EIO, message});
 }

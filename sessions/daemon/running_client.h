@@ -18,6 +18,8 @@ namespace tailorfs {
 
 // The control request that a client answers with the outcome of RunningClient::flush.
 constexpr const char* kFlushRequest = "flush";
+// The one that it answers with FileErrors::take_unreported.
+constexpr const char* kLostWriteRequest = "lost-write";
 // For how long a flush waits for a server that is out of reach.
 constexpr Duration kOutagePatience = 30s;
 
@@ -28,11 +30,14 @@ std::optional<uint16_t> last_nfs_port(const std::string& cache_dir);
 // serves whenever the loop runs, so the loop's thread must never touch its mount. Destroying it is as safe as a crash.
 class RunningClient {
  public:
-  // Does not wait for the server.
-  static Task<Result<std::unique_ptr<RunningClient>>> start(EventLoop& loop, Settings settings);
+  // Does not wait for the server. Only a mount `notes_lost_writes`: other callers hear of each failure from their
+  // calls.
+  static Task<Result<std::unique_ptr<RunningClient>>> start(EventLoop& loop, Settings settings,
+                                                            bool notes_lost_writes = false);
   ~RunningClient();
 
   ProxyClient& proxy() { return *proxy_; }
+  FileErrors& errors() { return proxy_->files().errors(); }
   Presence presence() const;
   ControlServer& control() { return *control_; }
 
@@ -45,10 +50,6 @@ class RunningClient {
   Result<void> mount_fuse(const std::string& mount_point, std::function<void()> on_unmounted);
   // For a front that runs elsewhere: `bytes` tells what it has taken from applications and not yet committed.
   void count_uncommitted(std::function<uint64_t()> bytes) { front_bytes_ = std::move(bytes); }
-  // For a mount. Other callers are told of each failure by the call that it belongs to.
-  void note_lost_writes() { notes_lost_writes_ = true; }
-  // Brings back the note of the first one, which a command may have taken.
-  void note_lost_write_again();
 
   // Waits until all that was written before is committed at the origin. Fails if the origin refuses some of it, if the
   // server stays out of reach, or while there are conflicts.
@@ -61,9 +62,8 @@ class RunningClient {
   Error with_whereabouts(Error why) const;
 
  private:
-  RunningClient(EventLoop& loop, Settings settings);
+  RunningClient(EventLoop& loop, Settings settings, bool notes_lost_writes);
   Task<Result<void>> open();
-  void on_lost_write(const std::string& path, Status why);
   StatusReport report() const;
   // Written by applications, and not yet committed at the origin.
   uint64_t dirty_bytes() const;
@@ -77,6 +77,7 @@ class RunningClient {
 
   EventLoop& loop_;
   Settings settings_;
+  bool notes_lost_writes_;
   Instant started_ = loop_.now();
   TcpNetwork tcp_;
   std::unique_ptr<Network> tls_;
@@ -87,8 +88,6 @@ class RunningClient {
   std::unique_ptr<FuseFront> fuse_;
   std::optional<Result<void>> fuse_outcome_;
   Condition fuse_ended_;
-  bool notes_lost_writes_ = false;
-  std::optional<std::pair<std::string, Status>> first_lost_write_;
   std::function<uint64_t()> front_bytes_ = [] { return 0; };
   std::unique_ptr<ControlServer> control_;
   std::unique_ptr<MetricsEndpoint> metrics_;

@@ -69,43 +69,44 @@ TEST_CASE("flush fails for a journal that was cut off, even if nothing is left o
   CHECK(holds(command(client, "conflicts").output, "the journal is damaged"));
 }
 
-TEST_CASE("a synced whole file outlives damage to cache.mdb, or else its blocks are kept as a conflict") {
+TEST_CASE("a synced whole file outlives whatever happens to cache.mdb") {
   Session session({.consistency = "whole-file"});
   const Mount& mount = crash_with_synced_copy(session);
   const std::string store = mount.invocation().settings.at("client.cache_dir") + "/cache.mdb";
-  const bool is_cut = GENERATE(false, true);
-  if (is_cut) {
-    fs::resize_file(store, GENERATE(0, 9000));
-  } else {
-    flip_a_bit_in_each(store, "!format");
-  }
-  CHECK(holds(flush(mount), "tailorfs conflicts"));
-  CHECK(read_file(session.at_origin("file")) == (is_cut ? "old" : "new"));
-  CHECK(read_file(Json(command(mount, "conflicts", {"--json"}).output).text("/0/copy")) == "new");
+  SECTION("cut off") { fs::resize_file(store, GENERATE(0, 9000)); }
+  SECTION("a flipped bit") { flip_a_bit_in_each(store, "!format"); }
+  SECTION("gone") { fs::remove(store); }
+  CHECK(flush(mount) == "");
+  CHECK(read_file(session.at_origin("file")) == "new");
 }
 
-TEST_CASE("umount fails if the cache of its dead client keeps a conflict, or cannot be read") {
+TEST_CASE("the blocks of a synced whole file are kept as a conflict if the journal has lost its list") {
+  Session session({.consistency = "whole-file"});
+  const Mount& mount = crash_with_synced_copy(session);
+  const std::string cache_dir = mount.invocation().settings.at("client.cache_dir");
+  SECTION("cut off") { shell(cache_dir, "truncate -s 0 journal/*"); }
+  SECTION("gone, with its head") { shell(cache_dir, "rm -r journal journal-head"); }
+  SECTION("a flipped bit") { flip_a_bit_in_each(fs::directory_iterator(cache_dir + "/journal")->path(), "file"); }
+  CHECK(holds(flush(mount), "tailorfs conflicts"));
+  CHECK(read_file(session.at_origin("file")) == "old");
+  CHECK(shell(cache_dir, "cat conflicts/*-unnamed") == "new");
+}
+
+TEST_CASE("umount fails if the cache of its dead client is damaged, or cannot be read") {
   Session session({.consistency = "whole-file"});
   const Mount& mount = crash_with_synced_copy(session);
   const std::string cache_dir = mount.invocation().settings.at("client.cache_dir");
   const bool is_cut = GENERATE(false, true);
   if (is_cut) {
-    fs::resize_file(cache_dir + "/cache.mdb", 0);
+    shell(cache_dir, "truncate -s 0 journal/*");
   } else {
     raise_format(cache_dir, "cache.mdb");
   }
   const Outcome unmounted = run({"tailorfs", "umount", mount.path()});
   CHECK(unmounted.status == 1);
-  CHECK(holds(unmounted.errors, is_cut ? "tailorfs conflicts" : "has format 9999"));
+  CHECK(holds(unmounted.errors, is_cut ? "keeps them as conflicts" : "has format 9999"));
   CHECK_FALSE(is_mounted(mount.path()));
   CHECK(read_file(session.at_origin("file")) == "old");
-}
-
-TEST_CASE("flush fails for a synced whole file whose cache.mdb is gone") {
-  Session session({.consistency = "whole-file"});
-  const Mount& mount = crash_with_synced_copy(session);
-  fs::remove(mount.invocation().settings.at("client.cache_dir") + "/cache.mdb");
-  CHECK(holds(flush(mount), "tailorfs conflicts"));
 }
 
 TEST_CASE("a server does not resume a store whose staged blocks are damaged") {
@@ -157,7 +158,7 @@ TEST_CASE("a cache or a server's state of a newer format is refused untouched") 
   put(nfs, "file", "delayed");
   client.kill();
   raise_format(client.folder(), "cache.mdb");
-  shell(client.folder(), "sed -i s/TFJ1/TFJ9/g journal/*; rm journal-extent");
+  shell(client.folder(), "sed -i s/TFJ1/TFJ9/g journal/*; rm journal-head");
   const std::string cache = checksums_in(client.folder());
   CHECK(holds(command(client, "client").errors, "has format 9999"));
   CHECK(holds(command(client, "mount", {session.new_folder("mount")}).errors, "has format 9999"));

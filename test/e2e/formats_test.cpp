@@ -1,9 +1,11 @@
 // Stores that are sound, and that this release cannot read all the same.
 #include <filesystem>
 
+#include "common/async/event_loop.h"
 #include "common/base/hash.h"
 #include "common/base/pack.h"
 #include "common/storage/local_disk.h"
+#include "proxy-client/pending/journal/journal.h"
 #include "test/e2e/mishaps.h"
 #include "test/support/holds.h"
 
@@ -41,11 +43,11 @@ ForegroundProxy& client_killed_with_delayed_file(Session& session) {
 TEST_CASE("each store of plain files is refused untouched in a later format") {
   Session session(delaying({{"delegation.lease", "1s"}}));
   const ForegroundProxy& client = client_killed_with_delayed_file(session);
-  for (const std::string store : {"journal", "conflicts", "copies", "blocks", "unstable", "fences"}) {
-    shell(client.folder(), fmt::format("mkdir formats; touch formats/{}.77", store));
+  for (const std::string store : {"journal", "conflicts", "copies", "blocks"}) {
+    shell(client.folder(), fmt::format("touch formats/{}.77", store));
     for (const char* verb : {"client", "flush", "conflicts"})
       CHECK(holds(refusal_of(client, client.folder(), verb), store + " has format 77"));
-    std::filesystem::remove_all(client.folder() + "/formats");
+    std::filesystem::remove(fmt::format("{}/formats/{}.77", client.folder(), store));
   }
   CHECK(flush(client) == "");
   CHECK(read_file(session.at_origin("file")) == "delayed");
@@ -75,7 +77,10 @@ TEST_CASE("a server refuses, untouched, a state with a record that it cannot rea
 TEST_CASE("a client refuses, untouched, an identity or a journal's record that it cannot read") {
   Session session(delaying());
   const ForegroundProxy& client = client_killed_with_delayed_file(session);
-  SECTION("the identity") { REQUIRE(table_in(client.folder(), "cache.mdb")->apply({{"i", "a longer identity"}})); }
+  SECTION("the identity, or the list of a synced file, in format 1") {
+    const std::string key = GENERATE("i", "w12345678");
+    REQUIRE(table_in(client.folder(), "cache.mdb")->apply({{"!format", pack(uint32_t{1})}, {key, "of another shape"}}));
+  }
   SECTION("the last record, which no later one vouches for") {
     const std::string name = "journal/0000000000000001";
     const std::string segment = read_file(client.folder() + "/" + name);
@@ -99,20 +104,21 @@ void lengthen_records(const std::string& cache_dir, char kind) {
   REQUIRE(table->apply(longer));
 }
 
-TEST_CASE("a client keeps a synced whole file while its list, or a log of unstable writes, cannot be read") {
+TEST_CASE("a client keeps a synced whole file while the list of another cannot be read") {
   Session session({.consistency = "whole-file"});
   const Mount& mount = crash_with_synced_copy(session);
   const std::string cache_dir = mount.invocation().settings.at("client.cache_dir");
-  const bool is_list = GENERATE(true, false);
-  shell(cache_dir, "cp cache.mdb sound");
-  if (is_list) {
-    lengthen_records(cache_dir, 'w');
-  } else {
-    shell(cache_dir, "mkdir -p unstable; ln -s log unstable/log");
+  shell(cache_dir, "cp -r journal sound; cp journal-head sound-head");
+  {
+    EventLoop loop;
+    const auto disk = open_local_disk(cache_dir);
+    Journal journal(loop, **disk, MiB);
+    REQUIRE(journal.recover([](const JournalRecord&, const RecordData&) {}));
+    journal.notes().set("w12345678", "of another shape", JournalNotes::Room::ordinary);
   }
-  CHECK(holds(flush(mount), is_list ? "a record of kind 'w'" : "unstable/log"));
+  CHECK(holds(flush(mount), "that this tailorfs cannot read"));
   CHECK(read_file(session.at_origin("file")) == "old");
-  shell(cache_dir, "mv sound cache.mdb; rm -rf unstable");
+  shell(cache_dir, "rm -r journal; mv sound journal; mv sound-head journal-head");
   CHECK(flush(mount) == "");
   CHECK(read_file(session.at_origin("file")) == "new");
 }

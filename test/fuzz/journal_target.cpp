@@ -1,8 +1,9 @@
 // Recovery from a journal. No fuzzer would find a checksum, so the input says which frames get a right one.
 #include "common/base/hash.h"
 #include "common/base/pack.h"
-#include "proxy-client/names/name_log.h"
-#include "proxy-client/writeback/journal_format.h"
+#include "proxy-client/pending/copies/unstable_writes.h"
+#include "proxy-client/pending/journal/journal_format.h"
+#include "proxy-client/pending/unsent_work.h"
 #include "rpc/link/link_codec.h"
 #include "rpc/transport/message.h"
 #include "test/fuzz/input.h"
@@ -42,31 +43,28 @@ void write_segments(Disk& disk, Input input) {
 }
 
 void check_sendable(const DirtyFile& file) {
-  encode_call(1, {.credential = file.record.credential}, {});
+  encode_call(1, {.credential = file.writer()}, {});
   uint64_t bytes = 0;
   uint64_t end = 0;
-  const std::vector<Piece> pieces = file.pieces(ByteRange::everything(), UINT64_MAX, UINT64_MAX, SIZE_MAX);
+  const std::vector<Piece> pieces = file.extents().pieces(ByteRange::everything());
   for (const Piece& piece : pieces) {
-    check(piece.offset >= end && piece.length <= Journal::kMaxData, "pieces are small, in order and apart");
+    check(piece.offset >= end && piece.length <= JournalRecord::kMaxWrite, "pieces are small, in order and apart");
     end = piece.range().end;
     bytes += piece.length;
+    check(piece.place.length <= MiB, "no record asks for much memory");
   }
-  check(bytes == file.bytes(), "every dirty byte is in a piece");
+  check(bytes == file.extents().bytes(), "every dirty byte is in a piece");
   std::ignore = read_pieces(pieces);
 }
 
 // Recovers, and then drops all as if it had been sent.
 void recover_from(sim::VirtualRuntime& runtime, Disk& disk) {
-  Journal log(runtime, disk, MiB);
-  DirtyFiles dirty(runtime, log);
-  NameLog names(runtime, log, dirty);
-  const Journal::Visitor recover_name = [&](const JournalRecord& record, const Journal::Place& place) {
-    check(place.length <= MiB, "no record asks for much memory");
-    names.recover(record, place);
-  };
-  if (!finish(runtime, dirty.recover(recover_name))) return;
-  for (const auto& [handle, file] : dirty.all()) check_sendable(*file);
+  const Result<std::unique_ptr<UnsentWork>> work = UnsentWork::recover(runtime, disk, MiB);
+  if (!work) return;
+  for (const auto& [handle, file] : (*work)->dirty().all()) check_sendable(*file);
+  const UnstableWrites unstable(runtime, (*work)->journal().notes());
 
+  NameLog& names = (*work)->names();
   std::vector<uint64_t> orders;
   for (const auto& [order, entry] : names.entries()) {
     const link::NamesArgs args{{entry.change}, {names.files().at(entry.change.file).stamp}};
@@ -82,6 +80,7 @@ void recover_from(sim::VirtualRuntime& runtime, Disk& disk) {
 void journal(std::string_view bytes) {
   sim::VirtualRuntime runtime(1);
   sim::MemoryDisk disk(runtime);
+  check(static_cast<bool>(JournalHead(disk).write({})), "the disk takes every write");
   write_segments(disk, Input(bytes));
   recover_from(runtime, disk);
   recover_from(runtime, disk);  // What the first has cut off or added must be readable too.

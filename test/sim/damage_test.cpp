@@ -1,8 +1,7 @@
 // Damage to a journal and to whole copies, and a server whose disk is full.
 #include <cerrno>
 
-#include "proxy-client/cache/cache_store.h"
-#include "proxy-client/writeback/journal.h"
+#include "proxy-client/pending/journal/journal.h"
 #include "test/sim/holding.h"
 #include "test/sim/program.h"
 #include "test/sim/random/conflict_copies.h"
@@ -176,17 +175,19 @@ TEST_CASE("a restart does not bring back the rest of a damaged file that has bec
 TEST_CASE("a look into a damaged journal leaves the evidence for the next start") {
   Delayed test(with_segments_of_512_kib());
   MemoryDisk& disk = test.client.disk();
+  JournalHead head(disk);
+  const JournalHead::Content earlier = **head.read();
   test.client.path().cut(Cut::silent);
   test.writer.write(test.file, 0, pattern(512 * KiB));  // The mark of its sync starts a segment.
   test.client.crash(Crash::process);
   test.client.path().restore();
-  REQUIRE(disk.remove("journal-extent"));  // A power cut may take it.
+  REQUIRE(head.write(earlier));  // A power cut may bring it back.
   REQUIRE(disk.list("journal")->size() == 2);
   const std::string segment = "journal/" + disk.list("journal")->front();
   harm(disk, segment, Harm::cut_off, last_place_of("TFJ1", disk, segment));
 
   Journal journal(test.world.runtime(), disk, MiB);
-  REQUIRE(test.world.run(journal.recover([](const JournalRecord&, const Journal::Place&) {})));
+  REQUIRE(journal.recover([](const JournalRecord&, const RecordData&) {}));
   REQUIRE(journal.lost_records());
   test.client.crash_and_restart(Crash::process);
   CHECK_FALSE(test.flush());
@@ -278,20 +279,20 @@ TEST_CASE("a written copy that is damaged is neither read nor stored, and the re
   CHECK(same(copies[0].substr(0, 64 * KiB), content.substr(0, 64 * KiB)));
 }
 
-TEST_CASE("a synced copy is stored although the cache has lost the client's identity") {
+TEST_CASE("a synced copy is stored, with no conflict, although the cache is gone") {
   World world(session(Model::whole_file));
   put_old(world, "file", "old");
   ClientMachine& client = world.client(0);
   Program writer(world, 0);
   const std::string content = pattern(100 * KiB);
   REQUIRE(writer.sync(writer.replace("file", content)) == 0);
-  Table::Batch no_identity;
-  no_identity.emplace(kClientIdKey, std::nullopt);
-  writer.crash(Crash::process, [&] { REQUIRE((*client.disk().open_table("cache.mdb"))->apply(no_identity)); });
+  const ClientId id = client.proxy().id();
+  writer.crash(Crash::process, [&] { REQUIRE(client.disk().remove("cache.mdb")); });
 
-  CHECK_FALSE(world.run(client.proxy().flush()));  // Other seals may be lost too, which is a conflict.
+  CHECK(client.proxy().id() == id);
+  CHECK(world.run(client.proxy().flush()));
   CHECK(same(world.tree().content("file").value(), content));
-  CHECK(conflict_copies(client.disk()).size() == 1);
+  CHECK(conflict_copies(client.disk()).empty());
 }
 
 TEST_CASE("delayed data and names outlast a full disk at the server") {

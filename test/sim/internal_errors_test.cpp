@@ -33,9 +33,9 @@ TEST_CASE("an exception in the client fails that call, through either kind of fr
   const int fd = program.open("file", O_WRONLY);
 
   world.runtime().allow_internal_errors(2);
-  world.client(0).disk().throw_at_next_open();
+  world.client(0).disk().throw_at_next_write();
   CHECK(user.call(WriteArgs{file, 0, Stability::file_sync, Bytes("CON")}).status == Status::server_fault);
-  world.client(0).disk().throw_at_next_open();
+  world.client(0).disk().throw_at_next_write();
   program.write(fd, 0, "CON");
   CHECK(program.close(fd) == -EIO);
 

@@ -32,7 +32,7 @@ TEST_CASE_METHOD(Losing, "a new open does not let through a change that was wait
   const auto changing = world.begin(renames ? rename_over_whole() : files.resize(*older, 1));
   world.run_for(1s);
   client.path().restore();
-  world.run_until([&] { return client.proxy().files().has_lost(file); });
+  world.run_until([&] { return client.proxy().files().errors().has_fence(file); });
   OpenFile* newer = world.run(files.open(caller, file, true));
   CHECK(world.finish(changing) == EIO);
   CHECK(world.tree().content("file").value_or("gone") == "won");

@@ -1,6 +1,8 @@
 // Delayed names that the origin refuses, or that lose to another writer.
 #include "test/sim/holding.h"
 
+#include "proxy-client/pending/journal/journal_head.h"
+
 namespace tailorfs::sim {
 namespace {
 
@@ -156,6 +158,8 @@ TEST_CASE("wherever a crash ends the journal's records of a removal, the removed
     Disk& disk = held.client.disk();
     const std::string segment = "journal/" + disk.list("journal")->back();
     const uint64_t end = *(*disk.open_file(segment, Disk::Open::existing))->size() + kept;
+    JournalHead head(disk);
+    const JournalHead::Content earlier = **head.read();
     held.maker.remove("work/temporary");
     held.client.crash(Crash::process);
     const std::shared_ptr<File> file = *disk.open_file(segment, Disk::Open::existing);
@@ -164,7 +168,7 @@ TEST_CASE("wherever a crash ends the journal's records of a removal, the removed
       break;
     }
     REQUIRE(file->truncate(end));
-    REQUIRE(disk.remove("journal-extent"));
+    REQUIRE(head.write(earlier));
     held.client.crash_and_restart(Crash::process);
     REQUIRE(held.flush());
   }

@@ -127,7 +127,7 @@ TEST_CASE("runs of opens and closes have conflicts and time-outs in them, and ca
     }
     return false;
   };
-  CHECK(is_caught([](World& world) { world.client(0).disk().skip_table_syncs(); }, "is lost"));
+  CHECK(is_caught([](World& world) { world.client(0).disk().skip_file_syncs(); }, "is lost"));
   // The server finds its staging damaged, and holds the half stored file back.
   CHECK(is_caught([](World& world) { world.server().disk().skip_file_syncs(); }, "stall"));
 }

@@ -291,7 +291,11 @@ TEST_CASE("whole-file: a sync that fails on a full disk leaves the one before it
   const int fd = whole.ours.replace("file", "first");
   REQUIRE(whole.ours.sync(fd) == 0);
   whole.ours.write(fd, 0, "later");
+  const int filler = whole.ours.replace("filler", "");
   whole.client.disk().set_full(true);
+  // The journal's last page may have room left.
+  for (uint64_t size = 1; whole.ours.sync(filler) == 0; ++size)
+    whole.ours.run(whole.ours.front().truncate(filler, size));
   REQUIRE(whole.ours.sync(fd) == -ENOSPC);
   whole.world.run_for(10s);
   whole.ours.crash(Crash::process, [&] { whole.client.disk().set_full(false); });

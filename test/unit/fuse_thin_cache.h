@@ -26,7 +26,8 @@ class ThinCache final : public FileSystemOf<ThinCache, ClientFileSystem> {
   };
 
   ThinCache(EventLoop& loop, const std::string& folder)
-      : disk_(std::move(*open_local_disk(state_.path()))),
+      : errors_(loop),
+        disk_(std::move(*open_local_disk(state_.path()))),
         origin_(std::move(*loop.run(open_directory_origin(loop, *disk_, folder)))) {}
 
   Task<Handle> root() override { return origin_->root(); }
@@ -41,6 +42,7 @@ class ThinCache final : public FileSystemOf<ThinCache, ClientFileSystem> {
   }
   Duration lifetime(const Handle& /*file*/) override { return lease; }
   void attach(KernelCache* cache) override { kernel = cache; }
+  FileErrors& errors() override { return errors_; }
 
   // Finds a name in the root, uncounted.
   Task<Handle> find(std::string name) {
@@ -104,6 +106,7 @@ class ThinCache final : public FileSystemOf<ThinCache, ClientFileSystem> {
   std::vector<Write> writes;
 
  private:
+  FileErrors errors_;
   Task<std::optional<Attributes>> attributes_of(Handle file) {
     const GetattrArgs args{file};
     const Caller caller{own_credential()};

@@ -40,7 +40,8 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
   // needs, which is Use::open. A name that the kernel has not cached may well be missing, so ask that way at once.
   Use use = walk ? walk->use : Use::browse;
   const bool renewal = !inodes_.child(directory.id, name).empty();
-  if (!renewal || files_.holds_whole_files()) use = Use::open;
+  const bool always_asks = files_.opens_copies();
+  if (!renewal || always_asks) use = Use::open;
 
   const LookupArgs args{directory.file, name};
   FoundName reply{Error()};
@@ -61,7 +62,7 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
     if (renewal) parent.name_renewed = runtime_.now();
     if (walk) second_walks_.put(request.thread(), *walk);
     const fuse_entry_param entry = enter(request, directory, name, *found);
-    if (files_.holds_whole_files() && found->attributes.type == FileType::regular) {
+    if (always_asks && found->attributes.type == FileType::regular) {
       Inode& inode = *inodes_.find(entry.ino);
       inode.checked_for = request.thread();
       inode.checked = runtime_.now();

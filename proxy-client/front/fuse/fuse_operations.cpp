@@ -88,7 +88,7 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttr
     if (resized != Status::ok) co_return to_errno(resized);
     if (!changes.mode) co_return co_await getattr(request, node);
   }
-  if (open != nullptr && changes.size && open->is_stopped()) co_return open_files_.report(*open);
+  if (open != nullptr && changes.size && open_files_.is_stopped(*open)) co_return open_files_.report(*open);
   // An NFS origin lets an owner truncate whatever the mode, since it may be through a file that is open.
   if (open == nullptr && changes.size) {
     if (const Errno error = co_await open_files_.permit(caller, node.file, may::modify)) co_return error;

@@ -31,7 +31,7 @@ uint32_t rights_to_open(int flags) {
 }
 
 OpenFiles::OpenFiles(Runtime& runtime, ClientFileSystem& files, Observer observer)
-    : runtime_(runtime), files_(files), observer_(std::move(observer)) {}
+    : runtime_(runtime), files_(files), errors_(files.errors()), observer_(std::move(observer)) {}
 
 std::shared_ptr<OpenFiles::File> OpenFiles::find(const Handle& file) const {
   const auto found = open_.find(file);
@@ -46,21 +46,35 @@ Task<Errno> OpenFiles::permit(Caller caller, Handle file, uint32_t wanted) {
 }
 
 Task<OpenFile*> OpenFiles::open(Caller opener, Handle file, bool writable) {
-  if (writable && files_.has_lost(file)) {
-    // The conflict is no concern of this open's.
-    stop_writers(file);
-    const auto guard = co_await refusable_.exclusive(file);
-    if (const Errno late = co_await committed(file); late == 0) files_.forget_loss(file);
-  }
-  co_await outwait_removal(file);
+  // A conflict is no concern of this open's, once the writes from before it have been refused. One COMMIT must not
+  // stand for both theirs and ours.
+  const auto has_lost_writes = [&] {
+    const auto state = find(file);
+    return state && state->writes && !state->writes->empty() && errors_.refuses(file, {state->written_by, true});
+  };
+  do {
+    if (writable && has_lost_writes()) {
+      if (const Errno late = co_await committed(file); late != 0) break;
+    }
+    co_await outwait_removal(file);
+  } while (writable && has_lost_writes());
+
   std::shared_ptr<File>& state = open_[file];
-  if (!state) state = std::make_shared<File>();
-  co_return &state->opens.emplace_back(file, opener, writable, state->untold);
+  if (!state) {
+    state = std::make_shared<File>();
+    errors_.hold(file);
+  }
+  if (!writable) {
+    opener.errors_seen = errors_.sample(file);
+  } else {
+    opener.errors_seen = has_lost_writes() ? state->written_by : errors_.open_for_writing(file);
+  }
+  co_return &state->opens.emplace_back(file, opener, writable);
 }
 
 Task<Errno> OpenFiles::start(OpenFile& open, int flags) {
   // Appends go to the server, so an appender needs no copy.
-  const bool wants_copy = files_.holds_whole_files() && !(open.writable && (flags & O_APPEND) != 0);
+  const bool wants_copy = files_.opens_copies() && !(open.writable && (flags & O_APPEND) != 0);
   const bool truncates = (flags & O_TRUNC) != 0;
   if (truncates && !(wants_copy && open.writable)) {
     if (const Errno error = co_await resize(open, 0)) co_return error;
@@ -91,7 +105,7 @@ Task<void> OpenFiles::retire(Handle handle, std::shared_ptr<OpenCopy> unstored) 
     const Status stored = co_await within_limit(unstored->store());
     // After a time-out the store goes on in the background.
     if (stored != Status::ok && stored != Status::timed_out && !(is_removed && stored == Status::stale))
-      state->untold = stored;
+      errors_.note_dropped(handle, errors_.sample(handle), stored);
     std::erase(state->storing, unstored);
     unstored.reset();
   }
@@ -101,12 +115,13 @@ Task<void> OpenFiles::retire(Handle handle, std::shared_ptr<OpenCopy> unstored) 
   // If it has been opened again meanwhile, a later release retires it.
   if (!file || !file->opens.empty() || !file->storing.empty() || (file->writes && !file->writes->empty())) co_return;
 
-  if (const auto hidden = hidden_.find(handle); hidden != hidden_.end()) {
+  const auto hidden = hidden_.find(handle);
+  const bool is_removed = hidden != hidden_.end();
+  if (is_removed) {
     co_await remove_hidden(hidden->second);
     hidden_.erase(handle);
-  } else if (untold_ == Status::ok) {
-    untold_ = file->untold;
   }
+  if (const Status untold = errors_.release(handle); !is_removed && untold_ == Status::ok) untold_ = untold;
   open_.erase(handle);
   retired_.notify_all();
 }
@@ -129,8 +144,10 @@ Task<Errno> OpenFiles::room(OpenFile open) {
   co_return in_time ? 0 : ETIMEDOUT;
 }
 
-WriteQueue& OpenFiles::queue_of(const Handle& handle) {
+WriteQueue& OpenFiles::queue_of(const OpenFile& open) {
+  const Handle& handle = open.file;
   File& file = *open_.at(handle);
+  file.written_by = open.opener.errors_seen.value();
   if (!file.writes) {
     file.writes.emplace(runtime_, files_.without_limit(), budget_, handle,
                         [this, &file, handle](Status status, const Wcc& wcc) { on_reply(handle, file, status, wcc); });
@@ -139,16 +156,16 @@ WriteQueue& OpenFiles::queue_of(const Handle& handle) {
 }
 
 Errno OpenFiles::write(OpenFile& open, uint64_t offset, std::string_view data) {
-  if (open.failure != Status::ok) return report(open);
+  if (const Errno failure = report(open)) return failure;
   if (open.copy) return to_errno(open.copy->write(offset, data));
-  queue_of(open.file).add(open.opener.credential, offset, data);
+  queue_of(open).add(open.opener, offset, data);
   return 0;
 }
 
 Errno OpenFiles::append(OpenFile& open, std::string_view data) {
-  if (open.failure != Status::ok) return report(open);
+  if (const Errno failure = report(open)) return failure;
   if (open.copy) return to_errno(open.copy->write(link::kEndOfFile, data));
-  queue_of(open.file).append(open.opener.credential, data);
+  queue_of(open).append(open.opener, data);
   return 0;
 }
 
@@ -172,7 +189,7 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
     const Errno error = co_await room(open);
     co_return error != 0 ? error : to_errno(open.copy->resize(size));
   }
-  if (open.is_stopped()) co_return report(open);
+  if (is_stopped(open)) co_return report(open);
   const SetattrArgs args = resizing(open.file, size);
   const SetattrReply reply = co_await change_attributes(open.opener, args);
   co_return to_errno(reply.status);
@@ -226,21 +243,15 @@ bool OpenFiles::is_only_writer(const OpenFile& open) const {
 void OpenFiles::on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc) {
   if (status == Status::ok) return observer_(handle, wcc);
   observer_(handle, Wcc());
-  bool news = file.opens.empty();
-  for (OpenFile& open : file.opens) {
-    if (open.failure != Status::ok) continue;
-    open.failure = status;
-    news = true;
-  }
-  if (news && file.untold == Status::ok) {
-    file.untold = status;
-    log::warning("a delayed write failed: {}", describe(status));
-  }
+  errors_.note_dropped(handle, file.written_by, status);
+}
+
+Status OpenFiles::failure_of(const OpenFile& open) const {
+  return errors_.since(open.file, open.opener.errors_seen.value(), open.writable);
 }
 
 Errno OpenFiles::report(const OpenFile& open) {
-  if (open.failure != Status::ok) open_.at(open.file)->untold = Status::ok;
-  return to_errno(open.failure);
+  return to_errno(errors_.tell(open.file, open.opener.errors_seen.value(), open.writable));
 }
 
 Task<Errno> OpenFiles::written(Handle file) {
@@ -275,7 +286,7 @@ Task<Result<Attributes>> OpenFiles::setattr(Caller caller, SetattrArgs args) {
 }
 
 Task<SetattrReply> OpenFiles::change_attributes(Caller caller, SetattrArgs args) {
-  const auto guard = co_await refusable_.shared(args.file);
+  if (!caller.errors_seen) caller.errors_seen = errors_.sample(args.file);
   // A store that came later would clear these bits, as any write does.
   if (sets_id(args.changes.mode.value_or(0))) {
     const Status stored = co_await store_copies(args.file);
@@ -284,16 +295,8 @@ Task<SetattrReply> OpenFiles::change_attributes(Caller caller, SetattrArgs args)
   // Written is not enough: a write that had to be sent again would undo a truncation, or move the times.
   if (const Errno late = co_await committed(args.file); late != 0) co_return failure<SetattrReply>(Status::timed_out);
   const SetattrReply reply = co_await files_.call(caller, args);
-  // It may be the only news that the file's earlier writes have become a conflict, and their writer must stop too.
-  if (reply.status == Status::io) stop_writers(args.file);
   if (reply.ok()) observer_(args.file, reply.wcc);
   co_return reply;
-}
-
-void OpenFiles::stop_writers(const Handle& file) {
-  if (const auto state = find(file)) {
-    for (OpenFile& open : state->opens) open.failure = open.writable ? Status::io : open.failure;
-  }
 }
 
 Task<Result<Attributes>> OpenFiles::link(Caller caller, LinkArgs args, Attributes before) {

@@ -20,16 +20,12 @@ uint32_t rights_to_open(int flags);
 // One open of a file, which several descriptors may share.
 struct OpenFile {
   Handle file;
-  Caller opener;  // Its reads and writes go with this credential.
+  // Its reads and writes go with this credential, and with its cursor in the file's error sequence. A failure since
+  // then stays, because the close that hears of it first may be one that nobody checks, such as a child process's.
+  Caller opener;
   bool writable = false;
-  // The first failure of a delayed write to the file. It stays, because the close that hears of it first may be one
-  // that nobody checks, such as a child process's.
-  Status failure = Status::ok;
   std::shared_ptr<OpenCopy> copy;  // Where the session holds whole files: the one that it reads and writes.
   bool bypasses_pages = false;     // Through FUSE: the kernel passes its reads and writes straight on.
-
-  // It may have written a version that has become a conflict, so it must not even truncate.
-  bool is_stopped() const { return failure == Status::io; }
 };
 
 // What NFSv3 leaves to a client that knows of opens: delayed writes, their errors, and files that outlive their names.
@@ -73,6 +69,8 @@ class OpenFiles {
   // The same for all files, however long it takes. Writers that go on do not hold it up.
   Task<void> all_committed();
   Errno report(const OpenFile& open);
+  // It may have written a version that has become a conflict, so it must not even truncate.
+  bool is_stopped(const OpenFile& open) const { return failure_of(open) == Status::io; }
 
   Task<Result<Attributes>> setattr(Caller caller, SetattrArgs args);
   // `before` stands in if the link is made and the origin then tells nothing of the file.
@@ -100,8 +98,8 @@ class OpenFiles {
   };
   struct File {
     std::list<OpenFile> opens;
-    std::optional<WriteQueue> writes;  // From the first write on.
-    Status untold = Status::ok;        // A failure that no application has heard of.
+    std::optional<WriteQueue> writes;   // From the first write on.
+    FileErrors::Cursor written_by = 0;  // The cursor of the open whose writes those are.
     // Those of releases, while they are being stored.
     std::vector<std::shared_ptr<OpenCopy>> storing;
   };
@@ -109,8 +107,8 @@ class OpenFiles {
   std::shared_ptr<File> find(const Handle& file) const;
   void on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc);
   Task<SetattrReply> change_attributes(Caller caller, SetattrArgs args);
-  void stop_writers(const Handle& file);
-  WriteQueue& queue_of(const Handle& handle);
+  Status failure_of(const OpenFile& open) const;
+  WriteQueue& queue_of(const OpenFile& open);
   Task<Status> within_limit(Task<Status> work);
   Task<Errno> settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)());
   bool is_only_writer(const OpenFile& open) const;
@@ -120,8 +118,7 @@ class OpenFiles {
   bool needs_hiding(const Handle& file) const;
   bool is_hidden_name(const Handle& file, const Handle& directory, const std::string& name) const;
   HiddenName new_hidden_name(const Caller& caller, const Handle& directory);
-  Task<Status> move_name(Caller caller, RenameArgs args, Handle moved, Handle victim);
-  Task<Status> replace_open_file(Caller caller, RenameArgs args, Handle moved, Handle victim);
+  Task<Status> replace_open_file(Caller caller, RenameArgs args, Handle victim);
   Task<void> remove_hidden(HiddenName hidden);
   Task<bool> remove_if_unused(Handle file);
   Task<void> outwait_leaving(Handle directory);
@@ -129,15 +126,14 @@ class OpenFiles {
 
   Runtime& runtime_;
   ClientFileSystem& files_;
+  FileErrors& errors_;
   const Observer observer_;
   WriteBudget budget_;
   std::unordered_map<Handle, std::shared_ptr<File>> open_;
   std::unordered_map<Handle, HiddenName> hidden_;
   // Exclusive while a file loses a name or is retired, so that no open slips in between the decision and the deed.
   KeyedLocks<Handle> locks_;
-  // Shared by the changes that a conflict must refuse, other than writes. An open that ends the refusal outwaits them.
-  KeyedLocks<Handle> refusable_;
-  Status untold_ = Status::ok;  // Of files that have been retired.
+  Status untold_ = Status::ok;  // A dropped write of a retired file that no program has heard of.
   Condition retired_;
   Scope retiring_;
 };

@@ -32,6 +32,7 @@ Task<Errno> OpenFiles::remove(Caller caller, RemoveArgs args, Handle victim) {
 }
 
 Task<Errno> OpenFiles::rename(Caller caller, RenameArgs args, Handle moved, Handle victim) {
+  caller.errors_seen = errors_.sample(moved);
   if (const Errno error = co_await committed(moved)) co_return error;
   // The origin must never hold an empty file where a whole one was.
   if (const Errno error = to_errno(co_await store_copies(victim.empty() ? Handle() : moved))) co_return error;
@@ -42,21 +43,12 @@ Task<Errno> OpenFiles::rename(Caller caller, RenameArgs args, Handle moved, Hand
       is_hidden_name(victim, args.to_directory, args.to_name)) {
     co_return EBUSY;
   }
-  if (victim != moved && needs_hiding(victim))
-    co_return to_errno(co_await replace_open_file(caller, args, moved, victim));
-  co_return to_errno(co_await move_name(caller, args, moved, victim));
-}
-
-Task<Status> OpenFiles::move_name(Caller caller, RenameArgs args, Handle moved, Handle victim) {
-  const auto guard = co_await refusable_.shared(moved);
+  if (victim != moved && needs_hiding(victim)) co_return to_errno(co_await replace_open_file(caller, args, victim));
   const RenameReply renamed = co_await files_.call(caller, args);
-  // It may have had the only news of a conflict.
-  if (files_.has_lost(moved)) stop_writers(moved);
-  if (files_.has_lost(victim)) stop_writers(victim);
-  co_return renamed.status;
+  co_return to_errno(renamed.status);
 }
 
-Task<Status> OpenFiles::replace_open_file(Caller caller, RenameArgs args, Handle moved, Handle victim) {
+Task<Status> OpenFiles::replace_open_file(Caller caller, RenameArgs args, Handle victim) {
   const Handle directory = args.to_directory;
   const HiddenName hidden = new_hidden_name(caller, directory);
   // A second link keeps the replacement atomic. Only where the origin refuses one is the name missing for a moment.
@@ -70,8 +62,8 @@ Task<Status> OpenFiles::replace_open_file(Caller caller, RenameArgs args, Handle
     moved_aside = hid.ok();
   }
 
-  const Status renamed = co_await move_name(caller, args, moved, victim);
-  if (renamed == Status::ok) {
+  const RenameReply renamed = co_await files_.call(caller, args);
+  if (renamed.ok()) {
     if (linked.ok() || moved_aside) hidden_.emplace(victim, hidden);
   } else if (linked.ok()) {
     co_await remove_hidden(hidden);
@@ -82,7 +74,7 @@ Task<Status> OpenFiles::replace_open_file(Caller caller, RenameArgs args, Handle
       log::error("{} is left under the name {}: {}", args.to_name, hidden.name.name, describe(restored.status));
     }
   }
-  co_return renamed;
+  co_return renamed.status;
 }
 
 // A file that is released but not retired counts too, since it may have writes left.

@@ -15,7 +15,7 @@ WriteQueue::WriteQueue(Runtime& runtime, FileSystem& files, WriteBudget& budget,
                        std::function<void(Status, const Wcc&)> on_reply)
     : runtime_(runtime), files_(files), budget_(budget), file_(file), on_reply_(std::move(on_reply)) {}
 
-void WriteQueue::add(const Credential& writer, uint64_t offset, std::string_view data) {
+void WriteQueue::add(const Caller& writer, uint64_t offset, std::string_view data) {
   if (data.empty()) return;
   pending_size_ = std::max(pending_size(), offset + data.size());
   while (!data.empty()) {
@@ -33,13 +33,13 @@ void WriteQueue::add(const Credential& writer, uint64_t offset, std::string_view
   advance();
 }
 
-void WriteQueue::append(const Credential& writer, std::string_view data) {
+void WriteQueue::append(const Caller& writer, std::string_view data) {
   if (data.empty()) return;
   pending_size_ = std::max<uint64_t>(pending_size(), data.size());
   for (; !data.empty(); data.remove_prefix(std::min<size_t>(data.size(), kMaxTransfer))) {
     const std::string_view part = data.substr(0, kMaxTransfer);
     const Chunk* last = chunks_.empty() ? nullptr : &chunks_.back();
-    if (last == nullptr || !last->appends || !last->data.empty() || last->writer != writer ||
+    if (last == nullptr || !last->appends || !last->data.empty() || last->writer.credential != writer.credential ||
         last->size() + part.size() > kMaxTransfer) {
       add_chunk({.writer = writer, .appends = true});
     }
@@ -76,11 +76,11 @@ WriteQueue::Number WriteQueue::first_unwritten() const {
   return in_flight_.empty() ? next_ : in_flight_.front();
 }
 
-bool WriteQueue::can_join(const Credential& writer, uint64_t offset) const {
+bool WriteQueue::can_join(const Caller& writer, uint64_t offset) const {
   if (chunks_.empty()) return false;
   const Chunk& last = chunks_.back();
-  return !last.appends && last.data.empty() && last.writer == writer && offset >= last.offset && offset <= last.end() &&
-         offset - last.offset < kChunkSize;
+  return !last.appends && last.data.empty() && last.writer.credential == writer.credential && offset >= last.offset &&
+         offset <= last.end() && offset - last.offset < kChunkSize;
 }
 
 bool WriteQueue::may_send(Number number) {
@@ -154,7 +154,9 @@ Task<void> WriteQueue::send(Number number, Stability stability) {
   if (sent.data.empty()) sent.data = Bytes(std::exchange(sent.filling, {}));
   sent.unstable.reset();
   const bool urgent = sent.size() < kChunkSize && (number < awaited_ || number == 0);
-  const Caller caller{.credential = sent.writer, .priority = urgent ? Priority::foreground : Priority::background};
+  const Caller caller{.credential = sent.writer.credential,
+                      .priority = urgent ? Priority::foreground : Priority::background,
+                      .errors_seen = sent.writer.errors_seen};
 
   for (size_t done = 0; done < sent.size();) {
     const WriteArgs args{file_, sent.appends ? link::kEndOfFile : sent.offset + done, stability, sent.data.slice(done)};
@@ -178,7 +180,8 @@ Task<void> WriteQueue::commit(Number until) {
   commit_timer_.reset();
   unstable_bytes_ = 0;
 
-  const Caller caller{.credential = chunks_.front().writer};
+  const Caller caller{.credential = chunks_.front().writer.credential,
+                      .errors_seen = chunks_.front().writer.errors_seen};
   const CommitArgs args{.file = file_};
   const CommitReply reply = co_await files_.call(caller, args);
   on_reply_(reply.status, reply.wcc);

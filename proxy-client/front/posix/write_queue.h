@@ -40,8 +40,8 @@ class WriteQueue {
   WriteQueue(Runtime& runtime, FileSystem& files, WriteBudget& budget, Handle file,
              std::function<void(Status, const Wcc&)> on_reply);
 
-  void add(const Credential& writer, uint64_t offset, std::string_view data);
-  void append(const Credential& writer, std::string_view data);
+  void add(const Caller& writer, uint64_t offset, std::string_view data);
+  void append(const Caller& writer, std::string_view data);
   // Waits until the file system shows everything that has been added so far.
   Task<void> written();
   // Waits until all that is stable, too.
@@ -56,7 +56,7 @@ class WriteQueue {
   using Number = uint64_t;
 
   struct Chunk {
-    Credential writer;
+    Caller writer;
     uint64_t offset = 0;
     bool appends = false;
     std::string filling;  // Becomes `data` when first sent.
@@ -71,7 +71,7 @@ class WriteQueue {
   Number end() const { return first_ + chunks_.size(); }
   Number first_unwritten() const;
   void add_chunk(Chunk fresh);
-  bool can_join(const Credential& writer, uint64_t offset) const;
+  bool can_join(const Caller& writer, uint64_t offset) const;
   bool may_send(Number number);
   Stability stability_for(Number number);
 

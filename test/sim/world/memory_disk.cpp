@@ -76,15 +76,27 @@ class MemoryDisk::MemoryFile final : public File {
   }
 
   Result<void> write(uint64_t offset, std::string_view data) override {
+    if (std::exchange(disk_.throws_at_next_write_, false)) throw std::logic_error("a planted exception");
     bool failed = false;
     for_each_page(offset, data.size(), [&](uint64_t number, uint64_t within, uint64_t part, uint64_t done) {
-      failed = failed || (!image_.pages.contains(number) && disk_.is_full());
+      failed = failed || (!image_.pages.contains(number) && reserved_.erase(number) == 0 && disk_.is_full());
       if (failed) return;
       dropped_.erase(number);
       data.copy(image_.own_page(number).data() + within, part, done);
       image_.size = std::max(image_.size, offset + done + part);
     });
     if (failed) return no_space();
+    return {};
+  }
+
+  Result<void> reserve(uint64_t offset, uint64_t size) override {
+    if (!disk_.can_reserve_) return {};
+    std::vector<uint64_t> fresh;
+    for_each_page(offset, size, [&](uint64_t number, uint64_t, uint64_t, uint64_t) {
+      if (!image_.pages.contains(number) && !reserved_.contains(number)) fresh.push_back(number);
+    });
+    if (!fresh.empty() && disk_.is_full()) return no_space();
+    reserved_.insert(fresh.begin(), fresh.end());
     return {};
   }
 
@@ -100,6 +112,7 @@ class MemoryDisk::MemoryFile final : public File {
 
   Result<void> truncate(uint64_t size) override {
     image_.resize(size);
+    reserved_.clear();
     return {};
   }
 
@@ -145,13 +158,14 @@ class MemoryDisk::MemoryFile final : public File {
     for (const auto& [number, page] : image_.pages) image_.own_page(number)[0] ^= 1;
   }
 
-  uint64_t used_bytes() const { return image_.pages.size() * kPageSize; }
+  uint64_t used_bytes() const { return (image_.pages.size() + reserved_.size()) * kPageSize; }
 
  private:
   MemoryDisk& disk_;
   Image image_;
   Image durable_;
-  std::set<uint64_t> dropped_;  // The pages of a failed sync.
+  std::set<uint64_t> reserved_;  // Pages that have room, and are not written yet.
+  std::set<uint64_t> dropped_;   // The pages of a failed sync.
 };
 
 struct MemoryDisk::Rows {
@@ -211,7 +225,6 @@ class MemoryDisk::MemoryTable final : public Table {
 };
 
 Result<std::shared_ptr<File>> MemoryDisk::open_file(const std::string& name, Open how) {
-  if (std::exchange(throws_at_next_open_, false)) throw std::logic_error(name);
   if (out_of_descriptors_) return system_error("cannot open " + path_of(name), EMFILE);
   if (!names_.contains(name)) {
     if (how == Open::existing) return system_error("cannot open " + path_of(name), ENOENT);

@@ -30,12 +30,14 @@ class MemoryDisk final : public Disk {
   void set_full(bool full) { capacity_ = full ? 0 : kUnlimited; }
   // It is full whenever it holds as much as it does now.
   void fill_up() { capacity_ = used_bytes(); }
+  // As on ZFS, `reserve` does nothing.
+  void disable_reserves() { can_reserve_ = false; }
   // While it is so, opening a file and listing a folder fail with EMFILE.
   void set_out_of_descriptors(bool out) { out_of_descriptors_ = out; }
   // With EIO. As on Linux, its pages stay readable, and no later sync saves them unless they are written again.
   void fail_next_file_sync() { fails_next_file_sync_ = true; }
-  // Stands for a bug in the proxy, when it next opens a file.
-  void throw_at_next_open() { throws_at_next_open_ = true; }
+  // Stands for a bug in the proxy, when it next writes to a file.
+  void throw_at_next_write() { throws_at_next_write_ = true; }
   // Bugs to plant: the syncs of files, or the commits of tables, report success and make nothing durable.
   void skip_file_syncs() { skips_file_syncs_ = true; }
   void skip_table_syncs() { skips_table_syncs_ = true; }
@@ -56,9 +58,10 @@ class MemoryDisk final : public Disk {
   Names durable_names_;
   std::map<std::string, std::shared_ptr<Rows>> tables_;
   uint64_t capacity_ = kUnlimited;
+  bool can_reserve_ = true;
   bool out_of_descriptors_ = false;
   bool fails_next_file_sync_ = false;
-  bool throws_at_next_open_ = false;
+  bool throws_at_next_write_ = false;
   bool skips_file_syncs_ = false;
   bool skips_table_syncs_ = false;
 };

@@ -1,0 +1,34 @@
+#include "proxy-client/pending/journal/log_recovery.h"
+
+namespace tailorfs {
+
+void LogRecovery::take(const JournalRecord& record, const RecordData& data) {
+  if (record.sequence <= last_) return;
+  // After a write that failed, the next record has taken its number.
+  while (!doubtful_.empty() && doubtful_.back().record.sequence >= record.sequence) doubtful_.pop_back();
+  doubtful_.push_back({record, data});
+  if (record.kind == JournalRecord::Kind::synced) synced_ = std::max(synced_, record.offset);
+  // A torn frame may yet be replaced, so it waits for its successor or the end.
+  if (!data.was_found_damaged) show_what_counts();
+}
+
+void LogRecovery::finish() {
+  show_what_counts();
+  has_gaps_ = has_gaps_ || last_ < synced_;
+  last_ = std::max(last_, synced_);
+  doubtful_.clear();
+}
+
+void LogRecovery::show_what_counts() {
+  for (; !doubtful_.empty(); doubtful_.pop_front()) {
+    const auto& [record, data] = doubtful_.front();
+    const bool was_synced = record.sequence <= synced_;
+    const bool follows = record.sequence - 1 <= std::max(last_, synced_) && !data.was_found_damaged;
+    if (!was_synced && !follows) return;
+    has_gaps_ = has_gaps_ || record.sequence != last_ + 1;
+    last_ = record.sequence;
+    visit_(record, data);
+  }
+}
+
+}  // namespace tailorfs
