@@ -47,14 +47,14 @@ class FuseDispatcher::Running {
         kind_(kind),
         node_(node),
         place_(owner.running_.insert(owner.running_.end(), this)) {
-    Inode& inode = *owner_.operations_.inodes().find(node);
+    Inode& inode = *owner_.view_.inodes().find(node);
     ++inode.requests;
-    if (kind == Kind::change) owner_.operations_.invalidator().note_change(inode);
+    if (kind == Kind::change) owner_.view_.invalidator().note_change(inode);
   }
   Running(const Running&) = delete;
   ~Running() {
     owner_.running_.erase(place_);
-    if (Inode* inode = owner_.operations_.inodes().find(node_)) --inode->requests;
+    if (Inode* inode = owner_.view_.inodes().find(node_)) --inode->requests;
     end_change();
   }
 
@@ -94,14 +94,14 @@ class FuseDispatcher::Running {
 };
 
 FuseNode FuseDispatcher::node(NodeId id) const {
-  const Inode* inode = operations_.inodes().find(id);
+  const Inode* inode = view_.inodes().find(id);
   check(inode != nullptr, "the kernel names only inodes that it has not forgotten");
   return {id, inode->file};
 }
 
-template <class... Args>
+template <class Handlers, class... Args>
 Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
-                               Task<Errno> (FuseOperations::*operation)(FuseRequest&, FuseNode, Args...),
+                               Task<Errno> (Handlers::*operation)(FuseRequest&, FuseNode, Args...),
                                std::type_identity_t<Args>... args) {
   const Instant now = runtime_.now();
   FuseRequest request(raw, credentials_.of(raw), now, kind != Kind::query);
@@ -114,8 +114,9 @@ Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
     if (request.answered()) co_return;
     running.begin_change();
   }
-  const Errno error = co_await contained((operations_.*operation)(request, subject, std::move(args)...), EIO);
-  if (error == ESTALE && !request.answered()) operations_.expect_second_walk(request.thread());
+  const Errno error =
+      co_await contained((std::get<Handlers>(handlers_).*operation)(request, subject, std::move(args)...), EIO);
+  if (error == ESTALE && !request.answered()) view_.expect_second_walk(request.thread());
   request.finish(error);
 }
 
@@ -140,7 +141,6 @@ void FuseDispatcher::refuse() {
 // libfuse reuses its buffer, so everything that an argument points to is copied here. What is missing, libfuse answers
 // with ENOSYS: the kernel then keeps locks to itself, and stops asking for extended attributes.
 struct FuseDispatcher::Callbacks {
-  using Ops = FuseOperations;
   using Info = fuse_file_info;
 
   static FuseDispatcher& self(fuse_req_t raw) { return *static_cast<FuseDispatcher*>(fuse_req_userdata(raw)); }
@@ -151,7 +151,7 @@ struct FuseDispatcher::Callbacks {
   }
 
   static void init(void* dispatcher, fuse_conn_info* connection) {
-    static_cast<FuseDispatcher*>(dispatcher)->operations_.invalidator().learn_kernel(*connection);
+    static_cast<FuseDispatcher*>(dispatcher)->view_.invalidator().learn_kernel(*connection);
     // A symlink's target never changes. A new mtime or size drops the pages of a file that is held open.
     constexpr unsigned kWanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |
                                  FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS | FUSE_CAP_PARALLEL_DIROPS |
@@ -164,81 +164,85 @@ struct FuseDispatcher::Callbacks {
   }
 
   static void add_names(fuse_lowlevel_ops& ops) {
-    ops.lookup = [](fuse_req_t raw, NodeId id, const char* name) { start(raw, Kind::query, id, &Ops::lookup, name); };
+    ops.lookup = [](fuse_req_t raw, NodeId id, const char* name) {
+      start(raw, Kind::query, id, &FuseNames::lookup, name);
+    };
     ops.forget = [](fuse_req_t raw, NodeId id, uint64_t lookups) {
-      self(raw).operations_.inodes().forget(id, lookups);
+      self(raw).view_.inodes().forget(id, lookups);
       fuse_reply_none(raw);
     };
     ops.mknod = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode, dev_t device) {
-      start(raw, Kind::change, id, &Ops::make, to_create_args(name, mode, fuse_req_ctx(raw)->umask, device));
+      start(raw, Kind::change, id, &FuseNames::make, to_create_args(name, mode, fuse_req_ctx(raw)->umask, device));
     };
     ops.mkdir = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode) {
-      start(raw, Kind::change, id, &Ops::make,
+      start(raw, Kind::change, id, &FuseNames::make,
             to_create_args(name, S_IFDIR | (mode & ALLPERMS), fuse_req_ctx(raw)->umask));
     };
     ops.symlink = [](fuse_req_t raw, const char* target, NodeId id, const char* name) {
-      start(raw, Kind::change, id, &Ops::make, to_create_args(name, S_IFLNK | ACCESSPERMS, 0, 0, target));
+      start(raw, Kind::change, id, &FuseNames::make, to_create_args(name, S_IFLNK | ACCESSPERMS, 0, 0, target));
     };
     ops.link = [](fuse_req_t raw, NodeId file, NodeId id, const char* name) {
-      start(raw, Kind::change, id, &Ops::link, name, self(raw).node(file));
+      start(raw, Kind::change, id, &FuseNames::link, name, self(raw).node(file));
     };
     ops.unlink = [](fuse_req_t raw, NodeId id, const char* name) {
-      start(raw, Kind::change, id, &Ops::remove, name, false);
+      start(raw, Kind::change, id, &FuseNames::remove, name, false);
     };
     ops.rmdir = [](fuse_req_t raw, NodeId id, const char* name) {
-      start(raw, Kind::change, id, &Ops::remove, name, true);
+      start(raw, Kind::change, id, &FuseNames::remove, name, true);
     };
     ops.rename = [](fuse_req_t raw, NodeId id, const char* name, NodeId to, const char* to_name, unsigned flags) {
       if (flags != 0) {
         fuse_reply_err(raw, EINVAL);
       } else {
-        start(raw, Kind::change, id, &Ops::rename, name, self(raw).node(to), to_name);
+        start(raw, Kind::change, id, &FuseNames::rename, name, self(raw).node(to), to_name);
       }
     };
-    ops.opendir = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &Ops::opendir); };
+    ops.opendir = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &FuseOpens::opendir); };
     ops.readdirplus = [](fuse_req_t raw, NodeId id, size_t size, off_t cookie, Info* /*info*/) {
-      start(raw, Kind::query, id, &Ops::readdir, size, cookie);
+      start(raw, Kind::query, id, &FuseNames::readdir, size, cookie);
     };
   }
 
   static void add_attributes(fuse_lowlevel_ops& ops) {
-    ops.getattr = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &Ops::getattr); };
+    ops.getattr = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &FuseContent::getattr); };
     ops.setattr = [](fuse_req_t raw, NodeId id, struct stat* values, int fields, Info* info) {
-      start(raw, Kind::change, id, &Ops::setattr, to_changes(*values, fields), open_of(info));
+      start(raw, Kind::change, id, &FuseContent::setattr, to_changes(*values, fields), open_of(info));
     };
-    ops.access = [](fuse_req_t raw, NodeId id, int mask) { start(raw, Kind::query, id, &Ops::access, mask); };
-    ops.readlink = [](fuse_req_t raw, NodeId id) { start(raw, Kind::query, id, &Ops::readlink); };
-    ops.statfs = [](fuse_req_t raw, NodeId id) { start(raw, Kind::query, id, &Ops::statfs); };
+    ops.access = [](fuse_req_t raw, NodeId id, int mask) { start(raw, Kind::query, id, &FuseOpens::access, mask); };
+    ops.readlink = [](fuse_req_t raw, NodeId id) { start(raw, Kind::query, id, &FuseContent::readlink); };
+    ops.statfs = [](fuse_req_t raw, NodeId id) { start(raw, Kind::query, id, &FuseContent::statfs); };
   }
 
   static void add_content(fuse_lowlevel_ops& ops) {
     ops.open = [](fuse_req_t raw, NodeId id, Info* info) {
-      start(raw, (info->flags & O_TRUNC) != 0 ? Kind::change : Kind::query, id, &Ops::open, info->flags);
+      start(raw, (info->flags & O_TRUNC) != 0 ? Kind::change : Kind::query, id, &FuseOpens::open, info->flags);
     };
     ops.create = [](fuse_req_t raw, NodeId id, const char* name, mode_t mode, Info* info) {
-      start(raw, Kind::change, id, &Ops::create, to_create_args(name, mode, fuse_req_ctx(raw)->umask), info->flags);
+      start(raw, Kind::change, id, &FuseOpens::create, to_create_args(name, mode, fuse_req_ctx(raw)->umask),
+            info->flags);
     };
     ops.read = [](fuse_req_t raw, NodeId id, size_t size, off_t offset, Info* info) {
-      start(raw, Kind::query, id, &Ops::read, open_of(info), offset, size);
+      start(raw, Kind::query, id, &FuseContent::read, open_of(info), offset, size);
     };
     ops.write = [](fuse_req_t raw, NodeId id, const char* data, size_t size, off_t offset, Info* info) {
       const Bytes bytes = Bytes::copy_of({data, size});
-      if (info->writepage != 0) return start(raw, Kind::page_out, id, &Ops::page_out, open_of(info), offset, bytes);
-      start(raw, Kind::change, id, &Ops::write, open_of(info), offset, bytes, info->flags);
+      if (info->writepage != 0)
+        return start(raw, Kind::page_out, id, &FuseContent::page_out, open_of(info), offset, bytes);
+      start(raw, Kind::change, id, &FuseContent::write, open_of(info), offset, bytes, info->flags);
     };
     ops.flush = [](fuse_req_t raw, NodeId id, Info* info) {
       // Kernels before 5.16 flush on a reader's close too.
       if (open_of(info)->writable) {
-        start(raw, Kind::query, id, &Ops::flush, open_of(info));
+        start(raw, Kind::query, id, &FuseOpens::flush, open_of(info));
       } else {
         fuse_reply_err(raw, 0);
       }
     };
     ops.fsync = [](fuse_req_t raw, NodeId id, int /*data_only*/, Info* info) {
-      start(raw, Kind::query, id, &Ops::sync, open_of(info));
+      start(raw, Kind::query, id, &FuseContent::sync, open_of(info));
     };
     ops.release = [](fuse_req_t raw, NodeId id, Info* info) {
-      self(raw).operations_.release(id, *open_of(info));
+      self(raw).opens().release(id, *open_of(info));
       fuse_reply_err(raw, 0);
     };
   }

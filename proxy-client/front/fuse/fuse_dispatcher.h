@@ -1,8 +1,11 @@
 #pragma once
 
 #include <list>
+#include <tuple>
 
-#include "proxy-client/front/fuse/fuse_operations.h"
+#include "proxy-client/front/fuse/fuse_content.h"
+#include "proxy-client/front/fuse/fuse_names.h"
+#include "proxy-client/front/fuse/fuse_opens.h"
 
 namespace tailorfs {
 
@@ -13,7 +16,9 @@ namespace tailorfs {
 // file. Since the kernel has given up its locks, later changes wait here for an abandoned one.
 class FuseDispatcher {
  public:
-  FuseDispatcher(Runtime& runtime, FuseOperations& operations) : runtime_(runtime), operations_(operations) {}
+  FuseDispatcher(Runtime& runtime, KernelView& view) : runtime_(runtime), view_(view), handlers_(view, view, view) {}
+
+  FuseOpens& opens() { return std::get<FuseOpens>(handlers_); }
 
   // For a session whose user data is a FuseDispatcher.
   static const fuse_lowlevel_ops& callbacks();
@@ -31,15 +36,16 @@ class FuseDispatcher {
   class Running;
   struct Callbacks;
 
-  template <class... Args>
+  template <class Handlers, class... Args>
   Task<void> run(fuse_req_t raw, Kind kind, NodeId id,
-                 Task<Errno> (FuseOperations::*operation)(FuseRequest&, FuseNode, Args...),
+                 Task<Errno> (Handlers::*operation)(FuseRequest&, FuseNode, Args...),
                  std::type_identity_t<Args>... args);
   FuseNode node(NodeId id) const;
   void watch_for_kills();
 
   Runtime& runtime_;
-  FuseOperations& operations_;
+  KernelView& view_;
+  std::tuple<FuseNames, FuseOpens, FuseContent> handlers_;
   FuseCredentials credentials_{runtime_};
   std::list<Running*> running_;
   bool refusing_ = false;

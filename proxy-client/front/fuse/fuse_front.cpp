@@ -73,14 +73,14 @@ struct RequestBuffer : fuse_buf {
 class Mount final : public FuseFront {
  public:
   Mount(EventLoop& loop, ClientFileSystem& files, bool shared)
-      : loop_(loop), files_(files), operations_(loop, files, shared), dispatcher_(loop, operations_) {}
+      : loop_(loop), files_(files), view_(loop, files, shared), dispatcher_(loop, view_) {}
   Mount(const Mount&) = delete;
 
   ~Mount() override {
     files_.attach(nullptr);
     dispatcher_.refuse();
     // A notification may be waiting for a lock whose holder is waiting for an answer.
-    while (operations_.invalidator().notifying()) {
+    while (view_.invalidator().notifying()) {
       dispatch_batch();
       poll(nullptr, 0, 1);
     }
@@ -101,32 +101,31 @@ class Mount final : public FuseFront {
                                     mount_point, last_complaint())};
     }
     session_.get_deleter() = {mount_point, device_at(mount_point)};
-    operations_.invalidator().attach(session_.get());
-    operations_.set_mount_id(mount_id_at(mount_point));
+    view_.invalidator().attach(session_.get());
+    dispatcher_.opens().set_mount_id(mount_id_at(mount_point));
     const int device = fuse_session_fd(session_.get());
     if (fcntl(device, F_SETFL, fcntl(device, F_GETFL) | O_NONBLOCK) != 0) return system_error("setting up /dev/fuse");
     return {};
   }
 
   Task<Result<void>> serve() override {
-    operations_.inodes().set_root(co_await files_.root());
-    files_.attach(&operations_.invalidator());
+    view_.inodes().set_root(co_await files_.root());
+    files_.attach(&view_.invalidator());
     const Result<void> received = co_await receive();
     files_.attach(nullptr);
     co_await dispatcher_.stop();
-    const Result<void> closed = co_await operations_.open_files().close_all();
+    const Result<void> closed = co_await view_.open_files().close_all();
     co_return closed ? received : closed;
   }
 
-  uint64_t uncommitted_bytes() const override { return operations_.uncommitted_bytes(); }
+  uint64_t uncommitted_bytes() const override { return view_.uncommitted_bytes(); }
   Task<void> committed() override {
     // The kernel writes back what was stored in a mapping before it drops those pages.
-    for (const NodeId node : operations_.inodes().all()) {
-      const Inode* inode = operations_.inodes().find(node);
-      if (inode != nullptr && operations_.open_files().is_writing(inode->file))
-        co_await operations_.invalidator().drop_pages(node);
+    for (const NodeId node : view_.inodes().all()) {
+      const Inode* inode = view_.inodes().find(node);
+      if (inode != nullptr && view_.open_files().is_writing(inode->file)) co_await view_.invalidator().drop_pages(node);
     }
-    co_await operations_.open_files().all_committed();
+    co_await view_.open_files().all_committed();
   }
 
  private:
@@ -157,7 +156,7 @@ class Mount final : public FuseFront {
   ClientFileSystem& files_;
   std::unique_ptr<fuse_session, EndSession> session_;  // Outlives the requests, which answer through it.
   RequestBuffer buffer_;
-  FuseOperations operations_;
+  KernelView view_;
   FuseDispatcher dispatcher_;
 };
 

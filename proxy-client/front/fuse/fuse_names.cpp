@@ -1,38 +1,16 @@
-// The part of FuseOperations that looks up, lists and changes names.
+#include "proxy-client/front/fuse/fuse_names.h"
 
-#include "proxy-client/front/fuse/fuse_operations.h"
 #include "proxy-client/front/posix/kernel_types.h"
 #include "rpc/fs/listing.h"
 
 namespace tailorfs {
 
-Duration FuseOperations::name_lifetime(const FuseRequest& request, const FuseNode& directory) {
-  // The kernel lets any user through a name that it has cached, so it gets only those that all of them may look up.
-  constexpr uint32_t kAllSearch = S_IXUSR | S_IXGRP | S_IXOTH;
-  const uint32_t needed = shared_ ? kAllSearch : S_IXUSR;
-  const Inode* inode = inodes_.find(directory.id);
-  if (inode == nullptr || (inode->newest.mode & needed) != needed) return Duration::zero();
-  return invalidator_.name_lifetime(request, *inode);
-}
-
-fuse_entry_param FuseOperations::enter(const FuseRequest& request, const FuseNode& directory, const std::string& name,
-                                       const DescribedFile& named) {
-  const auto& [file, attributes] = named;
-  if (const Inode* old = inodes_.find(file); old != nullptr && !old->copies.empty() && !old->copies[0]->is_current())
-    inodes_.detach(file);
-  const NodeId node = inodes_.remember(file);
-  const Duration lifetime = name_lifetime(request, directory);
-  inodes_.bind(node, {directory.id, name, lifetime > Duration::zero() ? runtime_.now() + lifetime : Instant()});
-  const Presented shown = present(request, {node, file}, attributes);
-  return {.ino = node, .attr = shown.attributes, .attr_timeout = shown.lifetime, .entry_timeout = to_seconds(lifetime)};
-}
-
-Errno FuseOperations::answer_entry(FuseRequest& request, const fuse_entry_param& entry) {
+Errno FuseNames::answer_entry(FuseRequest& request, const fuse_entry_param& entry) {
   if (!request.answer(fuse_reply_entry, &entry)) inodes_.forget(entry.ino, 1);
   return 0;
 }
 
-Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std::string name) {
+Task<Errno> FuseNames::lookup(FuseRequest& request, FuseNode directory, std::string name) {
   if (name.size() > kMaxNameLength) co_return ENAMETOOLONG;
   std::optional<SecondWalk> walk;
   if (const SecondWalk* current = second_walks_.find(request.thread())) walk = *current;
@@ -61,7 +39,7 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
   if (found) {
     if (renewal) parent.name_renewed = runtime_.now();
     if (walk) second_walks_.put(request.thread(), *walk);
-    const fuse_entry_param entry = enter(request, directory, name, *found);
+    const fuse_entry_param entry = view_.enter(request, directory, name, *found);
     if (always_asks && found->attributes.type == FileType::regular) {
       Inode& inode = *inodes_.find(entry.ino);
       inode.checked_for = request.thread();
@@ -74,29 +52,29 @@ Task<Errno> FuseOperations::lookup(FuseRequest& request, FuseNode directory, std
   co_return found.error().code;
 }
 
-Task<Errno> FuseOperations::make(FuseRequest& request, FuseNode directory, CreateArgs args) {
+Task<Errno> FuseNames::make(FuseRequest& request, FuseNode directory, CreateArgs args) {
   args.directory = directory.file;
   const Result<DescribedFile> made = co_await create_file(files_, request.caller(), args);
   if (!made) co_return made.error().code;
-  co_return answer_entry(request, enter(request, directory, args.name, *made));
+  co_return answer_entry(request, view_.enter(request, directory, args.name, *made));
 }
 
-Task<Errno> FuseOperations::link(FuseRequest& request, FuseNode directory, std::string name, FuseNode linked) {
+Task<Errno> FuseNames::link(FuseRequest& request, FuseNode directory, std::string name, FuseNode linked) {
   const LinkArgs args{linked.file, directory.file, name};
   const Result<Attributes> after = co_await open_files_.link(request.caller(), args, inodes_.find(linked.id)->newest);
   if (!after) co_return after.error().code;
-  co_return answer_entry(request, enter(request, directory, name, {linked.file, *after}));
+  co_return answer_entry(request, view_.enter(request, directory, name, {linked.file, *after}));
 }
 
-Task<Errno> FuseOperations::remove(FuseRequest& request, FuseNode directory, std::string name, bool is_directory) {
+Task<Errno> FuseNames::remove(FuseRequest& request, FuseNode directory, std::string name, bool is_directory) {
   const RemoveArgs args{directory.file, name, is_directory};
   const Errno error = co_await open_files_.remove(request.caller(), args, inodes_.child(directory.id, name));
   if (error == 0) inodes_.unbind(directory.id, name);
   co_return error;
 }
 
-Task<Errno> FuseOperations::rename(FuseRequest& request, FuseNode from, std::string from_name, FuseNode to,
-                                   std::string to_name) {
+Task<Errno> FuseNames::rename(FuseRequest& request, FuseNode from, std::string from_name, FuseNode to,
+                              std::string to_name) {
   const RenameArgs args{from.file, from_name, to.file, to_name};
   const Handle moved = inodes_.child(from.id, from_name);
   const Errno error = co_await open_files_.rename(request.caller(), args, moved, inodes_.child(to.id, to_name));
@@ -109,7 +87,7 @@ Task<Errno> FuseOperations::rename(FuseRequest& request, FuseNode from, std::str
   co_return 0;
 }
 
-Task<Errno> FuseOperations::readdir(FuseRequest& request, FuseNode directory, size_t size, off_t cookie) {
+Task<Errno> FuseNames::readdir(FuseRequest& request, FuseNode directory, size_t size, off_t cookie) {
   co_await open_files_.tidied(directory.file);
   // NFSv3's entries are larger than the kernel's.
   const ReaddirArgs args{.directory = directory.file,
@@ -131,7 +109,7 @@ Task<Errno> FuseOperations::readdir(FuseRequest& request, FuseNode directory, si
     if (is_dot_or_dot_dot(listed.name)) {
       entry.attr.st_mode = S_IFDIR;
     } else if (listed.file && listed.attributes) {
-      entry = enter(request, directory, listed.name, {*listed.file, *listed.attributes});
+      entry = view_.enter(request, directory, listed.name, {*listed.file, *listed.attributes});
       entered.push_back(entry.ino);
     }
     used += fuse_add_direntry_plus(request.raw(), buffer.writable().subspan(used).data(), size - used, name, &entry,

@@ -1,11 +1,10 @@
-// The part of FuseOperations that opens files: permissions, and bringing the kernel's cache up to date.
+#include "proxy-client/front/fuse/fuse_opens.h"
 
 #include <fcntl.h>
 #include <unistd.h>
 
 #include "common/async/race.h"
 #include "proxy-client/front/fuse/descriptors.h"
-#include "proxy-client/front/fuse/fuse_operations.h"
 #include "proxy-client/front/posix/kernel_types.h"
 
 namespace tailorfs {
@@ -20,9 +19,7 @@ bool truncates(int flags) { return (flags & O_TRUNC) != 0; }
 
 }  // namespace
 
-void FuseOperations::expect_second_walk(pid_t thread) { second_walks_.put(thread, {Use::open, false}); }
-
-Errno FuseOperations::walk_again(FuseRequest& request, Use use) {
+Errno FuseOpens::walk_again(FuseRequest& request, Use use) {
   second_walks_.put(request.thread(), {use, true});
   request.finish(ESTALE);
   return ESTALE;
@@ -30,7 +27,7 @@ Errno FuseOperations::walk_again(FuseRequest& request, Use use) {
 
 // Makes the inode's attributes as fresh as the consistency model requires for an open. If the kernel's names or size
 // are out of date, it answers ESTALE, so that the kernel walks the path again.
-Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool needs_size) {
+Task<Errno> FuseOpens::revalidate(FuseRequest& request, FuseNode node, bool needs_size) {
   if (request.answered()) co_return EINTR;
   // The kernel retries only once, so never answer ESTALE to the retry. There is no need to: its lookups were made after
   // the open began.
@@ -38,8 +35,8 @@ Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool
   const bool first_walk = walk == nullptr || !walk->of_open;
   second_walks_.erase(request.thread());
 
-  if (Inode& found = *inodes_.find(node.id);
-      std::exchange(found.checked_for, 0) == request.thread() && runtime_.now() < found.checked + kWalkPause) {
+  if (Inode& found = *inodes_.find(node.id); std::exchange(found.checked_for, 0) == request.thread() &&
+                                             runtime_.now() < found.checked + KernelView::kWalkPause) {
     co_return 0;
   }
   if (const auto& names = inodes_.find(node.id)->names; first_walk && !names.empty()) {
@@ -63,7 +60,7 @@ Task<Errno> FuseOperations::revalidate(FuseRequest& request, FuseNode node, bool
 }
 
 // We are not told by which of its names a file is opened, so all must still lead to it.
-Task<bool> FuseOperations::names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names) {
+Task<bool> FuseOpens::names_hold(Caller caller, FuseNode node, std::vector<Inode::Name> names) {
   const Instant asked = runtime_.now();
   std::vector<FoundName> replies(names.size(), {Error()});
   Subtasks lookups;
@@ -89,7 +86,7 @@ Task<bool> FuseOperations::names_hold(Caller caller, FuseNode node, std::vector<
   co_return hold;
 }
 
-Task<Errno> FuseOperations::permit_and_start(FuseRequest& request, OpenFile* open, int flags) {
+Task<Errno> FuseOpens::permit_and_start(FuseRequest& request, OpenFile* open, int flags) {
   const uint32_t wanted = (flags & kOpenToExecute) != 0 ? may::execute : rights_to_open(flags);
   if (const Errno error = co_await open_files_.permit(request.caller(), open->file, wanted)) co_return error;
   if (request.answered()) co_return EINTR;
@@ -106,7 +103,7 @@ Task<Errno> FuseOperations::permit_and_start(FuseRequest& request, OpenFile* ope
   co_return error;
 }
 
-fuse_file_info FuseOperations::describe_open(const FuseRequest& request, NodeId node, OpenFile& open, int flags) {
+fuse_file_info FuseOpens::describe_open(const FuseRequest& request, NodeId node, OpenFile& open, int flags) {
   Inode& inode = *inodes_.find(node);
   fuse_file_info info{};
   info.fh = reinterpret_cast<uint64_t>(&open);
@@ -134,13 +131,25 @@ fuse_file_info FuseOperations::describe_open(const FuseRequest& request, NodeId 
   return info;
 }
 
-void FuseOperations::note_used(NodeId node, const OpenFile& open) {
-  Inode* inode = inodes_.find(node);
-  if (inode != nullptr && inode->dropping_pages == &open) inode->dropping_pages = nullptr;
+Task<Errno> FuseOpens::flush(FuseRequest& request, FuseNode node, OpenFile* open) {
+  if (request.answered()) co_return EINTR;
+  inodes_.find(node.id)->page_outs.note_close(request.thread());
+  if (open->copy && open->copy->is_dirty() && has_other_descriptors(request, *open)) co_return 0;
+  co_return co_await open_files_.close(*open);
 }
 
-void FuseOperations::release(NodeId node, OpenFile& open) {
-  note_used(node, open);
+// The kernel flushes for every descriptor that is closed, as after a shell's `>` or at the end of a child process, and
+// does not wait for the release that follows the last. In doubt, this close is the last.
+bool FuseOpens::has_other_descriptors(const FuseRequest& request, const OpenFile& open) const {
+  const auto opener = openers_.find(&open);
+  if (!mount_id_ || opener == openers_.end() || open_files_.writers_of(open.file) > 1) return false;
+  const uint64_t file_id = open.copy->attributes().file_id;
+  return has_writable_descriptor(request.thread(), *mount_id_, file_id) ||
+         (opener->second != request.thread() && has_writable_descriptor(opener->second, *mount_id_, file_id));
+}
+
+void FuseOpens::release(NodeId node, OpenFile& open) {
+  view_.note_used(node, open);
   Inode* inode = inodes_.find(node);
   if (inode != nullptr) std::erase(inode->copies, open.copy);
   openers_.erase(&open);
@@ -148,7 +157,7 @@ void FuseOperations::release(NodeId node, OpenFile& open) {
   if (inode != nullptr && !open_files_.is_writing(inode->file)) inode->page_outs = {};
 }
 
-Task<Errno> FuseOperations::open(FuseRequest& request, FuseNode node, int flags) {
+Task<Errno> FuseOpens::open(FuseRequest& request, FuseNode node, int flags) {
   // Register the open first, so that the file stays usable if it is removed from now on.
   OpenFile* open = co_await open_files_.open(request.caller(), node.file, is_writable(flags));
   Errno error = co_await revalidate(request, node, (flags & (O_TRUNC | O_APPEND)) == 0);
@@ -162,7 +171,7 @@ Task<Errno> FuseOperations::open(FuseRequest& request, FuseNode node, int flags)
   co_return error;
 }
 
-Task<Errno> FuseOperations::create(FuseRequest& request, FuseNode directory, CreateArgs args, int flags) {
+Task<Errno> FuseOpens::create(FuseRequest& request, FuseNode directory, CreateArgs args, int flags) {
   second_walks_.erase(request.thread());
   args.directory = directory.file;
   // The create always fails if the name exists, even without O_EXCL. Only a file that we made ourselves may be opened
@@ -175,7 +184,7 @@ Task<Errno> FuseOperations::create(FuseRequest& request, FuseNode directory, Cre
         release(kNoNode, *open);
         co_return error;
       }
-      co_return answer_create(request, enter(request, directory, args.name, *made), *open, flags);
+      co_return answer_create(request, view_.enter(request, directory, args.name, *made), *open, flags);
     }
     if (made.error().code != EEXIST || (flags & O_EXCL) != 0) co_return made.error().code;
     const Errno error = co_await open_existing(request, directory, args.name, flags);
@@ -185,7 +194,7 @@ Task<Errno> FuseOperations::create(FuseRequest& request, FuseNode directory, Cre
 }
 
 // For a name that another client made after the kernel had found it missing.
-Task<Errno> FuseOperations::open_existing(FuseRequest& request, FuseNode directory, std::string name, int flags) {
+Task<Errno> FuseOpens::open_existing(FuseRequest& request, FuseNode directory, std::string name, int flags) {
   const LookupArgs args{directory.file, name};
   const FoundName reply = co_await look_up_name(files_, request.caller(), args, Use::open);
   if (!reply.found) co_return reply.found.error().code;
@@ -197,14 +206,14 @@ Task<Errno> FuseOperations::open_existing(FuseRequest& request, FuseNode directo
   if (error == 0) {
     const Result<Attributes> current = co_await stat_file(files_, request.caller(), found.file, Use::browse);
     if (current)
-      co_return answer_create(request, enter(request, directory, name, {found.file, *current}), *open, flags);
+      co_return answer_create(request, view_.enter(request, directory, name, {found.file, *current}), *open, flags);
     error = current.error().code;
   }
   release(kNoNode, *open);
   co_return error;
 }
 
-Errno FuseOperations::answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open, int flags) {
+Errno FuseOpens::answer_create(FuseRequest& request, const fuse_entry_param& entry, OpenFile& open, int flags) {
   const fuse_file_info info = describe_open(request, entry.ino, open, flags);
   if (request.answer(fuse_reply_create, &entry, &info)) return 0;
   inodes_.find(entry.ino)->pages.reset(Version::none);
@@ -213,7 +222,7 @@ Errno FuseOperations::answer_create(FuseRequest& request, const fuse_entry_param
   return 0;
 }
 
-Task<Errno> FuseOperations::opendir(FuseRequest& request, FuseNode node) {
+Task<Errno> FuseOpens::opendir(FuseRequest& request, FuseNode node) {
   if (const Errno error = co_await revalidate(request, node, false)) co_return error;
   if (const Errno error = co_await open_files_.permit(request.caller(), node.file, may::read)) co_return error;
   const fuse_file_info info{};
@@ -221,7 +230,7 @@ Task<Errno> FuseOperations::opendir(FuseRequest& request, FuseNode node) {
   co_return 0;
 }
 
-Task<Errno> FuseOperations::access(FuseRequest& request, FuseNode node, int mask) {
+Task<Errno> FuseOpens::access(FuseRequest& request, FuseNode node, int mask) {
   const FileType type = node.id == kRootNode ? FileType::directory : inodes_.find(node.id)->newest.type;
   co_return co_await open_files_.permit(request.caller(), node.file, to_access(mask, type));
 }

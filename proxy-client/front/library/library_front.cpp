@@ -1,4 +1,3 @@
-// The part of LibraryFront that works on descriptors.
 #include "proxy-client/front/library/library_front.h"
 
 #include <fcntl.h>
@@ -11,193 +10,115 @@
 namespace tailorfs {
 namespace {
 
-constexpr size_t kMostDescriptors = 1 << 20;
-constexpr uint32_t kListingPage = 128 * KiB;
-
-void fill_dirent(const DirectoryEntry& entry, dirent& into) {
-  into = {.d_ino = entry.file_id, .d_off = static_cast<off_t>(entry.cookie), .d_reclen = sizeof into};
-  if (entry.attributes) into.d_type = IFTODT(type_bits(entry.attributes->type));
-  if (is_dot_or_dot_dot(entry.name)) into.d_type = DT_DIR;
-  entry.name.copy(into.d_name, sizeof into.d_name - 1);
-}
+// The second row has no meaning here, and does no harm.
+constexpr int kKnownOpenFlags = O_ACCMODE | O_CREAT | O_EXCL | O_TRUNC | O_APPEND | O_SYNC | O_DIRECTORY | O_NOFOLLOW |
+                                O_CLOEXEC | O_NOCTTY | O_NONBLOCK | O_NOATIME;
+// Another client may make and remove a name between our lookup and our create, but hardly this often.
+constexpr int kOpenAttempts = 64;
 
 }  // namespace
 
-LibraryFront::LibraryFront(Runtime& runtime, ClientFileSystem& files, const Credential& user, mode_t umask)
-    : files_(files), caller_{user}, umask_(umask), open_files_(runtime, files, [](const Handle&, const Wcc&) {}) {}
-
-LibraryFront::Held LibraryFront::find(int fd) const {
-  return fd >= 0 && fd < std::ssize(descriptors_) ? descriptors_[fd] : nullptr;
-}
-
-CallResult LibraryFront::enter(Held descriptor) {
-  if (free_numbers_.empty()) {
-    if (descriptors_.size() == kMostDescriptors) return -EMFILE;
-    free_numbers_.push_back(static_cast<int>(descriptors_.size()));
-    descriptors_.emplace_back();
-  }
-  const int fd = free_numbers_.back();
-  free_numbers_.pop_back();
-  descriptors_[fd] = std::move(descriptor);
-  return fd;
-}
-
-Task<CallResult> LibraryFront::close(int fd) {
-  const Held descriptor = find(fd);
-  if (!descriptor) co_return -EBADF;
-  descriptors_[fd] = nullptr;
-  free_numbers_.push_back(fd);
-  if ((descriptor->flags & O_ACCMODE) == O_RDONLY) co_return 0;
-  co_return -(co_await open_files_.close(*descriptor->open));
-}
-
-Task<Result<void>> LibraryFront::close_all() {
-  descriptors_.clear();
-  return open_files_.close_all();
-}
-
-Task<CallResult> LibraryFront::read(int fd, std::span<char> into, std::optional<int64_t> offset) {
-  const Held descriptor = find(fd);
-  if (!descriptor || (descriptor->flags & O_ACCMODE) == O_WRONLY) co_return -EBADF;
-  if (descriptor->open == nullptr) co_return -EISDIR;
-  if (offset.value_or(0) < 0) co_return -EINVAL;
-  if (offset) co_return co_await read_at(descriptor, into, *offset);
-
-  const auto alone = co_await descriptor->positioning.acquire();
-  if (const Errno error = co_await find_position(descriptor)) co_return -error;
-  const CallResult count = co_await read_at(descriptor, into, descriptor->position);
-  if (count > 0) descriptor->position += count;
-  co_return count;
-}
-
-Task<CallResult> LibraryFront::read_at(Held descriptor, std::span<char> into, uint64_t offset) {
-  size_t done = 0;
-  while (done < into.size()) {
-    const auto count = static_cast<uint32_t>(std::min<size_t>(into.size() - done, kMaxTransfer));
-    const ReadReply reply = co_await open_files_.read(*descriptor->open, offset + done, count);
-    if (!reply.ok() && done == 0) co_return -to_errno(reply.status);
-    if (!reply.ok()) break;
-    done += reply.data.view().copy(&into[done], count);
-    if (reply.eof || reply.data.size() < count) break;
-  }
-  co_return static_cast<CallResult>(done);
-}
-
-Task<CallResult> LibraryFront::write(int fd, std::string_view data, std::optional<int64_t> offset) {
-  const Held descriptor = find(fd);
-  if (!descriptor || (descriptor->flags & O_ACCMODE) == O_RDONLY) co_return -EBADF;
-  if (offset.value_or(0) < 0) co_return -EINVAL;
-  Semaphore::Permit alone;
-  if (!offset) alone = co_await descriptor->positioning.acquire();
-  const CallResult count = co_await write_at(descriptor, data, offset.value_or(descriptor->position));
-  if (count <= 0) co_return count;
-  if (!offset) {
-    descriptor->has_appended = (descriptor->flags & O_APPEND) != 0;
-    if (!descriptor->has_appended) descriptor->position += count;
-  }
-  if ((descriptor->flags & O_DSYNC) == 0) co_return count;  // O_SYNC includes that bit.
-  const Errno error = co_await open_files_.sync(*descriptor->open);
-  co_return error != 0 ? -error : count;
-}
-
-Task<CallResult> LibraryFront::write_at(Held descriptor, std::string_view data, uint64_t offset) {
-  const bool appends = (descriptor->flags & O_APPEND) != 0;
-  if (!appends && data.size() > INT64_MAX - offset) co_return -EFBIG;
-  size_t done = 0;
-  while (done < data.size()) {
-    const std::string_view part = data.substr(done, kMaxTransfer);
-    OpenFile& open = *descriptor->open;
-    Errno error = co_await open_files_.room(open);
-    if (error == 0) error = appends ? open_files_.append(open, part) : open_files_.write(open, offset + done, part);
-    if (error != 0 && done == 0) co_return -error;
-    if (error != 0) break;
-    done += part.size();
-  }
-  co_return static_cast<CallResult>(done);
-}
-
-Task<CallResult> LibraryFront::seek(int fd, int64_t offset, int whence) {
-  const Held descriptor = find(fd);
-  if (!descriptor) co_return -EBADF;
-  const auto alone = co_await descriptor->positioning.acquire();
-  uint64_t base = 0;
-  if (whence == SEEK_CUR) {
-    if (const Errno error = co_await find_position(descriptor)) co_return -error;
-    base = descriptor->position;
-  } else if (whence == SEEK_END && descriptor->open != nullptr) {
-    const Result<Attributes> attributes = co_await attributes_of(descriptor);
-    if (!attributes) co_return -attributes.error().code;
-    base = attributes->size;
-  } else if (whence != SEEK_SET) {
+Task<CallResult> LibraryFront::open(std::string path, int flags, mode_t mode) {
+  const bool creates = (flags & O_CREAT) != 0;
+  const bool exclusive = creates && (flags & O_EXCL) != 0;
+  if ((flags & ~kKnownOpenFlags) != 0 || (flags & O_ACCMODE) == O_ACCMODE || (creates && (flags & O_DIRECTORY) != 0))
     co_return -EINVAL;
+  LastName last = (flags & O_NOFOLLOW) != 0 && !path.ends_with('/') ? LastName::looked_up : LastName::followed;
+  if (exclusive) last = LastName::left_alone;
+
+  for (int attempt = 0; attempt < kOpenAttempts; ++attempt) {
+    PathEnd end = co_await walk_path(files_, caller_, path, last, Use::open);
+    if (const Errno error = creates ? end.error : end.error_or_missing()) co_return -error;
+    if (!end.file.empty()) co_return co_await open_existing(std::move(end), flags);
+    const CallResult created = co_await create(std::move(end), flags, mode);
+    if (created != -EEXIST || exclusive) co_return created;
   }
-  int64_t position = 0;
-  if (__builtin_add_overflow(base, offset, &position)) co_return -EOVERFLOW;
-  if (position < 0) co_return -EINVAL;
-  descriptor->position = position;
-  descriptor->has_appended = false;
-  descriptor->listed.clear();
-  descriptor->listed_all = false;
-  co_return position;
+  co_return -ESTALE;
 }
 
-Task<Errno> LibraryFront::find_position(Held descriptor) {
-  if (!descriptor->has_appended) co_return 0;
-  const Result<Attributes> attributes = co_await attributes_of(descriptor);
-  if (!attributes) co_return attributes.error().code;
-  descriptor->position = attributes->size;
-  descriptor->has_appended = false;
+Task<CallResult> LibraryFront::open_existing(PathEnd found, int flags) {
+  const FileType type = found.attributes.type;
+  const bool writable = (flags & O_ACCMODE) != O_RDONLY;
+  const bool truncating = (flags & O_TRUNC) != 0;
+  if (type != FileType::directory && (flags & O_DIRECTORY) != 0) co_return -ENOTDIR;
+  if (type == FileType::directory && (writable || truncating || (flags & O_CREAT) != 0)) co_return -EISDIR;
+  if (type == FileType::symlink) co_return -ELOOP;
+  if (type != FileType::directory && type != FileType::regular) co_return -ENXIO;
+
+  const auto descriptor = std::make_shared<Descriptor>(open_files_, found.file, flags);
+  // Register the open first, so that the file stays usable if it is removed from now on.
+  if (type == FileType::regular) descriptor->open = co_await open_files_.open(caller_, found.file, writable);
+  if (const Errno error = co_await open_files_.permit(caller_, found.file, rights_to_open(flags))) co_return -error;
+  if (descriptor->open == nullptr) co_return enter(descriptor);
+  co_return co_await start(descriptor, flags);
+}
+
+Task<CallResult> LibraryFront::start(Held descriptor, int flags) {
+  const Errno error = co_await open_files_.start(*descriptor->open, flags);
+  co_return error != 0 ? -error : enter(descriptor);
+}
+
+// The create always fails if the name exists, even without O_EXCL. Only a file that we made ourselves may be opened
+// without checking its permissions.
+Task<CallResult> LibraryFront::create(PathEnd missing, int flags, mode_t mode) {
+  if (is_dot_or_dot_dot(missing.name)) co_return -EEXIST;
+  if (missing.must_be_directory) co_return -EISDIR;
+  CreateArgs args{missing.directory, missing.name, FileType::regular};
+  args.set_mode(mode & ALLPERMS, umask_);
+  const Result<DescribedFile> made = co_await create_file(files_, caller_, args);
+  if (!made) co_return -made.error().code;
+  const auto descriptor = std::make_shared<Descriptor>(open_files_, made->file, flags);
+  descriptor->open = co_await open_files_.open(caller_, descriptor->file, (flags & O_ACCMODE) != O_RDONLY);
+  co_return co_await start(descriptor, flags & ~O_TRUNC);
+}
+
+Task<CallResult> LibraryFront::stat_path(std::string path, LastName last, struct stat* into) {
+  if (path.ends_with('/')) last = LastName::followed;
+  const PathEnd end = co_await walk_path(files_, caller_, std::move(path), last, Use::browse);
+  if (const Errno error = end.error_or_missing()) co_return -error;
+  Result<Attributes> attributes = end.attributes;
+  if (open_files_.is_open(end.file)) {
+    if (const Errno error = co_await open_files_.written(end.file)) co_return -error;
+    attributes = co_await stat_file(files_, caller_, end.file, Use::browse);
+    if (!attributes) co_return -attributes.error().code;
+    open_files_.overlay(end.file, *attributes);
+  }
+  *into = to_stat(*attributes);
   co_return 0;
 }
 
-Task<CallResult> LibraryFront::sync(int fd) {
-  const Held descriptor = find(fd);
-  if (!descriptor) co_return -EBADF;
-  if (descriptor->open == nullptr) co_return 0;  // A change of names is stable when it returns.
-  co_return -(co_await open_files_.sync(*descriptor->open));
+Task<CallResult> LibraryFront::make_directory(std::string path, mode_t mode) {
+  const PathEnd end = co_await walk_path(files_, caller_, std::move(path), LastName::left_alone, Use::browse);
+  if (end.error != 0) co_return -end.error;
+  if (is_dot_or_dot_dot(end.name)) co_return -EEXIST;
+  CreateArgs args{end.directory, end.name, FileType::directory};
+  args.set_mode(mode & (ACCESSPERMS | S_ISVTX), umask_);
+  const CreateReply reply = co_await files_.call(caller_, args);
+  co_return -to_errno(reply.status);
 }
 
-Task<CallResult> LibraryFront::truncate(int fd, int64_t size) {
-  const Held descriptor = find(fd);
-  if (!descriptor) co_return -EBADF;
-  if (size < 0 || (descriptor->flags & O_ACCMODE) == O_RDONLY) co_return -EINVAL;
-  co_return -(co_await open_files_.resize(*descriptor->open, size));
+Task<CallResult> LibraryFront::remove(std::string path, bool is_directory) {
+  const PathEnd end = co_await walk_path(files_, caller_, std::move(path), LastName::looked_up, Use::browse);
+  if (const Errno error = end.error_or_missing()) co_return -error;
+  if (is_directory != (end.attributes.type == FileType::directory)) co_return is_directory ? -ENOTDIR : -EISDIR;
+  if (is_dot_or_dot_dot(end.name)) co_return -EINVAL;
+  const RemoveArgs args{end.directory, end.name, is_directory};
+  co_return -(co_await open_files_.remove(caller_, args, end.file));
 }
 
-Task<Result<Attributes>> LibraryFront::attributes_of(Held descriptor) {
-  if (descriptor->open != nullptr) return open_files_.stat(*descriptor->open);
-  return stat_file(files_, caller_, descriptor->file, Use::browse);
-}
+Task<CallResult> LibraryFront::rename(std::string from, std::string to) {
+  const PathEnd moved = co_await walk_path(files_, caller_, std::move(from), LastName::looked_up, Use::browse);
+  if (const Errno error = moved.error_or_missing()) co_return -error;
+  const PathEnd victim = co_await walk_path(files_, caller_, std::move(to), LastName::looked_up, Use::browse);
+  if (victim.error != 0) co_return -victim.error;
+  if (is_dot_or_dot_dot(moved.name) || is_dot_or_dot_dot(victim.name)) co_return -EBUSY;
 
-Task<CallResult> LibraryFront::stat_open(int fd, struct stat* into) {
-  const Held descriptor = find(fd);
-  if (!descriptor) co_return -EBADF;
-  const Result<Attributes> attributes = co_await attributes_of(descriptor);
-  if (attributes) *into = to_stat(*attributes);
-  co_return -attributes.error().code;
-}
-
-Task<CallResult> LibraryFront::read_directory(int fd, dirent* into) {
-  const Held descriptor = find(fd);
-  if (!descriptor) co_return -EBADF;
-  if (descriptor->open != nullptr) co_return -ENOTDIR;
-  const auto alone = co_await descriptor->positioning.acquire();
-  std::vector<DirectoryEntry>& listed = descriptor->listed;
-  if (listed.empty() && !descriptor->listed_all) {
-    co_await open_files_.tidied(descriptor->file);
-    const ReaddirArgs args{
-        .directory = descriptor->file, .cookie = descriptor->position, .max_bytes = kListingPage, .plus = true};
-    ReaddirReply reply = co_await files_.call(caller_, args);
-    if (!reply.ok()) co_return -to_errno(reply.status);
-    listed = std::move(reply.entries);
-    std::ranges::reverse(listed);
-    descriptor->listed_all = reply.eof;
-  }
-  if (listed.empty()) co_return 0;
-  fill_dirent(listed.back(), *into);
-  descriptor->position = listed.back().cookie;
-  listed.pop_back();
-  co_return 1;
+  const bool is_directory = moved.attributes.type == FileType::directory;
+  if (!is_directory && victim.must_be_directory) co_return -ENOTDIR;
+  if (!victim.file.empty() && is_directory != (victim.attributes.type == FileType::directory))
+    co_return is_directory ? -ENOTDIR : -EISDIR;
+  const RenameArgs args{moved.directory, moved.name, victim.directory, victim.name};
+  co_return -(co_await open_files_.rename(caller_, args, moved.file, victim.file));
 }
 
 }  // namespace tailorfs

@@ -115,15 +115,9 @@ Task<void> OpenFiles::retire(Handle handle, std::shared_ptr<OpenCopy> unstored) 
   // If it has been opened again meanwhile, a later release retires it.
   if (!file || !file->opens.empty() || !file->storing.empty() || (file->writes && !file->writes->empty())) co_return;
 
-  const auto hidden = hidden_.find(handle);
-  const bool is_removed = hidden != hidden_.end();
-  if (is_removed) {
-    co_await remove_hidden(hidden->second);
-    hidden_.erase(handle);
-  }
+  const bool is_removed = co_await hidden_.remove(handle);
   if (const Status untold = errors_.release(handle); !is_removed && untold_ == Status::ok) untold_ = untold;
   open_.erase(handle);
-  retired_.notify_all();
 }
 
 Task<Result<void>> OpenFiles::close_all() {
@@ -198,7 +192,7 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
 Task<Errno> OpenFiles::sync(OpenFile& open) { return settle(&open, &OpenCopy::sync); }
 
 Task<Errno> OpenFiles::close(OpenFile& open) {
-  if (open.copy && hidden_.contains(open.file) && open.copy->attributes().links <= 1) co_return report(open);
+  if (open.copy && hidden_.has(open.file) && open.copy->attributes().links <= 1) co_return report(open);
   co_return co_await settle(&open, &OpenCopy::store);
 }
 
@@ -307,10 +301,51 @@ Task<Result<Attributes>> OpenFiles::link(Caller caller, LinkArgs args, Attribute
   co_return reply.attributes.value_or(before);
 }
 
+Task<Errno> OpenFiles::remove(Caller caller, RemoveArgs args, Handle victim) {
+  if (args.is_directory) co_await hidden_.await_late_releases(victim);
+  KeyedLocks<Handle>::Guard guard;
+  if (!victim.empty()) guard = co_await locks_.exclusive(victim);
+  if (hidden_.is_name_of(victim, args.directory, args.name)) co_return EBUSY;
+  if (needs_hiding(victim)) co_return to_errno(co_await hidden_.hide(caller, args, victim));
+  const RemoveReply removed = co_await files_.call(caller, args);
+  co_return to_errno(removed.status);
+}
+
+Task<Errno> OpenFiles::rename(Caller caller, RenameArgs args, Handle moved, Handle victim) {
+  caller.errors_seen = errors_.sample(moved);
+  if (const Errno error = co_await committed(moved)) co_return error;
+  // The origin must never hold an empty file where a whole one was.
+  if (const Errno error = to_errno(co_await store_copies(victim.empty() ? Handle() : moved))) co_return error;
+  co_await hidden_.await_late_releases(victim);
+  KeyedLocks<Handle>::Guard guard;
+  if (!victim.empty()) guard = co_await locks_.exclusive(victim);
+  if (hidden_.is_name_of(moved, args.from_directory, args.from_name) ||
+      hidden_.is_name_of(victim, args.to_directory, args.to_name)) {
+    co_return EBUSY;
+  }
+  if (victim != moved && needs_hiding(victim)) co_return to_errno(co_await hidden_.replace(caller, args, victim));
+  const RenameReply renamed = co_await files_.call(caller, args);
+  co_return to_errno(renamed.status);
+}
+
+// Says whether a hidden name has gone.
+Task<bool> OpenFiles::remove_if_unused(Handle file) {
+  if (!hidden_.has(file)) co_return false;
+  const auto guard = co_await locks_.exclusive(file);
+  if (!hidden_.has(file) || !open_.at(file)->opens.empty()) co_return false;
+  co_return co_await hidden_.remove(file);
+}
+
+Task<bool> OpenFiles::outwait_removal(Handle file) {
+  if (!locks_.in_use(file)) co_return false;
+  const auto guard = co_await locks_.shared(file);
+  co_return true;
+}
+
 bool OpenFiles::overlay(const Handle& file, Attributes& attributes) const {
   const auto state = find(file);
   if (!state) return true;
-  if (hidden_.contains(file) && attributes.links > 0) --attributes.links;
+  if (hidden_.has(file) && attributes.links > 0) --attributes.links;
   const uint64_t pending = state->writes ? state->writes->pending_size() : 0;
   attributes.size = std::max(attributes.size, pending);
   return pending == 0;

@@ -7,6 +7,7 @@
 #include "common/async/keyed_locks.h"
 #include "common/base/result.h"
 #include "proxy-client/front/posix/described_calls.h"
+#include "proxy-client/front/posix/hidden_names.h"
 #include "proxy-client/front/posix/write_queue.h"
 
 namespace tailorfs {
@@ -80,7 +81,7 @@ class OpenFiles {
   Task<Errno> remove(Caller caller, RemoveArgs args, Handle victim);
   Task<Errno> rename(Caller caller, RenameArgs args, Handle moved, Handle victim);
   // Waits until the hidden names of released files have left `directory`.
-  Task<void> tidied(Handle directory);
+  Task<void> tidied(const Handle& directory) { return hidden_.tidied(directory); }
   // Waits while `file` is losing a name, and says whether it did.
   Task<bool> outwait_removal(Handle file);
 
@@ -92,10 +93,6 @@ class OpenFiles {
   uint64_t uncommitted_bytes() const { return budget_.bytes; }
 
  private:
-  struct HiddenName {
-    Caller remover;
-    RemoveArgs name;
-  };
   struct File {
     std::list<OpenFile> opens;
     std::optional<WriteQueue> writes;   // From the first write on.
@@ -115,14 +112,9 @@ class OpenFiles {
   Task<Status> store_copies(Handle file);
   Task<void> retire(Handle handle, std::shared_ptr<OpenCopy> unstored);
 
-  bool needs_hiding(const Handle& file) const;
-  bool is_hidden_name(const Handle& file, const Handle& directory, const std::string& name) const;
-  HiddenName new_hidden_name(const Caller& caller, const Handle& directory);
-  Task<Status> replace_open_file(Caller caller, RenameArgs args, Handle victim);
-  Task<void> remove_hidden(HiddenName hidden);
+  // A file that is released but not retired counts too, since it may have writes left.
+  bool needs_hiding(const Handle& file) const { return open_.contains(file) && !hidden_.has(file); }
   Task<bool> remove_if_unused(Handle file);
-  Task<void> outwait_leaving(Handle directory);
-  Task<void> await_late_releases(Handle directory);
 
   Runtime& runtime_;
   ClientFileSystem& files_;
@@ -130,11 +122,10 @@ class OpenFiles {
   const Observer observer_;
   WriteBudget budget_;
   std::unordered_map<Handle, std::shared_ptr<File>> open_;
-  std::unordered_map<Handle, HiddenName> hidden_;
+  HiddenNames hidden_{runtime_, files_, [this](const Handle& file) { return !open_.at(file)->opens.empty(); }};
   // Exclusive while a file loses a name or is retired, so that no open slips in between the decision and the deed.
   KeyedLocks<Handle> locks_;
   Status untold_ = Status::ok;  // A dropped write of a retired file that no program has heard of.
-  Condition retired_;
   Scope retiring_;
 };
 

@@ -1,60 +1,12 @@
-#include "proxy-client/front/fuse/fuse_operations.h"
+#include "proxy-client/front/fuse/fuse_content.h"
 
 #include <fcntl.h>
 
-#include "proxy-client/front/fuse/descriptors.h"
 #include "proxy-client/front/posix/kernel_types.h"
 
 namespace tailorfs {
-namespace {
 
-// For how long the kernel may cache the attributes of a whole copy. That is safe because the next lookup replaces them,
-// and because most changes to a copy come through this kernel.
-constexpr Duration kCopyLifetime = 1s;
-
-}  // namespace
-
-FuseOperations::FuseOperations(EventLoop& loop, ClientFileSystem& files, bool shared)
-    : runtime_(loop),
-      files_(files),
-      shared_(shared),
-      open_files_(loop, files, [this](const Handle& file, const Wcc& change) { on_change(file, change); }),
-      invalidator_(loop, files, inodes_, open_files_) {}
-
-FuseOperations::Presented FuseOperations::present(const FuseRequest& request, const FuseNode& node,
-                                                  Attributes attributes) {
-  const Handle& file = node.file;
-  Inode* inode = inodes_.find(node.id);
-  const bool has_copy = inode != nullptr && !inode->copies.empty();
-  if (inode != nullptr) {
-    // The answer to a write may have overtaken these.
-    inode->learn(attributes);
-    attributes = has_copy ? inode->copies[0]->attributes() : inode->newest;
-  }
-  bool steady = open_files_.overlay(file, attributes);
-  if (inode != nullptr) {
-    // The kernel discards an answer that crossed an expiry.
-    inode->kernel_size = invalidator_.crossed_recall(request) ? Inode::kUnknownSize : attributes.size;
-    inode->shown_size = attributes.size;
-    inode->kernel_ctime = attributes.ctime;
-    if (has_old_pages(*inode)) steady = false;  // So that the next read comes to `getattr`.
-  }
-  if (!steady) return {to_stat(attributes), 0};
-  return {to_stat(attributes), to_seconds(has_copy ? kCopyLifetime : invalidator_.attribute_lifetime(request, file))};
-}
-
-bool FuseOperations::has_old_pages(const Inode& inode) const {
-  return open_files_.is_open(inode.file) && inode.copies.empty() && !inode.pages.is(inode.newest.version);
-}
-
-void FuseOperations::on_change(const Handle& file, const Wcc& change) {
-  Inode* inode = inodes_.find(file);
-  if (inode == nullptr) return;
-  inode->pages.follow(change);
-  if (change.after) inode->learn(*change.after);
-}
-
-Task<Errno> FuseOperations::getattr(FuseRequest& request, FuseNode node) {
+Task<Errno> FuseContent::getattr(FuseRequest& request, FuseNode node) {
   // Programs such as git note the mtime before they close, so it must be the final one.
   if (const Errno error = co_await open_files_.written(node.file)) co_return error;
   const Inode* open = inodes_.find(node.id);
@@ -67,18 +19,18 @@ Task<Errno> FuseOperations::getattr(FuseRequest& request, FuseNode node) {
   // drop them. But that makes the kernel discard this answer, so we do it only if the size is unchanged.
   Inode& inode = *inodes_.find(node.id);
   inode.learn(*attributes);
-  if (has_old_pages(inode) && inode.newest.size == inode.shown_size) {
+  if (view_.has_old_pages(inode) && inode.newest.size == inode.shown_size) {
     const Version version = inode.newest.version;
     const bool dropped = co_await invalidator_.drop_pages(node.id);
     if (request.answered()) co_return EINTR;
     if (dropped) inode.pages.reset(version);
   }
-  const Presented shown = present(request, node, *attributes);
+  const KernelView::Presented shown = view_.present(request, node, *attributes);
   request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
 
-Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttributes changes, OpenFile* open) {
+Task<Errno> FuseContent::setattr(FuseRequest& request, FuseNode node, NewAttributes changes, OpenFile* open) {
   const Caller caller = open != nullptr && changes.size ? open->opener : request.caller();
   if (open != nullptr && open->copy && changes.size) {
     if (const Errno error = co_await open_files_.room(*open)) co_return error;
@@ -104,14 +56,14 @@ Task<Errno> FuseOperations::setattr(FuseRequest& request, FuseNode node, NewAttr
   if (!after || request.answered()) co_return after.error().code;
   if (const auto& copies = inodes_.find(node.id)->copies; !copies.empty() && !copies[0]->is_current())
     copies[0]->follow(args.changes, *after);
-  const Presented shown = present(request, node, *after);
+  const KernelView::Presented shown = view_.present(request, node, *after);
   request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
 
 // Before a write or a truncation the kernel clears the set-id bits in the writer's name, which only an owner may do.
 // For anybody else the origin clears them, when the write arrives.
-Task<bool> FuseOperations::is_kernel_clearing_set_id(Caller caller, SetattrArgs args, uint32_t mode) {
+Task<bool> FuseContent::is_kernel_clearing_set_id(Caller caller, SetattrArgs args, uint32_t mode) {
   if (!args.changes.size && !open_files_.is_writing(args.file, caller.credential.uid)) co_return false;
   const Result<Attributes> old = co_await stat_file(files_, caller, args.file, Use::browse);
   if (!old) co_return false;
@@ -119,14 +71,14 @@ Task<bool> FuseOperations::is_kernel_clearing_set_id(Caller caller, SetattrArgs 
   co_return changed != 0 && (changed & ~(old->mode & (S_ISUID | S_ISGID))) == 0;
 }
 
-Task<Errno> FuseOperations::readlink(FuseRequest& request, FuseNode node) {
+Task<Errno> FuseContent::readlink(FuseRequest& request, FuseNode node) {
   const ReadlinkArgs args{node.file};
   const ReadlinkReply reply = co_await files_.call(request.caller(), args);
   if (reply.ok()) request.answer(fuse_reply_readlink, reply.target.c_str());
   co_return to_errno(reply.status);
 }
 
-Task<Errno> FuseOperations::statfs(FuseRequest& request, FuseNode node) {
+Task<Errno> FuseContent::statfs(FuseRequest& request, FuseNode node) {
   const FsstatArgs args{node.file};
   const FsstatReply reply = co_await files_.call(request.caller(), args);
   if (!reply.ok()) co_return to_errno(reply.status);
@@ -137,18 +89,18 @@ Task<Errno> FuseOperations::statfs(FuseRequest& request, FuseNode node) {
 
 // `open` may be released as soon as the request is answered, which happens early if the caller is killed.
 
-Task<Errno> FuseOperations::read(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, size_t size) {
-  note_used(node.id, *open);
+Task<Errno> FuseContent::read(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, size_t size) {
+  view_.note_used(node.id, *open);
   const ReadReply reply = co_await open_files_.read(*open, offset, size);
   if (reply.ok()) request.answer(fuse_reply_buf, reply.data.data(), reply.data.size());
   co_return to_errno(reply.status);
 }
 
-Task<Errno> FuseOperations::take_write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset,
-                                       Bytes data) {
+Task<Errno> FuseContent::take_write(FuseRequest& request, FuseNode node, OpenFile* open, std::optional<off_t> offset,
+                                    Bytes data) {
   if (const Errno error = co_await open_files_.room(*open)) co_return error;
   if (request.answered()) co_return EINTR;
-  note_used(node.id, *open);
+  view_.note_used(node.id, *open);
   Inode& inode = *inodes_.find(node.id);
   if (open->copy) inode.pages.reset(Version::none);
   const Errno error = offset ? open_files_.write(*open, *offset, data.view()) : open_files_.append(*open, data.view());
@@ -160,8 +112,8 @@ Task<Errno> FuseOperations::take_write(FuseRequest& request, FuseNode node, Open
 // `flags` has O_DSYNC for O_SYNC, RWF_SYNC and RWF_DSYNC too. The kernel follows such a write with an fsync if it went
 // through its pages. With O_DIRECT that depends on whether the call was asynchronous, which we are not told; an fsync
 // that does come then finds nothing left to do.
-Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data,
-                                  int flags) {
+Task<Errno> FuseContent::write(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data,
+                               int flags) {
   const bool must_sync = (flags & O_DSYNC) != 0 && (open->bypasses_pages || (flags & O_DIRECT) != 0);
   const std::optional<off_t> place = (flags & O_APPEND) != 0 ? std::nullopt : std::optional(offset);
   if (const Errno error = co_await take_write(request, node, open, place, data)) co_return error;
@@ -175,7 +127,7 @@ Task<Errno> FuseOperations::write(FuseRequest& request, FuseNode node, OpenFile*
 
 // Takes a write from a shared mapping. Its program is in no system call that could return an error, so a failure is
 // noted as a lost write.
-Task<Errno> FuseOperations::page_out(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data) {
+Task<Errno> FuseContent::page_out(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data) {
   if (const Errno error = co_await take_write(request, node, open, offset, data)) {
     files_.note_lost_write(node.file, error == ETIMEDOUT ? Status::timed_out : from_errno(error));
     co_return error;
@@ -191,27 +143,10 @@ Task<Errno> FuseOperations::page_out(FuseRequest& request, FuseNode node, OpenFi
   co_return 0;
 }
 
-Task<Errno> FuseOperations::sync(FuseRequest& request, FuseNode node, OpenFile* open) {
+Task<Errno> FuseContent::sync(FuseRequest& request, FuseNode node, OpenFile* open) {
   if (request.answered()) co_return EINTR;
   inodes_.find(node.id)->page_outs.note_sync();
   co_return co_await open_files_.sync(*open);
-}
-
-Task<Errno> FuseOperations::flush(FuseRequest& request, FuseNode node, OpenFile* open) {
-  if (request.answered()) co_return EINTR;
-  inodes_.find(node.id)->page_outs.note_close(request.thread());
-  if (open->copy && open->copy->is_dirty() && has_other_descriptors(request, *open)) co_return 0;
-  co_return co_await open_files_.close(*open);
-}
-
-// The kernel flushes for every descriptor that is closed, as after a shell's `>` or at the end of a child process, and
-// does not wait for the release that follows the last. In doubt, this close is the last.
-bool FuseOperations::has_other_descriptors(const FuseRequest& request, const OpenFile& open) const {
-  const auto opener = openers_.find(&open);
-  if (!mount_id_ || opener == openers_.end() || open_files_.writers_of(open.file) > 1) return false;
-  const uint64_t file_id = open.copy->attributes().file_id;
-  return has_writable_descriptor(request.thread(), *mount_id_, file_id) ||
-         (opener->second != request.thread() && has_writable_descriptor(opener->second, *mount_id_, file_id));
 }
 
 }  // namespace tailorfs
