@@ -5,7 +5,8 @@ target_compile_options(tailorfs_settings INTERFACE -iquote${PROJECT_SOURCE_DIR})
 target_compile_options(tailorfs_settings INTERFACE
   -Wall -Wextra -Wshadow -Wnon-virtual-dtor -Wno-missing-field-initializers $<$<BOOL:${TAILORFS_WERROR}>:-Werror>
   # g++ 12 reports these falsely inside std::optional and std::string.
-  $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-restrict -Wno-array-bounds -Wno-stringop-overflow>
+  $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-restrict -Wno-array-bounds>
+  $<$<CXX_COMPILER_ID:GNU>:-Wno-stringop-overflow -Wno-stringop-overread>
   # Lets ccache see that a precompiled header is in use.
   $<$<CXX_COMPILER_ID:GNU>:-fpch-preprocess>)
 

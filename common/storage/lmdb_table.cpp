@@ -75,8 +75,10 @@ int begin(const Environment& environment, unsigned flags, Transaction& transacti
   return code;
 }
 
-bool has_address_space(size_t size) {
-  void* const trial = mmap(nullptr, size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+// For a map of this size, and for the few MiB that LMDB allocates beside it.
+bool has_memory_for(size_t map_size) {
+  const size_t size = map_size + 16 * MiB;
+  void* const trial = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
   return trial != MAP_FAILED && munmap(trial, size) == 0;
 }
 
@@ -91,7 +93,7 @@ Result<Environment> open_environment(const std::string& way, const std::string& 
   int code = 0;
   if (!runs_without_fault([&] { code = mdb_env_open(made, way.c_str(), kFlags, 0600); })) return damaged(path);
   // LMDB maps more than we ask for only if the header claims more than the file has.
-  if (code < 0 || code == EINVAL || (code == ENOMEM && has_address_space(map_size))) return damaged(path);
+  if (code < 0 || code == EINVAL || (code == ENOMEM && has_memory_for(map_size))) return damaged(path);
   if (code != 0) return failed("open", path, code);
   int fd = -1;
   if (mdb_env_get_fd(made, &fd) == 0) fcntl(fd, F_SETFD, FD_CLOEXEC);

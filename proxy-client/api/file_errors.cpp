@@ -11,6 +11,7 @@ namespace {
 constexpr size_t kMostFences = 8192;
 // Linux writes back and commits within half a minute, so a file that is left alone this long has nothing more to send.
 constexpr Duration kTimeToCommit = 2min;
+constexpr Duration kBurstOfWrites = 250ms;
 constexpr FileErrors::Cursor kNotYet = UINT64_MAX;
 
 }  // namespace
@@ -25,8 +26,14 @@ Status FileErrors::release(const Handle& file) {
   Sequence& sequence = files_.at(file);
   if (--sequence.holds > 0) return Status::ok;
   const Status untold = std::exchange(sequence.untold, Status::ok);
-  if (!sequence.may_refuse() && !sequence.expiry) files_.erase(file);
+  forget_if_idle(file, sequence);
   return untold;
+}
+
+// A change from before a conflict may wait for the link for any time, so the conflict stays while there is room.
+void FileErrors::forget_if_idle(const Handle& file, const Sequence& sequence) {
+  if (sequence.holds > 0 || sequence.may_refuse() || sequence.expiry) return;
+  if (sequence.conflict_at == 0 || files_.size() > kMostFences) files_.erase(file);
 }
 
 FileErrors::Cursor FileErrors::sample(const Handle& file) const {
@@ -93,7 +100,6 @@ void FileErrors::set_unstored(Sequence& sequence, bool is_unstored) {
   refusing_ += sequence.may_refuse() ? 1 : 0;
 }
 
-// A sequence outlives its fence by the same time, for the changes that began before the conflict.
 void FileErrors::expire_later(const Handle& file, Sequence& sequence) {
   sequence.expiry = runtime_.after(kTimeToCommit, [this, file] { expire(file); });
 }
@@ -102,11 +108,8 @@ void FileErrors::expire(Handle file) {
   Sequence& sequence = files_.at(file);
   sequence.expiry.reset();
   set_unstored(sequence, false);
-  if (sequence.fence == Fence::none && sequence.holds == 0) {
-    files_.erase(file);
-  } else if (sequence.fence != Fence::untold) {
-    set_fence(file, sequence, Fence::none);
-  }
+  if (sequence.fence != Fence::untold) set_fence(file, sequence, Fence::none);
+  forget_if_idle(file, sequence);
 }
 
 void FileErrors::note_conflict(const Handle& file, bool is_of_last_run) {
@@ -145,14 +148,16 @@ bool FileErrors::refuses(const Handle& file, Writer writer) const {
   return sequence != nullptr && writer.cursor < (writer.knows_opens ? sequence->conflict_at : sequence->reopened_at);
 }
 
-void FileErrors::note_told(const Handle& file, Sequence& sequence) {
-  if (sequence.fence == Fence::untold) set_fence(file, sequence, Fence::told);
-  expire_later(file, sequence);
-}
-
 bool FileErrors::refuse_change(const Handle& file, Writer writer) {
   if (!refuses(file, writer)) return false;
-  note_told(file, *find(file));
+  Sequence& sequence = *find(file);
+  if (sequence.fence == Fence::untold) {
+    set_fence(file, sequence, Fence::told);
+    sequence.told_at = runtime_.now();
+    // This may be a close, whose answer a shell ignores.
+    if (writer.knows_opens) set_unstored(sequence, true);
+  }
+  expire_later(file, sequence);
   return true;
 }
 
@@ -166,17 +171,27 @@ bool FileErrors::refuse_commit(const Handle& file, Writer writer) {
   return is_refused || fails;
 }
 
-bool FileErrors::refuse_replacing(const Handle& file, Writer writer) {
-  Sequence* sequence = find(file);
-  const bool is_unstored = sequence != nullptr && sequence->is_unstored;
-  if (is_unstored) set_unstored(*sequence, false);
-  return refuse_change(file, writer) || is_unstored;
+bool FileErrors::is_unstored(const Handle& file) const {
+  const Sequence* sequence = find(file);
+  return sequence != nullptr && sequence->is_unstored;
 }
 
-void FileErrors::note_open(const Handle& file) {
+bool FileErrors::refuse_replacing(const Handle& file, Writer writer) {
+  if (!refuse_change(file, writer) && !is_unstored(file)) return false;
+  set_unstored(*find(file), false);
+  return true;
+}
+
+void FileErrors::note_open(Handle file) {
   Sequence* sequence = may_refuse_any() ? find(file) : nullptr;
-  if (sequence != nullptr && sequence->fence == Fence::told)
+  if (sequence == nullptr || sequence->fence != Fence::told) return;
+  const Duration burst_left = sequence->told_at + kBurstOfWrites - runtime_.now();
+  if (burst_left > Duration::zero()) {
+    // Another refusal replaces this timer.
+    sequence->expiry = runtime_.after(burst_left, [this, file] { note_open(file); });
+  } else {
     set_fence(file, *sequence, sequence->has_had_commit ? Fence::none : Fence::reopened);
+  }
 }
 
 void FileErrors::note_unstored(const Handle& file, bool is_unstored) {

@@ -22,7 +22,8 @@ namespace tailorfs {
 //   not land on the winner. A change with an older cursor is therefore refused, however late it comes.
 //
 // NFSv3 has no opens, so its changes have no cursor. For them a fence stands until one has been refused, and the file
-// has then been looked up or examined, as every open does.
+// has then been looked up or examined, as every open does. So does a `stat`, which must not let in the rest of the
+// burst of writes that the first refusal belongs to.
 class FileErrors {
  public:
   using Cursor = uint64_t;
@@ -66,10 +67,12 @@ class FileErrors {
   // The same, for a caller that will now be told.
   bool refuse_change(const Handle& file, Writer writer);
   bool refuse_commit(const Handle& file, Writer writer);
-  // For a rename over another file, which also fails once after `note_unstored`.
+  // For a rename over another file. It also fails once if the file's writer may have ignored that its content is not
+  // at the origin.
+  bool is_unstored(const Handle& file) const;
   bool refuse_replacing(const Handle& file, Writer writer);
   // A GETATTR or LOOKUP has come that may be an open.
-  void note_open(const Handle& file);
+  void note_open(Handle file);
   // Whether the file's latest close has left the origin without that content.
   void note_unstored(const Handle& file, bool is_unstored);
   // No program from before is left.
@@ -100,6 +103,7 @@ class FileErrors {
     Cursor conflict_at = 0;
     Cursor reopened_at = 0;
     Fence fence = Fence::none;
+    Instant told_at;
     bool has_had_commit = false;
     // The verifier has changed since the lost writes. A COMMIT that succeeds brings them again; one that fails ends
     // them.
@@ -115,7 +119,7 @@ class FileErrors {
   Sequence* find(const Handle& file) { return const_cast<Sequence*>(std::as_const(*this).find(file)); }
   void set_fence(const Handle& file, Sequence& sequence, Fence fence);
   void set_unstored(Sequence& sequence, bool is_unstored);
-  void note_told(const Handle& file, Sequence& sequence);
+  void forget_if_idle(const Handle& file, const Sequence& sequence);
   void expire_later(const Handle& file, Sequence& sequence);
   void expire(Handle file);
   void lift_oldest_fence();

@@ -18,12 +18,29 @@ std::vector<FileStore> file_stores(FileMigration journal_to_2 = {}) {
   return {{"journal", {std::move(journal_to_2)}}, {"blocks"}, {"conflicts"}, {"copies"}};
 }
 
+Result<void> migrate(Runtime& runtime, Disk& disk, format_1::Records records) {
+  return migrate_files(disk, file_stores(format_1::journal_migration(runtime, std::move(records))));
+}
+
+// The table gets its format before the journal does.
+Result<Table::Batch> check_table_of_format_1(Disk& disk, Table& table) {
+  const Result<std::vector<std::string>> marks = disk.list(kFormatsFolder);
+  if (!marks) return marks.error();
+  Result<Table::Batch> checked = format_1::check_table(table, disk.path_of(kCacheTableName));
+  if (!checked || std::ranges::count(*marks, "journal.2") == 0) return checked;
+  return Error{EPROTO, fmt::format("the first release has run in {} after a later one; send its changes with "
+                                   "`tailorfs flush` of that release, and then give this one a new client.cache_dir",
+                                   disk.path_of(""))};
+}
+
 Result<std::unique_ptr<KeyValueStore>> open_cache_table(Runtime& runtime, Disk& disk) {
-  const std::array<KeyValueStore::Migration, 1> migrations{
-      [&](Table& old) { return format_1::check_table(old, disk.path_of(kCacheTableName)); }};
+  const std::array<KeyValueStore::Migration, 1> migrations{std::bind_front(check_table_of_format_1, std::ref(disk))};
   Result<std::unique_ptr<KeyValueStore>> table =
       KeyValueStore::open(runtime, disk, kCacheTableName, kCacheFormat, migrations);
   if (table || table.error().code != EBADMSG) return table;
+  Result<format_1::Records> intact = format_1::salvage_records(disk.path_of(kCacheTableName), kCacheFormat);
+  if (const Result<void> moved = intact ? migrate(runtime, disk, std::move(*intact)) : intact.error(); !moved)
+    return moved.error();
   log::warning("{}; all that was cached is fetched again", table.error().message);
   if (const Result<void> removed = disk.remove(kCacheTableName); !removed) return removed.error();
   return KeyValueStore::open(runtime, disk, kCacheTableName, kCacheFormat);
@@ -59,7 +76,7 @@ Result<std::unique_ptr<KeyValueStore>> open_cache_folder(Runtime& runtime, Disk&
   Result<std::unique_ptr<KeyValueStore>> table = open_cache_table(runtime, disk);
   if (!table) return table;
   Result<void> ready = start_if_new(runtime, disk, **table);
-  if (ready) ready = migrate_files(disk, file_stores(format_1::journal_migration(runtime, **table)));
+  if (ready) ready = migrate(runtime, disk, format_1::records_in(**table));
   if (!ready) return ready.error();
   format_1::forget_migrated(**table);
   return table;

@@ -4,6 +4,7 @@
 #include <charconv>
 
 #include "common/base/hash.h"
+#include "common/storage/lmdb_table.h"
 #include "proxy-client/pending/copies/copy_manifests.h"
 #include "proxy-client/pending/copies/unstable_writes.h"
 #include "proxy-client/pending/journal/journal_format.h"
@@ -41,16 +42,13 @@ Result<JournalHead::Content> head_from_extent(Disk& disk, ClientId client) {
   return JournalHead::Content{client, segments->empty() ? 1 : segments->front()};
 }
 
-Result<void> make_head(Runtime& runtime, Disk& disk, KeyValueStore& table) {
+Result<void> make_head(Runtime& runtime, Disk& disk, const Records& records) {
   JournalHead head(disk);
   const Result<std::optional<JournalHead::Content>> made = head.read();
   if (!made) return made.error();
   if (*made) return head.sync();
-  const std::optional<ClientId> client = table.load<ClientId>(kIdentityKey);
-  // The table may have lost manifests too.
-  if (Result<void> kept = client ? Result<void>() : CopyManifests::keep_unlisted_blocks(runtime, disk, "cache.mdb");
-      !kept)
-    return kept;
+  const auto identity = records.values.find(kIdentityKey);
+  const auto client = identity == records.values.end() ? std::nullopt : unpack<ClientId>(identity->second);
   const Result<JournalHead::Content> content = head_from_extent(disk, client.value_or(ClientId{runtime.random() | 1}));
   const Result<void> written = content ? head.write(*content) : content.error();
   return written ? head.sync() : written;
@@ -89,12 +87,12 @@ Result<void> add_unstable_writes(Disk& disk, Notes& notes) {
 }
 
 // The segments of format 1 are valid in format 2, and only gain notes. A second run sets the same ones again.
-Result<void> prepare(Runtime& runtime, KeyValueStore& table, Disk& disk) {
-  Notes notes;
-  for (auto& [key, value] : table.scan(kManifestPrefix, "", SIZE_MAX)) notes.emplace_back(key, std::move(value));
+Result<void> prepare(Runtime& runtime, const Records& records, Disk& disk) {
+  Notes notes(records.values.lower_bound(kManifestPrefix), records.values.end());
   Result<void> done = add_fences(disk, notes);
   if (done) done = add_unstable_writes(disk, notes);
-  if (done) done = make_head(runtime, disk, table);
+  if (done && !records.are_whole) done = CopyManifests::keep_unlisted_blocks(runtime, disk, "cache.mdb");
+  if (done) done = make_head(runtime, disk, records);
   if (!done || notes.empty()) return done;
 
   SegmentLog log(runtime, disk, MiB, [] {});
@@ -137,8 +135,28 @@ Result<Table::Batch> check_table(Table& table, const std::string& path) {
 
 bool has_identity(KeyValueStore& table) { return table.get(kIdentityKey).has_value(); }
 
-FileMigration journal_migration(Runtime& runtime, KeyValueStore& table) {
-  return {std::bind_front(prepare, std::ref(runtime), std::ref(table)), finish};
+Records records_in(KeyValueStore& table) {
+  Records records{.are_whole = has_identity(table)};
+  if (records.are_whole) records.values.emplace(kIdentityKey, table.get(kIdentityKey).value());
+  for (auto& [key, value] : table.scan(kManifestPrefix, "", SIZE_MAX)) records.values.emplace(key, std::move(value));
+  return records;
+}
+
+Result<Records> salvage_records(const std::string& path, uint32_t known) {
+  Records records;
+  uint32_t format = known;
+  const auto keep = [&](std::string_view key, std::string_view value) {
+    if (key == kIdentityKey || key.starts_with(kManifestPrefix)) records.values.emplace(key, value);
+    if (key == KeyValueStore::kFormatKey) format = unpack<uint32_t>(value).value_or(UINT32_MAX);
+    return true;
+  };
+  if (const Result<void> read = salvage_lmdb_table(path, keep); !read) return read.error();
+  if (format > known) return wrong_format(path, format, known);
+  return records;
+}
+
+FileMigration journal_migration(Runtime& runtime, Records records) {
+  return {std::bind_front(prepare, std::ref(runtime), std::move(records)), finish};
 }
 
 void forget_migrated(KeyValueStore& table) {

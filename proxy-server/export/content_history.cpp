@@ -98,7 +98,8 @@ bool ContentHistory::has_content_of(const Handle& file, const State& now, const 
 ClientId ContentHistory::last_writer(const Handle& file, const State& now) { return current(file, now).content.writer; }
 
 void ContentHistory::seen(const Handle& file, const State& now) {
-  if (store_.get(history_key(file))) save(file, now, current(file, now));
+  // A unique ctime is given to one look only, so nothing else would tell later that it stood for this content.
+  if (now.shown.ctime != now.origin_ctime || store_.get(history_key(file))) save(file, now, current(file, now));
 }
 
 void ContentHistory::expect_change(const Handle& file, const State& now, Versions::Change change) {

@@ -20,8 +20,7 @@ std::optional<std::vector<RewritePlan::Piece>> without_holes(const RewritePlan& 
   uint64_t replaced = 0;  // From the start of the file, without a gap.
   for (const RewritePlan::Piece& piece : plan.pieces) {
     if (piece.offset == replaced) replaced += piece.length;
-    if (!piece.data.empty())
-      pieces.push_back({piece.offset, std::min<uint64_t>(piece.data.size(), piece.length), piece.data});
+    if (!piece.data.empty()) pieces.push_back({piece.offset, std::min(link::kStoreBlock, piece.length), piece.data});
   }
   uint64_t data = 0;
   for (const RewritePlan::Piece& piece : pieces) data += piece.length;

@@ -1,9 +1,6 @@
 #include "sessions/commands/lost_writes.h"
 
-#include <fmt/format.h>
 #include <unistd.h>
-
-#include <cerrno>
 
 #include "sessions/cache/idle_cache.h"
 #include "sessions/control/client_finder.h"
@@ -34,8 +31,9 @@ Result<void> with_lost_writes(Result<void> verdict, const std::string& cache_dir
   // What cannot be taken now stays for the next command.
   const Result<std::string> news = take_news(cache_dir);
   if (!news || news->empty()) return verdict;
-  return Error{EIO, fmt::format("{}, and later ones may have; write that data again{}", *news,
-                                verdict ? "" : "; also, " + verdict.error().message)};
+  Error lost = lost_write_error(*news);
+  if (!verdict && verdict.error().message != lost.message) lost.message += "; also, " + verdict.error().message;
+  return lost;
 }
 
 }  // namespace tailorfs

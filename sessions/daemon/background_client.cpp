@@ -121,6 +121,8 @@ class Daemon {
     if (options_.owner != 0 && errors.first_failure()) errors.note_unreported(*errors.first_failure());
     stop_.raise();
     if (!drained) co_return drained.error();
+    // A full disk may have kept the news out of the journal, where the command looks next.
+    if (errors.unreported()) co_return lost_write_error(*errors.unreported());
     co_return std::string();
   }
 

@@ -43,6 +43,10 @@ Task<Result<std::unique_ptr<RunningClient>>> RunningClient::start(EventLoop& loo
   co_return std::move(client);
 }
 
+Error lost_write_error(const std::string& news) {
+  return {EIO, news + ", and later ones may have; write that data again"};
+}
+
 RunningClient::RunningClient(EventLoop& loop, Settings settings, bool notes_lost_writes)
     : loop_(loop),
       settings_(std::move(settings)),

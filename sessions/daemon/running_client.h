@@ -23,6 +23,9 @@ constexpr const char* kLostWriteRequest = "lost-write";
 // For how long a flush waits for a server that is out of reach.
 constexpr Duration kOutagePatience = 30s;
 
+// What a command says for the answer to kLostWriteRequest.
+Error lost_write_error(const std::string& news);
+
 // The NFS port that a client with this cache last had.
 std::optional<uint16_t> last_nfs_port(const std::string& cache_dir);
 

@@ -29,18 +29,16 @@ int keep_error(const Error& error) {
 
 EmbeddedClient* client_of(tailorfs_session* session) { return reinterpret_cast<EmbeddedClient*>(session); }
 
-template <class... Parameters, class... Args>
-CallResult call(tailorfs_session* session, Task<CallResult> (LibraryFront::*member)(Parameters...),
-                const Args&... args) noexcept {
+template <class Member, class... Args>
+CallResult call(tailorfs_session* session, Member member, const Args&... args) noexcept {
   if (session == nullptr) return -ENOTCONN;
   const EmbeddedClient::Visit visit;
   return client_of(session)->call(member, args...);
 }
 
 // A cached name may lead to a file that has gone. Learning that makes the cache forget it, so a new walk goes right.
-template <class... Parameters, class... Args>
-int call_by_path(tailorfs_session* session, Task<CallResult> (LibraryFront::*member)(Parameters...), const char* path,
-                 const Args&... args) noexcept {
+template <class Member, class... Args>
+int call_by_path(tailorfs_session* session, Member member, const char* path, const Args&... args) noexcept {
   constexpr int kMostWalks = 8;
   if (path == nullptr) return -EFAULT;
   CallResult result = -ESTALE;

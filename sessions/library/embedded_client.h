@@ -20,8 +20,8 @@ class EmbeddedClient {
   static Result<void> disconnect(std::unique_ptr<EmbeddedClient> client);
 
   // Runs `(front.*member)(args...)`, from any thread.
-  template <class... Parameters, class... Args>
-  CallResult call(Task<CallResult> (LibraryFront::*member)(Parameters...), const Args&... args) {
+  template <class Member, class... Args>
+  CallResult call(Member member, const Args&... args) {
     if (is_inherited_) return -ENOTCONN;
     return shared_->run(contained<CallResult>(((*front_).*member)(args...), -EIO)).value_or(-ENOTCONN);
   }

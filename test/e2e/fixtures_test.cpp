@@ -7,10 +7,13 @@
 namespace tailorfs::lab {
 namespace {
 
+std::filesystem::path fixtures_folder() {
+  return std::filesystem::path(__FILE__).parent_path().parent_path() / "fixtures";
+}
+
 std::vector<std::string> fixture_archives() {
   std::vector<std::string> archives;
-  const std::filesystem::path tests = std::filesystem::path(__FILE__).parent_path().parent_path();
-  for (const auto& entry : std::filesystem::directory_iterator(tests / "fixtures")) {
+  for (const auto& entry : std::filesystem::directory_iterator(fixtures_folder())) {
     if (entry.path().extension() == ".xz") archives.push_back(entry.path());
   }
   REQUIRE_FALSE(archives.empty());
@@ -44,6 +47,19 @@ TEST_CASE("the files of every earlier format are opened, and their delayed work 
   NfsCaller nfs(client.endpoint());
   CHECK(difference(open_and_read(nfs, find(nfs, "cached")), read_file(top + "/expected/cached")) == "");
   CHECK(client.status().number("/bytes_from_server") == 0);
+}
+
+TEST_CASE("a synced whole file in a damaged cache.mdb of format 1 still reaches the origin") {
+  const std::string top = scratch_folder("fixture");
+  const std::string origin = top + "/origin";
+  shell(top, fmt::format("tar -xf '{}/format-1.tar.xz'; mkdir origin", fixtures_folder().string()));
+  shell(top, "sed -i 's/!format/!formal/g' copies/cache.mdb");
+  const Process volume("fuse2fs.log", {"fuse2fs", "-f", top + "/origin.img", origin});
+  REQUIRE(eventually([&] { return is_mounted(origin); }));
+  const Invocation session = Invocation{top + "/session.yaml"}.with({{"client.cache_dir", top + "/copies"}});
+  const ForegroundProxy server(ForegroundProxy::Role::server, session);
+  CHECK(holds(run(session.command("flush")).errors, "tailorfs conflicts"));  // Other lists may be lost.
+  CHECK(read_file(origin + "/document") == read_file(top + "/expected/document"));
 }
 
 }  // namespace

@@ -93,6 +93,13 @@ TEST_CASE("a client refuses, untouched, an identity or a journal's record that i
     CHECK(holds(refusal_of(client, client.folder(), verb), "that this tailorfs cannot read"));
 }
 
+TEST_CASE("a cache in which the first release has run after this one is refused untouched") {
+  Session session(delaying());
+  const ForegroundProxy& client = client_killed_with_delayed_file(session);
+  REQUIRE(table_in(client.folder(), "cache.mdb")->apply({{"!format", pack(uint32_t{1})}}));
+  CHECK(holds(refusal_of(client, client.folder(), "client"), "the first release has run"));
+}
+
 void lengthen_records(const std::string& cache_dir, char kind) {
   const std::unique_ptr<Table> table = table_in(cache_dir, "cache.mdb");
   Table::Batch longer;

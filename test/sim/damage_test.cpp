@@ -83,6 +83,26 @@ TEST_CASE("a new file whose content is damaged is not made, and the file that it
   CHECK_FALSE(test.world.tree().find("work/earlier"));
 }
 
+TEST_CASE("a removal that may rest on damaged content is never sent, whenever the client dies again") {
+  Holding test;
+  test.maker.create("work/copy");
+  for (int file = 0; file < 8; ++file) test.maker.create(fmt::format("work/{}", file));
+  REQUIRE(test.flush());
+  test.maker.write(test.maker.open("work/copy"), 0, "copy of old");
+  for (int file = 0; file < 8; ++file) test.maker.remove(fmt::format("work/{}", file));
+  test.maker.remove("work/old");
+  test.client.crash(Crash::process);
+  Disk& disk = test.client.disk();
+  const std::string segment = "journal/" + disk.list("journal")->back();
+  harm(disk, segment, Harm::flipped_bit, last_place_of("copy of old", disk, segment));
+  test.client.crash_and_restart(Crash::process);
+  const size_t saved = GENERATE(range<size_t>(1, 10));
+  test.world.run_until([&] { return conflict_copies(disk).size() >= saved; });
+  test.client.crash_and_restart(Crash::process);
+  CHECK_FALSE(test.flush());
+  CHECK(test.world.tree().content("work/old").value_or("gone") == "old");
+}
+
 TEST_CASE("damage to the content of a file that is to be removed holds up no removal") {
   Holding test;
   test.maker.write(test.maker.open("work/old"), 0, "needless");

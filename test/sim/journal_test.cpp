@@ -1,6 +1,7 @@
 // The journal alone, on a disk that fills up, fails and loses power.
 #include "proxy-client/pending/journal/journal.h"
 
+#include "proxy-client/pending/journal/log_recovery.h"
 #include "test/sim/delayed.h"
 #include "test/sim/random/conflict_copies.h"
 
@@ -24,7 +25,7 @@ class JournalUser {
     if (choice < 70) return change_note();
     if (choice < 80) return tasks_.spawn(sync());
     if (choice < 92) return world_.run_for(dice_.one_of<Duration>({100us, 5ms, 2s}));
-    if (choice < 95) return disk_.set_full(dice_.one_in(2));
+    if (choice < 95) return set_full(dice_.one_in(2));
     if (choice < 97) return disk_.fail_next_file_sync();
     crash();
   }
@@ -42,6 +43,7 @@ class JournalUser {
 
  private:
   static constexpr uint64_t kSegment = 64 * KiB;
+  static constexpr std::string_view kProgressNote = "n0";
 
   static Handle handle_of(uint64_t change) { return Handle::copy_of(std::to_string(change)); }
 
@@ -63,13 +65,19 @@ class JournalUser {
     std::map<std::string, uint64_t> notes;
     for (const auto& [key, value] : journal_->notes().starting_with('n')) notes["n" + key] = std::stoull(value);
     for (auto& [key, values] : possible_notes_) {
-      REQUIRE(values.contains(notes[key]));
+      const bool has_given_way = notes[key] == 0 && was_full_ && key == kProgressNote;
+      REQUIRE((values.contains(notes[key]) || has_given_way));
       values = {notes[key]};
     }
     const auto needs_before = [this](uint64_t sequence) {
       return std::ranges::any_of(live_, [&](const auto& change) { return change.second < sequence; });
     };
     tasks_.spawn(journal_->run(needs_before, [] {}));
+  }
+
+  void set_full(bool is_full) {
+    disk_.set_full(is_full);
+    was_full_ = was_full_ || is_full;
   }
 
   void crash() {
@@ -112,7 +120,7 @@ class JournalUser {
     const uint64_t value = dice_.one_in(2) ? 0 : ++last_;
     possible_notes_.try_emplace(key, std::set<uint64_t>{0}).first->second.insert(value);
     note_changes_[key] = ++last_;
-    const auto room = dice_.one_of({JournalNotes::Room::ordinary, JournalNotes::Room::reserve});
+    const auto room = key == kProgressNote ? JournalNotes::Room::reserve : JournalNotes::Room::ordinary;
     value == 0 ? journal_->notes().erase(key) : journal_->notes().set(key, std::to_string(value), room);
     tasks_.spawn(save_note(key, value, last_));
   }
@@ -127,6 +135,7 @@ class JournalUser {
   MemoryDisk disk_{dice_};
   std::optional<Journal> journal_;
   uint64_t last_ = 0;
+  bool was_full_ = false;
   std::map<uint64_t, uint64_t> live_;  // The sequence number of each change.
   std::set<uint64_t> must_stay_;
   std::set<uint64_t> must_be_gone_;
@@ -176,6 +185,38 @@ TEST_CASE("damage to one copy of the journal's head costs nothing") {
   test.client.crash_and_restart(Crash::process);
   CHECK(test.flush());
   CHECK(test.world.tree().content("file") == "new");
+}
+
+TEST_CASE("a fence does not keep the journal from emptying on a full disk") {
+  Delayed test;
+  MemoryDisk& disk = test.client.disk();
+  disk.disable_reserves();
+  test.world.tree().put("file", "theirs");
+  REQUIRE(test.flush().error().code == ESTALE);
+  if (GENERATE(false, true)) test.client.crash_and_restart(Crash::process);
+  const Handle other = test.writer.create("other");
+  test.writer.write(other, 0, pattern(MiB));
+  disk.set_full(true);
+  const auto writing = test.writer.begin(WriteArgs{other, 0, Stability::file_sync, Bytes(std::string(MiB, 'n'))});
+  test.world.run_for(1min);
+  REQUIRE(writing->has_value());
+  CHECK(same(test.world.tree().content("other").value(), std::string(MiB, 'n')));
+
+  disk.set_full(false);
+  test.world.run_for(1min);
+  test.client.crash_and_restart(Crash::process);
+  CHECK(test.writer.call(WriteArgs{test.file, 0, Stability::file_sync, Bytes("MORE")}).status == Status::io);
+}
+
+TEST_CASE("of two frames with one number, recovery takes the later unless that alone is torn") {
+  const bool is_first_torn = GENERATE(false, true);
+  const bool is_second_torn = !is_first_torn && GENERATE(false, true);
+  std::string seen;
+  LogRecovery recovery(1, 0, [&](const JournalRecord& record, const RecordData&) { seen += record.path; });
+  recovery.take({.sequence = 1, .path = "first"}, {.was_found_damaged = is_first_torn});
+  recovery.take({.sequence = 1, .path = "second"}, {.was_found_damaged = is_second_torn});
+  recovery.finish();
+  CHECK(seen == (is_second_torn ? "first" : "second"));
 }
 
 }  // namespace

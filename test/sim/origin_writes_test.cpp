@@ -11,7 +11,7 @@ struct SparseStore {
   static constexpr uint64_t kSize = 40 * MiB;
 
   explicit SparseStore(bool is_staged) {
-    old.replace(0, 5, "first").replace(kSize / 4, 6, "middle");
+    old.replace(0, link::kStoreBlock, link::kStoreBlock, 'o').replace(kSize / 4, 6, "middle");
     fresh.replace(0, 3, "new").replace(kSize / 2, 4, "more");
     put_old(world, "file", old);
     store.file = raw.call(LookupArgs{raw.root, "file"}).file;

@@ -103,5 +103,62 @@ TEST_CASE("on a full disk, a file that has been flushed takes writes although th
   CHECK(test.client.proxy().status().conflicts == 0);
 }
 
+TEST_CASE("a stat amid the writes of the version that lost does not let the rest of them in") {
+  Delayed test;
+  test.world.tree().put("file", "theirs");
+  REQUIRE(test.flush().error().code == ESTALE);
+  const auto write = [&] { return test.writer.call(WriteArgs{test.file, 0, Stability::file_sync, Bytes("MORE")}); };
+  CHECK(write().status == Status::io);
+  test.writer.open("file");
+  for (int writes = 0; writes < 20; ++writes) {
+    CHECK(write().status == Status::io);
+    test.world.run_for(50ms);
+  }
+  CHECK(test.world.tree().content("file") == "theirs");
+}
+
+TEST_CASE("a write that began before a fence was lifted is refused, however long it waits for the link") {
+  Delayed test;
+  test.world.tree().put("file", "theirs");
+  REQUIRE(test.flush().error().code == ESTALE);
+  const WriteArgs write{test.file, 0, Stability::file_sync, Bytes("MORE")};
+  REQUIRE(test.writer.call(write).status == Status::io);
+  test.client.path().cut(Cut::silent);
+  test.world.run_for(1min);
+  const auto late = test.writer.begin(write);
+  test.world.run_for(10min);
+  test.client.path().restore();
+  CHECK(test.world.finish(late).status == Status::io);
+  CHECK(test.world.tree().content("file") == "theirs");
+}
+
+TEST_CASE("a file whose content has lost does not replace another, although its close has failed already") {
+  WorldOptions options = writing_back();
+  options.client.write_back = GENERATE(WriteBack::data, WriteBack::all);
+  Delayed test(options);
+  put_old(test.world, "good", "whole");
+  Program program(test.world, 0);
+  const int fd = program.open("file", O_WRONLY);
+  test.world.tree().put("file", "theirs");
+  REQUIRE(test.flush().error().code == ESTALE);
+  REQUIRE(program.close(fd) == -EIO);
+  CHECK(program.run(program.front().rename("file", "good")) == -EIO);
+  CHECK(test.other.read("good") == "whole");
+}
+
+TEST_CASE("a failure that a writer has heard of is no concern of a later open") {
+  World world(session(Model::close_to_open, 1));
+  Program program(world, 0);
+  const int first = program.replace("file", "");
+  world.tree().set_full(true);
+  const std::string data(MiB, 'a');
+  while (program.run(program.front().write(first, data, std::nullopt)) > 0) world.run_for(5ms);
+  world.run_for(10s);
+  world.tree().set_full(false);
+  program.write_file("file", "second");
+  CHECK(program.close(first) == -ENOSPC);
+  CHECK(world.tree().content("file") == "second");
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

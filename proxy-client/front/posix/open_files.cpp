@@ -237,7 +237,9 @@ bool OpenFiles::is_only_writer(const OpenFile& open) const {
 void OpenFiles::on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc) {
   if (status == Status::ok) return observer_(handle, wcc);
   observer_(handle, Wcc());
-  errors_.note_dropped(handle, file.written_by, status);
+  const auto knows_of_none = [this](const OpenFile& open) { return failure_of(open) == Status::ok; };
+  if (file.opens.empty() || std::ranges::any_of(file.opens, knows_of_none))
+    errors_.note_dropped(handle, file.written_by, status);
 }
 
 Status OpenFiles::failure_of(const OpenFile& open) const {

@@ -147,7 +147,7 @@ Task<Result<void>> CopyManifests::list(CopyPointer copy, SnapshotPointer snapsho
     update(*copy);
     if (earlier != nullptr) outliving_.spawn(outlive_manifest(key, std::move(earlier), /*is_stored=*/false));
   }
-  const auto save = [&] { return journal_.notes().save(key); };
+  const auto save = [&] { return journal_.save_note(key); };
   co_return co_await making_room(make_room_, save);
 }
 

@@ -80,6 +80,8 @@ Task<void> DataFlusher::set_aside(DirtyFiles::Pointer file) {
   parts_.errors.files().note_conflict(file->handle(), file->is_recovered());
   co_await parts_.errors.save_fence(file->handle());
   co_await parts_.names.give_up_renames(file->handle());
+  // Its records are the only evidence against the names that rest on it.
+  if (file->is_damaged()) co_await parts_.names.outwait_lost();
   parts_.metadata.distrust(file->handle());
   co_await parts_.dirty.retire(file, file->last_sequence());
 }

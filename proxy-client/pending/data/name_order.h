@@ -19,6 +19,8 @@ class NameOrder {
   virtual bool takes_away(const Handle& file) = 0;
   // The file's content will never reach the origin. Waits until the renames that need it are set aside.
   virtual Task<void> give_up_renames(Handle file) = 0;
+  // Waits until no change that has lost is left.
+  virtual Task<void> outwait_lost() = 0;
 };
 
 }  // namespace tailorfs

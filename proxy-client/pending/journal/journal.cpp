@@ -78,6 +78,14 @@ Task<void> Journal::settle(Handle file) {
   }
 }
 
+Task<Result<void>> Journal::save_note(std::string key) {
+  if (log_.has_failed()) {
+    wake();
+    co_await worked_.wait();
+  }
+  co_return co_await notes_.save(key);
+}
+
 void Journal::wake() {
   has_work_ = true;
   work_.notify_all();
@@ -108,9 +116,7 @@ Task<void> Journal::run(NeedTest needs_before, std::function<void()> on_change) 
 }
 
 // Notes must be written again before their segment goes, which must not cost more than it frees.
-bool Journal::is_worth_dropping(uint64_t first) const {
-  return log_.bytes_before(first) > 2 * notes_.bytes_before(first);
-}
+bool Journal::is_worth_dropping(uint64_t first) const { return log_.bytes_before(first) > 2 * notes_.bytes(); }
 
 // The sequence number at which the journal should start from now on, if that is a new one.
 std::optional<uint64_t> Journal::choose_first(const NeedTest& needs_before) {
@@ -119,7 +125,7 @@ std::optional<uint64_t> Journal::choose_first(const NeedTest& needs_before) {
   // Making a segment costs syncs, so a small one stays for the next change.
   const bool last_is_large = !firsts.empty() && bytes() - log_.bytes_before(firsts.back()) > log_.segment_size() / 16;
   if ((is_stopped() || (last_is_large && is_worth_dropping(next))) && !needs_before(next)) {
-    if (log_.open_segment(/*anew=*/true) || notes_.empty()) return next;
+    if (log_.open_segment(/*anew=*/true) || notes_.can_wait()) return next;
   }
   // Without the progress or the evidence of damage, what is left of a void change would pass for a whole one.
   if (is_stopped()) return std::nullopt;
@@ -132,11 +138,16 @@ Task<bool> Journal::reclaim(const NeedTest* needs_before) {
   const std::optional<uint64_t> first = choose_first(*needs_before);
   if (!first) co_return false;
   const bool had_failed = log_.has_failed();
-  Result<void> done = notes_.carry_forward(*first);
+  const bool has_segment = log_.segment_count() > 0 && log_.firsts().back() >= *first;
+  Result<void> done = has_segment ? notes_.carry_forward(*first) : Error{ENOSPC, "no segment is left for the notes"};
+  if (!done && notes_.can_wait()) {
+    notes_.forget(0, *first - 1);
+    done = {};
+  }
   if (done) done = co_await log_.sync_from(*first);
   if (!done && had_failed) {
     log_.abandon_from(*first);
-    notes_.forget_from(*first);
+    notes_.forget(*first, UINT64_MAX);
   }
   if (done) done = co_await log_.drop_before(*first);
   co_return static_cast<bool>(done);

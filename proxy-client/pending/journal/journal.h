@@ -46,6 +46,8 @@ class Journal {
   Task<void> settle();
   // The same for the progress of one file's content.
   Task<void> settle(Handle file);
+  // Like JournalNotes::save, but a log that has failed first gets a turn to recover.
+  Task<Result<void>> save_note(std::string key);
 
   uint64_t bytes() const { return log_.bytes_before(UINT64_MAX); }
   uint64_t disk_bytes() const { return bytes() + log_.reserved_bytes(); }

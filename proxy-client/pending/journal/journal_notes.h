@@ -20,7 +20,8 @@ class JournalNotes {
 
   // The rest of each key that starts with `letter`, and its value. A value that was found damaged is empty.
   std::vector<std::pair<std::string, std::string>> starting_with(char letter) const;
-  // Only a note that stands for progress may use the log's reserve.
+  // Only a note that stands for progress may use the log's reserve. If a full disk cannot be relieved otherwise, such a
+  // note leaves the log for a moment.
   void set(const std::string& key, std::string value, Room room);
   void erase(const std::string& key);
   // Waits until the key's latest change is durable.
@@ -29,15 +30,16 @@ class JournalNotes {
 
   // The rest is for the Journal.
   void recover(const JournalRecord& record, const RecordData& data);
-  bool empty() const { return notes_.size() == erased_; }
+  // Whether all notes stand for progress.
+  bool can_wait() const { return ordinary_ == 0; }
   bool are_written() const { return unwritten_.empty(); }
   void write_unwritten();
-  // What `carry_forward` would write.
-  uint64_t bytes_before(uint64_t sequence) const;
+  // The most that `carry_forward` would write.
+  uint64_t bytes() const { return bytes_; }
   // Writes again each note that the log has only before `sequence`, so that those records can go.
   Result<void> carry_forward(uint64_t sequence);
-  // The log has taken back its records from `sequence` on.
-  void forget_from(uint64_t sequence);
+  // The log no longer has the records from `first` to `last`.
+  void forget(uint64_t first, uint64_t last);
 
  private:
   struct Note {
@@ -46,6 +48,7 @@ class JournalNotes {
     uint64_t sequence = 0;  // Of the record that holds this value, or zero.
   };
 
+  void replace(const std::string& key, Note note);
   void change(const std::string& key, Note note);
   Result<void> write(std::string key);
 
@@ -53,7 +56,8 @@ class JournalNotes {
   std::function<void()> on_change_;
   std::map<std::string, Note> notes_;
   std::set<std::string> unwritten_;
-  size_t erased_ = 0;  // The notes without a value.
+  size_t ordinary_ = 0;  // The notes that may not use the reserve.
+  uint64_t bytes_ = 0;
 };
 
 }  // namespace tailorfs

@@ -23,7 +23,8 @@ struct JournalRecord {
     name,           // A packed DelayedName follows.
     names_flushed,  // A packed list follows, of the orders of DelayedNames that are void.
     removal,        // `offset` is 1 before this client asks to remove the file's last name, and 0 if that has failed.
-    note,           // The new value of the note whose key is `path` follows. Since format 2, as is the next.
+    // Since format 2.
+    note,  // The new value of the note whose key is `path` follows. `offset` is 1 if it may use the reserve.
     note_erased,
   };
 

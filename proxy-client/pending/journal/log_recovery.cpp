@@ -4,12 +4,17 @@ namespace tailorfs {
 
 void LogRecovery::take(const JournalRecord& record, const RecordData& data) {
   if (record.sequence <= last_) return;
-  // After a write that failed, the next record has taken its number.
+  // After a write that failed, the next record has taken its number. So each frame waits for its successor, and the
+  // later of two wins unless it alone is torn.
+  if (!doubtful_.empty()) {
+    const Doubtful& held = doubtful_.back();
+    const bool is_stale = record.sequence < held.record.sequence || data.was_found_damaged;
+    if (record.sequence <= held.record.sequence && is_stale && !held.data.was_found_damaged) return;
+  }
   while (!doubtful_.empty() && doubtful_.back().record.sequence >= record.sequence) doubtful_.pop_back();
-  doubtful_.push_back({record, data});
   if (record.kind == JournalRecord::Kind::synced) synced_ = std::max(synced_, record.offset);
-  // A torn frame may yet be replaced, so it waits for its successor or the end.
-  if (!data.was_found_damaged) show_what_counts();
+  show_what_counts();
+  doubtful_.push_back({record, data});
 }
 
 void LogRecovery::finish() {

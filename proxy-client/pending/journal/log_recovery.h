@@ -20,6 +20,8 @@ class LogRecovery {
 
   // The last sequence number that counts.
   uint64_t last() const { return last_; }
+  // The last that is known to have been durable.
+  uint64_t synced() const { return synced_; }
   // Whether a record that had been synced is missing. Nobody knows which file it belonged to.
   bool has_gaps() const { return has_gaps_; }
 

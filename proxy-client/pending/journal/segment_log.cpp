@@ -58,6 +58,9 @@ Result<void> SegmentLog::recover(const RecordVisitor& visit) {
   recovery.finish();
   lost_records_ = recovery.has_gaps() || lost_head_;
   last_ = recovery.last();
+  synced_to_ = std::max(head.synced, first_ - 1);
+  // The mark that has shown this may lie in the torn end.
+  if (std::exchange(synced_to_, recovery.synced()) < recovery.synced() && note_synced()) std::ignore = head_.sync();
   return cut_off_torn_end(std::move(unwanted));
 }
 
@@ -181,8 +184,16 @@ std::function<Result<void>()> SegmentLog::take_unsynced(uint64_t first) {
 
 Result<void> SegmentLog::sync_now() {
   Result<void> synced = take_unsynced(0)();
-  if (synced) synced_to_ = last_;
+  if (synced && std::exchange(synced_to_, last_) < last_) note_synced();
   return synced;
+}
+
+// A lost head stays lost until `drop_before`, since that is the evidence.
+bool SegmentLog::note_synced() { return !lost_head_ && head_.write({client_, first_, synced_to_}); }
+
+Result<RecordData> SegmentLog::append_mark(uint64_t synced) {
+  JournalRecord mark{.kind = JournalRecord::Kind::synced, .offset = synced};
+  return append(mark, {}, Room::reserve);
 }
 
 Task<Result<void>> SegmentLog::sync() {
@@ -203,10 +214,9 @@ Task<void> SegmentLog::sync_once() {
     fail(synced.error());
   } else if (!failure_) {
     synced_to_ = std::max(synced_to_, sequence);
-    if (!lost_head_) std::ignore = head_.write({client_, first_, synced_to_});
+    note_synced();
     fault_point("after-journal-sync");
-    JournalRecord mark{.kind = JournalRecord::Kind::synced, .offset = sequence};
-    if (last_is_open_) std::ignore = append(mark, {}, Room::reserve);
+    if (last_is_open_) std::ignore = append_mark(sequence);
   }
   is_syncing_ = false;
   synced_.notify_all();
@@ -253,7 +263,13 @@ Task<Result<void>> SegmentLog::drop_before(uint64_t first) {
   Result<void> saved = co_await save_head(synced);
 
   // A disk that copies on write may take no new head until the segments have made room. A crash before the second try
-  // is then reported as damage, although nothing is lost.
+  // is then reported as damage, and only a mark keeps the later records from passing for a torn end.
+  if (!saved && last_ >= first) {
+    const Result<RecordData> mark = append_mark(std::max(synced, first - 1));
+    if (!mark) co_return fail(mark.error());
+    const std::function<Result<void>()> work = take_unsynced(first);
+    if (const Result<void> marked = co_await runtime_.offload(work); !marked) co_return fail(marked.error());
+  }
   std::vector<std::string> names;
   for (const Segment& segment : segments_) {
     if (segment.first < first) names.push_back(segment.source->name);

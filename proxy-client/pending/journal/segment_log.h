@@ -84,6 +84,8 @@ class SegmentLog {
   void zero_ahead(Segment& segment, uint64_t frame_size) const;
   std::function<Result<void>()> take_unsynced(uint64_t first);
   Task<void> sync_once();
+  bool note_synced();
+  Result<RecordData> append_mark(uint64_t synced);
   Task<Result<void>> save_head(uint64_t synced);
   Error fail(Error why);
 

@@ -79,7 +79,9 @@ Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Ar
       files = forecast->change->files();
       // A new file has no grant to lack.
       if (OneOf<Args, CreateArgs>) std::erase(files, forecast->change->file);
-      const bool is_fenced = parts_.errors.refuses(forecast->change->file, parts_.errors.writer(caller));
+      const Handle& changed = forecast->change->file;
+      const bool is_fenced =
+          parts_.errors.refuses(changed, parts_.errors.writer(caller)) || parts_.errors.is_unstored(changed);
       if (is_fenced || std::ranges::any_of(files, is_refused)) co_return std::nullopt;
     }
     if (grants_.is_any_pending(files) || (forecast && std::ranges::any_of(files, is_kept_still))) {

@@ -182,4 +182,10 @@ Task<void> NameLog::give_up_renames(Handle file) {
   while (needs_content_of(file)) co_await changed.wait();
 }
 
+Task<void> NameLog::outwait_lost() {
+  const auto has_lost = [](const auto& entry) { return entry.second.delivery.has_lost(); };
+  if (std::ranges::any_of(entries(), has_lost)) note_hurry();
+  while (std::ranges::any_of(entries(), has_lost)) co_await changed.wait();
+}
+
 }  // namespace tailorfs

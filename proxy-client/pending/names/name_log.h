@@ -92,6 +92,7 @@ class NameLog final : public Backlog, public NameOrder {
   bool needs_content_of(const Handle& file) override;
   bool takes_away(const Handle& file) override;
   Task<void> give_up_renames(Handle file) override;
+  Task<void> outwait_lost() override;
 
   // Notified when changes leave, or a file is no longer kept still.
   Condition changed;
