@@ -174,13 +174,13 @@ TEST_CASE("a direct write in the middle of a chmod, a rename or a link is not ta
 
 TEST_CASE("a delayed chmod and a write, just after a direct write that the client has seen, are no conflict") {
   Holding test;
-  test.world.tree().put("work/fresh", "old");
-  const Handle file = test.maker.open("work/fresh");
+  test.world.tree().put("fresh", "old");
+  const Handle file = test.maker.open("fresh");
   test.world.run_for(GENERATE(0ms, 100ms, 3000ms));
   test.maker.set(file, {.mode = 0600});
   test.maker.write(file, 0, "new");
   CHECK(test.flush());
-  CHECK(test.world.tree().content("work/fresh") == "new");
+  CHECK(test.world.tree().content("fresh") == "new");
 }
 
 }  // namespace

@@ -92,7 +92,7 @@ TEST_CASE("a removal that may rest on damaged content is never sent, whenever th
   for (int file = 0; file < 8; ++file) test.maker.remove(fmt::format("work/{}", file));
   test.maker.remove("work/old");
   test.client.crash(Crash::process);
-  Disk& disk = test.client.disk();
+  MemoryDisk& disk = test.client.disk();
   const std::string segment = "journal/" + disk.list("journal")->back();
   harm(disk, segment, Harm::flipped_bit, last_place_of("copy of old", disk, segment));
   test.client.crash_and_restart(Crash::process);

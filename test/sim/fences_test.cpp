@@ -21,6 +21,7 @@ struct Overtaken : Delayed {
   Status commit() { return writer.call(CommitArgs{file}).status; }
   void check_winner_and_next_writer() {
     CHECK(other.read("file") == "won");
+    world.run_for(1s);
     writer.open("file");
     client.crash_and_restart(Crash::process);
     writer.write(file, 3, " more");

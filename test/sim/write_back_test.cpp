@@ -226,6 +226,7 @@ TEST_CASE("writes that wait while a conflict is found fail, and a reader does no
   CHECK(!test.flush());
   CHECK(test.world.tree().content("file") == "won");
 
+  test.world.run_for(10s);
   test.writer.write(test.writer.open("file"), 0, "then");
   CHECK(test.other.read("file") == "then");
 }
