@@ -22,7 +22,7 @@ target_include_directories(tailorfs_xdr SYSTEM PUBLIC ${generated})
 target_link_libraries(tailorfs_xdr PUBLIC PkgConfig::RPC)
 # wire/coder.cpp has these three. Like libtirpc's, they call every routine through a pointer of one type.
 target_compile_definitions(tailorfs_xdr PRIVATE
-  xdr_bytes=tailorfs_xdr_bytes xdr_array=tailorfs_xdr_array xdr_pointer=tailorfs_xdr_pointer)
+  xdr_bytes=bounded_xdr_bytes xdr_array=bounded_xdr_array xdr_pointer=bounded_xdr_pointer)
 target_compile_options(tailorfs_xdr PRIVATE $<$<C_COMPILER_ID:Clang>:-fno-sanitize=function>)
 
 tailorfs_library(tailorfs_rpc)

@@ -63,9 +63,11 @@ Result<std::unique_ptr<KeyValueStore>> KeyValueStore::open(Runtime& runtime, Dis
     const Result<void> migrated = migrate_table(**table, migrations.last(format - from).front(), from + 1);
     if (!migrated) return migrated.error();
   }
-  auto store = std::make_unique<KeyValueStore>(runtime, std::move(*table), path);
-  if (!noted) store->put(std::string(kFormatKey), pack(format));
-  return store;
+  // At once, since it keeps earlier releases away from the files beside the table too.
+  const auto nothing = [](Table& /*empty*/) { return Result(Table::Batch()); };
+  if (const Result<void> marked = noted ? Result<void>() : migrate_table(**table, nothing, format); !marked)
+    return marked.error();
+  return std::make_unique<KeyValueStore>(runtime, std::move(*table), path);
 }
 
 KeyValueStore::KeyValueStore(Runtime& runtime, std::unique_ptr<Table> table, std::string path)

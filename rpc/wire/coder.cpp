@@ -95,15 +95,15 @@ bool Coder::code_pointer(char** pointer, u_int size, xdrproc_t routine) {
 }
 
 // CMakeLists.txt puts these names into rpcgen's routines.
-extern "C" bool_t tailorfs_xdr_bytes(XDR* stream, char** bytes, u_int* length, u_int most) {
+extern "C" bool_t bounded_xdr_bytes(XDR* stream, char** bytes, u_int* length, u_int most) {
   return coder_of(stream).code_opaque(*bytes, *length, most) ? TRUE : FALSE;
 }
 
-extern "C" bool_t tailorfs_xdr_array(XDR* stream, char** first, u_int* count, u_int most, u_int size, xdrproc_t each) {
+extern "C" bool_t bounded_xdr_array(XDR* stream, char** first, u_int* count, u_int most, u_int size, xdrproc_t each) {
   return coder_of(stream).code_array(*first, *count, most, size, each) ? TRUE : FALSE;
 }
 
-extern "C" bool_t tailorfs_xdr_pointer(XDR* stream, char** pointer, u_int size, xdrproc_t routine) {
+extern "C" bool_t bounded_xdr_pointer(XDR* stream, char** pointer, u_int size, xdrproc_t routine) {
   return coder_of(stream).code_pointer(pointer, size, routine) ? TRUE : FALSE;
 }
 

@@ -2,6 +2,8 @@
 
 #include <unistd.h>
 
+#include <cerrno>
+
 #include "sessions/cache/idle_cache.h"
 #include "sessions/control/client_finder.h"
 #include "sessions/daemon/running_client.h"
@@ -28,7 +30,9 @@ Result<std::string> take_news(const std::string& cache_dir) {
 }  // namespace
 
 Result<void> with_lost_writes(Result<void> verdict, const std::string& cache_dir) {
-  // What cannot be taken now stays for the next command.
+  // What cannot be taken now stays for the next command. A client that has just died may be starting again, and must
+  // find its cache free.
+  if (verdict.error().code == ESRCH) return verdict;
   const Result<std::string> news = take_news(cache_dir);
   if (!news || news->empty()) return verdict;
   Error lost = lost_write_error(*news);

@@ -91,7 +91,7 @@ unmount() {
 # Real sources, and the kinds of file that they lack.
 make_tree() {
   mkdir -p "$1/deep/er" "$1/empty folder"
-  cp "$top"/common/s* "$1/deep/"
+  cp "$top"/common/*/s* "$1/deep/"
   head -c 2500001 /dev/urandom >"$1/deep/er/large"
   : >"$1/empty"
   echo 'echo ran' >"$1/naïve name"

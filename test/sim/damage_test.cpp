@@ -320,7 +320,7 @@ TEST_CASE("delayed data and names outlast a full disk at the server") {
   test.maker.write(test.maker.open("work/old"), 0, "edited");
   test.maker.create("work/new", "new");
   test.world.server().disk().set_full(true);
-  const auto first = test.world.begin(test.client.proxy().flush());
+  const auto first = test.client.begin_flush();
   test.world.run_for(10s);
   REQUIRE(test.client.proxy().status().dirty_bytes > 0);
   test.world.server().disk().set_full(false);

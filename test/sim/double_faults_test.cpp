@@ -43,7 +43,7 @@ TEST_CASE("a flush that a direct writer has overtaken halfway stays refused afte
   options.path.bits_per_second = 10'000'000;
   Delayed test(options);
   test.writer.write(test.file, 0, pattern(2 * MiB));
-  const auto flushing = test.world.begin(test.client.proxy().flush());
+  const auto flushing = test.client.begin_flush();
   test.world.run_until([&] { return test.world.tree().content("file") != "old"; });
   test.world.run_for(5ms);
   test.client.disk().set_full(true);
@@ -59,7 +59,7 @@ TEST_CASE("no batch of a flush lands after one that has lost to a direct truncat
   options.path.bits_per_second = 10'000'000;
   Holding test(options);
   test.maker.write(test.maker.create("work/log"), 0, pattern(2 * MiB));
-  const auto flushing = test.world.begin(test.client.proxy().flush());
+  const auto flushing = test.client.begin_flush();
   test.world.run_until([&] { return test.world.tree().content("work/log").value_or("").size() >= 256 * KiB; });
   test.world.run_for(30ms);
   test.world.tree().put("work/log", "");
@@ -111,7 +111,7 @@ TEST_CASE("a rename that goes through ends although a delayed save in its folder
   test.world.tree().set_full(false);
   CHECK(ends_soon(test.world, renaming));
   CHECK(ends_soon(test.world, test.other.begin(LookupArgs{test.work, "old"})));
-  CHECK(ends_soon(test.world, test.world.begin(test.client.proxy().flush())));
+  CHECK(ends_soon(test.world, test.client.begin_flush()));
 }
 
 TEST_CASE("a removal that goes through ends although a direct writer has removed the source of a delayed save") {

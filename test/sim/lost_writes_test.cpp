@@ -166,7 +166,7 @@ TEST_CASE("whole-file: nothing but a repeat, a truncation or two minutes ends th
   test.write(3, "def");
   Pending<Result<void>> flushing;
   SECTION("a flush") {
-    flushing = test.world.begin(test.client.proxy().flush());
+    flushing = test.client.begin_flush();
     test.world.run_for(1min);
     CHECK_FALSE(flushing->has_value());
   }

@@ -92,7 +92,7 @@ TEST_CASE_METHOD(Holding, "a delayed change of mode or mtime does not cover up a
 TEST_CASE_METHOD(Holding, "a file that appears while the server is down is not taken for a delayed create's") {
   maker.create("work/lock");
   const uint64_t creates = world.origin().calls("CREATE");
-  const Pending<Result<void>> flushed = world.begin(client.proxy().flush());
+  const Pending<Result<void>> flushed = client.begin_flush();
   world.run_until([&] { return world.origin().calls("CREATE") > creates; });
   world.server().crash();
   REQUIRE(world.tree().apply(kOwner, RemoveArgs{*world.tree().find("work"), "lock"}).ok());

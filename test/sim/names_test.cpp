@@ -130,7 +130,7 @@ TEST_CASE_METHOD(Holding, "a file that is saved again and again is whole at the 
   }
   const bool crashes = GENERATE(false, true);
   if (crashes) client.crash_and_restart();
-  const Pending<Result<void>> flushed = world.begin(client.proxy().flush());
+  const Pending<Result<void>> flushed = client.begin_flush();
   std::set<std::string> contents;
   world.run_until([&] {
     contents.insert(world.tree().content("work/old").value_or("missing"));
@@ -158,7 +158,7 @@ TEST_CASE("a file that is saved again and again still reaches the origin within 
 TEST_CASE_METHOD(Holding, "a flush leaves at the origin each file that came before it, or what has replaced that") {
   for (int index = 0; index < 600; ++index) maker.create("work/" + std::to_string(index), "first");
   client.path().cut(Cut::silent);
-  const Pending<Result<void>> flushed = world.begin(client.proxy().flush());
+  const Pending<Result<void>> flushed = client.begin_flush();
   world.run_for(10ms);
   for (const std::string path : {"work/0", "work/599"}) {
     maker.create("work/next", "second");

@@ -67,7 +67,7 @@ TEST_CASE("a miss or a recall overtakes prefetch and flush") {
 
   if (flushes) {
     test.user.write(upload, 0, noise(24 * MiB, "upload"));
-    test.world.begin(test.client.proxy().flush());
+    test.client.begin_flush();
   } else {
     test.names_in(tree);
   }

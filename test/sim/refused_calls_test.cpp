@@ -73,7 +73,7 @@ TEST_CASE("delayed changes that the server refuses stay in the journal, and arri
   const uint32_t procedure = GENERATE(link::ReplayArgs::kProcedure, link::NamesArgs::kProcedure);
   between.answers[procedure] = any_bad_answer();
 
-  const auto flushed = test.world.begin(test.client.proxy().flush());
+  const auto flushed = test.client.begin_flush();
   test.world.run_for(10s);
   CHECK(test.client.calls("HELLO") == 1);
   REQUIRE(flushed->has_value());

@@ -35,7 +35,7 @@ TEST_CASE_METHOD(Holding, "a short list of grants gives none, and a short list o
 
   between.answers[link::NamesArgs::kProcedure] = link::answer_with(link::NamesArgs(), link::NamesReply());
   make_folder("work/second/made");
-  world.begin(client.proxy().flush());
+  client.begin_flush();
   world.run_for(2s);
   CHECK(client.proxy().status().dirty_names == 1);
   between.answers.clear();

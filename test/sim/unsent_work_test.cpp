@@ -14,7 +14,7 @@ TEST_CASE("a flush of a very large file leaves each range in one of its versions
   constexpr uint64_t kLate = 66 * MiB;  // It is not in the first round.
   const std::string filler(MiB, 'a');
   for (uint64_t at = 0; at <= kLate; at += MiB) test.writer.write(test.file, at, filler, Stability::unstable);
-  const auto flushing = test.world.begin(test.client.proxy().flush());
+  const auto flushing = test.client.begin_flush();
   test.world.run_for(1ms);
   // So much follows that the second round does not take everything either.
   for (uint64_t at = kLate + MiB; at < 2 * kLate + MiB; at += MiB)

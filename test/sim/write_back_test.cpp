@@ -28,7 +28,7 @@ Conflict only_conflict(Disk& disk) {
 // Begins a flush, and lets time pass until its first call is on its way.
 Pending<Result<void>> begin_flush(Delayed& test) {
   const uint64_t before = test.client.calls("REPLAY");
-  auto flushed = test.world.begin(test.client.proxy().flush());
+  auto flushed = test.client.begin_flush();
   test.world.run_until([&] { return test.client.calls("REPLAY") > before; });
   return flushed;
 }

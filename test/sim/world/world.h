@@ -32,6 +32,18 @@ enum class Crash : uint8_t {
   machine,  // What was not synced is lost or torn, and connections fall silent.
 };
 
+// Holds the result of a task that runs in the background, once there is one.
+template <class T>
+using Pending = std::shared_ptr<std::optional<T>>;
+
+template <class T>
+Pending<T> begin_in(Scope& scope, Task<T> task) {
+  const auto keep = [](Pending<T> result, Task<T> work) -> Task<void> { result->emplace(co_await work); };
+  auto result = std::make_shared<std::optional<T>>();
+  scope.spawn(keep(result, std::move(task)));
+  return result;
+}
+
 class World;
 
 // A machine that runs one proxy.
@@ -57,6 +69,7 @@ class Machine {
 
   World& world() { return world_; }
   const std::string& name() const { return name_; }
+  Scope& tasks() { return tasks_; }
   // For destructors: the proxy's tasks must end before it does.
   void cancel_tasks() { tasks_.cancel(); }
 
@@ -98,6 +111,8 @@ class ClientMachine final : public Machine {
   // The proxy as a hard mount sees it: a call waits while the proxy is down, and is sent again, as the same request,
   // after a crash. Each change that names no request is given one.
   FileSystem& mount();
+  // It ends with the proxy, as the command does.
+  Pending<Result<void>> begin_flush() { return begin_in(tasks(), proxy_->flush()); }
   // To the server.
   Path& path();
 
@@ -120,10 +135,6 @@ class ClientMachine final : public Machine {
   std::unique_ptr<ProxyClient> proxy_;
   std::unique_ptr<Mount> mount_;
 };
-
-// Holds the result of a task that runs in the background, once there is one.
-template <class T>
-using Pending = std::shared_ptr<std::optional<T>>;
 
 // An origin, the real proxy server and some real proxy clients, in one thread on virtual time. Time passes only in
 // the members that say so. Set TAILORFS_SIM_LOG to see the proxies' logs.
@@ -149,9 +160,7 @@ class World {
 
   template <class T>
   Pending<T> begin(Task<T> task) {
-    auto result = std::make_shared<std::optional<T>>();
-    tasks_.spawn(keep(result, std::move(task)));
-    return result;
+    return begin_in(tasks_, std::move(task));
   }
   // Lets time pass until the result is there.
   template <class T>
@@ -167,10 +176,6 @@ class World {
 
  private:
   static std::string client_name(size_t index) { return "client" + std::to_string(index); }
-  template <class T>
-  static Task<void> keep(Pending<T> result, Task<T> task) {
-    result->emplace(co_await task);
-  }
 
   VirtualRuntime runtime_;
   MemoryNetwork network_;
