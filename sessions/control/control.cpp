@@ -24,7 +24,7 @@ constexpr Duration kProgressInterval = 100ms;
 
 std::string socket_path(const std::string& folder) { return folder + "/control"; }
 
-Task<Result<void>> send(Stream& stream, std::string text) {
+Task<Result<void>> send_text(Stream& stream, std::string text) {
   const Bytes bytes(std::move(text));
   const std::span pieces(&bytes, 1);
   co_return co_await stream.write(pieces);
@@ -91,7 +91,7 @@ Task<void> ControlServer::accept_forever() {
 }
 
 Task<void> ControlServer::converse(std::unique_ptr<Stream> stream) {
-  const Result<void> greeted = co_await send(*stream, "\n");
+  const Result<void> greeted = co_await send_text(*stream, "\n");
   if (!greeted) co_return;
   const Result<std::string> request = co_await read_line(*stream);
   if (!request) co_return;
@@ -99,7 +99,7 @@ Task<void> ControlServer::converse(std::unique_ptr<Stream> stream) {
   const std::string text =
       answer ? "0\n" + *answer
              : fmt::format("{}\n{}", answer.error().code == 0 ? EIO : answer.error().code, answer.error().message);
-  std::ignore = co_await send(*stream, text);  // The command may have been interrupted.
+  std::ignore = co_await send_text(*stream, text);  // The command may have been interrupted.
 }
 
 Task<Result<std::string>> ControlServer::handle(Stream& stream, std::string received) {
@@ -123,7 +123,7 @@ Task<Result<std::string>> ControlServer::supervise(Stream& stream, const Job& jo
   scope.spawn(announce_result(contained(job(std::move(input), &progress), internal_error()), &outcome, &finished));
   while (!outcome) {
     // This is also how we learn that the command has gone.
-    const Result<void> told = co_await send(stream, "+" + progress + "\n");
+    const Result<void> told = co_await send_text(stream, "+" + progress + "\n");
     if (!told) co_return told.error();
     if (!outcome) co_await runtime_.wait_for(finished, kProgressInterval);
   }
