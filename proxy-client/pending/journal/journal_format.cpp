@@ -1,5 +1,7 @@
 #include "proxy-client/pending/journal/journal_format.h"
 
+#include <fmt/format.h>
+
 #include <charconv>
 
 #include "common/base/hash.h"
