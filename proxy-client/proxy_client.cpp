@@ -210,8 +210,10 @@ class Client final : public ProxyClient, Link::Member {
 
   Task<void> join(std::shared_ptr<Channel> channel, link::HelloReply welcome) override {
     const SessionTerms& terms = welcome.terms;
+    // A server with a new state has another root, and counts its timestamps from the start again.
+    const bool is_same_server = identity_.last_root() == welcome.root;
     identity_.welcome(welcome);
-    if (terms != terms_) {
+    if (terms != terms_ || !is_same_server) {
       terms_ = terms;
       metadata_.set_expiry(terms.model == Model::delegation ? terms.delegation.expiry : kNever);
       model_ = make_client_model({runtime_, link_, recalls_}, terms);

@@ -300,5 +300,24 @@ TEST_CASE("a create happens once although the server crashes again while it look
   CHECK(world.finish(creating).status == Status::ok);
 }
 
+TEST_CASE("a client that stays up while the server's state is lost serves nothing from its cache") {
+  World world(session(any_model()));
+  put_old(world, "file", "old");
+  User reader(world, 0);
+  const Handle file = reader.open("file");
+  REQUIRE(reader.read(file) == "old");
+  world.client(0).path().cut(Cut::reset);
+  world.server().crash();
+  world.server().disk().wipe();
+  world.server().start();
+  world.run_for(Duration(GENERATE(0s, 1s, 10s)));
+  world.client(0).path().restore();
+  world.run_for(1min);
+  User writer(world, 1);
+  writer.write(writer.open("file"), 0, "new");
+  wait_out_promise(world);
+  CHECK(reader.call(ReadArgs{file, 0, 3}).status == Status::stale);
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

@@ -25,6 +25,12 @@ void fill_dirent(const DirectoryEntry& entry, dirent& into) {
 DescriptorCalls::DescriptorCalls(Runtime& runtime, ClientFileSystem& files, const Credential& user)
     : files_(files), caller_{user}, open_files_(runtime, files, [](const Handle&, const Wcc&) {}) {}
 
+DescriptorCalls::~DescriptorCalls() {
+  for (const Held& descriptor : descriptors_) {
+    if (descriptor != nullptr) descriptor->open = nullptr;
+  }
+}
+
 DescriptorCalls::Held DescriptorCalls::find(int fd) const {
   return fd >= 0 && fd < std::ssize(descriptors_) ? descriptors_[fd] : nullptr;
 }

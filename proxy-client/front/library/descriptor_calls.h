@@ -21,6 +21,8 @@ class DescriptorCalls {
  public:
   DescriptorCalls(Runtime& runtime, ClientFileSystem& files, const Credential& user);
   DescriptorCalls(const DescriptorCalls&) = delete;
+  // Unlike a close, it stores nothing: what is still open may be half written.
+  ~DescriptorCalls();
 
   // Without an offset, these two use and move the descriptor's.
   Task<CallResult> read(int fd, std::span<char> into, std::optional<int64_t> offset);
