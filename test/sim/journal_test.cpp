@@ -208,6 +208,33 @@ TEST_CASE("a fence does not keep the journal from emptying on a full disk") {
   CHECK(test.writer.call(WriteArgs{test.file, 0, Stability::file_sync, Bytes("MORE")}).status == Status::io);
 }
 
+TEST_CASE("segments that go while the head cannot be written do not take the later records with them") {
+  World world({.seed = static_cast<uint64_t>(GENERATE(range(1, 20))), .clients = 0});
+  MemoryDisk disk(world.runtime());
+  const auto make_head = [&] {
+    JournalHead head(disk);
+    REQUIRE((head.write({ClientId{7}}) && head.sync()));
+  };
+  std::string found;
+  const auto visit = [&](const JournalRecord& record, const RecordData&) { found += record.path; };
+  make_head();
+  std::optional<SegmentLog> log;
+  REQUIRE(log.emplace(world.runtime(), disk, MiB, [] {}).recover(visit));
+  for (JournalRecord record : {JournalRecord{.path = "void"}, JournalRecord{.path = "needed"}})
+    REQUIRE((log->open_segment(/*anew=*/true) && log->append(record, {}, SegmentLog::Room::ordinary)));
+  // As on a disk that copies on write, the head now needs room.
+  REQUIRE((*disk.open_file(JournalHead::kName, Disk::Open::existing))->truncate(0));
+  disk.set_full(true);
+  REQUIRE(world.run(log->sync_from(2)));
+  REQUIRE_FALSE(world.run(log->drop_before(2)));
+  log.reset();
+  disk.lose_power();
+  disk.set_full(false);
+  make_head();
+  REQUIRE(log.emplace(world.runtime(), disk, MiB, [] {}).recover(visit));
+  CHECK(found.ends_with("needed"));
+}
+
 TEST_CASE("of two frames with one number, recovery takes the later unless that alone is torn") {
   const bool is_first_torn = GENERATE(false, true);
   const bool is_second_torn = !is_first_torn && GENERATE(false, true);

@@ -267,8 +267,8 @@ Task<Result<void>> SegmentLog::drop_before(uint64_t first) {
   if (!saved && last_ >= first) {
     const Result<RecordData> mark = append_mark(std::max(synced, first - 1));
     if (!mark) co_return fail(mark.error());
-    const std::function<Result<void>()> work = take_unsynced(first);
-    if (const Result<void> marked = co_await runtime_.offload(work); !marked) co_return fail(marked.error());
+    sync_needed_to_ = last_;
+    if (const Result<void> marked = co_await sync_from(first); !marked) co_return fail(marked.error());
   }
   std::vector<std::string> names;
   for (const Segment& segment : segments_) {
