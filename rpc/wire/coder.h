@@ -2,7 +2,6 @@
 
 #include <rpc/xdr.h>
 
-#include <bit>
 #include <cstring>
 #include <memory_resource>
 #include <optional>
@@ -102,11 +101,18 @@ T& for_encoding(const T& value) {
 template <class T>
 concept Number = std::is_arithmetic_v<T> || std::is_enum_v<T>;
 
+// The input may hold a number that the enum lacks, which C++ must not read as that enum.
+u_int number_in(const auto& wire) {
+  static_assert(sizeof wire == sizeof(u_int));
+  u_int number = 0;
+  std::memcpy(&number, &wire, sizeof number);
+  return number;
+}
+
 template <Number T, Number Wire>
 void copy(Coder& coder, T& value, Wire& wire) {
   if constexpr (std::is_enum_v<Wire>) {
-    // The input may hold a number that the enum lacks, which C++ must not read as that enum.
-    auto number = std::bit_cast<u_int>(wire);
+    u_int number = number_in(wire);
     copy(coder, value, number);
     std::memcpy(&wire, &number, sizeof wire);
   } else if (coder.encoding()) {
@@ -120,7 +126,7 @@ void copy(Coder& coder, T& value, Wire& wire) {
 template <class T>
 void copy_enum(Coder& coder, T& value, auto& wire, T last) {
   copy(coder, value, wire);
-  coder.require(std::bit_cast<u_int>(wire) <= static_cast<u_int>(last));
+  coder.require(number_in(wire) <= static_cast<u_int>(last));
 }
 
 template <class Opaque>

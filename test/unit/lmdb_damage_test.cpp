@@ -1,6 +1,9 @@
 // Damage to the file of a table.
 #include <fcntl.h>
 #include <lmdb.h>
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/lsan_interface.h>
+#endif
 #include <sys/resource.h>
 #include <sys/wait.h>
 
@@ -95,6 +98,9 @@ TEST_CASE("a table that could not be made for lack of space is made once there i
 }
 
 TEST_CASE("a table with a flipped bit or a cut-off end is refused, or else is as it was") {
+#ifdef __SANITIZE_ADDRESS__
+  const __lsan::ScopedDisabler leaks;  // A fault inside LMDB abandons the transaction that it was making.
+#endif
   const TempDir dir;
   const std::string path = dir / "table";
   std::mt19937 random(2);
