@@ -102,7 +102,7 @@ void damage_each(const std::string& path, const std::string& text) {
   write_file(path, bytes);
 }
 
-TEST_CASE("a client that meets damage deep in its cache says so and stops, and then starts afresh") {
+TEST_CASE("a client that meets damage deep in its cache says so and stops, and then starts afresh", "[unsanitized]") {
   Session session({.consistency = "delegation", .settings = {{"delegation.lease", "1s"}}});
   shell(session.at_origin(), "mkdir folder; touch folder/cached");
   let_timestamps_age();
@@ -127,7 +127,8 @@ TEST_CASE("a client that meets damage deep in its cache says so and stops, and t
   CHECK(shell(third.path(), "ls folder") == "cached\n");
 }
 
-TEST_CASE("a server whose state is cut off while it runs says so and stops, and then refuses that state") {
+TEST_CASE("a server whose state is cut off while it runs says so and stops, and then refuses that state",
+          "[unsanitized]") {
   Session session({.consistency = "delegation"});
   ForegroundProxy& server = session.server();
   const Mount& mount = session.add_mount();
@@ -138,7 +139,8 @@ TEST_CASE("a server whose state is cut off while it runs says so and stops, and 
   CHECK(holds(run(server.invocation().command("server")).errors, "server.mdb is damaged; remove"));
 }
 
-TEST_CASE("a server does not take a record for a missing one if it cannot read it, however many come before") {
+TEST_CASE("a server does not take a record for a missing one if it cannot read it, however many come before",
+          "[unsanitized]") {
   Session session({.consistency = "delegation"});
   ForegroundProxy& server = session.server();
   REQUIRE(server.stop() == 0);
