@@ -6,6 +6,7 @@
 #include "common/async/race.h"
 #include "proxy-client/fetch/warm.h"
 #include "proxy-client/layers/call_stats.h"
+#include "proxy-client/layers/grant_returner.h"
 #include "proxy-client/layers/soft_mount.h"
 #include "proxy-client/layers/whole_file_layer.h"
 #include "proxy-client/layers/write_back_layer.h"
@@ -52,11 +53,13 @@ class Client final : public ProxyClient, Link::Member {
         name_flusher_({runtime, link_, metadata_, journal_, scheduler_, conflicts_, dirty_, name_log_, flusher_}),
         names_(
             {runtime, link_, metadata_, blocks_, cache_, journal_, dirty_, errors_, flusher_, name_log_, name_flusher_},
-            may_delay_ && options.write_back == WriteBack::all),
+            may_delay_ ? options.write_back : WriteBack::none),
         view_({runtime, cache_, dirty_, flusher_}),
-        writes_({runtime, link_, metadata_, blocks_, cache_, journal_, errors_, dirty_, flusher_, name_flusher_, view_},
+        writes_({runtime, link_, metadata_, blocks_, cache_, journal_, errors_, dirty_, flusher_, name_flusher_,
+                 names_.grants(), view_},
                 may_delay_),
         recalls_({metadata_, journal_, dirty_, flusher_, name_log_, name_flusher_}),
+        returner_({runtime, link_, metadata_, journal_, dirty_, name_log_}),
         files_({link_, cache_, journal_, errors_, dirty_, flusher_, view_, writes_, names_, recalls_}),
         copies_(
             {runtime, disk, link_, metadata_, blocks_, cache_, journal_, scheduler_, conflicts_, errors_, files_},
@@ -67,6 +70,7 @@ class Client final : public ProxyClient, Link::Member {
     const Duration patience = options.retry_limit ? options.retry_gap * *options.retry_limit : kNever;
     link_.set_retries(options.retry_gap, patience);
     if (options.retry_limit) soft_mount_.emplace(link_, stats_, patience);
+    if (options.write_back == WriteBack::until_sync) journal_.set_until_sync();
     cache_.set_model(model_.get());
     cache_.set_offline([this] { return identity_.is_offline(); });
   }
@@ -92,6 +96,7 @@ class Client final : public ProxyClient, Link::Member {
     scope_.spawn(journal_.run(std::bind_front(&UnsentWork::needs_records_before, unsent_.get()),
                               std::bind_front(&Scheduler::wake, &scheduler_)));
     scope_.spawn(scheduler_.run());
+    scope_.spawn(returner_.run());
     scope_.spawn(link_.run(this));
     co_return {};
   }
@@ -109,6 +114,8 @@ class Client final : public ProxyClient, Link::Member {
     if (!stored || !flushed) co_return stored ? flushed : stored;
     // The client may end next, and its next start would send them again, over whatever has been written since.
     const bool is_settled = co_await ends_before(journal_.settle(), runtime_.sleep(kJournalPatience));
+    if (is_settled && may_delay_ && model_->best_delay() == ClientConsistency::Delay::exclusive)
+      co_await returner_.return_clean();
     const Result<uint64_t> conflicts = conflicts_.count();
     if (!conflicts) co_return conflicts.error();
     if (*conflicts > 0) {
@@ -232,6 +239,7 @@ class Client final : public ProxyClient, Link::Member {
     switch (call.procedure) {
       case link::RecallArgs::kProcedure: return {link::answer_by<link::RecallArgs>(&recalls_, call.arguments)};
       case link::FlushArgs::kProcedure: return {link::answer_by<link::FlushArgs>(&recalls_, call.arguments)};
+      case link::YieldArgs::kProcedure: return {link::answer_by<link::YieldArgs>(&returner_, call.arguments)};
       default: return refuse(Refusal::no_such_procedure);
     }
   }
@@ -261,6 +269,7 @@ class Client final : public ProxyClient, Link::Member {
   DirtyView view_;
   DelayedWrites writes_;
   RecallService recalls_;
+  GrantReturner returner_;
   WriteBackLayer files_;
   Copies copies_;
   WholeFileLayer whole_;

@@ -45,6 +45,10 @@ class ClientFileSystem : public FileSystem {
   // For data that a front has dropped, and whose writer may never hear of it. Failed WRITEs need no such call.
   virtual void note_lost_write(const Handle& /*file*/, Status /*why*/) {}
 
+  // Whether a sync waits for the origin. A call with `may_stay_unsynced` is then answered once it is in the journal,
+  // and a front makes a sync as a COMMIT without that flag, of a file or a folder.
+  virtual bool syncs_at_origin() const { return false; }
+
   // Whether a front that knows of opens should read and write regular files through `open_copy`.
   virtual bool opens_copies() const { return false; }
   // Gives the version that the caller's lookup has just seen, or a later one. It checks no permission.

@@ -10,7 +10,12 @@
 
 namespace tailorfs {
 
-enum class WriteBack : uint8_t { none, data, all };
+enum class WriteBack : uint8_t {
+  none,
+  data,
+  all,
+  until_sync,  // As `all`, but only a sync makes a change stable, and it does so at the origin.
+};
 enum class Prefetch : uint8_t { none, automatic, tree };
 enum class Offline : uint8_t { wait, read };
 

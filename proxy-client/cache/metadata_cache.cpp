@@ -58,6 +58,8 @@ uint64_t Node::size_of_listing() const {
   return attributes.used == 0 ? attributes.size : std::min(attributes.size, attributes.used);
 }
 
+bool Node::has_many_names() const { return names_weight >= link::kLargeFolder * kNameWeight; }
+
 MetadataCache::MetadataCache(Runtime& runtime, KeyValueStore& store, const Link& link, Backlog& backlog,
                              uint64_t capacity)
     : runtime_(runtime),
@@ -95,6 +97,7 @@ const Node* MetadataCache::find(const Handle& file) {
 
 void MetadataCache::absorb(const Handle& file, const Attributes& attributes, const Source& source,
                            std::optional<Version> own_change_from) {
+  if (attributes.grant >= Grant::write) writes_.note_grant();
   if (attributes.seen == Timestamp::none) return distrust(file);
   if (backlog_.has(file)) {
     if (own_change_from) absorb_content(file, attributes);
@@ -109,6 +112,8 @@ void MetadataCache::absorb(const Handle& file, const Attributes& attributes, con
   if (attributes.seen < known.seen && !same) return;
   if (known.version != attributes.version && known.version != own_change_from) drop_names(*node);
   if (!same) {
+    const bool is_own_change = known.version == own_change_from && is_granted(*node);
+    if (attributes.type == FileType::directory && !is_own_change) on_unknown_change_(file);
     node->access.clear();
     node->trust = {};
   }
@@ -120,7 +125,7 @@ void MetadataCache::absorb(const Handle& file, const Attributes& attributes, con
   const bool crossed = has_crossed(file, source.sending);
   if (attributes.grant != Grant::none && (!crossed || planted_bug == Bug::cached_crossing_reply)) {
     if (!is_granted(*node) || attributes.seen == known.seen)
-      node->trust = {attributes.grant, generation_, source.sending.time};
+      node->trust = {writes_.accept(file, attributes.grant, source.sending.number), generation_, source.sending.time};
   }
   if (attributes.access) node->set_access(source.credential, *attributes.access);
   if (source.parent != nullptr && !is_dot_or_dot_dot(source.name)) {
@@ -151,9 +156,15 @@ void MetadataCache::amend(const Handle& file, const std::function<void(Node&)>& 
 }
 
 void MetadataCache::raise_trust(const Handle& file, Grant grant, const Link::Sending& sending) {
+  writes_.note_grant();
   const Node* node = load(file);
   if (node != nullptr && is_granted(*node) && !has_crossed(file, sending))
-    set_trust(file, {grant, generation_, sending.time});
+    set_trust(file, {writes_.accept(file, grant, sending.number), generation_, sending.time});
+}
+
+Trust MetadataCache::trust_in_new(const Handle& file) {
+  writes_.add(file);
+  return {Grant::all, generation_, runtime_.now()};
 }
 
 void MetadataCache::set_trust(const Handle& file, const Trust& trust) {
@@ -193,6 +204,8 @@ void MetadataCache::evict(Node node) {
   // The node's timestamp is what shows that a late reply is older than a change of ours. With the node gone, replies
   // that are on their way must grant nothing.
   revoked_at(node.file) = link_.sendings();
+  writes_.erase(node.file);
+  if (node.attributes.type == FileType::directory) on_unknown_change_(node.file);
   drop_names(node);
   order_.remove(node.stamp);
   order_.add_weight(-kNodeWeight - std::ssize(node.target.value_or("")));
@@ -244,6 +257,14 @@ void MetadataCache::set_names(const Handle& directory, Version version, std::spa
   }
 }
 
+void MetadataCache::advance_names(const Handle& directory, Version from, Version to, std::span<const Name> edits) {
+  Node* node = load(directory);
+  if (node == nullptr || node->attributes.version != from || backlog_.has(directory)) return;
+  node->attributes.version = to;
+  node->trust = {};
+  set_names(directory, to, edits);
+}
+
 void MetadataCache::note_unlisted(const Node& directory, const Name& name) {
   if (name.is_only_looked_up && name_position(name.name) < position_of_cookie(directory.listed_to))
     unlisted_.learn(name.name);
@@ -290,6 +311,17 @@ std::string MetadataCache::path_of(Handle file) {
     file = node->parent;
   }
   return path;
+}
+
+std::vector<Handle> MetadataCache::lineage(const Handle& file) {
+  std::vector<Handle> line{file};
+  while (line.size() < kMaxPathDepth) {
+    const Node* node = load(line.back());
+    if (node == nullptr || node->parent.empty()) break;
+    line.push_back(node->parent);
+  }
+  std::ranges::reverse(line);
+  return line;
 }
 
 uint64_t MetadataCache::room_for_files() const { return capacity_ / (kNodeWeight + 2 * kNameWeight); }

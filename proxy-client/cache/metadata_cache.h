@@ -7,6 +7,7 @@
 #include "proxy-client/cache/trust.h"
 #include "proxy-client/cache/unlisted_names.h"
 #include "proxy-client/cache/use_order.h"
+#include "proxy-client/cache/write_grants.h"
 #include "proxy-client/link/link.h"
 
 namespace tailorfs {
@@ -25,6 +26,8 @@ struct Node {
   void set_access(const Credential& credential, uint32_t granted);
   // About 32 bytes for each name of a directory.
   uint64_t size_of_listing() const;
+  // Whether so many of a directory's names are cached that keeping them is worth a call.
+  bool has_many_names() const;
 
   Handle file;
   Attributes attributes;
@@ -74,6 +77,21 @@ class MetadataCache {
     return node.trust.grant != Grant::none && node.trust.generation == generation_;
   }
 
+  // The node's grant, less a write delegation that has been returned since.
+  Grant grant_of(const Node& node) const {
+    return writes_.has(node.file) ? node.trust.grant : std::min(node.trust.grant, Grant::read);
+  }
+  // The same, for a change that may rely on it.
+  Grant use_grant(const Node& node) {
+    writes_.note_use(node.file);
+    return grant_of(node);
+  }
+  WriteGrants& writes() { return writes_; }
+  // It hears of each folder that others may have changed, or that the cache has forgotten.
+  void set_observer(std::function<void(const Handle&)> on_unknown_change) {
+    on_unknown_change_ = std::move(on_unknown_change);
+  }
+
   // Whether the server has reported no change of the file since it was cached. Its grant may have expired all the same.
   // Such a file may be read offline.
   static bool is_undisputed(const Node& node) { return node.trust.grant != Grant::none; }
@@ -87,7 +105,8 @@ class MetadataCache {
   void set_trust(const Handle& file, const Trust& trust);
   // Upgrades a grant that still holds, as from read to write. Does nothing if the file was invalidated after `sending`.
   void raise_trust(const Handle& file, Grant grant, const Link::Sending& sending);
-  Trust trust_from_now(Grant grant) const { return {grant, generation_, runtime_.now()}; }
+  // For a file that this client is making, and holds from its birth.
+  Trust trust_in_new(const Handle& file);
   // For a change that is in the backlog. It makes the node if need be, and leaves a directory's names alone.
   void amend(const Handle& file, const std::function<void(Node&)>& change);
   bool has_room() const { return !store_.backlogged(); }
@@ -100,6 +119,9 @@ class MetadataCache {
   // Adds or updates names, but only if the directory is cached at `version`. If they are a page of a listing, `listed`
   // is the range of cookies that the page covers.
   void set_names(const Handle& directory, Version version, std::span<const Name> names, ByteRange listed = {});
+  // Takes a directory's cached names from one version to the next. Its attributes are then of neither, so `absorb`
+  // must follow.
+  void advance_names(const Handle& directory, Version from, Version to, std::span<const Name> edits);
   std::optional<Name> find_name(const Node& directory, const std::string& name);
   bool may_be_unlisted(const std::string& name) { return unlisted_.contains(name); }
   // Whether the file, or a folder above it, has a name that listings may leave out. The origin has special rules there:
@@ -109,6 +131,8 @@ class MetadataCache {
   std::vector<Name> names_from(const Handle& directory, uint64_t position, const std::string& name, size_t limit);
   // From the top of the export, as far as it is known.
   std::string path_of(Handle file);
+  // The same as handles: the folders from the top down, and then the file itself.
+  std::vector<Handle> lineage(const Handle& file);
 
   // Evicts down to the capacity.
   void trim();
@@ -139,6 +163,8 @@ class MetadataCache {
   uint64_t capacity_;
   UseOrder order_;
   UnlistedNames unlisted_;
+  WriteGrants writes_{runtime_};
+  std::function<void(const Handle&)> on_unknown_change_ = [](const Handle& /*folder*/) {};
   Expiring<Handle, Node> nodes_{runtime_, kTimeInMemory, kNodesInMemory};  // The store has them too.
   uint64_t generation_;
   Duration expiry_ = kNever;

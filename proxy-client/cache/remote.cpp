@@ -1,5 +1,6 @@
 #include "proxy-client/cache/remote.h"
 
+#include "proxy-client/cache/folder_gaps.h"
 #include "rpc/fs/listing.h"
 #include "rpc/fs/walk.h"
 #include "rpc/link/delayed_names.h"
@@ -69,6 +70,9 @@ Task<typename Args::Reply> Remote::ask(Caller caller, Args args) {
     Unanswered doubt(metadata_, std::span(files).first(Change<Args> ? files.size() : 0), source.sending);
     typename Args::Reply reply = co_await link_.call(caller, args, &source.sending);
     if constexpr (OneOf<Args, ReadArgs>) count(DataSource::server, reply.data.size());
+    FolderGaps gaps(link_, metadata_);
+    gaps.find(args, reply);
+    if (!gaps.empty()) co_await gaps.close(caller);
     absorb(args, reply, source);
     doubt.answered();
     metadata_.trim();
@@ -166,6 +170,9 @@ Task<link::TreeReply> Remote::ask(Caller caller, link::TreeArgs args) {
   for (const ReaddirArgs& page : args.directories) co_await metadata_.backlog().catch_up(page.directory);
   MetadataCache::Source source{caller.credential};
   link::TreeReply reply = co_await link_.call(caller, args, &source.sending);
+  FolderGaps gaps(link_, metadata_);
+  for (const link::TreeReply::Page& page : reply.pages) gaps.find(page.args, page.reply);
+  if (!gaps.empty()) co_await gaps.close(caller);
   for (link::TreeReply::Page& page : reply.pages) absorb(page.args, page.reply, source);
   metadata_.trim();
   co_return reply;

@@ -41,7 +41,7 @@ class ClientConsistency {
   // `best_delay` is the most that the model allows for any file. `delay` is what it allows now, for a file whose
   // `lifetime` has not run out.
   virtual Delay best_delay() const { return Delay::never; }
-  virtual Delay delay(const Trust& /*trust*/) const { return best_delay(); }
+  virtual Delay delay(Grant /*grant*/) const { return best_delay(); }
 
   // See Link::Member.
   virtual Task<void> join(std::shared_ptr<Channel> channel);

@@ -24,9 +24,7 @@ class ClientDelegation final : public ClientConsistency {
   bool is_overdue() const override { return time_left() <= 0s && 2 * poller_.round_trip() < terms_.lease; }
 
   Delay best_delay() const override { return Delay::exclusive; }
-  Delay delay(const Trust& trust) const override {
-    return trust.grant >= Grant::write ? Delay::exclusive : Delay::never;
-  }
+  Delay delay(Grant grant) const override { return grant >= Grant::write ? Delay::exclusive : Delay::never; }
 
   Task<void> join(std::shared_ptr<Channel> channel) override { co_await poller_.poll(channel); }
 

@@ -5,7 +5,6 @@
 namespace tailorfs {
 namespace {
 
-constexpr size_t kNamesPerScan = 128;
 constexpr Duration kPollPatience = 1s;
 
 // Cuts a page of the link down to what the caller asked for.
@@ -30,6 +29,8 @@ CachedFiles::CachedFiles(Runtime& runtime, Link& link, MetadataCache& metadata, 
       blocks_(blocks),
       remote_(link, metadata, blocks),
       fetcher_(runtime, remote_, blocks, link.downstream()),
+      listings_({runtime, metadata, remote_, [this](const Handle& file) { return readable(file); },
+                 [this] { return is_offline_(); }}),
       prefetcher_(walk_context(), prefetch) {}
 
 WalkContext CachedFiles::walk_context() {
@@ -165,53 +166,17 @@ Task<LookupReply> CachedFiles::serve(Caller caller, LookupArgs args, Use use) {
   co_return std::move(*reply);
 }
 
-std::optional<ReaddirReply> CachedFiles::cached_page(const Caller& caller, const ReaddirArgs& args) {
-  const Node* directory = readable_by(caller, args.directory, may::read);
-  if (directory == nullptr || directory->listed_to <= args.cookie || !MetadataCache::is_undisputed(*directory))
-    return std::nullopt;
-  const uint64_t listed_to = directory->listed_to;
-  const bool describes = args.plus && (directory->access_of(caller.credential).value_or(0) & may::lookup) != 0;
-  ReaddirReply reply{{{}, directory->attributes}};
-  ListingBudget budget(args);
-  bool lacks_attributes = false;
-
-  uint64_t cookie = 0;
-  // Says whether to go on.
-  const auto add = [&](const MetadataCache::Name& name) {
-    if (!name.is_listed()) return true;
-    cookie = next_cookie(cookie, name_position(name.name));
-    if (cookie <= args.cookie) return true;
-    if (cookie > listed_to || !budget.take(name.name, name.file.value_or(Handle()).view().size())) return false;
-    DirectoryEntry& entry = reply.entries.emplace_back(DirectoryEntry{name.name, name.file_id, cookie});
-    if (!describes || is_dot_or_dot_dot(name.name)) return true;
-    entry.file = name.file;
-    if (const Node* file = name.file ? readable(*name.file) : nullptr) entry.attributes = file->attributes;
-    // NFS allows leaving them out, but each would cost a call of its own, and not every client makes it.
-    lacks_attributes = !entry.attributes && !is_offline_();
-    return !lacks_attributes;
-  };
-  auto names = metadata_.names_from(args.directory, position_of_cookie(args.cookie), "", kNamesPerScan);
-  while (std::ranges::all_of(names, add)) {
-    if (names.size() < kNamesPerScan) {
-      reply.eof = listed_to == Node::kWhole;
-      break;
-    }
-    const std::string& last = names.back().name;
-    names = metadata_.names_from(args.directory, name_position(last), last + '\0', kNamesPerScan);
-  }
-  if ((reply.entries.empty() && !reply.eof) || lacks_attributes) return std::nullopt;
-  return reply;
-}
-
 Task<ReaddirReply> CachedFiles::serve(Caller caller, ReaddirArgs args) {
-  std::optional<ReaddirReply> page = cached_page(caller, args);
+  listings_.begin(args);
+  std::optional<ReaddirReply> page = listings_.page(caller, args);
   const bool is_hit = page.has_value();
   if (!page) {
-    if (const bool polled = co_await wait_for_poll(); polled) page = cached_page(caller, args);
+    if (const bool polled = co_await wait_for_poll(); polled) page = listings_.page(caller, args);
   }
+  if (!page) page = co_await listings_.repair_page(caller, args);
   if (!page && prefetcher_.note_listing_miss(caller, args.directory, args.cookie == 0)) {
     co_await prefetcher_.list(args.directory);
-    page = cached_page(caller, args);
+    page = listings_.page(caller, args);
   }
   prefetcher_.note_use(args.directory, true);
   if (page) {
@@ -220,11 +185,12 @@ Task<ReaddirReply> CachedFiles::serve(Caller caller, ReaddirArgs args) {
   }
   // Ask for a large page only if the cache can keep it for the calls that follow. It keeps a listing only from its
   // start, without gaps.
-  const Node* directory = readable(args.directory);
+  const Node* directory = metadata_.find(args.directory);
   const bool reads_on = args.cookie == 0 || (directory != nullptr && directory->listed_to >= args.cookie);
   const uint32_t size = reads_on ? kMaxTransfer : std::max<uint32_t>(args.max_bytes, 32 * KiB);
   const ReaddirArgs large{.directory = args.directory, .cookie = args.cookie, .max_bytes = size, .plus = true};
   ReaddirReply reply = co_await miss(caller, large);
+  listings_.note_answer(args.directory, reply.attributes);
   fit(args, reply);
   co_return reply;
 }

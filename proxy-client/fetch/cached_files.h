@@ -2,6 +2,7 @@
 
 #include "proxy-client/api/client_file_system.h"
 #include "proxy-client/consistency/consistency.h"
+#include "proxy-client/fetch/cached_listings.h"
 #include "proxy-client/fetch/prefetcher.h"
 #include "rpc/fs/walk.h"
 
@@ -59,7 +60,6 @@ class CachedFiles {
   // Null also unless the caller is known to have one of the `needed` rights.
   const Node* readable_by(const Caller& caller, const Handle& file, uint32_t needed, Use use = Use::browse);
   std::optional<LookupReply> cached_lookup(const Caller& caller, const LookupArgs& args, Use use);
-  std::optional<ReaddirReply> cached_page(const Caller& caller, const ReaddirArgs& args);
   template <class Args>
   Task<typename Args::Reply> miss(Caller caller, Args args);
   template <class Args>
@@ -73,6 +73,7 @@ class CachedFiles {
   std::function<bool()> is_offline_;
   Remote remote_;
   BlockFetcher fetcher_;
+  CachedListings listings_;
   Prefetcher prefetcher_;
   std::optional<FsinfoReply> fsinfo_;
   std::optional<PathconfReply> pathconf_;

@@ -12,7 +12,6 @@ constexpr uint64_t kDirectoryBytesPerMiss = 32 * KiB;  // A large directory need
 constexpr uint32_t kEnoughEvidence = 4;
 constexpr uint64_t kTellingUses = 8;
 constexpr Duration kIdle = 3s;
-constexpr size_t kDeepest = 256;
 
 // A version control tool that reads its own data may want nothing but the metadata of the files around it.
 bool is_in_repository_folder(const std::string& path) {
@@ -89,19 +88,8 @@ Prefetcher::Folder& Prefetcher::folder(const Handle& directory) {
   return known != nullptr ? *known : folders_.put(directory, {});
 }
 
-std::vector<Handle> Prefetcher::path_to(const Handle& directory) {
-  std::vector<Handle> path{directory};
-  while (path.size() < kDeepest) {
-    const Node* node = context_.metadata.find(path.back());
-    if (node == nullptr || node->parent.empty()) break;
-    path.push_back(node->parent);
-  }
-  std::ranges::reverse(path);
-  return path;
-}
-
 std::vector<Handle> Prefetcher::add_sign(Evidence& evidence, const Handle& directory, uint32_t weight) {
-  std::vector<Handle> path = path_to(directory);
+  std::vector<Handle> path = context_.metadata.lineage(directory);
   if (!evidence.scope.empty())
     evidence.scope.erase(std::ranges::mismatch(evidence.scope, path).in1, evidence.scope.end());
   if (evidence.scope.empty()) evidence.scope = path;

@@ -42,7 +42,6 @@ class Prefetcher {
 
   Scan* scan_for(const Caller& caller);
   Folder& folder(const Handle& directory);
-  std::vector<Handle> path_to(const Handle& directory);
   // The directories from the scope down to this one, once the evidence is enough.
   std::vector<Handle> add_sign(Evidence& evidence, const Handle& directory, uint32_t weight);
   void note_listing_sign(Scan& scan, const Handle& directory);

@@ -55,6 +55,11 @@ class Warming {
                                           "out; try again, or raise client.cache_size",
                                           listings_.incomplete())};
     }
+    if (outcome_ && request_.contents && progress->files_done < progress->files_found) {
+      co_return Error{EAGAIN, fmt::format("{} file(s) were left out, since they are being changed or could not be "
+                                          "read; try again",
+                                          progress->files_found - progress->files_done)};
+    }
     co_return outcome_;
   }
 

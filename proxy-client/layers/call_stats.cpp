@@ -34,7 +34,8 @@ Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use) {
   if constexpr (OneOf<Args, WriteArgs>) bytes_written_ += access.bytes = reply.ok() ? reply.count : 0;
   if constexpr (OneOf<Args, WriteArgs, CommitArgs>) {
     // What a COMMIT of delayed writes or of a whole copy fails on stays, as a conflict if need be.
-    const bool is_kept = OneOf<Args, CommitArgs> && (errors().has_fence(args.file) || opens_copies());
+    const bool is_kept =
+        OneOf<Args, CommitArgs> && (errors().has_fence(args.file) || opens_copies() || syncs_at_origin());
     if (!reply.ok() && !is_kept) note_lost_write(args.file, reply.status);
   }
   access.status = reply.status;

@@ -2,6 +2,7 @@
 
 #include <sys/stat.h>
 
+#include "common/base/planted_bug.h"
 #include "rpc/link/whole_file.h"
 
 namespace tailorfs {
@@ -33,7 +34,7 @@ DelayedWrites::Delay DelayedWrites::delay_for(const Caller& caller, const Handle
       !may_write(*node, caller.credential) || parts_.dirty.all().size() >= link::kMaxDirtyFiles) {
     return Delay::never;
   }
-  const Delay delay = parts_.cache.model().delay(node->trust);
+  const Delay delay = parts_.cache.model().delay(parts_.metadata.use_grant(*node));
   const DirtyFiles::Pointer dirty = parts_.dirty.find(file);
   const bool continues = dirty == nullptr || (dirty->writer() == caller.credential && !dirty->delivery().has_lost() &&
                                               dirty->is_exclusive() == (delay == Delay::exclusive));
@@ -92,6 +93,7 @@ Task<std::optional<Wcc>> DelayedWrites::delay(Caller caller, Edit edit, FileErro
     co_return std::nullopt;
   const auto alone = co_await changing_.exclusive(file);
   if (const bool has_room = co_await parts_.flusher.lane().wait_for_room(); !has_room) co_return std::nullopt;
+  if (delay_for(caller, file) == Delay::never && !is_refused()) co_await parts_.grants.ask_to_write(file);
   if (!edit.new_size && delay_for(caller, file) == Delay::never && !is_refused()) {
     // An empty WRITE asks for the delegation, and lets the origin check the caller.
     if (const Status flushed = co_await parts_.flusher.make_clean(file); flushed != Status::ok) co_return std::nullopt;
@@ -111,10 +113,18 @@ Task<Status> DelayedWrites::make_clean_for_change(Handle file, FileErrors::Write
   co_return parts_.errors.refuse_change(file, writer) ? Status::io : flushed;
 }
 
-Task<Status> DelayedWrites::make_stable(Handle file, FileErrors::Writer writer) {
-  const Result<void> synced = co_await parts_.journal.sync();
+Task<Status> DelayedWrites::sync_journal(Caller caller, Handle file, FileErrors::Writer writer) {
+  Result<void> synced;
+  if (parts_.journal.owes_sync(caller)) synced = co_await parts_.journal.sync();
   if (!synced) co_return co_await make_clean_for_change(file, writer);
   co_return parts_.errors.refuse_change(file, writer) ? Status::io : Status::ok;
+}
+
+Task<Status> DelayedWrites::make_stable(Caller caller, Handle file, FileErrors::Writer writer) {
+  if (!syncs_at_origin() || caller.may_stay_unsynced || planted_bug == Bug::sync_stops_at_journal)
+    co_return co_await sync_journal(caller, file, writer);
+  const Status synced = co_await parts_.name_flusher.sync(file);
+  co_return parts_.errors.refuse_change(file, writer) ? Status::io : synced;
 }
 
 Task<WriteReply> DelayedWrites::write(Caller caller, WriteArgs args) {
@@ -127,11 +137,12 @@ Task<WriteReply> DelayedWrites::write(Caller caller, WriteArgs args) {
     WriteReply reply{{}, *delayed, static_cast<uint32_t>(args.data.size()), Stability::unstable, verifier_};
     if (args.stability == Stability::unstable) co_return reply;
     reply.stability = Stability::file_sync;
-    reply.status = co_await make_stable(args.file, writer);
+    reply.status = co_await make_stable(caller, args.file, writer);
     co_return reply;
   }
 
   const auto going_through = co_await changing_.shared(args.file);
+  co_await parts_.journal.keep_order();
   if (const Status flushed = co_await make_clean_for_change(args.file, writer); flushed != Status::ok)
     co_return failure<WriteReply>(flushed);
   const bool own_verifier = delays();
@@ -150,7 +161,7 @@ Task<CommitReply> DelayedWrites::commit(Caller caller, CommitArgs args) {
   if (const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file);
       dirty && dirty->is_recovered() && dirty->is_exclusive())
     std::ignore = co_await parts_.flusher.make_clean(args.file);
-  const Status stable = co_await make_stable(args.file, writer);
+  const Status stable = co_await make_stable(caller, args.file, writer);
   if (parts_.errors.refuse_commit(args.file, writer)) co_return failure<CommitReply>(Status::io);
   if (stable != Status::ok) co_return failure<CommitReply>(stable);
   CommitReply reply{.verifier = verifier_};
@@ -186,7 +197,7 @@ Task<std::optional<SetattrReply>> DelayedWrites::try_to_delay(Caller caller, Set
   const Edit resize{args.file, args.changes.size};
   const std::optional<Wcc> delayed = co_await delay(caller, resize, writer);
   if (!delayed) co_return std::nullopt;
-  const Status stable = co_await make_stable(args.file, writer);
+  const Status stable = co_await sync_journal(caller, args.file, writer);
   co_return SetattrReply{{stable}, *delayed};
 }
 

@@ -3,6 +3,7 @@
 #include "common/async/keyed_locks.h"
 #include "proxy-client/layers/dirty_view.h"
 #include "proxy-client/pending/names/name_flusher.h"
+#include "proxy-client/pending/names/name_grants.h"
 
 namespace tailorfs {
 
@@ -23,10 +24,13 @@ class DelayedWrites {
     DirtyFiles& dirty;
     DataFlusher& flusher;
     NameFlusher& name_flusher;
+    NameGrants& grants;
     DirtyView& view;
   };
 
   DelayedWrites(Parts parts, bool may_delay);
+
+  bool syncs_at_origin() const { return parts_.journal.is_until_sync() && delays(); }
 
   Task<WriteReply> write(Caller caller, WriteArgs args);
   Task<CommitReply> commit(Caller caller, CommitArgs args);
@@ -51,7 +55,8 @@ class DelayedWrites {
   Delay delay_for(const Caller& caller, const Handle& file);
   Task<std::optional<Wcc>> delay(Caller caller, Edit edit, FileErrors::Writer writer);
   std::optional<Wcc> record(const Caller& caller, const Edit& edit);
-  Task<Status> make_stable(Handle file, FileErrors::Writer writer);
+  Task<Status> sync_journal(Caller caller, Handle file, FileErrors::Writer writer);
+  Task<Status> make_stable(Caller caller, Handle file, FileErrors::Writer writer);
   bool needs_flush_first(const SetattrArgs& args);
 
   Parts parts_;

@@ -13,6 +13,7 @@ class Layer : public ClientFileSystem {
   void attach(KernelCache* kernel) override { below().attach(kernel); }
   FileErrors& errors() override { return below().errors(); }
   void note_lost_write(const Handle& file, Status why) override { below().note_lost_write(file, why); }
+  bool syncs_at_origin() const override { return below().syncs_at_origin(); }
   bool opens_copies() const override { return below().opens_copies(); }
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override {
     return below().open_copy(caller, file, truncates);

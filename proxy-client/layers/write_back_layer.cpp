@@ -21,6 +21,7 @@ Task<LookupReply> WriteBackLayer::look_up_to_open(Caller caller, LookupArgs args
 template <class Args>
 Task<typename Args::Reply> WriteBackLayer::change(Caller caller, Args args, Writer writer) {
   if (auto delayed = co_await parts_.names.try_to_delay(caller, args); delayed) co_return std::move(*delayed);
+  co_await parts_.journal.keep_order();
   typename Args::Reply reply = co_await go_through(caller, args, writer);
   parts_.names.went_through(caller, args, reply);
   co_return reply;

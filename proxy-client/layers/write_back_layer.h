@@ -31,6 +31,7 @@ class WriteBackLayer final : public FileSystemOf<WriteBackLayer, ClientFileSyste
   Duration lifetime(const Handle& file) override { return parts_.cache.lifetime(file); }
   void attach(KernelCache* kernel) override { parts_.recalls.attach(kernel); }
   FileErrors& errors() override { return parts_.errors; }
+  bool syncs_at_origin() const override { return parts_.writes.syncs_at_origin(); }
 
   Task<FileReply> serve(Caller caller, GetattrArgs args) { return getattr(caller, args.file, Use::open); }
   Task<LookupReply> serve(Caller caller, LookupArgs args) { return lookup(caller, std::move(args), Use::open); }

@@ -3,7 +3,7 @@
 #include "proxy-client/link/probe.h"
 #include "rpc/fs/random_request.h"
 #include "rpc/fs/walk.h"
-#include "rpc/link/delayed_names.h"
+#include "rpc/link/shared_trees.h"
 #include "rpc/link/whole_file.h"
 
 namespace tailorfs {
@@ -165,6 +165,9 @@ TAILORFS_INSTANTIATE(link::FetchArgs)
 TAILORFS_INSTANTIATE(link::SeekArgs)
 TAILORFS_INSTANTIATE(link::NamesArgs)
 TAILORFS_INSTANTIATE(link::DelegateArgs)
+TAILORFS_INSTANTIATE(link::TakeArgs)
+TAILORFS_INSTANTIATE(link::ReturnArgs)
+TAILORFS_INSTANTIATE(link::ChangesArgs)
 
 // Frees a slow WRITE's room in the window once its data has crossed the link. The reply cannot tell that, since the
 // server may hold a WRITE for a whole lease. The answer to a ping that was queued behind the WRITE can.

@@ -15,6 +15,10 @@ Task<void> Consistency::conclude(Caller /*caller*/, Conclusion conclusion) {
   co_return;
 }
 
+Task<std::vector<Grant>> Consistency::delegate(ClientId /*to*/, link::TakeArgs args) {
+  co_return std::vector(args.files.size(), Grant::none);
+}
+
 std::unique_ptr<Consistency> make_consistency(const ModelContext& context) {
   switch (context.options.terms.model) {
     case Model::polling: return make_polling(context);

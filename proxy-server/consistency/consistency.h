@@ -6,7 +6,7 @@
 #include "proxy-server/api/server_options.h"
 #include "proxy-server/api/server_status.h"
 #include "proxy-server/export/inspector.h"
-#include "rpc/link/link.h"
+#include "rpc/link/shared_trees.h"
 #include "rpc/transport/channel.h"
 
 namespace tailorfs {
@@ -50,7 +50,10 @@ class Consistency : public FileObserver {
   virtual Task<void> conclude(Caller caller, Conclusion conclusion);
 
   // For models that let a client hold a file with Grant::all.
-  virtual Grant delegate(const Handle& /*file*/, ClientId /*to*/) { return Grant::none; }
+  virtual Task<std::vector<Grant>> delegate(ClientId to, link::TakeArgs args);
+  virtual void take_return(ClientId /*from*/, const link::ReturnArgs& /*args*/) {}
+  // Asks the file's writer to return it with its tree, and waits while that goes quickly. It may stay the writer.
+  virtual Task<void> ask_to_yield(Handle /*file*/) { co_return; }
   // The client is about to create the file, and has held it from its birth.
   virtual void adopt(const Handle& /*file*/, ClientId /*by*/) {}
   // Waits until its holder has flushed the changes to its names and attributes, and delays no more.

@@ -4,16 +4,19 @@
 // client that may have delayed changes is asked first: for its data before another client reads or writes the file,
 // and for its size and times before another sees the file's attributes. Either question makes it flush its changes to
 // the file's names and attributes, so those need no merging here.
+#include "common/async/race.h"
 #include "proxy-server/consistency/contention.h"
 #include "proxy-server/consistency/file_counts.h"
 #include "proxy-server/consistency/flush_callbacks.h"
 #include "proxy-server/consistency/recalls.h"
 #include "proxy-server/consistency/rescan.h"
+#include "proxy-server/consistency/yields.h"
 
 namespace tailorfs {
 namespace {
 
 constexpr size_t kMostRecallsForExpiry = 16384;
+constexpr Duration kPatienceForGuesses = 1s;
 
 using Entry = DelegationTable::Entry;
 
@@ -27,6 +30,8 @@ class Delegation final : public Consistency {
   void join(const link::HelloArgs& hello, const std::shared_ptr<Channel>& channel) override {
     leases_.join(hello, channel);
     flushes_.forget_all_answers();  // A client that has restarted flushes again what it had flushed.
+    table_.forget_writers(std::bind_front(&Leases::has_left, &leases_));
+    yields_.forget_those_who_left();
   }
 
   void leave(ClientId client) override { leases_.leave(client); }
@@ -43,7 +48,7 @@ class Delegation final : public Consistency {
     for (const std::vector<Handle>* list : {&files.dirty_files, &files.held_files}) {
       for (const Handle& file : *list) {
         Entry& entry = table_.use(file, now());
-        if (entry.writer == Holder::none) entry.writer = leases_.holder_of(client);
+        if (entry.writer() == Holder::none) table_.set_writer(entry, leases_.holder_of(client));
         if (list == &files.held_files) entry.writer_holds = true;
       }
     }
@@ -68,7 +73,8 @@ class Delegation final : public Consistency {
     // A guess at what a program will read must neither wait for a writer nor make it flush.
     if (touch->kind == Touch::Kind::read && caller.priority == Priority::background)
       co_return Admission{Status::jukebox};
-    if (leases_.holds_lease(table_.find(file)->writer)) contention_.note_conflict(file);
+    if (leases_.holds_lease(table_.find(file)->writer())) contention_.note_conflict(file);
+    yields_.note_meeting(file);
     const ByteRange wanted = touch->kind == Touch::Kind::read ? touch->range : ByteRange::everything();
     const link::FlushReply flushed = co_await flushes_.ask(file, wanted);
     admission.dirty = flushed.attributes;
@@ -84,12 +90,8 @@ class Delegation final : public Consistency {
 
     Subtasks corrections;
     for (const Mention& mention : conclusion.mentions) {
-      if (mention.bound) continue;
-      if (has_other_writer(mention.file, self) && caller.priority == Priority::background) {
-        mention.attributes->seen = Timestamp::none;
-      } else if (has_other_writer(mention.file, self) || is_overtaken(mention)) {
+      if (!mention.bound && (has_other_writer(mention.file, self) || is_overtaken(mention)))
         corrections.spawn(correct(caller, mention));
-      }
     }
     for (const Handle& file : conclusion.changed) co_await recalls_.wait(file, self);
     co_await corrections.join();
@@ -101,17 +103,48 @@ class Delegation final : public Consistency {
     }
   }
 
-  Grant delegate(const Handle& file, ClientId to) override {
+  Task<std::vector<Grant>> delegate(ClientId to, link::TakeArgs args) override {
     const Holder self = leases_.holder_of(to);
-    const Entry* entry = table_.find(file);
-    // As the only reader, it has the file's present state.
-    if (entry == nullptr || entry->readers != std::vector{self} || has_other_writer(file, self) ||
-        !leases_.holds_lease(self) || is_busy(file) || recalls_.outstanding(file) || contention_.stops_writers(file)) {
-      return Grant::none;
+    const auto is_away = [this](Holder reader) {
+      return leases_.holds_lease(reader) && leases_.channel_of(reader) == nullptr;
+    };
+    std::vector grants(args.files.size(), Grant::none);
+    std::vector<Handle> needed;
+    std::vector<Handle> guessed;
+    for (size_t i = 0; i < args.files.size(); ++i) {
+      const Handle& file = args.files[i];
+      if (!may_take(file, self) || contention_.stops_writers(file)) continue;
+      grants[i] = args.wanted;
+      const bool is_needed = i < args.needed;
+      if (!is_needed && (i >= args.recalling || std::ranges::any_of(table_.find(file)->readers, is_away))) continue;
+      recall_readers(file, self, is_needed ? Why::conflict : Why::other);
+      (is_needed ? needed : guessed).push_back(file);
     }
-    hand_over(file, self);
-    return Grant::all;
+    co_await outwait_recalls(needed, self);
+    co_await ends_before(outwait_recalls(guessed, self), context_.runtime.sleep(kPatienceForGuesses));
+
+    for (size_t i = 0; i < args.files.size(); ++i) {
+      const Handle& file = args.files[i];
+      if (grants[i] != Grant::none && may_take(file, self) && table_.find(file)->readers.size() == 1 &&
+          !recalls_.outstanding(file)) {
+        hand_over(file, self, args.wanted);
+      } else {
+        grants[i] = Grant::none;
+      }
+    }
+    co_return grants;
   }
+
+  void take_return(ClientId from, const link::ReturnArgs& args) override {
+    const Holder self = leases_.holder_of(from);
+    for (const Handle& file : args.files) {
+      if (is_writer(file, from)) end_writing(*table_.find(file));
+    }
+    while (Entry* entry = args.is_for_all ? table_.written_by(self) : nullptr) end_writing(*entry);
+    yields_.note_return(self);
+  }
+
+  Task<void> ask_to_yield(Handle file) override { return yields_.ask_and_wait(file); }
 
   void adopt(const Handle& file, ClientId by) override {
     const Holder self = leases_.holder_of(by);
@@ -119,12 +152,13 @@ class Delegation final : public Consistency {
     // Others can know the file only if this is a resend from after a lapse.
     if (entry != nullptr && (has_other_writer(file, self) || entry->readers.size() > (entry->is_read_by(self) ? 1 : 0)))
       return;
-    if (self != Holder::none) hand_over(file, self);
+    if (self != Holder::none) hand_over(file, self, Grant::all);
   }
 
   Task<void> release(Handle file) override {
     if (!is_held(file, ClientId::none)) co_return;
-    if (leases_.holds_lease(table_.find(file)->writer)) contention_.note_conflict(file);
+    if (leases_.holds_lease(table_.find(file)->writer())) contention_.note_conflict(file);
+    yields_.note_meeting(file);
     co_await flushes_.ask(file, ByteRange());
   }
 
@@ -136,7 +170,7 @@ class Delegation final : public Consistency {
 
   bool is_writer(const Handle& file, ClientId client) override {
     const Entry* entry = table_.find(file);
-    return entry != nullptr && entry->writer != Holder::none && entry->writer == leases_.holder_of(client);
+    return entry != nullptr && entry->writer() != Holder::none && entry->writer() == leases_.holder_of(client);
   }
 
   bool is_held(const Handle& file, ClientId except) override {
@@ -157,9 +191,10 @@ class Delegation final : public Consistency {
     if (entry == nullptr) return;
     const Holder changer = leases_.holder_of(by);
     entry->note_state(attributes);
-    if (entry->writer != changer) flushes_.forget_answers(file);
+    if (entry->writer() != changer) flushes_.forget_answers(file);
     if (attributes != nullptr || changer == Holder::none) return recall_readers(file, changer, Why::conflict);
-    if (entry->writer != Holder::none && !entry->is_read_by(entry->writer)) entry->readers.push_back(entry->writer);
+    if (entry->writer() != Holder::none && !entry->is_read_by(entry->writer()))
+      entry->readers.push_back(entry->writer());
     recall_readers(file, changer, Why::removal);
     table_.erase(file);
     flushes_.forget_answers(file);
@@ -180,9 +215,9 @@ class Delegation final : public Consistency {
 
   bool has_other_writer(const Handle& file, Holder self) {
     Entry* entry = table_.find(file);
-    if (entry == nullptr || entry->writer == Holder::none) return false;
-    if (leases_.has_left(entry->writer)) entry->drop_writer();
-    return entry->writer != Holder::none && entry->writer != self;
+    if (entry == nullptr || entry->writer() == Holder::none) return false;
+    if (leases_.has_left(entry->writer())) entry->drop_writer();
+    return entry->writer() != Holder::none && entry->writer() != self;
   }
 
   bool is_overtaken(const Mention& mention) const {
@@ -193,11 +228,29 @@ class Delegation final : public Consistency {
     return writes_.of(file) > 0 || reservations_.of(file) > 0 || flushes_.is_asking(file);
   }
 
-  void hand_over(const Handle& file, Holder to) {
+  // As a reader, it has the file's present state.
+  bool may_take(const Handle& file, Holder self) {
+    if (has_other_writer(file, self) || !leases_.holds_lease(self) || is_busy(file)) return false;
+    const Entry* entry = table_.find(file);
+    return entry != nullptr && entry->is_read_by(self);
+  }
+
+  Task<void> outwait_recalls(std::span<const Handle> files, Holder except) {
+    for (const Handle& file : files) co_await recalls_.wait(file, except);
+  }
+
+  void end_writing(Entry& entry) {
+    flushes_.forget_answers(entry.file());
+    entry.end_writing();
+    table_.erase_if_unused(entry);
+  }
+
+  void hand_over(const Handle& file, Holder to, Grant grant) {
     Entry& entry = table_.use(file, now());
     entry.readers = {to};
-    entry.writer = to;
-    entry.writer_delays = entry.writer_holds = true;
+    table_.set_writer(entry, to);
+    entry.writer_delays = true;
+    entry.writer_holds = entry.writer_holds || grant == Grant::all;
     flushes_.forget_answers(file);
   }
 
@@ -211,15 +264,23 @@ class Delegation final : public Consistency {
       recalls_.send(reader, file, why == Why::removal);
       return true;
     });
-    if (entry->writer != except) entry->writer_delays = false;
+    if (entry->writer() != except) entry->writer_delays = false;
     if (is_conflict) contention_.note_conflict(file);
     table_.erase_if_unused(*entry);
   }
 
   // The origin's attributes may lack changes that a writer acknowledged before this call began.
   Task<void> correct(Caller caller, Mention mention) {
+    const auto has_writer = [&] { return has_other_writer(mention.file, leases_.holder_of(caller.client)); };
     link::FlushReply writer;
-    if (has_other_writer(mention.file, leases_.holder_of(caller.client))) {
+    if (has_writer() && caller.priority == Priority::background) {
+      co_await yields_.ask_and_wait(mention.file);
+      if (has_writer()) {
+        mention.attributes->seen = Timestamp::none;
+        co_return;
+      }
+    } else if (has_writer()) {
+      yields_.note_meeting(mention.file);
       writer = co_await flushes_.ask(mention.file, std::nullopt);
     }
     if (is_overtaken(mention)) {
@@ -248,7 +309,7 @@ class Delegation final : public Consistency {
     if (!entry.is_read_by(self)) entry.readers.push_back(self);
     if (for_writing && mention.attributes->type == FileType::regular && entry.readers.size() == 1 &&
         writes_.of(file) <= (mention.bound ? 1 : 0) && !contention_.stops_writers(file)) {
-      entry.writer = self;
+      table_.set_writer(entry, self);
       entry.writer_delays = true;
       flushes_.forget_answers(file);
     }
@@ -259,7 +320,7 @@ class Delegation final : public Consistency {
   // Says whether the entry is gone at once.
   bool take_back(Entry& entry) {
     const Handle file = entry.file();
-    const bool has_writer = entry.writer != Holder::none;
+    const bool has_writer = entry.writer() != Holder::none;
     recall_readers(file, Holder::none, Why::other);
     if (has_writer) {
       table_.use(file, now());
@@ -291,6 +352,7 @@ class Delegation final : public Consistency {
   Leases leases_{context_};
   Recalls recalls_{leases_};
   FlushCallbacks flushes_{leases_, table_};
+  Yields yields_{context_.runtime, leases_, table_};
   Scope scope_;
 };
 

@@ -11,9 +11,28 @@ bool DelegationTable::Entry::note_state(const Attributes* attributes) {
   return earlier != 0 && earlier != state;
 }
 
-void DelegationTable::Entry::drop_writer() {
-  std::erase(readers, std::exchange(writer, Holder::none));
+void DelegationTable::Entry::end_writing() {
+  ByWriter::unlink();
+  writer_ = Holder::none;
   writer_delays = writer_holds = false;
+}
+
+void DelegationTable::Entry::drop_writer() {
+  std::erase(readers, writer_);
+  end_writing();
+}
+
+void DelegationTable::set_writer(Entry& entry, Holder writer) {
+  ByWriter& place = entry;
+  place.unlink();
+  written_[writer].push_back(place);
+  entry.writer_ = writer;
+}
+
+DelegationTable::Entry* DelegationTable::written_by(Holder writer) {
+  const auto found = written_.find(writer);
+  if (found == written_.end() || found->second.alone()) return nullptr;
+  return static_cast<Entry*>(static_cast<ByWriter*>(found->second.first()));
 }
 
 DelegationTable::Entry* DelegationTable::find(const Handle& file) {
@@ -25,8 +44,9 @@ DelegationTable::Entry& DelegationTable::use(const Handle& file, Instant now) {
   auto& [key, entry] = *entries_.try_emplace(file).first;
   entry.file_ = &key;
   entry.used_ = now;
-  entry.unlink();
-  order_.push_back(entry);
+  ByUse& place = entry;
+  place.unlink();
+  order_.push_back(place);
   return entry;
 }
 

@@ -9,7 +9,7 @@ Task<link::FlushReply> FlushCallbacks::ask(Handle file, std::optional<ByteRange>
     if (--questions_.at(file).count == 0) questions_.erase(file);
   });
   const uint32_t times_forgotten = questions.times_forgotten;
-  const Holder writer = table_.find(file)->writer;
+  const Holder writer = table_.find(file)->writer();
   if (wanted) table_.find(file)->writer_delays = false;
 
   const link::FlushArgs flush{file, wanted};
@@ -18,7 +18,7 @@ Task<link::FlushReply> FlushCallbacks::ask(Handle file, std::optional<ByteRange>
   const link::FlushReply reply = answer.value_or(link::FlushReply());
 
   DelegationTable::Entry* entry = table_.find(file);
-  if (entry == nullptr || entry->writer != writer) co_return reply;
+  if (entry == nullptr || entry->writer() != writer) co_return reply;
   if (wanted || !reply.attributes) {
     std::erase(entry->readers, writer);
     entry->writer_holds = false;

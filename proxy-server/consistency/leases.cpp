@@ -152,6 +152,11 @@ bool Leases::holds_lease(Holder holder) const { return clients_.contains(holder)
 
 bool Leases::writes_back(Holder holder) const { return clients_.contains(holder) && clients_.at(holder).writes_back; }
 
+std::shared_ptr<Channel> Leases::channel_of(Holder holder) const {
+  const std::shared_ptr<Channel> channel = holds_lease(holder) ? clients_.at(holder).channel.lock() : nullptr;
+  return channel != nullptr && channel->is_open() ? channel : nullptr;
+}
+
 void Leases::revoke(Holder holder, const Handle& file) {
   if (const auto found = clients_.find(holder); found != clients_.end()) {
     found->second.revoked.add(file, context_.clock.tick());

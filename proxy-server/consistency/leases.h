@@ -33,6 +33,8 @@ class Leases {
   bool holds_lease(Holder holder) const;
   bool has_left(Holder holder) const { return !clients_.contains(holder); }
   bool writes_back(Holder holder) const;
+  // Null unless it holds a lease, and is connected as far as we know.
+  std::shared_ptr<Channel> channel_of(Holder holder) const;
 
   // Calls until it gets an answer, or the client trusts nothing from before: its lease has lapsed, or it has refused
   // the call and been waited out. In that case, call `revoke` before you wait again.

@@ -38,9 +38,9 @@ Export::Export(Runtime& runtime, KeyValueStore& store, FileSystem& origin, const
       inspector_(runtime, origin_, versions_, history_, clock_),
       intents_(origin_, store),
       bases_(origin_, history_, store, epoch),
-      parts_{store, clock_, origin_, inspector_, intents_, bases_},
+      parts_{store, clock_, origin_, inspector_, intents_, bases_, folders_},
       queries_(origin_, inspector_),
-      listings_(runtime, origin_, inspector_),
+      listings_(runtime, origin_, inspector_, folders_),
       writes_(parts_, versions_),
       attributes_(parts_),
       names_(parts_) {}

@@ -47,6 +47,7 @@ class Export {
   Inspector inspector_;
   Intents intents_;
   BaseGuard bases_;
+  FolderChanges folders_;
   const ExportParts parts_;
   Queries queries_;
   Listings listings_;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "proxy-server/export/base_guard.h"
+#include "proxy-server/export/folder_changes.h"
 #include "proxy-server/export/intents.h"
 
 namespace tailorfs {
@@ -13,6 +14,7 @@ struct ExportParts {
   Inspector& inspector;
   Intents& intents;
   BaseGuard& bases;
+  FolderChanges& folders;
 };
 
 }  // namespace tailorfs

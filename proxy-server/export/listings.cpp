@@ -68,15 +68,54 @@ Task<void> Listings::describe_entries(Caller caller, Handle directory, ReaddirRe
 Task<std::shared_ptr<const Listings::Snapshot>> Listings::snapshot(Caller caller, Handle directory,
                                                                    Inspector::AttrResult* sight) {
   const std::string key = pack(directory, caller.credential);
-  const Kept* kept = snapshots_.renew(key);
-  if (kept != nullptr && kept->version == sight->attributes->version && kept->ctime == sight->attributes->ctime)
-    co_return kept->snapshot;
+  Kept* kept = snapshots_.renew(key);
+  if (kept != nullptr && bring_up_to_date(directory, *kept, *sight->attributes)) co_return kept->snapshot;
   Snapshot names = co_await read_whole(caller, directory);
-  const auto whole = std::make_shared<const Snapshot>(std::move(names));
+  const auto whole = std::make_shared<Snapshot>(std::move(names));
   if (whole->status != Status::ok) co_return whole;
   co_await inspector_.confirm(caller, directory, sight, std::nullopt);
   snapshots_.put(key, {sight->attributes->version, sight->attributes->ctime, whole}, whole->names.size() + 1);
+  if (whole->names.size() >= link::kLargeFolder) changes_.watch(directory);
   co_return whole;
+}
+
+bool Listings::bring_up_to_date(const Handle& directory, Kept& kept, const Attributes& now) {
+  if (kept.version == now.version && kept.ctime == now.ctime) return true;
+  if ((now.access.value_or(0) & may::read) == 0) return false;
+  auto edits = changes_.between(directory, kept.version, now.version);
+  if (!edits) return false;
+
+  std::vector<Name>& names = kept.snapshot->names;
+  for (const link::NameEdit& edit : *edits) {
+    const uint64_t position = name_position(edit.name);
+    auto old = std::ranges::lower_bound(names, position, {}, &Name::cookie);
+    for (; old != names.end() && position_of_cookie(old->cookie) == position; ++old) {
+      if (old->name == edit.name) old->name.clear();
+    }
+  }
+  std::erase_if(names, [](const Name& name) { return name.name.empty(); });
+  const size_t unchanged = names.size();
+  for (link::NameEdit& edit : *edits) {
+    if (edit.file)
+      names.push_back({name_position(edit.name), edit.file_id, std::move(edit.name), std::string(edit.file->view())});
+  }
+  put_in_order(names, unchanged);
+  kept.version = now.version;
+  kept.ctime = now.ctime;
+  return true;
+}
+
+// The first `sorted` names are in order already. The others have their positions as their cookies.
+void Listings::put_in_order(std::vector<Name>& names, size_t sorted) {
+  const auto order = [](const Name& name) {
+    return std::pair(position_of_cookie(name.cookie), std::string_view(name.name));
+  };
+  const auto rest = names.begin() + static_cast<ssize_t>(sorted);
+  std::ranges::sort(rest, names.end(), {}, order);
+  std::ranges::inplace_merge(names, rest, {}, order);
+  names.erase(std::ranges::unique(names, {}, order).begin(), names.end());
+  uint64_t previous = 0;
+  for (Name& name : names) previous = name.cookie = next_cookie(previous, position_of_cookie(name.cookie));
 }
 
 Task<Listings::Snapshot> Listings::read_whole(Caller caller, Handle directory) {
@@ -109,11 +148,7 @@ Task<Listings::Snapshot> Listings::read_whole(Caller caller, Handle directory) {
     args.verifier = page.verifier;
   }
 
-  const auto order = [](const Name& name) { return std::tie(name.cookie, name.name); };
-  std::ranges::sort(whole.names, {}, order);
-  whole.names.erase(std::ranges::unique(whole.names, {}, order).begin(), whole.names.end());
-  uint64_t previous = 0;
-  for (Name& name : whole.names) previous = name.cookie = next_cookie(previous, name.cookie);
+  put_in_order(whole.names, 0);
   co_return whole;
 }
 

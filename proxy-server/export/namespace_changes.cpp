@@ -34,6 +34,29 @@ std::vector<Intents::Touched> touched_by(const std::vector<Place>& places,
   return touched;
 }
 
+// The file that a change has given a name.
+template <class Args>
+SideEffect named_by(const Args& args, const typename Args::Reply& reply) {
+  if constexpr (OneOf<Args, CreateArgs>) return {reply.file.value_or(Handle()), reply.attributes};
+  if constexpr (OneOf<Args, LinkArgs>) return {args.file, reply.attributes};
+  return reply.side_effects.empty() ? SideEffect() : reply.side_effects.front();
+}
+
+// The edits of one of a change's folders. Nothing if the origin has not shown them all.
+template <class Args>
+std::optional<std::vector<link::NameEdit>> edits_in(const Handle& folder, const std::vector<Place>& places,
+                                                    const SideEffect& named) {
+  std::vector<link::NameEdit> edits;
+  for (const Place& place : places) {
+    if (place.directory != folder) continue;
+    edits.push_back({place.name});
+    if (OneOf<Args, RemoveArgs> || &place != &places.back()) continue;
+    if (!named.attributes) return std::nullopt;
+    edits.back() = {place.name, named.file, named.attributes->file_id};
+  }
+  return edits;
+}
+
 }  // namespace
 
 Task<Status> NamespaceChanges::lock_and_look(Caller caller, Operands* operands) {
@@ -160,6 +183,10 @@ Task<typename Args::Reply> NamespaceChanges::conclude(Caller caller, Args args, 
                                                            Versions::Change::content);
       reply.attributes = wcc.after;
     }
+  }
+  for (const auto& [folder, wcc] : changes) {
+    if (auto edits = edits_in<Args>(folder, operands->places, named_by(args, reply)))
+      parts_.folders.note(folder, wcc, std::move(*edits));
   }
   co_return reply;
 }

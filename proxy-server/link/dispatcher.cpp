@@ -81,10 +81,13 @@ Task<typename Args::Reply> Dispatcher::perform(Caller caller, Args args) {
     if (NamespaceChange<Args>) reservations.push_back(core_.model.reserve(file));
     if (NeedsNames<Args> && core_.model.is_held(file, caller.client)) held.push_back(file);
   });
-  // A guess at what a program will want must neither wait for a holder nor make it flush.
-  if (!held.empty() && !Alters<Args> && caller.priority == Priority::background)
-    co_return failure<typename Args::Reply>(Status::jukebox);
-  if (!held.empty()) co_await release(held);
+  if (!held.empty() && !Alters<Args> && caller.priority == Priority::background) {
+    // A guess at what a program will want takes nothing that its holder is still using.
+    co_await core_.model.ask_to_yield(held.front());
+    if (core_.model.is_held(held.front(), caller.client)) co_return failure<typename Args::Reply>(Status::jukebox);
+  } else if (!held.empty()) {
+    co_await release(held);
+  }
   // Nobody hears this answer, and the client will send the call again.
   if (!channel_.is_open()) co_return failure<typename Args::Reply>(Status::server_fault);
   if (admission.status != Status::ok) co_return failure<typename Args::Reply>(admission.status);
@@ -149,9 +152,25 @@ Task<link::NamesReply> Dispatcher::perform(Caller caller, link::NamesArgs args) 
 }
 
 Task<link::DelegateReply> Dispatcher::perform(Caller caller, link::DelegateArgs args) {
+  return perform(caller, link::TakeArgs{std::move(args.files)});
+}
+
+Task<link::DelegateReply> Dispatcher::perform(Caller caller, link::TakeArgs args) {
   link::DelegateReply reply;
-  for (const Handle& file : args.files) reply.grants.push_back(core_.model.delegate(file, caller.client));
+  reply.grants = co_await core_.model.delegate(caller.client, std::move(args));
   co_return reply;
+}
+
+Task<Reply> Dispatcher::perform(Caller caller, link::ReturnArgs args) {
+  // Over a later connection, the client may have been given the files again.
+  if (channel_.is_open()) core_.model.take_return(caller.client, args);
+  co_return Reply();
+}
+
+Task<link::ChangesReply> Dispatcher::perform(Caller /*caller*/, link::ChangesArgs args) {
+  auto edits = core_.files.parts().folders.between(args.directory, args.from, args.to);
+  if (!edits) co_return failure<link::ChangesReply>(Status::bad_cookie);
+  co_return link::ChangesReply{{}, std::move(*edits)};
 }
 
 Task<void> Dispatcher::release(std::vector<Handle> files) {

@@ -16,6 +16,9 @@ class Dispatcher {
   Task<link::SeekReply> perform(Caller caller, link::SeekArgs args);
   Task<link::NamesReply> perform(Caller caller, link::NamesArgs args);
   Task<link::DelegateReply> perform(Caller caller, link::DelegateArgs args);
+  Task<link::DelegateReply> perform(Caller caller, link::TakeArgs args);
+  Task<Reply> perform(Caller caller, link::ReturnArgs args);
+  Task<link::ChangesReply> perform(Caller caller, link::ChangesArgs args);
 
  private:
   Task<void> release(std::vector<Handle> files);

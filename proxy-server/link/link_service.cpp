@@ -44,8 +44,7 @@ Task<void> LinkService::run() {
 
 Service::Work LinkService::take(Call call) {
   if (auto settled = link::answer_by_header(call)) return answer_at_once(std::move(*settled));
-  const bool is_for_clients =
-      call.procedure == link::RecallArgs::kProcedure || call.procedure == link::FlushArgs::kProcedure;
+  const bool is_for_clients = call.procedure >= link::RecallArgs::kProcedure;
   if (is_for_clients || link::procedure_name(call.procedure) == "unknown") return refuse(Refusal::no_such_procedure);
   ++connections_.calls[call.procedure];
   if (call.procedure == link::HelloArgs::kProcedure && client_ == ClientId::none) {
@@ -69,6 +68,9 @@ Service::Work LinkService::take(Call call) {
     case link::ReplayArgs::kProcedure: return decode_and_relay<link::ReplayArgs>(caller, in);
     case link::NamesArgs::kProcedure: return decode_and_relay<link::NamesArgs>(caller, in);
     case link::DelegateArgs::kProcedure: return decode_and_relay<link::DelegateArgs>(caller, in);
+    case link::TakeArgs::kProcedure: return decode_and_relay<link::TakeArgs>(caller, in);
+    case link::ReturnArgs::kProcedure: return decode_and_relay<link::ReturnArgs>(caller, in);
+    case link::ChangesArgs::kProcedure: return decode_and_relay<link::ChangesArgs>(caller, in);
     case link::TreeArgs::kProcedure: return decode_and_relay<link::TreeArgs>(caller, in);
     case link::SeekArgs::kProcedure: return decode_and_relay<link::SeekArgs>(caller, in);
     case link::FetchArgs::kProcedure: return decode_and_relay<link::FetchArgs>(caller, in);

@@ -186,6 +186,8 @@ struct Caller {
   Priority priority = Priority::foreground;
   // Only inside the proxy client, from a front that knows of opens: see FileErrors.
   std::optional<uint64_t> errors_seen;
+  // Likewise: the front can tell a sync from other calls, and this is none. See ClientFileSystem::syncs_at_origin.
+  bool may_stay_unsynced = false;
   ClientId client = ClientId::none;  // Only inside the proxy server.
   Fence* fence = nullptr;            // Likewise: that of the call's connection.
 };

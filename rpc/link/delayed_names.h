@@ -125,7 +125,7 @@ struct NamesArgs {
 };
 
 struct [[nodiscard]] DelegateReply : Reply {
-  std::vector<Grant> grants;  // One for each file: Grant::all or none.
+  std::vector<Grant> grants;  // One for each file: what was wanted, or none.
 };
 // Asks for Grant::all on files that the client holds already. It recalls nobody and never waits.
 struct DelegateArgs {

@@ -7,7 +7,10 @@ namespace tailorfs::link {
 
 // Something on the link that the first release lacks. The value is its bit in HELLO, and is never used again for
 // anything else. The arguments of a new call name theirs as `static constexpr Feature kNeeds`.
-enum class Feature : uint8_t {};
+enum class Feature : uint8_t {
+  tree_rights = 0,     // TAKE, RETURN and YIELD.
+  folder_changes = 1,  // CHANGES.
+};
 
 struct Features {
   static constexpr Features of(std::initializer_list<Feature> features) {
@@ -21,6 +24,6 @@ struct Features {
 };
 
 // What this release announces.
-constexpr Features kOurFeatures = Features::of({});
+constexpr Features kOurFeatures = Features::of({Feature::tree_rights, Feature::folder_changes});
 
 }  // namespace tailorfs::link

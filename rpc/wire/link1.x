@@ -360,6 +360,48 @@ struct link_delegate_results {
 
 struct link_delegate_reply { link_delegate_results results; link_additions additions; };
 
+/* TAKE, RETURN and YIELD, with feature 0 */
+
+struct link_take_args {
+  link_handles *files; /* At most 4,096. */
+  unsigned needed;     /* So many of the first are waited for. At most `recalling`. */
+  unsigned recalling;  /* So many of the first are taken from other readers. At most all. */
+  link_grant wanted;   /* LINK_GRANT_WRITE or LINK_GRANT_ALL. */
+};
+
+struct link_return_args {
+  link_handles *files; /* At most 4,096. */
+  bool is_for_all;
+};
+
+struct link_return_reply { nfs3_status results; link_additions additions; };
+
+struct link_yield_args {
+  link_handles *files; /* At most 1,024. */
+};
+
+/* CHANGES, with feature 1 */
+
+struct link_changes_args {
+  nfs3_handle directory;
+  unsigned hyper from_version;
+  unsigned hyper to_version;
+};
+
+struct link_edit {
+  nfs3_text name;
+  nfs3_handle *file; /* Without it, the name is gone. */
+  unsigned hyper file_id;
+  link_edit *next;
+};
+
+struct link_changes_results {
+  nfs3_status status; /* NFS3ERR_BAD_COOKIE: the server does not know the way between those versions. */
+  link_edit *edits;   /* At most 4,096. */
+};
+
+struct link_changes_reply { link_changes_results results; link_additions additions; };
+
 /* STAGE and STORE. Each carries at most 16 blocks, which start at multiples of 64 KiB and are at most that long. */
 
 struct link_stage_args {
@@ -456,7 +498,7 @@ struct link_seek_reply {
   link_run_reply runs[ONE_FOR_EACH_ASKED];
 };
 
-/* The server calls RECALL and FLUSH, and the client calls the others. Several arguments are sent one after another. */
+/* The server calls RECALL, FLUSH and YIELD, and the client the others. Several arguments are sent one after another. */
 program LINK_PROGRAM {
   version LINK_VERSION {
     void                   LINK_NULL(void) = 0;
@@ -489,8 +531,11 @@ program LINK_PROGRAM {
     link_replay_reply      LINK_REPLAY(link_caller, link_replay_args) = 36;
     link_tree_reply        LINK_TREE(link_caller, link_tree_args) = 37;
     link_fetch_reply       LINK_FETCH(link_caller, link_fetch_args) = 38;
+    link_changes_reply     LINK_CHANGES(link_caller, link_changes_args) = 39;
     link_names_reply       LINK_NAMES(link_caller, link_names_args) = 40;
     link_delegate_reply    LINK_DELEGATE(link_caller, link_delegate_args) = 41;
+    link_delegate_reply    LINK_TAKE(link_caller, link_take_args) = 42;
+    link_return_reply      LINK_RETURN(link_caller, link_return_args) = 43;
     link_stage_reply       LINK_STAGE(link_caller, link_stage_args) = 48;
     link_store_reply       LINK_STORE(link_caller, link_store_args) = 49;
     link_data_reply        LINK_DIGEST(link_caller, link_digest_args) = 50;
@@ -499,5 +544,6 @@ program LINK_PROGRAM {
 
     void                   LINK_RECALL(link_recall_args) = 64;
     link_flush_reply       LINK_FLUSH(link_flush_args) = 65;
+    void                   LINK_YIELD(link_yield_args) = 66;
   } = 1;
 } = 0x20746673;

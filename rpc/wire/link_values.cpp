@@ -224,6 +224,43 @@ void copy(Coder& coder, link::DelegateReply& reply, link_delegate_results& wire)
   copy(coder, reply.grants, wire.grants, link::kMaxDelegated);
 }
 
+// Shared trees.
+
+void copy(Coder& coder, link::TakeArgs& args, link_take_args& wire) {
+  copy(coder, args.files, wire.files, link::kMaxDelegated);
+  copy(coder, args.needed, wire.needed);
+  copy(coder, args.recalling, wire.recalling);
+  copy_enum(coder, args.wanted, wire.wanted, Grant::all);
+  coder.require(args.needed <= args.recalling && args.recalling <= args.files.size() && args.wanted >= Grant::write);
+}
+
+void copy(Coder& coder, link::ReturnArgs& args, link_return_args& wire) {
+  copy(coder, args.files, wire.files, link::kMaxDelegated);
+  copy(coder, args.is_for_all, wire.is_for_all);
+}
+
+void copy(Coder& coder, link::YieldArgs& args, link_yield_args& wire) {
+  copy(coder, args.files, wire.files, link::kHandlesPerMessage);
+}
+
+void copy(Coder& coder, link::ChangesArgs& args, link_changes_args& wire) {
+  copy(coder, args.directory, wire.directory);
+  copy(coder, args.from, wire.from_version);
+  copy(coder, args.to, wire.to_version);
+}
+
+static void copy(Coder& coder, link::NameEdit& edit, link_edit& wire) {
+  copy(coder, edit.name, wire.name);
+  copy(coder, edit.file, wire.file);
+  copy(coder, edit.file_id, wire.file_id);
+  coder.require(edit.name.size() <= kMaxNameLength);
+}
+
+void copy(Coder& coder, link::ChangesReply& reply, link_changes_results& wire) {
+  copy(coder, reply.status, wire.status);
+  copy(coder, reply.edits, wire.edits, link::kMaxEdits);
+}
+
 // Whole files.
 
 static void copy_blocks(Coder& coder, link::Blocks& message, link_extent*& wire) {

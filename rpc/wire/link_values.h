@@ -3,7 +3,7 @@
 #include <link1.h>
 #include <peer1.h>
 
-#include "rpc/link/delayed_names.h"
+#include "rpc/link/shared_trees.h"
 #include "rpc/link/sharing.h"
 #include "rpc/link/whole_file.h"
 #include "rpc/wire/nfs_values.h"
@@ -19,14 +19,18 @@
   X(REPLAY,   link::ReplayArgs,   link_replay_args,   link_replay_results)   \
   X(TREE,     link::TreeArgs,     link_tree_args,     link_tree_reply)       \
   X(FETCH,    link::FetchArgs,    link_fetch_args,    link_fetch_reply)      \
+  X(CHANGES,  link::ChangesArgs,  link_changes_args,  link_changes_results)  \
   X(NAMES,    link::NamesArgs,    link_names_args,    link_names_results)    \
   X(DELEGATE, link::DelegateArgs, link_delegate_args, link_delegate_results) \
+  X(TAKE,     link::TakeArgs,     link_take_args,     link_delegate_results) \
+  X(RETURN,   link::ReturnArgs,   link_return_args,   nfs3_status)           \
   X(STAGE,    link::StageArgs,    link_stage_args,    nfs3_status)           \
   X(STORE,    link::StoreArgs,    link_store_args,    link_store_results)    \
   X(DIGEST,   link::DigestArgs,   link_digest_args,   link_data_results)     \
   X(SNAPSHOT, link::SnapshotArgs, link_snapshot_args, link_data_results)     \
   X(SEEK,     link::SeekArgs,     link_seek_args,     link_seek_reply)       \
   X(RECALL,   link::RecallArgs,   link_recall_args,   nothing)               \
+  X(YIELD,    link::YieldArgs,    link_yield_args,    nothing)               \
   X(FLUSH,    link::FlushArgs,    link_flush_args,    link_flush_reply)
 #define TAILORFS_PEER_PROCEDURES(X)                                          \
   X(BLOCK,    link::BlockArgs,    peer_block_args,    peer_block_reply)

@@ -1,6 +1,6 @@
 // The messages between the proxies, and between peers.
 #include "rpc/fs/walk.h"
-#include "rpc/link/delayed_names.h"
+#include "rpc/link/shared_trees.h"
 #include "rpc/link/sharing.h"
 #include "rpc/link/whole_file.h"
 #include "test/fuzz/input.h"
@@ -49,8 +49,8 @@ void link_messages(std::string_view bytes) {
   Decoder in(Bytes::copy_of(input.rest()));
   decode_caller(in);
   check_one_of<HelloArgs, GetinvArgs, ReclaimArgs, GoodbyeArgs, ReplayArgs, TreeArgs, FetchArgs, NamesArgs,
-               DelegateArgs, StageArgs, StoreArgs, DigestArgs, SnapshotArgs, SeekArgs, RecallArgs, FlushArgs,
-               BlockArgs>(procedure, in);
+               DelegateArgs, StageArgs, StoreArgs, DigestArgs, SnapshotArgs, SeekArgs, RecallArgs, FlushArgs, TakeArgs,
+               ReturnArgs, YieldArgs, ChangesArgs, BlockArgs>(procedure, in);
   if (const auto args = nfs::decode_args(in, procedure))
     std::visit([&](const auto& each) { check_reply(in, each); }, *args);
 }

@@ -24,6 +24,15 @@ class GoBetween {
     REQUIRE(world_.run(world_.client(0).proxy().connected()));
   }
 
+  // Each end then takes the other for the first release, whose HELLO ends before the greeting.
+  void hide_features() {
+    rewrite = [](uint32_t procedure, const Bytes& message) {
+      return Payload{procedure == link::HelloArgs::kProcedure ? without_greeting(message) : message};
+    };
+  }
+  static constexpr size_t kGreetingSize = 4 + 12 + 16 + 4;
+  static Bytes without_greeting(const Bytes& hello) { return hello.slice(0, hello.size() - kGreetingSize); }
+
   std::map<uint32_t, Answer> answers;  // By procedure. These calls are not passed on.
   std::function<Payload(uint32_t procedure, Bytes message)> rewrite = [](uint32_t, Bytes same) {
     return Payload{same};

@@ -31,13 +31,9 @@ Empty decode_reply(Decoder& /*in*/, const sim::LaterArgs& /*args*/) {
 namespace tailorfs::sim {
 namespace {
 
-constexpr size_t kGreetingSize = 4 + 12 + 16 + 4;
 constexpr uint32_t kHello = link::HelloArgs::kProcedure;
 
 std::string extension_bytes(uint32_t kind, const std::string& body) { return pack(1U, kind, 0U, body); }
-
-// What the first release sends.
-Bytes without_greeting(const Bytes& hello) { return hello.slice(0, hello.size() - kGreetingSize); }
 
 TEST_CASE("HELLO tells each end's features, and a value that changes with each start of the client") {
   World world(session(Model::delegation, 1));
@@ -49,7 +45,7 @@ TEST_CASE("HELLO tells each end's features, and a value that changes with each s
     Decoder in(message);
     if ((is_call = !is_call)) hellos.push_back(link::decode_args<link::HelloArgs>(in));
     CHECK(message.view()
-              .substr(message.size() - kGreetingSize)
+              .substr(message.size() - GoBetween::kGreetingSize)
               .starts_with(pack(1U, 1U, 0U, 16U, link::kOurFeatures.bits)));
     return Payload{message};
   };
@@ -74,7 +70,7 @@ TEST_CASE("a new call is sent only to an end that has announced it") {
     // A later release, whose greeting has grown too.
     const std::string greeting = pack(link::Features::of({LaterArgs::kNeeds}).bits, uint64_t{5}, 6U);
     const std::string list = extension_bytes(77, "what") + extension_bytes(1, greeting) + pack(0U);
-    return Payload{without_greeting(message), Bytes(announces ? list : "")};
+    return Payload{GoBetween::without_greeting(message), Bytes(announces ? list : "")};
   };
   between.answers[LaterArgs::kProcedure] = Answer();
 

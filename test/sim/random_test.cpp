@@ -6,6 +6,7 @@
 #include "test/sim/random/front_trial.h"
 #include "test/sim/random/lapse_trial.h"
 #include "test/sim/random/peer_faults.h"
+#include "test/sim/random/sync_trial.h"
 #include "test/sim/random/trial.h"
 #include "test/sim/random/twin_trial.h"
 #include "test/sim/random/version_trial.h"
@@ -94,6 +95,42 @@ TEST_CASE("random runs with write-back keep the promise of delegation", "[random
 
 TEST_CASE("random runs with delayed names keep the promise of delegation", "[random]") {
   check_every_seed({.model = Model::delegation, .write_back = WriteBack::all});
+}
+
+TEST_CASE("random runs under until-sync keep the promise of delegation", "[random]") {
+  check_every_seed({.model = Model::delegation, .write_back = WriteBack::until_sync});
+}
+
+TEST_CASE("random programs under until-sync lose nothing synced, show nothing stale, and leave a prefix", "[random]") {
+  const Seeds seeds = chosen_seeds();
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    INFO("TAILORFS_SEEDS=" << seed);
+    CHECK(run_sync_trial(seed).violation.value_or("") == "");
+  }
+}
+
+TEST_CASE("runs under until-sync lose unsynced steps, and catch a bug against each promise", "[unsanitized]") {
+  SyncVerdict sum;
+  for (uint64_t seed = 1; seed <= 10; ++seed) {
+    const SyncVerdict verdict = run_sync_trial(seed);
+    sum.steps_taken_back += verdict.steps_taken_back;
+    sum.synced_checked += verdict.synced_checked;
+    sum.looks_checked += verdict.looks_checked;
+  }
+  CHECK(sum.steps_taken_back > 10);
+  CHECK(sum.synced_checked > 5);
+  CHECK(sum.looks_checked > 50);
+
+  const auto is_caught = [](Bug bug, std::string_view as) {
+    for (uint64_t seed = 1; seed <= 1000; ++seed) {
+      const SyncVerdict verdict = run_sync_trial(seed, [bug](World& /*world*/) { planted_bug = bug; });
+      if (verdict.violation.value_or("").find(as) != std::string::npos) return !run_sync_trial(seed).violation;
+    }
+    return false;
+  };
+  CHECK(is_caught(Bug::sync_stops_at_journal, "was synced, and is lost"));
+  CHECK(is_caught(Bug::keeps_returned_grant, "saw a stale"));
+  CHECK(is_caught(Bug::sends_before_journal_sync, "is no prefix"));
 }
 
 TEST_CASE("random runs under whole-file keep the promise for names, and invent no content", "[random]") {

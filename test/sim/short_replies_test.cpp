@@ -1,5 +1,6 @@
 // Replies that can be read, and answer less than was asked.
 #include "rpc/link/delayed_names.h"
+#include "rpc/link/shared_trees.h"
 #include "test/sim/go_between.h"
 #include "test/sim/holding.h"
 
@@ -28,7 +29,8 @@ TEST_CASE_METHOD(Holding, "a short list of grants gives none, and a short list o
   between.step_in();
   make_folder("work/second", 0777);
   world.run_for(1s);
-  between.answers[link::DelegateArgs::kProcedure] = link::answer_with(link::DelegateArgs(), link::DelegateReply());
+  for (const uint32_t procedure : {link::DelegateArgs::kProcedure, link::TakeArgs::kProcedure})
+    between.answers[procedure] = link::answer_with(link::DelegateArgs(), link::DelegateReply());
   maker.remove("work/old");
   CHECK(!world.tree().find("work/old"));
   world.run_for(1s);

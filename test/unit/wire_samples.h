@@ -4,7 +4,7 @@
 
 #include "common/base/pack.h"
 #include "rpc/fs/walk.h"
-#include "rpc/link/delayed_names.h"
+#include "rpc/link/shared_trees.h"
 #include "rpc/link/sharing.h"
 #include "rpc/link/whole_file.h"
 
@@ -215,6 +215,19 @@ void sample_operation(std::string_view name, Samples& s, auto use) {
   } else if (name == "DELEGATE") {
     const DelegateArgs args{s.list(&Samples::handle)};
     sample(args, {s.reply(), s.list([&](Samples&) { return s.up_to(Grant::all); })});
+  } else if (name == "TAKE") {
+    TakeArgs args{s.list(&Samples::handle)};
+    args.recalling = args.files.size();
+    args.needed = args.recalling / 2;
+    sample(args, {s.reply(), s.list([&](Samples&) { return s.up_to(Grant::all); })});
+  } else if (name == "RETURN") {
+    const ReturnArgs args{s.list(&Samples::handle), s.flip()};
+    sample(args, s.reply());
+  } else if (name == "YIELD") {
+    sample(YieldArgs{s.list(&Samples::handle)}, {});
+  } else if (name == "CHANGES") {
+    const ChangesArgs args{s.handle(), s.hyper<Version>(), s.hyper<Version>()};
+    sample(args, {s.reply(), s.list([&](Samples&) { return NameEdit{s.text(), s.maybe(s.handle()), s.hyper()}; })});
   } else if (name == "STAGE") {
     const StageArgs args{{s.list(&Samples::block)}, s.hyper<StagingId>()};
     sample(args, s.reply());

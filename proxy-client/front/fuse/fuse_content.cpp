@@ -117,9 +117,9 @@ Task<Errno> FuseContent::write(FuseRequest& request, FuseNode node, OpenFile* op
   const bool must_sync = (flags & O_DSYNC) != 0 && (open->bypasses_pages || (flags & O_DIRECT) != 0);
   const std::optional<off_t> place = (flags & O_APPEND) != 0 ? std::nullopt : std::optional(offset);
   if (const Errno error = co_await take_write(request, node, open, place, data)) co_return error;
-  if (must_sync) {
+  if (open_files_.write_waits(must_sync)) {
     request.end_change();
-    if (const Errno error = co_await open_files_.sync(*open)) co_return error;
+    if (const Errno error = co_await open_files_.finish_write(*open, must_sync)) co_return error;
   }
   request.answer(fuse_reply_write, data.size());
   co_return 0;
@@ -147,6 +147,10 @@ Task<Errno> FuseContent::sync(FuseRequest& request, FuseNode node, OpenFile* ope
   if (request.answered()) co_return EINTR;
   inodes_.find(node.id)->page_outs.note_sync();
   co_return co_await open_files_.sync(*open);
+}
+
+Task<Errno> FuseContent::sync_folder(FuseRequest& request, FuseNode node) {
+  return open_files_.sync_at_origin(request.caller(), node.file);
 }
 
 }  // namespace tailorfs

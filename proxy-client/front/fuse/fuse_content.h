@@ -17,6 +17,7 @@ class FuseContent : public FuseHandlers {
   Task<Errno> write(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data, int flags);
   Task<Errno> page_out(FuseRequest& request, FuseNode node, OpenFile* open, off_t offset, Bytes data);
   Task<Errno> sync(FuseRequest& request, FuseNode node, OpenFile* open);
+  Task<Errno> sync_folder(FuseRequest& request, FuseNode node);
 
  private:
   // No offset means an append.

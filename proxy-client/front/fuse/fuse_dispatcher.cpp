@@ -241,6 +241,9 @@ struct FuseDispatcher::Callbacks {
     ops.fsync = [](fuse_req_t raw, NodeId id, int /*data_only*/, Info* info) {
       start(raw, Kind::query, id, &FuseContent::sync, open_of(info));
     };
+    ops.fsyncdir = [](fuse_req_t raw, NodeId id, int /*data_only*/, Info* /*info*/) {
+      start(raw, Kind::query, id, &FuseContent::sync_folder);
+    };
     ops.release = [](fuse_req_t raw, NodeId id, Info* info) {
       self(raw).opens().release(id, *open_of(info));
       fuse_reply_err(raw, 0);

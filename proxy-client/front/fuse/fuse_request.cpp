@@ -29,7 +29,7 @@ bool is_being_killed(pid_t thread) {
 
 FuseRequest::FuseRequest(fuse_req_t request, const Credential& credential, Instant arrived, bool changes)
     : request_(request),
-      caller_{.credential = credential},
+      caller_{.credential = credential, .may_stay_unsynced = true},
       thread_(fuse_req_ctx(request)->pid),
       arrived_(arrived),
       changes_(changes) {}

@@ -23,7 +23,9 @@ void fill_dirent(const DirectoryEntry& entry, dirent& into) {
 }  // namespace
 
 DescriptorCalls::DescriptorCalls(Runtime& runtime, ClientFileSystem& files, const Credential& user)
-    : files_(files), caller_{user}, open_files_(runtime, files, [](const Handle&, const Wcc&) {}) {}
+    : files_(files),
+      caller_{.credential = user, .may_stay_unsynced = true},
+      open_files_(runtime, files, [](const Handle&, const Wcc&) {}) {}
 
 DescriptorCalls::~DescriptorCalls() {
   for (const Held& descriptor : descriptors_) {
@@ -100,8 +102,9 @@ Task<CallResult> DescriptorCalls::write(int fd, std::string_view data, std::opti
     descriptor->has_appended = (descriptor->flags & O_APPEND) != 0;
     if (!descriptor->has_appended) descriptor->position += count;
   }
-  if ((descriptor->flags & O_DSYNC) == 0) co_return count;  // O_SYNC includes that bit.
-  const Errno error = co_await open_files_.sync(*descriptor->open);
+  const bool syncs = (descriptor->flags & O_DSYNC) != 0;  // O_SYNC includes that bit.
+  if (!open_files_.write_waits(syncs)) co_return count;
+  const Errno error = co_await open_files_.finish_write(*descriptor->open, syncs);
   co_return error != 0 ? -error : count;
 }
 
@@ -158,7 +161,7 @@ Task<Errno> DescriptorCalls::find_position(Held descriptor) {
 Task<CallResult> DescriptorCalls::sync(int fd) {
   const Held descriptor = find(fd);
   if (!descriptor) co_return -EBADF;
-  if (descriptor->open == nullptr) co_return 0;  // A change of names is stable when it returns.
+  if (descriptor->open == nullptr) co_return -(co_await open_files_.sync_at_origin(caller_, descriptor->file));
   co_return -(co_await open_files_.sync(*descriptor->open));
 }
 

@@ -189,7 +189,24 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
   co_return to_errno(reply.status);
 }
 
-Task<Errno> OpenFiles::sync(OpenFile& open) { return settle(&open, &OpenCopy::sync); }
+// Without a sync, this only puts the write into the journal, where it keeps its place among all other changes.
+Task<Errno> OpenFiles::finish_write(OpenFile& open, bool syncs) {
+  return syncs ? sync(open) : settle(&open, &OpenCopy::sync);
+}
+
+Task<Errno> OpenFiles::sync(OpenFile& open) {
+  const OpenFile held = open;
+  if (const Errno error = co_await settle(&open, &OpenCopy::sync)) co_return error;
+  co_return co_await sync_at_origin(held.opener, held.file);
+}
+
+Task<Errno> OpenFiles::sync_at_origin(Caller caller, Handle file) {
+  if (!files_.syncs_at_origin()) co_return 0;
+  caller.may_stay_unsynced = false;
+  const CommitArgs args{.file = file};
+  const CommitReply reply = co_await files_.call(caller, args);
+  co_return to_errno(reply.status);
+}
 
 Task<Errno> OpenFiles::close(OpenFile& open) {
   if (open.copy && hidden_.has(open.file) && open.copy->attributes().links <= 1) co_return report(open);

@@ -52,16 +52,21 @@ class OpenFiles {
 
   // Writers wait here first. That bounds memory, and keeps the changes to a copy behind earlier appends.
   Task<Errno> room(OpenFile open);
-  // Takes the data, unless an earlier write has failed. For O_SYNC, follow it with `sync`.
+  // Takes the data, unless an earlier write has failed.
   Errno write(OpenFile& open, uint64_t offset, std::string_view data);
   // The same at the end of the file, which the proxy server decides. Up to kMaxTransfer stays in one piece.
   Errno append(OpenFile& open, std::string_view data);
+  // Whether `finish_write` must follow either, before the program is answered. `syncs` is as for O_SYNC.
+  bool write_waits(bool syncs) const { return syncs || files_.syncs_at_origin(); }
   // An open may be released while any of these waits.
+  Task<Errno> finish_write(OpenFile& open, bool syncs);
   Task<ReadReply> read(OpenFile open, uint64_t offset, uint32_t count);
   Task<Result<Attributes>> stat(OpenFile open);
   Task<Errno> resize(OpenFile& open, uint64_t size);
   Task<Errno> sync(OpenFile& open);
   Task<Errno> close(OpenFile& open);
+  // The last step of a sync, and the only one for a folder. It does nothing where each change is stable by itself.
+  Task<Errno> sync_at_origin(Caller caller, Handle file);
 
   // Waits until the file system shows the writes taken so far.
   Task<Errno> written(Handle file);

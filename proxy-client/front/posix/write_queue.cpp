@@ -156,7 +156,8 @@ Task<void> WriteQueue::send(Number number, Stability stability) {
   const bool urgent = sent.size() < kChunkSize && (number < awaited_ || number == 0);
   const Caller caller{.credential = sent.writer.credential,
                       .priority = urgent ? Priority::foreground : Priority::background,
-                      .errors_seen = sent.writer.errors_seen};
+                      .errors_seen = sent.writer.errors_seen,
+                      .may_stay_unsynced = sent.writer.may_stay_unsynced};
 
   for (size_t done = 0; done < sent.size();) {
     const WriteArgs args{file_, sent.appends ? link::kEndOfFile : sent.offset + done, stability, sent.data.slice(done)};
@@ -180,8 +181,7 @@ Task<void> WriteQueue::commit(Number until) {
   commit_timer_.reset();
   unstable_bytes_ = 0;
 
-  const Caller caller{.credential = chunks_.front().writer.credential,
-                      .errors_seen = chunks_.front().writer.errors_seen};
+  const Caller caller = chunks_.front().writer;
   const CommitArgs args{.file = file_};
   const CommitReply reply = co_await files_.call(caller, args);
   on_reply_(reply.status, reply.wcc);

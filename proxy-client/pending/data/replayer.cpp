@@ -126,6 +126,7 @@ Task<void> Replayer::send(Round* round, link::ReplayArgs args, std::vector<Piece
     parts_.dirty.changed.notify_all();
   };
   const std::unique_ptr<Replayer, decltype(land)> flying(this, land);
+  co_await parts_.dirty.keep_order(file);
   const auto read = [&] { return read_pieces(pieces); };
   Result<std::vector<link::ReplayArgs::Extent>> extents = args.extents;
   if (!pieces.empty()) extents = co_await parts_.runtime.offload(read);

@@ -2,6 +2,8 @@
 
 #include <cerrno>
 
+#include "common/base/planted_bug.h"
+
 namespace tailorfs {
 namespace {
 
@@ -56,6 +58,11 @@ void Journal::forget_durable_progress() {
 Task<Result<void>> Journal::sync() {
   write_progress();
   return log_.sync();
+}
+
+Task<void> Journal::keep_order(uint64_t sequence) {
+  if (!is_until_sync_ || sequence <= log_.synced_to() || planted_bug == Bug::sends_before_journal_sync) co_return;
+  std::ignore = co_await sync();
 }
 
 Task<void> Journal::settle() {

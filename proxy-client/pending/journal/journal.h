@@ -42,6 +42,14 @@ class Journal {
   // Waits until all changes so far are durable. Callers at the same time share one sync.
   Task<Result<void>> sync();
   bool is_synced() const { return log_.is_synced(); }
+  // Under `until-sync` a change is answered before it is durable, and a power cut may take the journal's end.
+  void set_until_sync() { is_until_sync_ = true; }
+  bool is_until_sync() const { return is_until_sync_; }
+  // Whether the caller's change must be durable when it is answered.
+  bool owes_sync(const Caller& caller) const { return !is_until_sync_ || !caller.may_stay_unsynced; }
+  // Call it before a change leaves for the server. Under `until-sync` it syncs the records up to `sequence`, so that no
+  // power cut leaves a change at the origin and takes an earlier one from here.
+  Task<void> keep_order(uint64_t sequence = UINT64_MAX);
   // Waits, however long the disk fails, until each change so far is durable or void, and all progress is durable.
   Task<void> settle();
   // The same for the progress of one file's content.
@@ -76,6 +84,7 @@ class Journal {
   log::Trouble trouble_;
   size_t segments_seen_ = 0;
   bool has_work_ = false;
+  bool is_until_sync_ = false;
   Condition work_;
   Condition worked_;
 };

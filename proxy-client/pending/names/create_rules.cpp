@@ -10,6 +10,7 @@ namespace tailorfs {
 namespace {
 
 constexpr size_t kMaxCredentials = 256;  // For one directory.
+constexpr uint32_t kTellingCreates = 2;
 
 uint64_t rule_key(const Credential& who) { return hash64(pack(who)); }
 
@@ -37,20 +38,32 @@ void CreateRules::learn(const Credential& who, const CreateArgs& args, const Cre
     identity.group_is_own = made.gid != directory.gid || (identity.group_is_own && identity.group == made.gid);
     identity.group = made.gid;
   }
+  const bool has_mode = args.attributes.mode && args.type != FileType::symlink && args.mode != CreateMode::exclusive;
+  const bool is_altered = reply.default_acl || (has_mode && ((made.mode ^ *args.attributes.mode) & ACCESSPERMS) != 0);
+  identity.has_met_acl = identity.has_met_acl || is_altered;
+  if (has_mode && !is_altered) identity.plain_creates = std::min(identity.plain_creates + 1, kTellingCreates);
   identities_.put(rule_key(who), identity);
 
   std::shared_ptr<ModeRule> rule = mode_rule(who, args.directory);
-  if (!rule || rule->default_acl != reply.default_acl) {
+  if (!rule || rule->is_presumed || rule->default_acl != reply.default_acl) {
     rule = std::make_shared<ModeRule>(ModeRule{.default_acl = reply.default_acl});
     set_mode_rule(who, args.directory, rule);
   }
-  const bool has_mode = args.attributes.mode && args.type != FileType::symlink && args.mode != CreateMode::exclusive;
   if (has_mode && (made.mode & ACCESSPERMS & ~*args.attributes.mode) == 0) rule->surviving |= made.mode & ACCESSPERMS;
   if (args.type == FileType::directory && reply.file) inherit(who, args.directory, *reply.file);
 }
 
 void CreateRules::inherit(const Credential& who, const Handle& parent, const Handle& child) {
   if (const auto rule = mode_rule(who, parent)) set_mode_rule(who, child, rule);
+}
+
+bool CreateRules::may_presume(const Credential& who) {
+  const std::optional<Identity> identity = identity_of(who);
+  return identity && identity->plain_creates >= kTellingCreates && !identity->has_met_acl;
+}
+
+void CreateRules::presume(const Credential& who, const Handle& directory, uint32_t surviving) {
+  set_mode_rule(who, directory, std::make_shared<ModeRule>(ModeRule{.surviving = surviving, .is_presumed = true}));
 }
 
 void CreateRules::set_mode_rule(const Credential& who, const Handle& directory, std::shared_ptr<ModeRule> rule) {

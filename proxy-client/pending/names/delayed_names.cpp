@@ -26,11 +26,25 @@ bool moves_only_ctime(const link::NameChange& change) {
 
 }  // namespace
 
-DelayedNames::DelayedNames(Parts parts, bool may_delay)
+DelayedNames::DelayedNames(Parts parts, WriteBack write_back)
     : parts_(parts),
-      may_delay_(may_delay),
-      grants_({parts.runtime, parts.link, parts.cache, parts.metadata, parts.log, rules_}),
-      effects_({parts.runtime, parts.metadata, parts.blocks, parts.dirty, parts.log, parts.flusher, rules_}) {}
+      may_delay_(write_back >= WriteBack::all),
+      delays_only_data_(write_back == WriteBack::data),
+      grants_({parts.runtime, parts.link, parts.cache, parts.metadata, parts.log, rules_},
+              may_delay_ ? Grant::all : Grant::write),
+      effects_({parts.runtime, parts.metadata, parts.blocks, parts.dirty, parts.log, parts.flusher, rules_}) {
+  parts_.metadata.set_observer([this](const Handle& folder) { rules_.forget(folder); });
+}
+
+DelayedNames::~DelayedNames() {
+  parts_.metadata.set_observer([](const Handle& /*folder*/) {});
+}
+
+void DelayedNames::clear_way(const Handle& directory, const std::string& name) {
+  const Node* folder = parts_.cache.usable(directory);
+  const auto found = folder == nullptr ? std::nullopt : parts_.metadata.find_name(*folder, name);
+  if (found && found->file) grants_.clear_way(*found->file);
+}
 
 bool DelayedNames::has_space(const Caller& caller) {
   if (!grants_.has_limits(caller) || parts_.runtime.now() < parts_.flusher.refused_for_space_at() + kPauseAfterNoSpace)
@@ -44,6 +58,8 @@ Task<std::optional<typename Args::Reply>> DelayedNames::try_to_delay(Caller call
   const bool may_be_resent = !caller.request.empty();
   if (const Handle* file = may_be_resent ? parts_.log.answered(caller.request) : nullptr)
     co_return co_await answer_again(caller, args, *file);
+  if (delays_only_data_ && OneOf<Args, RemoveArgs, RenameArgs>)
+    for_each_name(args, std::bind_front(&DelayedNames::clear_way, this));
   if (!may_delay_) co_return std::nullopt;
   // Only the server knows whether it has served this call before. Those from before a restart of ours are resent at
   // once, and so before we hold anything.
@@ -67,12 +83,9 @@ Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Ar
     if (!parts_.journal.takes_changes() || !parts_.metadata.has_room()) co_return std::nullopt;
 
     if (parts_.flusher.was_refused_a_link()) rules_.limits.note_link_refusal();
-    // What a directory has shown of its default ACL holds only for as long as its grant.
-    for (const Handle& file : handles_of(args)) {
-      if (lacks(file) && !grants_.is_any_pending({file})) rules_.forget(file);
-    }
     LocalNamespace local({parts_.runtime, parts_.cache, parts_.metadata, parts_.dirty, rules_}, caller.credential,
                          has_space(caller));
+    for_each_name(args, [&](const Handle& folder, const std::string& /*name*/) { local.study(folder); });
     const std::optional<Forecast> forecast = local.foretell(args);
     std::vector<Handle> files = handles_of(args);
     if (forecast && forecast->change) {
@@ -102,7 +115,7 @@ Task<std::optional<typename Args::Reply>> DelayedNames::answer(Caller caller, Ar
     if (!befores) co_return std::nullopt;
     typename Args::Reply reply = reply_for(args, *forecast, *befores);
     parts_.metadata.trim();
-    if (needs_sync) co_await parts_.journal.settle();
+    if (needs_sync && parts_.journal.owes_sync(caller)) co_await parts_.journal.settle();
     co_return reply;
   }
 }

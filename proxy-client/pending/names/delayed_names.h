@@ -23,7 +23,11 @@ class DelayedNames {
     NameFlusher& flusher;
   };
 
-  DelayedNames(Parts parts, bool may_delay);
+  DelayedNames(Parts parts, WriteBack write_back);
+  DelayedNames(const DelayedNames&) = delete;
+  ~DelayedNames();
+
+  NameGrants& grants() { return grants_; }
 
   // Nothing if the change must go through. Call `went_through` afterwards, then.
   template <NotIdempotent Args>
@@ -37,6 +41,7 @@ class DelayedNames {
 
   bool delays() const { return may_delay_ && parts_.cache.model().best_delay() == ClientConsistency::Delay::exclusive; }
   bool has_space(const Caller& caller);
+  void clear_way(const Handle& directory, const std::string& name);
   template <class Args>
   Task<std::optional<typename Args::Reply>> answer(Caller caller, Args args);
   template <class Args>
@@ -46,6 +51,7 @@ class DelayedNames {
 
   Parts parts_;
   bool may_delay_;
+  bool delays_only_data_;
   CreateRules rules_;
   NameGrants grants_;
   NameEffects effects_;

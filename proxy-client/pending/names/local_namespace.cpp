@@ -11,6 +11,8 @@ namespace {
 constexpr size_t kSafeTargetLength = 1023;
 constexpr uint64_t kNewDirectorySize = 4096;
 constexpr uint32_t kPrivateMode = S_IRUSR | S_IWUSR;
+constexpr size_t kMostStudied = 2048;
+constexpr Duration kSameMoment = 100us;  // The server moves a ctime a little, to make it unique.
 
 bool is_directory(const Node& node) { return node.attributes.type == FileType::directory; }
 
@@ -123,9 +125,36 @@ std::optional<Forecast> LocalNamespace::create_existing(const CreateArgs& args, 
   return found.size > 0 ? std::optional(Forecast{Status::exists}) : std::nullopt;
 }
 
+// A new default ACL moves the folder's ctime and not its mtime. If the two are equal, a name has changed since, most
+// likely for a file that was made under the present rules.
+void LocalNamespace::study(const Handle& folder) {
+  if (parts_.rules.mode_rule(who_, folder)) return;
+  const Node* node = parts_.cache.usable(folder);
+  if (node == nullptr || node->listed_to != Node::kWhole) return;
+  uint32_t surviving = 0;
+  if (std::chrono::abs(node->attributes.ctime - node->attributes.mtime) <= kSameMoment) {
+    const auto names = parts_.metadata.names_from(folder, 0, "", kMostStudied);
+    WallTime newest = WallTime::min();
+    for (const MetadataCache::Name& name : names) {
+      node = name.file && !is_dot_or_dot_dot(name.name) ? parts_.metadata.find(*name.file) : nullptr;
+      if (node == nullptr || node->attributes.type == FileType::symlink || node->attributes.ctime < newest) continue;
+      newest = node->attributes.ctime;
+      const uint32_t mode = node->attributes.mode & ACCESSPERMS;
+      surviving = S_IRWXU | mode | (mode & (S_IRGRP | S_IROTH)) >> 2;  // Who may read, may also search or execute.
+    }
+    if (names.size() == kMostStudied) surviving = 0;
+  }
+  parts_.rules.presume(who_, folder, surviving);
+}
+
 std::optional<uint32_t> LocalNamespace::new_mode(const CreateArgs& args) {
   const auto rule = parts_.rules.mode_rule(who_, args.directory);
   if (!rule) return std::nullopt;
+  // Bits that the umask would take can be the work of a default ACL.
+  if (rule->is_presumed && (rule->surviving == 0 || (rule->surviving & args.masked_bits) != 0 || args.is_exclusive() ||
+                            !parts_.rules.may_presume(who_))) {
+    return std::nullopt;
+  }
   if (args.type == FileType::symlink) {
     const bool is_plain = !args.target.empty() && args.target.size() <= kSafeTargetLength &&
                           args.target.find('\0') == std::string::npos &&
@@ -287,7 +316,7 @@ std::optional<Forecast> LocalNamespace::foretell(const SetattrArgs& args) {
   // The mode that finishes an exclusive create at the origin is subject to a default ACL.
   if (args.changes.mode && !link::is_minted(args.file) && may_hold_verifier(file->attributes)) {
     const auto rule = parts_.rules.mode_rule(who_, file->parent);
-    if (!rule || rule->default_acl) return std::nullopt;
+    if (!rule || rule->default_acl || rule->is_presumed) return std::nullopt;
   }
   link::NameChange setattr = change(link::NameChange::Kind::setattr, *file);
   const Attributes& now = file->attributes;

@@ -30,6 +30,8 @@ class LocalNamespace {
   // `has_space` says whether the origin is far from full.
   LocalNamespace(Parts parts, const Credential& who, bool has_space);
 
+  // Call it before a change in the folder. If no create has shown what becomes of modes there, it looks for a hint.
+  void study(const Handle& folder);
   std::optional<Forecast> foretell(const CreateArgs& args);
   std::optional<Forecast> foretell(const RemoveArgs& args);
   std::optional<Forecast> foretell(const RenameArgs& args);

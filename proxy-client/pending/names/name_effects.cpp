@@ -109,7 +109,7 @@ void NameEffects::show(const Forecast& forecast, const DelayedName& name) {
       now = forecast.made;
       now.ctime = name.ctime;
       now.version = Version{parts_.runtime.random()};
-      node.trust = parts_.metadata.trust_from_now(Grant::all);
+      node.trust = parts_.metadata.trust_in_new(change.file);
       if (change.type == FileType::symlink) node.target = change.target;
     } else if (change.kind == Kind::link) {
       ++now.links;

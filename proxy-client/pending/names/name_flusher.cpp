@@ -108,6 +108,20 @@ Task<Result<void>> NameFlusher::flush_with_content() {
   co_return co_await parts_.content.flush_all(names);
 }
 
+Task<Status> NameFlusher::sync(Handle file) {
+  bool has_names = true;
+  Status content = Status::ok;
+  Subtasks parts;
+  parts.spawn(assign(&has_names, parts_.log.sync(file)));
+  if (!parts_.log.empty()) {
+    for (const Handle& folder : parts_.metadata.lineage(file)) parts.spawn(parts_.log.catch_up_with_moves(folder));
+  }
+  if (const DirtyFiles::Pointer dirty = parts_.dirty.find(file))
+    parts.spawn(assign(&content, parts_.content.flush_up_to(file, dirty->last_sequence())));
+  co_await parts.join();
+  co_return has_names ? content : Status::io;
+}
+
 Task<Result<void>> NameFlusher::flush_names() {
   hurry_all();
   const auto& entries = parts_.log.entries();
@@ -312,6 +326,7 @@ Task<Result<void>> NameFlusher::set_aside_refused() {
     if (const Result<void> kept = co_await set_aside(entry); !kept) co_return kept;
     const link::RecallArgs mispredicted{entry->change.files()};
     scope_.spawn(cache_->revoke(mispredicted));
+    parts_.log.note_loss(entry->change);
     parts_.log.retire({entry->order});
   }
   co_return {};

@@ -36,6 +36,9 @@ class NameFlusher {
   // Waits until every change so far, of names or of content, is at the origin or set aside. Fails once only those are
   // left that can be neither.
   Task<Result<void>> flush_with_content();
+  // Waits until the origin has what has been done to a file or folder so far, and the path that leads to it. A conflict
+  // of its content is no failure here; it leaves a fence.
+  Task<Status> sync(Handle file);
   Instant refused_for_space_at() const { return refused_for_space_at_; }
   bool was_refused_a_link() const { return was_refused_a_link_; }
 

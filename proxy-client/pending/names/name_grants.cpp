@@ -1,11 +1,8 @@
 #include "proxy-client/pending/names/name_grants.h"
 
-#include "rpc/fs/listing.h"
-
 namespace tailorfs {
 namespace {
 
-constexpr Duration kRunOfChanges = 2s;
 constexpr Duration kLimitsRenewed = 5s;
 constexpr Duration kLimitsOutdated = 60s;
 constexpr uint64_t kLargestListed = 8 * MiB;
@@ -14,7 +11,7 @@ constexpr uint64_t kLargestListed = 8 * MiB;
 
 bool NameGrants::holds(const Handle& file) {
   const Node* node = parts_.cache.usable(file);
-  return node != nullptr && node->trust.grant == Grant::all;
+  return node != nullptr && parts_.metadata.use_grant(*node) == Grant::all;
 }
 
 NameGrants::Pending NameGrants::mark_pending(std::vector<Handle> files) {
@@ -25,56 +22,60 @@ NameGrants::Pending NameGrants::mark_pending(std::vector<Handle> files) {
           }};
 }
 
-void NameGrants::add_below(const Handle& top, bool descends, std::vector<Handle>& files) {
-  std::deque<Handle> directories{top};
-  for (size_t seen = 0; !directories.empty() && seen < 2 * link::kMaxDelegated; directories.pop_front()) {
-    for (const MetadataCache::Name& name :
-         parts_.metadata.names_from(directories.front(), 0, "", 2 * link::kMaxDelegated)) {
-      if (files.size() >= link::kMaxDelegated) return;
-      ++seen;
-      const Node* node = name.file && !is_dot_or_dot_dot(name.name) ? parts_.cache.usable(*name.file) : nullptr;
-      if (node == nullptr) continue;
-      if (descends && node->attributes.type == FileType::directory) directories.push_back(node->file);
-      if (node->trust.grant != Grant::all && !was_refused(node->file)) files.push_back(*name.file);
-    }
-  }
+bool NameGrants::is_wanted(const Handle& file) {
+  const Node* node = parts_.cache.usable(file);
+  return node != nullptr && parts_.metadata.grant_of(*node) < wanted_ && !was_refused(file);
 }
 
-// Whoever takes one file away or alters it tends to go on with its neighbours, and then with the rest of the tree.
 Task<void> NameGrants::ask_for(link::NameChange change) {
   std::vector<Handle> files = change.files();
   const Pending pending = mark_pending(files);
-  const Node* node = parts_.metadata.find(change.victim ? change.victim->file : change.file);
-  if (node != nullptr && !node->parent.empty() && (change.victim || change.kind == link::NameChange::Kind::setattr)) {
-    const Handle directory = node->parent;
-    const bool goes_on = parts_.runtime.now() < last_asked_ + kRunOfChanges;
-    add_below(directory, goes_on, files);
-    node = goes_on ? parts_.metadata.find(directory) : nullptr;
-    if (node != nullptr && !node->parent.empty()) add_below(Handle(node->parent), true, files);
-  }
-  // A default ACL may have changed while its directory was not ours.
-  for (const Handle& file : files) {
-    if (!holds(file)) parts_.rules.forget(file);
-  }
-  co_await delegate(files);
-  last_asked_ = parts_.runtime.now();
+  Handle folder = change.from.empty() ? change.to.directory : change.from.directory;
+  if (const Node* node = folder.empty() ? parts_.metadata.find(change.file) : nullptr)
+    folder = node->parent.empty() ? change.file : node->parent;
+  planner_.note_need(folder);
+  if (change.kind == link::NameChange::Kind::create) std::erase(files, change.file);
+  co_await take(planner_.plan(std::move(files), change.victim || change.kind == link::NameChange::Kind::setattr));
+  planner_.note_answer();
   // A change that goes through recalls a directory's readers, so a second try may fare better.
   refused_.erase(change.from.directory);
   refused_.erase(change.to.directory);
 }
 
-Task<void> NameGrants::delegate(std::vector<Handle> files) {
-  std::ranges::sort(files);
-  files.erase(std::unique(files.begin(), files.end()), files.end());
-  const link::DelegateArgs args{std::move(files)};
+Task<void> NameGrants::ask_to_write(Handle file) {
+  WriteGrants& writes = parts_.metadata.writes();
+  while (writes.is_returning(file)) co_await writes.changed.wait();
+  const Node* node = parts_.cache.usable(file);
+  if (node == nullptr || node->parent.empty() || parts_.metadata.grant_of(*node) != Grant::read || was_refused(file) ||
+      parts_.cache.model().best_delay() != ClientConsistency::Delay::exclusive ||
+      !parts_.link.has(link::TakeArgs::kNeeds)) {
+    co_return;
+  }
+  // The answer that is on its way is likely to bring the same files.
+  if (!pending_.empty() || !planner_.note_need(Handle(node->parent))) co_return;
+  const Pending pending = mark_pending({file});
+  const link::TakeArgs args = planner_.plan({file}, true);
+  co_await take(args);
+  planner_.note_answer();
+}
+
+Task<void> NameGrants::take(link::TakeArgs args) {
+  WriteGrants& writes = parts_.metadata.writes();
+  while (std::ranges::any_of(args.files, std::bind_front(&WriteGrants::is_returning, &writes)))
+    co_await writes.changed.wait();
+  args.wanted = wanted_;
+  const bool recalls = args.recalling > 0 && parts_.link.has(link::TakeArgs::kNeeds);
+  const link::DelegateArgs plain{recalls ? std::vector<Handle>() : args.files};
   const Caller caller;
   Link::Sending sending;
-  const link::DelegateReply reply = co_await parts_.link.call(caller, args, &sending);
+  Task<link::DelegateReply> asking =
+      recalls ? parts_.link.call(caller, args, &sending) : parts_.link.call(caller, plain, &sending);
+  const link::DelegateReply reply = co_await asking;
   for (size_t i = 0; i < args.files.size(); ++i) {
-    if (i < reply.grants.size() && reply.grants[i] == Grant::all) {
-      parts_.metadata.raise_trust(args.files[i], Grant::all, sending);
+    if (i < reply.grants.size() && reply.grants[i] == wanted_) {
+      parts_.metadata.raise_trust(args.files[i], wanted_, sending);
       has_ever_held_ = true;
-    } else {
+    } else if (!recalls || i < args.recalling) {
       refused_.put(args.files[i]);
     }
   }
@@ -103,7 +104,8 @@ Task<void> NameGrants::prepare_now(Caller caller, std::vector<Handle> directorie
   }
   Subtasks listings;
   for (const Handle& directory : directories) listings.spawn(list_whole(caller, directory));
-  co_await delegate(directories);
+  const link::TakeArgs if_free{directories};
+  co_await take(if_free);
   co_await listings.join();
   co_await asking_limits_.join();
   pending.reset();

@@ -3,6 +3,7 @@
 #include "proxy-client/fetch/cached_files.h"
 #include "proxy-client/pending/names/create_rules.h"
 #include "proxy-client/pending/names/name_log.h"
+#include "proxy-client/pending/names/take_planner.h"
 
 namespace tailorfs {
 
@@ -18,7 +19,8 @@ class NameGrants {
     CreateRules& rules;
   };
 
-  explicit NameGrants(Parts parts) : parts_(parts) {}
+  // `wanted` is Grant::write for a client that delays only data.
+  NameGrants(Parts parts, Grant wanted) : parts_(parts), wanted_(wanted) {}
 
   bool holds(const Handle& file);
   bool has_ever_held() const { return has_ever_held_; }
@@ -30,6 +32,12 @@ class NameGrants {
 
   // Asks for the files of a change, and for those that the next changes are likely to need.
   Task<void> ask_for(link::NameChange change);
+  // For a change of content that lacks a write delegation. It asks only in a run of such changes, and then for the
+  // tree.
+  Task<void> ask_to_write(Handle file);
+  // The same in the background, for a change that takes a name from the file and will not be delayed. With the tree's
+  // readers gone, the server has nobody to recall for the changes that follow.
+  void clear_way(const Handle& file) { scope_.spawn(ask_to_write(file)); }
   // After a change that went through: prepares, in the background, for more in these directories.
   void prepare(const Caller& caller, const std::vector<Handle>& directories);
   // Renews the limits in the background if they are old. Says whether they are recent enough to go by.
@@ -40,16 +48,17 @@ class NameGrants {
   static constexpr Duration kRefusalPause = 3s;  // For as long as the server holds a file to be contended.
 
   Pending mark_pending(std::vector<Handle> files);
-  void add_below(const Handle& top, bool descends, std::vector<Handle>& files);
-  Task<void> delegate(std::vector<Handle> files);
+  bool is_wanted(const Handle& file);
+  Task<void> take(link::TakeArgs args);
   Task<void> prepare_now(Caller caller, std::vector<Handle> directories, Pending pending);
   Task<void> list_whole(Caller caller, Handle directory);
   Task<void> ask_limits(Caller caller);
 
   Parts parts_;
+  Grant wanted_;
   std::unordered_multiset<Handle> pending_;
   Expiring<Handle> refused_{parts_.runtime, kRefusalPause, 2 * link::kMaxDelegated};
-  Instant last_asked_ = Instant::min();
+  TakePlanner planner_{parts_.runtime, parts_.metadata, [this](const Handle& file) { return is_wanted(file); }};
   Instant limits_due_;
   bool has_ever_held_ = false;
   Scope asking_limits_;

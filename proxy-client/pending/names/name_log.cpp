@@ -101,6 +101,29 @@ void NameLog::retire(const std::vector<uint64_t>& orders) {
   journal_.add_progress({.kind = JournalRecord::Kind::names_flushed}, pack(orders));
 }
 
+void NameLog::note_loss(const link::NameChange& change) {
+  for (const Handle& file : change.files()) losses_.put(file, {++losses_noted_});
+}
+
+Task<bool> NameLog::sync(Handle file) {
+  const Loss* earlier = losses_.find(file);
+  const uint64_t reported = earlier != nullptr && earlier->is_reported ? earlier->number : 0;
+  co_await catch_up(file);
+  Loss* loss = losses_.find(file);
+  if (loss == nullptr || loss->number == reported) co_return true;
+  loss->is_reported = true;
+  co_return false;
+}
+
+Task<void> NameLog::catch_up_with_moves(Handle folder) {
+  uint64_t end = 0;
+  all_of(folder, [&](const Entry& entry) {
+    if (entry.change.file == folder && !entry.change.to.empty()) end = entry.order + 1;
+    return true;
+  });
+  return catch_up_to(folder, end);
+}
+
 Task<void> NameLog::sync_progress() {
   if (has_history_) std::ignore = co_await journal_.sync();
 }

@@ -57,6 +57,12 @@ class NameLog final : public Backlog, public NameOrder {
   Result<void> add(const DelayedName& name, RequestId answers = {});
   // The changes are at the origin, or no longer wanted.
   void retire(const std::vector<uint64_t>& orders);
+  // The change is set aside, and the next sync of each of its files must fail.
+  void note_loss(const link::NameChange& change);
+  // Waits until the origin has the file's changes so far. False if one is lost that no sync has reported before.
+  Task<bool> sync(Handle file);
+  // Waits until the origin has the changes that gave the folder its present name.
+  Task<void> catch_up_with_moves(Handle folder);
   // Waits until no crash can bring back a change that has been retired or cancelled.
   Task<void> forget_for_good();
 
@@ -99,6 +105,13 @@ class NameLog final : public Backlog, public NameOrder {
 
  private:
   static constexpr size_t kAnswersKept = 4096;
+  static constexpr size_t kLossesKept = 4 * link::kMaxHeldFiles;
+
+  // A file's latest lost change.
+  struct Loss {
+    uint64_t number = 0;
+    bool is_reported = false;
+  };
 
   void apply(DelayedName name, const JournalRecord& record);
   void note_hurry();
@@ -113,6 +126,8 @@ class NameLog final : public Backlog, public NameOrder {
   std::unordered_map<Handle, uint32_t> kept_still_;
   std::list<std::unordered_set<Handle>> watches_;
   Lru<RequestId, Handle> answered_{kAnswersKept};
+  Lru<Handle, Loss> losses_{kLossesKept};
+  uint64_t losses_noted_ = 0;
   uint64_t awaited_to_ = 0;
   bool hurried_ = false;
   bool has_history_ = false;  // The journal may hold changes, wanted or not.

@@ -3,14 +3,16 @@
 # shellcheck source=test/compat/steps.sh
 source "$(dirname "$0")/../steps.sh"
 
-# mixed_session SERVER'S-RELEASE MODEL WRITE-BACK
+# mixed_session SERVER'S-RELEASE MODEL WRITE-BACK [OUR-CLIENT'S-WRITE-BACK]
 mixed_session() {
   local model=$2 write_back=$3 release writer reader part=one
   local settings=("consistency=$model" polling.interval=300ms "client.write_back=$write_back")
   plant
   start_server "$1" "${settings[@]}"
   for release in released ours; do
-    mount_client "$release" "$release" "${settings[@]}"
+    local own=()
+    [[ $release == released || ${4:-} == "" ]] || own=("client.write_back=$4")
+    mount_client "$release" "$release" "${settings[@]}" "${own[@]}"
     expect_tree expected "$release"
     [[ $model != delegation ]] || expect "$release" '.link.calls | .TREE > 0 and .FETCH > 0'
   done
@@ -48,4 +50,6 @@ for server_release in ours released; do
     try "both clients, server: $server_release, ${kind/:/, write_back: }" \
       mixed_session "$server_release" "${kind%:*}" "${kind#*:}"
   done
+  try "both clients, server: $server_release, ours under until-sync" \
+    mixed_session "$server_release" delegation all until-sync
 done

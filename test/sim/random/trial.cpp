@@ -125,7 +125,7 @@ class Run {
   Task<void> work(Actor* actor) {
     while (steps_ < kSteps) {
       // Names are delayed only in folders that nobody fights over, so one client at a time does most of the work.
-      const bool takes_turns = world_.client(actor->client()).options.write_back == WriteBack::all;
+      const bool takes_turns = world_.client(actor->client()).options.write_back >= WriteBack::all;
       while (takes_turns && steps_ / kStepsInTurn % world_.client_count() != actor->client() && steps_ < kSteps) {
         co_await runtime().sleep(runtime().up_to(2s));
         if (runtime().one_in(30)) break;

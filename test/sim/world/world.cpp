@@ -11,6 +11,7 @@ namespace tailorfs::sim {
 namespace {
 
 constexpr uint16_t kPort = 7049;
+constexpr std::array<std::string_view, 5> kUpkeep{"HELLO", "NULL", "GETINV", "RECLAIM", "RETURN"};
 // Longer than a call from the process before can take to reach the origin.
 constexpr Duration kBootTime = 20ms;
 
@@ -160,7 +161,7 @@ uint64_t ClientMachine::calls(const std::string& procedure) const { return proxy
 uint64_t ClientMachine::file_calls() const {
   uint64_t total = 0;
   for (const auto& [procedure, count] : proxy_->status().link.calls) {
-    if (procedure != "HELLO" && procedure != "NULL" && procedure != "GETINV" && procedure != "RECLAIM") total += count;
+    if (std::ranges::count(kUpkeep, procedure) == 0) total += count;
   }
   return total;
 }

@@ -116,7 +116,7 @@ class ClientMachine final : public Machine {
   // To the server.
   Path& path();
 
-  // Calls on the link since the proxy last started: of one procedure, or of all but HELLO, NULL, GETINV and RECLAIM.
+  // Calls on the link since the proxy last started: of one procedure, or of all that are made for a program.
   uint64_t calls(const std::string& procedure) const;
   uint64_t file_calls() const;
 
