@@ -55,11 +55,6 @@ class Warming {
                                           "out; try again, or raise client.cache_size",
                                           listings_.incomplete())};
     }
-    if (outcome_ && request_.contents && progress->files_done < progress->files_found) {
-      co_return Error{EAGAIN, fmt::format("{} file(s) were left out, since they are being changed or could not be "
-                                          "read; try again",
-                                          progress->files_found - progress->files_done)};
-    }
     co_return outcome_;
   }
 
@@ -132,12 +127,55 @@ class Warming {
   Condition done_;
 };
 
+// The cached files at and below the request's paths that may not be used, such as those that another client is writing.
+Task<std::vector<Handle>> left_out(WalkContext context, ClientFileSystem* files, const WarmRequest* request) {
+  std::vector<Handle> found;
+  const std::function<void(const Handle&)> note = [&](const Handle& file) {
+    const Node* node = context.metadata.find(file);
+    if (node == nullptr || !context.metadata.is_granted(*node)) found.push_back(file);
+  };
+  const Handle root = co_await files->root();
+  for (const std::string& path : request->paths) co_await for_each_cached(context, root, path, note);
+  co_return found;
+}
+
+// Unlike the bulk calls, these make a writer flush.
+Task<void> insist_on(Remote* remote, Caller caller, std::vector<Handle>* files) {
+  while (!files->empty()) {
+    const AccessArgs access{files->back()};
+    files->pop_back();
+    const AccessReply found = co_await remote->ask(caller, access);
+    const ReadArgs start{access.file, 0, 1};
+    if (found.attributes && found.attributes->type == FileType::regular && found.attributes->seen == Timestamp::none)
+      std::ignore = co_await remote->ask(caller, start);
+  }
+}
+
+Task<Result<void>> warm_once(WalkContext context, ClientFileSystem* files, WarmRequest request,
+                             WarmProgress* progress) {
+  Warming warming(context, *files, std::move(request));
+  co_return co_await warming.run(progress);
+}
+
 }  // namespace
 
 Task<Result<void>> warm_paths(WalkContext context, ClientFileSystem* files, WarmRequest request,
                               WarmProgress* progress) {
-  Warming warming(context, *files, std::move(request));
-  co_return co_await warming.run(progress);
+  for (bool has_insisted = false;; has_insisted = true) {
+    const Result<void> warmed = co_await warm_once(context, files, request, progress);
+    const bool lacks_files = request.contents && progress->files_done < progress->files_found;
+    if (warmed ? !lacks_files : warmed.error().code != EAGAIN) co_return warmed;
+    std::vector<Handle> missing = co_await left_out(context, files, &request);
+    if (missing.empty() || (has_insisted && !warmed)) co_return warmed;
+    if (has_insisted) {
+      co_return Error{EAGAIN, fmt::format("{} file(s) were left out, since another client is changing them; try again",
+                                          missing.size())};
+    }
+    const Caller caller{request.credential};
+    Subtasks calls;
+    for (size_t i = 0; i < kParallelLookups; ++i) calls.spawn(insist_on(&context.remote, caller, &missing));
+    co_await calls.join();
+  }
 }
 
 Task<bool> for_each_cached(WalkContext context, Handle root, std::string path,

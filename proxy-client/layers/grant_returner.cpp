@@ -16,7 +16,7 @@ constexpr Duration kReturnPatience = 2s;
 
 constexpr Duration kYieldPatience = 1500ms;
 constexpr Duration kYieldStep = 5ms;
-constexpr size_t kYieldedAtOnce = 1024;
+constexpr size_t kYieldedAtOnce = 256;
 // A reader of a larger file asks for the ranges that it wants.
 constexpr uint64_t kLargestYielded = 1 * MiB;
 

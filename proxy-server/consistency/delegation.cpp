@@ -88,10 +88,17 @@ class Delegation final : public Consistency {
     if (conclusion.written && !contention_.stops_writers(*conclusion.written))
       recall_readers(*conclusion.written, self, Why::conflict);
 
+    const auto is_written = [&](const Mention& each) { return !each.bound && has_other_writer(each.file, self); };
+    const bool is_guess = caller.priority == Priority::background;
+    const bool meets_tree =
+        is_guess && std::ranges::count_if(conclusion.mentions, is_written) >= ssize_t{Yields::kFilesOfTree};
     Subtasks corrections;
     for (const Mention& mention : conclusion.mentions) {
-      if (!mention.bound && (has_other_writer(mention.file, self) || is_overtaken(mention)))
+      if (is_written(mention) && is_guess && !meets_tree && mention.attributes->type != FileType::directory) {
+        mention.attributes->seen = Timestamp::none;
+      } else if (is_written(mention) || (!mention.bound && is_overtaken(mention))) {
         corrections.spawn(correct(caller, mention));
+      }
     }
     for (const Handle& file : conclusion.changed) co_await recalls_.wait(file, self);
     co_await corrections.join();
@@ -114,7 +121,8 @@ class Delegation final : public Consistency {
     for (size_t i = 0; i < args.files.size(); ++i) {
       const Handle& file = args.files[i];
       if (!may_take(file, self) || contention_.stops_writers(file)) continue;
-      grants[i] = args.wanted;
+      // A client that delays only data wants no more of a folder than that its readers go.
+      if (args.wanted == Grant::all || !table_.find(file)->is_folder()) grants[i] = args.wanted;
       const bool is_needed = i < args.needed;
       if (!is_needed && (i >= args.recalling || std::ranges::any_of(table_.find(file)->readers, is_away))) continue;
       recall_readers(file, self, is_needed ? Why::conflict : Why::other);
@@ -141,7 +149,7 @@ class Delegation final : public Consistency {
       if (is_writer(file, from)) end_writing(*table_.find(file));
     }
     while (Entry* entry = args.is_for_all ? table_.written_by(self) : nullptr) end_writing(*entry);
-    yields_.note_return(self);
+    yields_.note_news(self);
   }
 
   Task<void> ask_to_yield(Handle file) override { return yields_.ask_and_wait(file); }

@@ -5,6 +5,7 @@ namespace tailorfs {
 bool DelegationTable::Entry::note_state(const Attributes* attributes) {
   uint64_t state = 1;
   if (attributes != nullptr) {
+    is_folder_ = attributes->type == FileType::directory;
     state = static_cast<uint64_t>(attributes->version) + attributes->ctime.time_since_epoch().count();
   }
   const uint64_t earlier = std::exchange(state_, state);

@@ -23,6 +23,7 @@ class DelegationTable {
    public:
     const Handle& file() const { return *file_; }
     Instant used() const { return used_; }
+    bool is_folder() const { return is_folder_; }
     bool is_read_by(Holder holder) const { return std::ranges::count(readers, holder) > 0; }
     // Notes the file's state, or that it is gone, and says whether that differs from the last one.
     bool note_state(const Attributes* attributes);
@@ -39,6 +40,7 @@ class DelegationTable {
    private:
     friend DelegationTable;
     const Handle* file_ = nullptr;
+    bool is_folder_ = false;
     Holder writer_ = Holder::none;
     Instant used_;
     uint64_t state_ = 0;

@@ -60,6 +60,7 @@ void Leases::join(const link::HelloArgs& hello, const std::shared_ptr<Channel>& 
   Client& client = *find(hello.client);
   client.writes_back = hello.writes_back;
   client.channel = channel;
+  client.greeted = context_.runtime.now();
   changed_.notify_all();
 }
 
@@ -76,6 +77,8 @@ Task<link::GetinvReply> Leases::heartbeat(ClientId id, Timestamp applied) {
     Client* client = find(id);
     if (client == nullptr) break;
     client->lease_end = context_.runtime.now() + lease_;
+    if (const auto greeted = std::exchange(client->greeted, std::nullopt))
+      client->round_trip = context_.runtime.now() - *greeted;
     if (client->listed && context_.store.is_saved(client_key(id))) {
       client->lapsed = false;
       co_return client->revoked.poll(applied, context_.clock.tick());

@@ -35,6 +35,8 @@ class Leases {
   bool writes_back(Holder holder) const;
   // Null unless it holds a lease, and is connected as far as we know.
   std::shared_ptr<Channel> channel_of(Holder holder) const;
+  // Of a client that holds a lease: the time between its last HELLO and the heartbeat that follows at once.
+  Duration round_trip(Holder holder) const { return clients_.at(holder).round_trip; }
 
   // Calls until it gets an answer, or the client trusts nothing from before: its lease has lapsed, or it has refused
   // the call and been waited out. In that case, call `revoke` before you wait again.
@@ -68,6 +70,8 @@ class Leases {
     bool lapsed = true;   // A client starts without a lease.
     bool writes_back = false;
     std::weak_ptr<Channel> channel;
+    std::optional<Instant> greeted;  // Until the next heartbeat.
+    Duration round_trip{};
   };
 
   Task<void> wait_out(Holder holder, Error refusal);

@@ -12,6 +12,9 @@ namespace tailorfs {
 // program needs it.
 class Yields {
  public:
+  // Fewer files of one writer are no sign of a tree.
+  static constexpr size_t kFilesOfTree = 3;
+
   Yields(Runtime& runtime, Leases& leases, DelegationTable& table)
       : runtime_(runtime), leases_(leases), table_(table) {}
 
@@ -19,20 +22,22 @@ class Yields {
   Task<void> ask_and_wait(Handle file);
   // A program has had to wait for the writer. After a few such files, more are likely to follow.
   void note_meeting(const Handle& file);
-  void note_return(Holder writer);
+  // The writer is at work.
+  void note_news(Holder writer);
   void forget_those_who_left();
 
  private:
   struct Writer {
     std::vector<Handle> unsent;
     std::unordered_set<Handle> unanswered;  // With the unsent ones.
-    Instant last_news;
+    Instant awaited_until;
     std::vector<Handle> met;
     Instant last_met;
   };
 
   void ask(Holder holder, const Handle& file);
   Task<void> deliver(Holder holder);
+  Task<void> ping(Holder holder, std::shared_ptr<Channel> channel);
   Holder writer_of(const Handle& file);
 
   Runtime& runtime_;

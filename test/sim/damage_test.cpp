@@ -124,6 +124,7 @@ TEST_CASE("whichever segments a journal has lost, flush fails and no part of a f
     test.writer.write(test.writer.create("earlier"), 0, pattern(600 * KiB));
     REQUIRE(test.flush());
     test.world.run_for(1s);
+    test.writer.write(test.file, 0, "takes the delegation again");
   }
   const std::string before = test.world.tree().content("file").value();
   test.client.path().cut(Cut::silent);
@@ -171,8 +172,9 @@ TEST_CASE("a restart does not bring back the rest of a damaged file that has bec
   MemoryDisk& disk = test.client.disk();
   const Handle other = test.writer.create("other", "old");
   REQUIRE(test.flush());
-  test.client.path().cut(Cut::silent);
+  test.writer.write(other, 0, "");  // It takes the delegation again.
   test.writer.write(test.file, 0, "first part");
+  test.client.path().cut(Cut::silent);
   for (int round = 0; round < 10; ++round) test.writer.write(other, 0, pattern(64 * KiB));  // It keeps one segment.
   test.writer.write(test.file, 100, "second part");
   const std::string segment = "journal/" + disk.list("journal")->front();

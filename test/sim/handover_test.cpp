@@ -78,14 +78,16 @@ double cold_read_of_project() {
 }
 
 TEST_CASE("a tree that has been flushed, or is clean and idle, is read as a cold one, though its writer has vanished") {
-  Handover test(team_with(any_write_back()));
+  WorldOptions options = team_with(any_write_back());
+  options.client.flush_after = 20s;
+  Handover test(options);
   test.write_tree("home/tree", kProject);
   if (GENERATE(false, true)) {
     test.flush();
   } else {
-    test.world.run_for(test.writer.machine().options.flush_after / 2 + 10s);
+    test.world.run_for(options.client.flush_after);
   }
-  CHECK(test.writer.machine().calls("RETURN") <= 3);
+  CHECK(test.writer.machine().calls("RETURN") <= kProject.all_files() / 10);
   test.writer.machine().path().cut(Cut::silent);
   CHECK(test.read_all("home/tree") <= 1.2 * cold_read_of_project());
   CHECK(test.callbacks("FLUSH") + test.callbacks("YIELD") == 0);
@@ -112,7 +114,7 @@ TEST_CASE("a reader has a delayed tree flushed and returned in bulk, and another
   CHECK(test.world.tree().content("elsewhere/f2").value_or("").empty());
 }
 
-TEST_CASE("the file that a reader wants goes before the rest of its tree") {
+TEST_CASE("the file that a reader wants goes before the rest of its tree", "[unsanitized]") {
   WorldOptions options = team_with(WriteBack::all);
   options.path.bits_per_second = 10'000'000;
   Handover test(options);
@@ -124,18 +126,28 @@ TEST_CASE("the file that a reader wants goes before the rest of its tree") {
   CHECK(!test.world.tree().content("home/tree/d0/d0/f0").value_or("").empty());
 }
 
-TEST_CASE("a guess waits only briefly for a writer that has vanished with its tree") {
-  Handover test(team_with(WriteBack::all));
-  test.write_tree("home/tree", {.levels = 0});
-  test.flush();
-  test.writer.write(test.writer.open("home/tree/f0"), 0, "delayed");
-  test.writer.machine().path().cut(Cut::silent);
+TEST_CASE("a prefetch costs a round trip or two where a writer has vanished with its tree") {
+  const auto listing = [](bool has_writer) {
+    Handover test(team_with(WriteBack::data));
+    test.plant("home/tree", kProject);
+    for (size_t index = 0; has_writer && index < kProject.files; ++index)
+      test.writer.write(test.writer.open(fmt::format("home/tree/d3/d3/f{}", index)), 0, "delayed");
+    test.writer.machine().path().cut(Cut::silent);
+    return test.round_trips_of([&] {
+      for (const char* folder : {"", "/d0", "/d1", "/d2", "/d3", "/d2/d2"})
+        test.user.list(fmt::format("home/tree{}", folder));
+    });
+  };
+  CHECK(listing(true) <= listing(false) + 3);
+}
+
+TEST_CASE("warm fetches a lone file that another client has delayed") {
+  Handover test(team_with(any_write_back()));
+  test.save("home/draft");
   WarmProgress progress;
   const WarmRequest request{kOwner, {"home"}};
-  Result<void> warmed;
-  CHECK(test.round_trips_of([&] { warmed = test.world.run(test.client.proxy().warm(request, &progress)); }) < 100);
-  CHECK(warmed.error().code == EAGAIN);
-  CHECK(progress.files_done == TreeShape().files);
+  CHECK(test.world.run(test.client.proxy().warm(request, &progress)));
+  CHECK(progress.bytes_done == kProject.size);
 }
 
 TEST_CASE("warm fetches a tree that another client has delayed") {

@@ -12,7 +12,10 @@ struct LargeFolder : Trees {
     plant("large", {.levels = 0, .files = names, .size = 0});
   }
 
-  void check_listing() { REQUIRE((user.list("large") == world.tree().names_in("large"))); }
+  void check_listing() {
+    const std::set<std::string> listed = user.list("large");
+    REQUIRE((listed == world.tree().names_in("large")));
+  }
 
   User other{world, 1};
 };
@@ -61,7 +64,7 @@ TEST_CASE("a large folder is listed again when the server does not know all that
   CHECK(test.client.calls("CHANGES") > 0);
 }
 
-TEST_CASE("a large folder that another client keeps adding to is listed in about the usual time") {
+TEST_CASE("a large folder that another client keeps adding to is listed in about the usual time", "[unsanitized]") {
   const auto listing = [](bool is_disturbed) {
     WorldOptions options = session(Model::delegation);
     options.path.bits_per_second = 4'000'000;

@@ -201,8 +201,11 @@ TEST_CASE("after a restart a conflict lists the part that was flushed and is no 
   const auto first = begin_flush(test);
   test.world.run_for(5ms);
   test.writer.write(log, 5, "second");
+  test.world.run_until([&] { return test.client.proxy().status().dirty_bytes == 6; });
+  test.client.path().cut(Cut::reset);
   CHECK(test.world.finish(first));
   test.client.crash();
+  test.client.path().restore();
   REQUIRE(test.world.tree().content("log") == "first");
   test.world.tree().put("log", "theirs");
   test.client.crash_and_restart();

@@ -54,7 +54,7 @@ Task<void> NameGrants::ask_to_write(Handle file) {
   // The answer that is on its way is likely to bring the same files.
   if (!pending_.empty() || !planner_.note_need(Handle(node->parent))) co_return;
   const Pending pending = mark_pending({file});
-  const link::TakeArgs args = planner_.plan({file}, true);
+  const link::TakeArgs args = planner_.plan({file}, false);
   co_await take(args);
   planner_.note_answer();
 }

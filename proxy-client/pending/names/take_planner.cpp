@@ -8,6 +8,8 @@ namespace tailorfs {
 namespace {
 
 constexpr Duration kRunOfNeeds = 2s;
+// Saving one file by renaming takes two.
+constexpr size_t kNeedsInOneFolder = 5;
 constexpr size_t kNamesLookedAt = 4 * link::kMaxDelegated;
 // The top of the export may hold the trees of a whole team.
 constexpr size_t kNeedsForWholeExport = 3;
@@ -19,15 +21,16 @@ bool TakePlanner::note_need(const Handle& folder) {
   if (std::exchange(last_need_, runtime_.now()) + kRunOfNeeds <= runtime_.now()) needs_ = 0;
   const auto in_common = static_cast<size_t>(std::ranges::mismatch(place, place_).in1 - place.begin());
   shared_ = ++needs_ == 1 ? place.size() : std::max<size_t>(std::min(shared_, in_common), 1);
+  is_run_ = needs_ > 1 && (is_run_ || place != place_ || needs_ >= kNeedsInOneFolder);
   place_ = std::move(place);
-  return needs_ > 1;
+  return is_run_;
 }
 
 link::TakeArgs TakePlanner::plan(std::vector<Handle> needed, bool wants_neighbours) {
   const auto count = static_cast<uint32_t>(needed.size());
   link::TakeArgs args{std::move(needed), count, count};
   names_left_ = kNamesLookedAt;
-  if (needs_ == 1) {
+  if (!is_run_) {
     if (wants_neighbours) add_below(place_.back(), false, {}, args.files);
     return args;
   }

@@ -8,9 +8,9 @@ namespace tailorfs {
 
 // Guesses which write delegations a program will need next, from the ones that it has lacked lately.
 //
-// Whoever takes one file away or alters it tends to go on with its neighbours. A *run* is several such needs, soon
-// after one another. It shows work on the smallest tree that holds them all, which is then worth taking from its
-// readers.
+// Whoever takes one file away or alters it tends to go on with its neighbours. A *run* is needs in two folders, or
+// several in one, soon after one another. It shows work on the smallest tree that holds them all, which is then worth
+// taking from its readers.
 class TakePlanner {
  public:
   // `is_wanted` gives false for a file that is held, or cannot be had.
@@ -31,7 +31,8 @@ class TakePlanner {
   MetadataCache& metadata_;
   std::function<bool(const Handle&)> is_wanted_;
   Instant last_need_ = Instant::min();
-  size_t needs_ = 0;           // In this run.
+  size_t needs_ = 0;  // Since the last pause.
+  bool is_run_ = false;
   std::vector<Handle> place_;  // The folders down to that of the last need.
   size_t shared_ = 0;          // So many of those are above every need of the run.
   size_t names_left_ = 0;      // That the present plan may look at.
