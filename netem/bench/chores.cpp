@@ -9,13 +9,6 @@ constexpr const char* kNothingLeft = "[[ -z $(ls -A) ]]";
 
 std::string copy_of(const std::string& folder) { return fmt::format("cp -a '{}'/* .", folder); }
 
-Chore unpack(std::string name, const Tree& tree) {
-  const std::string archive = lab::scratch_path("tree.tar");
-  long_shell(tree.folder, fmt::format("tar -cf '{}' tree", archive));
-  return {std::move(name), ":", fmt::format("tar -xf '{}'", archive),
-          fmt::format("diff -r --no-dereference tree '{}/tree'", tree.folder), &tree};
-}
-
 }  // namespace
 
 std::string Chore::new_origin() const {
@@ -27,6 +20,13 @@ std::string Chore::new_origin() const {
 }
 
 Chore read_headers() { return {"read the headers", copy_of(header_tree().folder), header_tree().archive_check(), ":"}; }
+
+Chore unpack(std::string name, const Tree& tree) {
+  const std::string archive = lab::scratch_path("tree.tar");
+  long_shell(tree.folder, fmt::format("tar -cf '{}' tree", archive));
+  return {std::move(name), ":", fmt::format("tar -xf '{}'", archive),
+          fmt::format("diff -r --no-dereference tree '{}/tree'", tree.folder), &tree};
+}
 
 Chore unpack_headers() { return unpack("unpack the headers", header_tree()); }
 

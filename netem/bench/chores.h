@@ -17,6 +17,7 @@ struct Chore {
 };
 
 Chore read_headers();
+Chore unpack(std::string name, const Tree& tree);
 Chore unpack_headers();
 Chore unpack_folders();
 Chore remove_headers();

@@ -36,6 +36,8 @@ const Tree& perl_tree() {
   return tree;
 }
 
+Tree cmake_tree() { return make_tree("CMake's files", "cp -a '" TAILORFS_CMAKE_ROOT "/.' ."); }
+
 std::vector<Tree> small_trees() {
   return {header_tree(), make_tree("Linux API headers", "cp -a /usr/include/linux/. ."),
           make_tree("CMake modules", "cp -a '" TAILORFS_CMAKE_ROOT "/Modules/.' ."), perl_tree()};

@@ -22,6 +22,8 @@ struct Tree {
 const Tree& header_tree();
 // About 200 folders, half of them in one.
 const Tree& perl_tree();
+// CMake's modules and manual: some 3,000 files.
+Tree cmake_tree();
 // The headers first, and then trees of other shapes.
 std::vector<Tree> small_trees();
 const Tree& linux_tree();

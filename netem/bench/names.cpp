@@ -1,4 +1,4 @@
-// Making and removing many small files with `write_back: all`. Each time includes the final flush.
+// Making and removing many small files with delayed names. Each time includes the final flush.
 #include <filesystem>
 #include <future>
 #include <list>
@@ -8,6 +8,7 @@
 #include "netem/bench/guest.h"
 #include "netem/bench/inputs.h"
 #include "netem/bench/scenarios.h"
+#include "netem/bench/team.h"
 #include "test/lab/files.h"
 #include "test/lab/nfs_steps.h"
 
@@ -15,6 +16,7 @@ namespace tailorfs::bench {
 namespace {
 
 constexpr double kTimesFaster = 30;
+constexpr double kTimesFasterInTeam = 60;
 
 lab::SessionOptions delaying_all(const std::string& origin, const Run& run) {
   return exporting(run, origin, {{"client.write_back", "all"}});
@@ -34,6 +36,15 @@ Measurement chore_through_fuse(const Run& run, const Chore& chore) {
     const ThroughFuse fuse(session);
     return measure(fuse.contender(), chore.name,
                    [&] { long_shell(fuse.mount().path(), chore.script + "; tailorfs flush ."); });
+  });
+}
+
+Measurement chore_in_team(const Run& run, const Chore& chore) {
+  return on_origin(chore, [&](const std::string& origin) {
+    Team team(run, origin);
+    Measurement measured = team.measure(team.first(), chore.name, chore.script + "; tailorfs flush .");
+    team.second().shell(chore.check);
+    return measured;
   });
 }
 
@@ -136,11 +147,14 @@ void unpack_and_remove(Run& run) {
   for (size_t i = 0; i < chores.size(); ++i) {
     const Chore& chore = chores[i];
     const auto ours =
-        run.race(3, {[&] { return chore_through_nfs(run, chore); }, [&] { return chore_through_fuse(run, chore); }});
+        run.race(3, {[&] { return chore_through_nfs(run, chore); }, [&] { return chore_through_fuse(run, chore); },
+                     [&] { return chore_in_team(run, chore); }});
     if (rivals.empty()) continue;
     run.add(rivals[i]);
     run.at_least(kTimesFaster, fmt::format("times faster than plain NFSv3 to {}, through the slower front", chore.name),
                  rivals[i].seconds / std::max(ours[0].seconds, ours[1].seconds));
+    run.at_least(kTimesFasterInTeam, fmt::format("times faster than plain NFSv3 to {}, in a team", chore.name),
+                 rivals[i].seconds / ours[2].seconds);
   }
   run.memory_at_most(256);
 }

@@ -47,6 +47,13 @@ void whole_file_clients(Run& run);
 void unpack_and_remove(Run& run);
 void guest_names(Run& run);
 void many_creates(Run& run);
+// team_trees.cpp
+void team_git(Run& run);
+void team_handover(Run& run);
+// team_folders.cpp
+void list_after_one_more(Run& run);  // A part of team_handover.
+void busy_listing(Run& run);
+void small_files(Run& run);
 // origins.cpp
 void compare_origins(Run& run);
 void compare_with_knfsd(Run& run);
@@ -74,6 +81,14 @@ void gvfs_pipeline(Run& run);
 void hundred_clients(Run& run);
 
 inline constexpr std::array kScenarios = {
+    Scenario{"team-git", "git, tar and rm on three real trees with the team profile, beside the local disk", kWan,
+             team_git},
+    Scenario{"team-handover", "Read what another client of the team has written, and write what it has read", kWan,
+             team_handover},
+    Scenario{"busy-listing", "List 60,000 names while another client adds more", kWan, busy_listing,
+             Scenario::Kind::slow},
+    Scenario{"small-files", "The CPU time for a small file, and the time and memory for 200,000 names", kWan,
+             small_files, Scenario::Kind::slow},
     Scenario{"cold-tree", "Read every file of four real trees, with cold proxies", kWan, cold_tree},
     Scenario{"guest-tree", "Read the libstdc++ headers cold with the Linux client, in the guest", kWan, guest_tree,
              Scenario::Kind::in_guest},
