@@ -92,4 +92,15 @@ bool has_writable_descriptor(pid_t thread, uint64_t mount_id, uint64_t file_id) 
   return false;
 }
 
+bool may_write_to(pid_t thread, uint64_t file_id) {
+  std::error_code failure;
+  std::filesystem::directory_iterator entry(fmt::format("/proc/{}/fdinfo", thread), failure);
+  for (size_t seen = 0; entry != end(entry); entry.increment(failure)) {
+    const ProcInfo info(entry->path());
+    const bool writes = (info.field("flags", 8).value_or(O_WRONLY) & O_ACCMODE) != O_RDONLY;
+    if ((writes && info.field("ino").value_or(file_id) == file_id) || ++seen == kDescriptorsSearched) return true;
+  }
+  return static_cast<bool>(failure);
+}
+
 }  // namespace tailorfs

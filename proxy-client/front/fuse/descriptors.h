@@ -19,4 +19,7 @@ pid_t process_of(pid_t thread);
 // copy of it.
 bool has_writable_descriptor(pid_t thread, uint64_t mount_id, uint64_t file_id);
 
+// False only if the thread surely has no descriptor that writes or appends to a file with this id.
+bool may_write_to(pid_t thread, uint64_t file_id);
+
 }  // namespace tailorfs

@@ -2,13 +2,33 @@
 
 #include <fcntl.h>
 
+#include <algorithm>
+
+#include "proxy-client/front/fuse/descriptors.h"
 #include "proxy-client/front/posix/kernel_types.h"
 
 namespace tailorfs {
 
-Task<Errno> FuseContent::getattr(FuseRequest& request, FuseNode node) {
-  // Programs such as git note the mtime before they close, so it must be the final one.
-  if (const Errno error = co_await open_files_.written(node.file)) co_return error;
+bool FuseContent::has_unwritten(const FuseNode& node) const {
+  Attributes unused;
+  return !open_files_.overlay(node.file, unused);
+}
+
+// Whether the file has queued writes, and the caller is not one of its writers.
+bool FuseContent::is_bystander(const FuseRequest& request, const FuseNode& node) {
+  if (request.answered() || !has_unwritten(node)) return false;
+  const Inode& inode = *inodes_.find(node.id);
+  const bool has_opened = std::ranges::count(inode.page_outs.users(), request.thread()) > 0;
+  return !has_opened && !may_write_to(request.thread(), inode.newest.file_id);
+}
+
+Task<Errno> FuseContent::getattr(FuseRequest& request, FuseNode node, bool is_for_open) {
+  // Programs such as git note the mtime before they close, so a writer must get the final one. Others need not wait for
+  // the link: they get the size that the queued writes will give, and the present time.
+  const bool waits = is_for_open || !is_bystander(request, node);
+  if (waits) {
+    if (const Errno error = co_await open_files_.written(node.file)) co_return error;
+  }
   const Inode* open = inodes_.find(node.id);
   const bool has_copy = open != nullptr && !open->copies.empty();
   Result<Attributes> attributes = has_copy ? open->copies[0]->attributes() : Attributes();
@@ -25,7 +45,11 @@ Task<Errno> FuseContent::getattr(FuseRequest& request, FuseNode node) {
     if (request.answered()) co_return EINTR;
     if (dropped) inode.pages.reset(version);
   }
-  const KernelView::Presented shown = view_.present(request, node, *attributes);
+  KernelView::Presented shown = view_.present(request, node, *attributes);
+  if (!waits && has_unwritten(node)) {
+    const struct stat now = to_stat({.mtime = runtime_.wall_time()});
+    shown.attributes.st_mtim = shown.attributes.st_ctim = now.st_mtim;
+  }
   request.answer(fuse_reply_attr, &shown.attributes, shown.lifetime);
   co_return 0;
 }
@@ -38,7 +62,7 @@ Task<Errno> FuseContent::setattr(FuseRequest& request, FuseNode node, NewAttribu
     inodes_.find(node.id)->pages.reset(Version::none);
     const Status resized = open->copy->resize(*std::exchange(changes.size, std::nullopt));
     if (resized != Status::ok) co_return to_errno(resized);
-    if (!changes.mode) co_return co_await getattr(request, node);
+    if (!changes.mode) co_return co_await getattr(request, node, true);
   }
   if (open != nullptr && changes.size && open_files_.is_stopped(*open)) co_return open_files_.report(*open);
   // An NFS origin lets an owner truncate whatever the mode, since it may be through a file that is open.
@@ -103,8 +127,11 @@ Task<Errno> FuseContent::take_write(FuseRequest& request, FuseNode node, OpenFil
   view_.note_used(node.id, *open);
   Inode& inode = *inodes_.find(node.id);
   if (open->copy) inode.pages.reset(Version::none);
+  Attributes before = inode.newest;
+  if (open_files_.overlay(node.file, before)) inode.appended_to = 0;
   const Errno error = offset ? open_files_.write(*open, *offset, data.view()) : open_files_.append(*open, data.view());
   if (error != 0) co_return error;
+  if (!offset) inode.appended_to = std::max(inode.appended_to, before.size) + data.size();
   inode.kernel_size = offset ? std::max(inode.kernel_size, *offset + data.size()) : Inode::kUnknownSize;
   co_return 0;
 }

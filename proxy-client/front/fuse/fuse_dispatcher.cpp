@@ -204,7 +204,9 @@ struct FuseDispatcher::Callbacks {
   }
 
   static void add_attributes(fuse_lowlevel_ops& ops) {
-    ops.getattr = [](fuse_req_t raw, NodeId id, Info* /*info*/) { start(raw, Kind::query, id, &FuseContent::getattr); };
+    ops.getattr = [](fuse_req_t raw, NodeId id, Info* info) {
+      start(raw, Kind::query, id, &FuseContent::getattr, info != nullptr);
+    };
     ops.setattr = [](fuse_req_t raw, NodeId id, struct stat* values, int fields, Info* info) {
       start(raw, Kind::change, id, &FuseContent::setattr, to_changes(*values, fields), open_of(info));
     };

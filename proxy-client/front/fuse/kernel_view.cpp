@@ -29,6 +29,7 @@ KernelView::Presented KernelView::present(const FuseRequest& request, const Fuse
   }
   bool steady = open_files_.overlay(file, attributes);
   if (inode != nullptr) {
+    if (!steady && !has_copy) attributes.size = std::max(attributes.size, inode->appended_to);
     // The kernel discards an answer that crossed an expiry.
     inode->kernel_size = invalidator_.crossed_recall(request) ? Inode::kUnknownSize : attributes.size;
     inode->shown_size = attributes.size;
@@ -47,6 +48,7 @@ void KernelView::on_change(const Handle& file, const Wcc& change) {
   Inode* inode = inodes_.find(file);
   if (inode == nullptr) return;
   inode->pages.follow(change);
+  if (change.after && change.after->size < inode->newest.size) inode->appended_to = 0;  // It has been cut.
   if (change.after) inode->learn(*change.after);
 }
 
