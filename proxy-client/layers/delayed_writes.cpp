@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "common/base/planted_bug.h"
+#include "rpc/fs/random_request.h"
 #include "rpc/link/whole_file.h"
 
 namespace tailorfs {
@@ -36,17 +37,22 @@ DelayedWrites::Delay DelayedWrites::delay_for(const Caller& caller, const Handle
   }
   const Delay delay = parts_.cache.model().delay(parts_.metadata.use_grant(*node));
   const DirtyFiles::Pointer dirty = parts_.dirty.find(file);
-  const bool continues = dirty == nullptr || (dirty->writer() == caller.credential && !dirty->delivery().has_lost() &&
-                                              dirty->is_exclusive() == (delay == Delay::exclusive));
+  const bool continues =
+      dirty == nullptr || (dirty->writer() == caller.credential && !dirty->delivery().has_lost() &&
+                           !dirty->has_append() && dirty->is_exclusive() == (delay == Delay::exclusive));
   return continues ? delay : Delay::never;
+}
+
+bool DelayedWrites::has_append(const Handle& file) const {
+  const DirtyFiles::Pointer dirty = parts_.dirty.find(file);
+  return dirty != nullptr && dirty->has_append();
 }
 
 std::optional<Wcc> DelayedWrites::record(const Caller& caller, const Edit& edit) {
   const auto& [file, new_size, place, data] = edit;
   const Delay delay = delay_for(caller, file);
   // Replayed again after a crash, a resize would cut off what others have written since.
-  if (delay == Delay::never || ((new_size || place == link::kEndOfFile) && delay != Delay::exclusive))
-    return std::nullopt;
+  if (delay == Delay::never || (new_size && delay != Delay::exclusive)) return std::nullopt;
   Attributes attributes = parts_.metadata.find(file)->attributes;
   JournalRecord entry{.file = file,
                       .credential = caller.credential,
@@ -63,6 +69,10 @@ std::optional<Wcc> DelayedWrites::record(const Caller& caller, const Edit& edit)
   const WallTime now = parts_.runtime.wall_time();
   entry.kind = new_size ? JournalRecord::Kind::resize : JournalRecord::Kind::write;
   entry.request = caller.request;
+  if (place == link::kEndOfFile && delay == Delay::merging) {
+    entry.kind = JournalRecord::Kind::append;
+    entry.request = random_request(parts_.runtime);
+  }
   entry.attributes = {new_size.value_or(attributes.size), now, std::max(now, attributes.ctime + 1ns),
                       Version{parts_.runtime.random()}};
 
@@ -85,11 +95,10 @@ Task<std::optional<Wcc>> DelayedWrites::delay(Caller caller, Edit edit, FileErro
   const Handle& file = edit.file;
   const auto is_refused = [&] { return refused_.contains(file) && delay_for(caller, file) == Delay::never; };
   // An append must fit one record, so that it is delayed whole or not at all.
-  const bool may_append =
-      edit.data.size() <= JournalRecord::kMaxWrite && parts_.cache.model().best_delay() == Delay::exclusive;
+  const bool may_append = edit.data.size() <= JournalRecord::kMaxWrite;
   const uint64_t reach =
       edit.offset == link::kEndOfFile && may_append ? 0 : std::max(edit.offset, edit.new_size.value_or(0));
-  if (!delays() || reach > kLargestDelayedFile || !parts_.journal.takes_changes() || is_refused())
+  if (!delays() || reach > kLargestDelayedFile || !parts_.journal.takes_changes() || is_refused() || has_append(file))
     co_return std::nullopt;
   const auto alone = co_await changing_.exclusive(file);
   if (const bool has_room = co_await parts_.flusher.lane().wait_for_room(); !has_room) co_return std::nullopt;
@@ -180,7 +189,7 @@ bool DelayedWrites::needs_flush_first(const SetattrArgs& args) {
   const NewAttributes& changes = args.changes;
   const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file);
   const Node* node = parts_.metadata.find(args.file);
-  if (dirty == nullptr || node == nullptr || args.guard) return true;
+  if (dirty == nullptr || node == nullptr || args.guard || dirty->has_append()) return true;
   const uint32_t writer = dirty->writer().uid;
   return (changes.mode.value_or(0) & kPrivilegeBits) != 0 || writer != node->attributes.uid ||
          (writer != 0 && changes.uid.value_or(writer) != writer);

@@ -53,6 +53,7 @@ class DelayedWrites {
 
   bool delays() const { return may_delay_ && parts_.cache.model().best_delay() != Delay::never; }
   Delay delay_for(const Caller& caller, const Handle& file);
+  bool has_append(const Handle& file) const;
   Task<std::optional<Wcc>> delay(Caller caller, Edit edit, FileErrors::Writer writer);
   std::optional<Wcc> record(const Caller& caller, const Edit& edit);
   Task<Status> sync_journal(Caller caller, Handle file, FileErrors::Writer writer);

@@ -59,7 +59,7 @@ Task<ReadReply> DirtyView::read(Caller caller, ReadArgs args) {
     if (!access.ok()) co_return failure<ReadReply>(access.status);
     const DirtyFiles::Pointer dirty = parts_.dirty.find(args.file);
     // What lies below the pieces of a file that has lost may be the winner's.
-    if (dirty != nullptr && access.attributes && !dirty->delivery().has_lost()) {
+    if (dirty != nullptr && access.attributes && !dirty->delivery().has_lost() && !dirty->awaits_append()) {
       const Attributes attributes = *access.attributes;
       const bool is_writer = dirty->writer() == caller.credential && caller.credential.uid == attributes.uid;
       if (is_writer || (access.granted & (may::read | may::execute)) != 0)

@@ -25,7 +25,7 @@ double DataFlusher::load() const {
 }
 
 void DataFlusher::enlist(const DirtyFiles::Pointer& file) {
-  const Replayer::Parts parts{parts_.runtime, parts_.remote, parts_.window, parts_.dirty, unhurried_};
+  const Replayer::Parts parts{parts_.runtime, parts_.remote, parts_.window, parts_.journal, parts_.dirty, unhurried_};
   const std::shared_ptr<Replayer> replayer(new Replayer(parts, file), [this](Replayer* unused) {
     replayers_.erase(unused->file().get());
     delete unused;
@@ -126,7 +126,8 @@ Task<Status> DataFlusher::make_clean_for_good(Handle file) {
 
 Task<Status> DataFlusher::make_range_clean(Handle file, ByteRange range) {
   const DirtyFiles::Pointer dirty = parts_.dirty.find(file);
-  if (dirty != nullptr && dirty->extents().bytes() > 2 * kMaxTransfer && range.size() <= kMaxTransfer) {
+  if (dirty != nullptr && !dirty->has_append() && dirty->extents().bytes() > 2 * kMaxTransfer &&
+      range.size() <= kMaxTransfer) {
     const std::shared_ptr<Replayer> replayer(replayers_.at(dirty.get()));
     const bool sent = co_await replayer->send_range(range);
     if (sent && parts_.dirty.contains(dirty) && !dirty->is_clean()) co_return Status::ok;
@@ -140,6 +141,10 @@ Task<void> DataFlusher::wait_for_verdict(DirtyFiles::Pointer file) {
   if (delivery.has_lost() && delivery.retry_at() > parts_.runtime.now()) co_return;
   const Delivery::Waiter waiting(delivery);
   delivery.hurry();
+  if (file->awaits_append()) {
+    std::ignore = co_await wait_until_flushed(file, file->last_sequence());
+    co_return;
+  }
   const uint64_t events = file->answers() + delivery.failures();
   while (parts_.dirty.contains(file) && file->answers() + delivery.failures() == events)
     co_await parts_.dirty.changed.wait();

@@ -39,7 +39,7 @@ class DataFlusher {
   // Only the changes up to a sequence number of the journal.
   Task<Status> flush_up_to(Handle file, uint64_t sequence);
   Task<Status> make_range_clean(Handle file, ByteRange range);
-  // Waits until the server has answered one more replay of the file, or none is needed.
+  // Waits until the server has answered one more replay of the file, or none is needed; or has placed its append.
   Task<void> wait_for_verdict(DirtyFiles::Pointer file);
   // `names` is how their flush has ended. After a failure, files that wait for a name are left out.
   Task<Result<void>> flush_all(Result<void> names);

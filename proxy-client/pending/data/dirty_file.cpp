@@ -19,7 +19,11 @@ void DirtyFile::apply(const JournalRecord& record, const RecordData& data, Insta
 
   check(delivery_.change(now), "a file that has lost takes no change");
   latest_ = record;
-  if (record.kind == Kind::write) extents_.write(record, data);
+  if (record.kind == Kind::append && record.length > 0) {
+    append_sequence_ = record.sequence;
+    delivery_.hurry();
+  }
+  if (record.kind == Kind::write || record.kind == Kind::append) extents_.write(record, data);
   if (record.kind != Kind::resize) return;
   const uint64_t size = record.attributes.size;
   extents_.erase({size, UINT64_MAX});
@@ -68,7 +72,7 @@ bool DirtyFile::overlay(Attributes& attributes, Runtime& runtime) {
     latest_.attributes.ctime = std::max(latest_.attributes.ctime + 1ns, runtime.wall_time());
   }
   shown().apply_to(attributes);
-  return is_explained || !is_exclusive();
+  return (is_explained || !is_exclusive()) && !awaits_append();
 }
 
 void DirtyFile::note_answer(const Wcc& change, Runtime& runtime) {

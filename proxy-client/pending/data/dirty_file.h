@@ -5,7 +5,8 @@
 
 namespace tailorfs {
 
-// The delayed changes to one file's content: at most one resize, and then the newest bytes for each range. It does no
+// The delayed changes to one file's content: at most one resize, and then the newest bytes for each range. Where
+// others may write too, one append may follow, and nothing follows that until it is at the origin. It does no
 // I/O. Its content changes only through DirtyFiles, which keeps the journal in step.
 class DirtyFile {
  public:
@@ -43,6 +44,11 @@ class DirtyFile {
   uint64_t retired_to() const { return retired_to_; }
   uint64_t oldest_needed() const;
   bool is_clean() const { return void_to_ >= latest_.sequence; }
+  // The last change is an append that the server has yet to place. It is the only piece from `append_sequence` on.
+  bool has_append() const { return latest_.kind == JournalRecord::Kind::append && !is_clean(); }
+  uint64_t append_sequence() const { return append_sequence_; }
+  // So the file's size and mtime are only guesses, and whoever looks should wait. Not once the origin has refused.
+  bool awaits_append() const { return has_append() && delivery_.failure() == Status::ok && !delivery_.has_lost(); }
 
   // It comes from the last run's journal, so the origin may have more of it than `known` says.
   bool is_recovered() const { return is_recovered_; }
@@ -55,13 +61,17 @@ class DirtyFile {
   // How many replays the server has answered.
   uint64_t answers() const { return answers_; }
 
-  // Lays the changes over the origin's attributes. False if another writer may have won.
+  // Lays the changes over the origin's attributes. False if another writer may have won, or it awaits an append.
   bool overlay(Attributes& attributes, Runtime& runtime);
   // A delayed change of its names or attributes has moved the ctime.
   void show_ctime(WallTime ctime) { latest_.attributes.ctime = known_.ctime = ctime; }
   // A change of ours that left the content alone has led to this state.
   void follow(const Attributes& origin) { known_ = Wcc::Before::of(origin); }
   void note_answer(const Wcc& change, Runtime& runtime);
+  // The server has placed the append, and so has chosen the size and the times.
+  void note_appended(const Attributes& origin) {
+    latest_.attributes = {origin.size, origin.mtime, origin.ctime, origin.version};
+  }
   void note_resize_sent() { resize_.reset(); }
   void note_damage() { is_damaged_ = true; }
   // Its create has been set aside, and its own conflict will stand for both.
@@ -83,6 +93,7 @@ class DirtyFile {
   Wcc::Before known_;
   uint64_t first_sequence_;
   uint64_t resize_sequence_ = 0;
+  uint64_t append_sequence_ = 0;
   uint64_t first_resize_ = UINT64_MAX;  // The oldest record that `resize_` rests on.
   uint64_t void_to_ = 0;
   uint64_t retired_to_ = 0;

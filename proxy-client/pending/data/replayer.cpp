@@ -2,6 +2,8 @@
 
 #include "common/base/fault_point.h"
 #include "common/base/log.h"
+#include "rpc/fs/random_request.h"
+#include "rpc/link/whole_file.h"
 
 namespace tailorfs {
 namespace {
@@ -58,6 +60,7 @@ Task<Window::Slot> Replayer::wait_for_room(uint64_t bytes) {
 
 Task<Status> Replayer::round() {
   const ExtentMap& extents = file_->extents();
+  if (file_->has_append() && extents.oldest_record() >= file_->append_sequence()) co_return co_await send_append();
   Window::Slot slot = parts_.window.overtake();
   if (!file_->delivery().is_awaited() && range_waiters_ == 0)
     slot = co_await wait_for_room(std::min(extents.bytes(), kBatchBytes) + kCallOverhead);
@@ -67,7 +70,8 @@ Task<Status> Replayer::round() {
   if (file_->is_damaged()) co_return Status::io;
 
   const Instant start = parts_.runtime.now();
-  const uint64_t due_to = extents.due_after(kRoundBytes).value_or(file_->last_sequence());
+  const uint64_t placed_to = file_->has_append() ? file_->append_sequence() - 1 : file_->last_sequence();
+  const uint64_t due_to = std::min(extents.due_after(kRoundBytes).value_or(placed_to), placed_to);
   Round round{std::max(due_to, file_->resize_sequence()), file_->resize_sequence()};
   for (const Piece& piece : extents.pieces(ByteRange::everything(), round.to_sequence))
     round.left.push_back(piece.range());
@@ -104,6 +108,36 @@ Task<Status> Replayer::round() {
     co_await retire(&round);
   }
   co_return Status::ok;
+}
+
+Task<Status> Replayer::send_append() {
+  JournalRecord append = file_->latest();
+  const std::vector<Piece> pieces = file_->extents().pieces(ByteRange::everything());
+  const auto read = [&] { return read_pieces(pieces); };
+  const auto extents = co_await parts_.runtime.offload(read);
+  if (!file_->has_append()) co_return Status::ok;
+  if (!extents || extents->size() != 1) {
+    file_->note_damage();
+    co_return Status::io;
+  }
+  const Caller caller{append.credential, append.request};
+  const WriteArgs args{append.file, link::kEndOfFile, Stability::file_sync, extents->front().data};
+  const WriteReply reply = co_await parts_.remote.ask(caller, args);
+  file_->note_answer(reply.wcc, parts_.runtime);
+  if (reply.ok()) {
+    if (reply.wcc.after) file_->note_appended(*reply.wcc.after);
+    fault_point("before-retire");
+    co_await parts_.dirty.retire(file_, append.sequence);
+    co_return Status::ok;
+  }
+  // The server would answer this request with the same refusal for ever, so the next try needs a new one. But after a
+  // fault of the server, the append may have been made.
+  const bool is_retried = verdict_on(WorkKind::data, reply.status).outcome == Verdict::Outcome::retry;
+  if (is_retried && reply.status != Status::server_fault && file_->has_append() && !file_->is_being_removed()) {
+    append.request = random_request(parts_.runtime);
+    if (parts_.dirty.add(append, "")) std::ignore = co_await parts_.journal.sync();
+  }
+  co_return reply.status;
 }
 
 Task<void> Replayer::retire(const Round* round) {

@@ -6,8 +6,8 @@
 
 namespace tailorfs {
 
-// Sends one file's delayed changes to the server, as REPLAY calls. They stay until the origin has committed them under
-// the verifier that it wrote them with.
+// Sends one file's delayed changes to the server, as REPLAY calls, and an append as a WRITE. They stay until the origin
+// has committed them under the verifier that it wrote them with.
 class Replayer {
  public:
   // What all files share.
@@ -15,6 +15,7 @@ class Replayer {
     Runtime& runtime;
     Remote& remote;
     Window& window;
+    Journal& journal;
     DirtyFiles& dirty;
     Semaphore& unhurried;  // Files that nobody waits for queue here, and take one place in the window's queue.
   };
@@ -47,6 +48,7 @@ class Replayer {
   Task<void> look_for_damage();
   Task<Window::Slot> wait_for_room(uint64_t bytes);
   Task<void> send(Round* round, link::ReplayArgs args, std::vector<Piece> pieces, Window::Slot slot);
+  Task<Status> send_append();
   Task<void> retire(const Round* round);
 
   Parts parts_;

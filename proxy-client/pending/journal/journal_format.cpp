@@ -19,10 +19,11 @@ uint64_t head_checksum(std::string_view packed, std::string_view segment, uint64
 
 bool is_possible(const JournalRecord& record) {
   using Kind = JournalRecord::Kind;
-  return record.kind >= Kind::write && record.kind <= Kind::note_erased &&
+  return record.kind >= Kind::write && record.kind <= Kind::append &&
          record.credential.group_count <= Credential::kMaxGroups &&
          (record.kind == Kind::note || record.length <= kLargestRecord) &&
-         (record.kind != Kind::write || (record.length <= JournalRecord::kMaxWrite && record.offset <= INT64_MAX));
+         ((record.kind != Kind::write && record.kind != Kind::append) ||
+          (record.length <= JournalRecord::kMaxWrite && record.offset <= INT64_MAX));
 }
 
 // Nothing if the head is torn or damaged. An intact one that makes no sense is neither, and may stand for changes that

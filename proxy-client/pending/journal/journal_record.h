@@ -26,6 +26,9 @@ struct JournalRecord {
     // Since format 2.
     note,  // The new value of the note whose key is `path` follows. `offset` is 1 if it may use the reserve.
     note_erased,
+    // A write that the server places at the end of the file, once, as `request`; `offset` is a guess. Without data, it
+    // gives the last one a new `request`.
+    append,
   };
 
   Kind kind = Kind::write;
