@@ -9,6 +9,8 @@
 #include "common/base/log.h"
 #include "netem/demo/view.h"
 #include "netem/relay.h"
+#include "sessions/config/key_file.h"
+#include "sessions/config/session_file.h"
 #include "sessions/daemon/running_client.h"
 #include "sessions/daemon/running_server.h"
 #include "sessions/os/process.h"
@@ -21,11 +23,16 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr LinkShape kWan{.round_trip = 40ms, .bits_per_second = 100'000'000};
-constexpr SessionTerms kTerms{Model::polling, {.interval = 2s, .max_interval = 2s}};
+constexpr std::string_view kSessionFile = R"(session: demo
+key_file: demo.key
+profile: team
+server: {export: export, listen: "127.0.0.1:0", state_dir: state}
+)";
 // Few, because a cold read waits for a round trip or two a file.
 constexpr size_t kFiles = 100;
 constexpr std::array kSources{"/usr/include/c++", "/usr/share/doc", "/usr/share", "/usr/lib"};
 constexpr const char* kTree = "tree";
+constexpr const char* kNewFolder = "new";
 constexpr const char* kNotes = "notes.txt";
 
 template <class... Args>
@@ -86,6 +93,7 @@ class Demo {
     say("");
     if (auto read = co_await read_tree("Cold read"); !read) co_return read;
     if (auto read = co_await read_tree("Warm read"); !read) co_return read;
+    if (auto written = co_await write_tree(); !written) co_return written;
     co_return co_await share_edit();
   }
 
@@ -112,11 +120,18 @@ class Demo {
     return Error{ENOENT, fmt::format("cannot copy any file from /usr into {}", exported().string())};
   }
 
+  Result<Settings> make_session() const {
+    const std::string file = folder_ / "demo.yaml";
+    if (auto made = create_file(file, kSessionFile, 0644); !made) return made.error();
+    if (auto made = create_key_file(folder_ / "demo.key"); !made) return made.error();
+    return load_session({file}, Role::server);
+  }
+
   Task<Result<void>> start_server() {
-    settings_ = {.session = "demo", .terms = kTerms};
-    for (int word = 0; word < 4; ++word) settings_.key += fmt::format("{:016x}", loop_.random());
+    const Result<Settings> settings = make_session();
+    if (!settings) co_return settings.error();
+    settings_ = *settings;
     const Address any_port{"127.0.0.1", 0};
-    settings_.server = {.listen = any_port, .origin = exported(), .state_dir = folder_ / "state"};
     auto server = co_await RunningServer::start(loop_, settings_);
     if (!server) co_return server.error();
     server_ = std::move(*server);
@@ -126,7 +141,8 @@ class Demo {
     relay_ = std::move(*relay);
     settings_.client.server = relay_->address();
     say("WAN       {} round trip, {} Mbit/s", format_duration(kWan.round_trip), kWan.bits_per_second / 1'000'000);
-    say("Session   {} every {}", model_name(kTerms.model), format_duration(kTerms.polling.interval));
+    say("Session   profile {}: only a sync waits for the origin, and others see each change at once",
+        settings_.profile);
     co_return {};
   }
 
@@ -151,7 +167,7 @@ class Demo {
     co_return {};
   }
 
-  // All but the polls, which go on whatever is read.
+  // All but the heartbeats, which go on whatever is read.
   static uint64_t calls_for_files(const LinkStatus& link) {
     uint64_t total = 0;
     for (const auto& [procedure, count] : link.calls) total += procedure == "GETINV" ? 0 : count;
@@ -166,9 +182,19 @@ class Demo {
     if (!same) co_return same.error();
     if (!*same) co_return Error{EIO, "the tree that client A read differs from the origin's"};
     const LinkStatus after = client.running->proxy().status().link;
-    say("{} by A   {:7.3f} s   {:3} calls across the WAN besides polls, {} received", title,
-        to_seconds(loop_.now() - start), calls_for_files(after) - calls_for_files(before),
-        format_size(after.bytes_received - before.bytes_received));
+    say("{} by A   {:7.3f} s   {:3} calls across the WAN, {} received", title, to_seconds(loop_.now() - start),
+        calls_for_files(after) - calls_for_files(before), format_size(after.bytes_received - before.bytes_received));
+    co_return {};
+  }
+
+  Task<Result<void>> write_tree() {
+    Client& writer = clients_[1];
+    Instant start = loop_.now();
+    if (auto made = co_await writer.view->make_files(kNewFolder, kFiles); !made) co_return made;
+    say("Write by B       {:7.3f} s   {} new files", to_seconds(loop_.now() - start), kFiles);
+    start = loop_.now();
+    if (auto flushed = co_await writer.running->flush(); !flushed) co_return flushed;
+    say("Flush by B       {:7.3f} s   until they were all committed at the origin", to_seconds(loop_.now() - start));
     co_return {};
   }
 
@@ -177,20 +203,14 @@ class Demo {
     if (auto cached = co_await reader.view->matches_export(kNotes); !cached) co_return cached.error();
     Instant start = loop_.now();
     if (auto appended = co_await writer.view->append(kNotes, "B was here."); !appended) co_return appended;
-    say("Edit by B        {:7.3f} s   until it was stable at the origin", to_seconds(loop_.now() - start));
+    say("Edit by B        {:7.3f} s   with a sync, which waits for the origin", to_seconds(loop_.now() - start));
 
     start = loop_.now();
-    const Duration promise = kTerms.polling.max_interval;
-    while (true) {
-      const bool due = loop_.now() - start > promise;
-      const Result<bool> seen = co_await reader.view->matches_export(kNotes);
-      if (!seen) co_return seen.error();
-      if (*seen) break;
-      if (due) co_return Error{EIO, fmt::format("client A did not see the edit within {}", format_duration(promise))};
-      co_await loop_.sleep(20ms);
-    }
-    say("Seen by A        {:7.3f} s   later, in a file that it had cached; the session promises {}",
-        to_seconds(loop_.now() - start), format_duration(promise));
+    const Result<bool> seen = co_await reader.view->matches_export(kNotes);
+    if (!seen) co_return seen.error();
+    if (!*seen) co_return Error{EIO, "client A did not see the edit"};
+    say("Seen by A        {:7.3f} s   at its first look, in a file that it had cached",
+        to_seconds(loop_.now() - start));
     co_return {};
   }
 
@@ -230,7 +250,7 @@ Result<void> run_demo() {
   Scope scope;
   scope.spawn(run_then_stop(&demo, &outcome, &stop));
   loop.run(stop.wait());
-  if (outcome) say("\nTo serve files of your own, begin with `tailorfs init`.");
+  if (outcome) say("\nTo serve files of your own, begin with `tailorfs init --help`, and the profile team.");
   return outcome;
 }
 

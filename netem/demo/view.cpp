@@ -61,16 +61,25 @@ class MountedView final : public View {
     co_return *status == 0;
   }
 
+  Task<Result<void>> make_files(std::string folder, size_t count) override {
+    return write_with({"sh", "-ec", R"(mkdir "$1"; for name in $(seq "$2"); do echo "$name" >"$1/$name"; done)", "sh",
+                       mount_point_ / folder, std::to_string(count)});
+  }
+
   Task<Result<void>> append(std::string name, std::string line) override {
     const std::vector<std::string> shell{"sh", "-c", R"(echo "$1" >>"$2" && sync "$2")",
                                          "sh", line, mount_point_ / name};
-    const Result<int> status = co_await run_program(&runtime_, shell);
+    return write_with(shell);
+  }
+
+ private:
+  Task<Result<void>> write_with(std::vector<std::string> shell) {
+    const Result<int> status = co_await run_program(&runtime_, std::move(shell));
     if (!status) co_return status.error();
     if (*status != 0) co_return Error{EIO, "sh could not write to the mount"};
     co_return {};
   }
 
- private:
   Runtime& runtime_;
   fs::path mount_point_;
   fs::path exported_;
@@ -87,6 +96,22 @@ class DirectView final : public View {
   Task<Result<bool>> matches_export(std::string name) override {
     const Handle root = co_await files_.root();
     co_return co_await compare(root, exported_ / name);
+  }
+
+  Task<Result<void>> make_files(std::string folder, size_t count) override {
+    const Handle root = co_await files_.root();
+    const CreateArgs mkdir{root, folder, FileType::directory, {.mode = 0755}};
+    const CreateReply made = co_await files_.call(caller_, mkdir);
+    if (!made.ok() || !made.file) co_return refused(folder, made.status);
+    for (size_t number = 1; number <= count; ++number) {
+      const CreateArgs create{*made.file, std::to_string(number), FileType::regular, {.mode = 0644}};
+      const CreateReply file = co_await files_.call(caller_, create);
+      if (!file.ok() || !file.file) co_return refused(create.name, file.status);
+      const WriteArgs write{*file.file, 0, Stability::unstable, Bytes(create.name + "\n")};
+      const WriteReply written = co_await files_.call(caller_, write);
+      if (!written.ok()) co_return refused(create.name, written.status);
+    }
+    co_return {};
   }
 
   Task<Result<void>> append(std::string name, std::string line) override {

@@ -16,6 +16,8 @@ class View {
 
   // Reads a file, or all in a folder, and says whether it is the same as in the export.
   virtual Task<Result<bool>> matches_export(std::string name) = 0;
+  // Makes a folder in the top one, with small files that are named 1 to `count`. It syncs nothing.
+  virtual Task<Result<void>> make_files(std::string folder, size_t count) = 0;
   // Adds a line to a file in the top folder, and waits until it is stable.
   virtual Task<Result<void>> append(std::string name, std::string line) = 0;
 };

@@ -42,6 +42,7 @@ struct ClientOptions {
   Prefetch prefetch = Prefetch::automatic;
   std::optional<PeerOptions> peers;  // Without them it neither serves nor asks other clients.
   Offline offline = Offline::wait;
+  bool read_only = false;  // It binds the fronts. What an earlier run has delayed is still sent.
   Duration retry_gap = 1s;
   std::optional<uint32_t> retry_limit;  // After so many gaps without a link, a call that waits for it fails.
   std::function<void(const AccessRecord&)> on_access;  // May be empty.

@@ -202,7 +202,13 @@ void FileErrors::note_unstored(const Handle& file, bool is_unstored) {
   if (Sequence* sequence = find(file)) set_unstored(*sequence, is_unstored);
 }
 
-void FileErrors::note_unreported(std::string message) {
+void FileErrors::note_unreported(std::string message, std::optional<uint32_t> writer) {
+  constexpr size_t kMostWriters = 1024;
+  if (writer && unreported_by_writer_.size() < kMostWriters) {
+    unreported_by_writer_.try_emplace(*writer, message);
+  } else {
+    told_users_.emplace();
+  }
   if (!first_) first_ = message;
   if (unreported_) return;
   log::error("{}", message);
@@ -213,6 +219,18 @@ void FileErrors::note_unreported(std::string message) {
 std::optional<std::string> FileErrors::take_unreported() {
   if (unreported_ && keeper_ != nullptr) keeper_->keep_unreported(std::nullopt);
   return std::exchange(unreported_, std::nullopt);
+}
+
+std::optional<std::string> FileErrors::take_unreported_for(uint32_t user) {
+  const bool has_other_news = told_users_ && told_users_->insert(user).second;
+  if (auto own = unreported_by_writer_.extract(user)) return std::move(own.mapped());
+  if (has_other_news) return "a write to the mount that may have been yours failed";
+  return std::nullopt;
+}
+
+void FileErrors::recover_unreported(std::string message) {
+  unreported_ = std::move(message);
+  told_users_.emplace();
 }
 
 }  // namespace tailorfs

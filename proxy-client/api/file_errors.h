@@ -4,6 +4,7 @@
 #include <optional>
 #include <string>
 #include <unordered_map>
+#include <unordered_set>
 #include <utility>
 
 #include "common/async/runtime.h"
@@ -79,13 +80,16 @@ class FileErrors {
   void lift_fences();
 
   // For `flush`, which stands for the programs that ignore what a close says. An earlier message stays.
-  void note_unreported(std::string message);
+  void note_unreported(std::string message, std::optional<uint32_t> writer = std::nullopt);
   const std::optional<std::string>& unreported() const { return unreported_; }
   std::optional<std::string> take_unreported();
+  // For the `flush` of an ordinary user, which leaves the news to everybody else. Each user hears once of their own
+  // lost writes, and, without its path, of one whose writer is not known.
+  std::optional<std::string> take_unreported_for(uint32_t user);
   // The first message of this run, even if it has been taken.
   const std::optional<std::string>& first_failure() const { return first_; }
   // Takes over what the last run has kept.
-  void recover_unreported(std::string message) { unreported_ = std::move(message); }
+  void recover_unreported(std::string message);
 
  private:
   enum class Fence : uint8_t {
@@ -131,6 +135,9 @@ class FileErrors {
   Cursor last_ = 0;
   std::optional<std::string> unreported_;
   std::optional<std::string> first_;
+  std::unordered_map<uint32_t, std::string> unreported_by_writer_;
+  // The users who have heard of the latest loss of an unknown writer, if there has been one.
+  std::optional<std::unordered_set<uint32_t>> told_users_;
 };
 
 }  // namespace tailorfs

@@ -15,8 +15,8 @@ concept OnlyReads = !Change<Args> && !OneOf<Args, CommitArgs>;
 
 }  // namespace
 
-IdentityLayer::IdentityLayer(Parts parts, Offline offline)
-    : parts_(parts), last_(parts.store.load<LastWelcome>(kLastWelcomeKey)) {
+IdentityLayer::IdentityLayer(Parts parts, Offline offline, bool read_only)
+    : parts_(parts), is_read_only_(read_only), last_(parts.store.load<LastWelcome>(kLastWelcomeKey)) {
   if (offline == Offline::read) outages_ = std::make_unique<OutageWatch>(parts.runtime, parts.link);
 }
 
@@ -52,7 +52,7 @@ Task<LookupReply> IdentityLayer::lookup(Caller caller, LookupArgs args, Use use)
 
 Task<OpenedCopy> IdentityLayer::open_copy(Caller caller, Handle file, bool truncates) {
   caller.credential = co_await identity_of(caller.credential);
-  if (truncates && last_.value().read_only) co_return OpenedCopy{Status::read_only};
+  if (truncates && refuses_changes()) co_return OpenedCopy{Status::read_only};
   Task<OpenedCopy> opening = contained(parts_.files.open_copy(caller, file, truncates), {Status::server_fault});
   co_return co_await opening;
 }
@@ -77,7 +77,7 @@ template <class Args>
 Task<typename Args::Reply> IdentityLayer::admit(Caller caller, Args args, Use use) {
   const bool offline = OnlyReads<Args> && last_ && is_offline();
   if (!welcomed_ && !offline) co_await parts_.link.root();
-  if (Change<Args> && last_.value().read_only) co_return failure<typename Args::Reply>(Status::read_only);
+  if (Change<Args> && refuses_changes()) co_return failure<typename Args::Reply>(Status::read_only);
   caller.credential = last_.value().identity.map(caller.credential);
 
   // Neither a mount nor `find` goes on without these, and they say nothing of any file.
@@ -89,7 +89,7 @@ Task<typename Args::Reply> IdentityLayer::admit(Caller caller, Args args, Use us
   }
   typename Args::Reply reply = co_await pass_on(caller, std::move(args), use);
   if constexpr (OneOf<Args, AccessArgs>) {
-    if (last_.value().read_only) reply.granted &= ~kRightsToChange;
+    if (refuses_changes()) reply.granted &= ~kRightsToChange;
   }
   co_return reply;
 }

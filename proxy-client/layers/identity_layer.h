@@ -8,7 +8,8 @@
 namespace tailorfs {
 
 // Applies the server's `identity` and `read_only` to each call. The server enforces both, but with them applied here
-// the layers below decide as the server will, and never delay a change that it would refuse.
+// the layers below decide as the server will, and never delay a change that it would refuse. It applies
+// the client's own `read_only` too.
 //
 // A call therefore waits until the server has given its terms. Under `offline: read` the terms of an earlier run will
 // do for a call that only reads, and such a call starts again if the server goes away while it waits.
@@ -21,7 +22,7 @@ class IdentityLayer final : public FileSystemOf<IdentityLayer, Layer> {
     ClientFileSystem& files;
   };
 
-  IdentityLayer(Parts parts, Offline offline);
+  IdentityLayer(Parts parts, Offline offline, bool read_only = false);
 
   // Call it with each answer to HELLO.
   void welcome(const link::HelloReply& welcome);
@@ -55,6 +56,7 @@ class IdentityLayer final : public FileSystemOf<IdentityLayer, Layer> {
     static auto fields(auto& self) { return std::tie(self.root, self.model, self.identity, self.read_only); }
   };
 
+  bool refuses_changes() const { return is_read_only_ || last_.value().read_only; }
   Task<Handle> find_root();
   template <class Args>
   Task<typename Args::Reply> attempt(Caller caller, Args args, Use use);
@@ -64,6 +66,7 @@ class IdentityLayer final : public FileSystemOf<IdentityLayer, Layer> {
   Task<typename Args::Reply> pass_on(Caller caller, Args args, Use use);
 
   Parts parts_;
+  bool is_read_only_;
   std::unique_ptr<OutageWatch> outages_;  // Only for Offline::read.
   std::optional<LastWelcome> last_;
   bool welcomed_ = false;  // In this run.

@@ -101,6 +101,7 @@ Result<void> invalidate(const PathOptions& options) {
   for (const auto& [cache_dir, paths] : *work) {
     Result<ControlConnection> client = reach_client(cache_dir);
     if (!client) return client.error();
+    if (client->is_public()) return belongs_to_another(cache_dir);
     if (auto done = ask_to_invalidate(*client, paths); !done) return done;
   }
   return {};

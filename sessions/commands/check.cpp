@@ -1,4 +1,5 @@
 #include <fmt/format.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "common/base/plain_text.h"
@@ -14,6 +15,14 @@
 
 namespace tailorfs::commands {
 namespace {
+
+// One that is missing will be made.
+Result<void> check_own_folder(std::string_view setting, const std::string& path) {
+  struct stat found{};
+  if (stat((path + "/").c_str(), &found) == 0 || errno != ENOTDIR) return {};
+  return Error{kWrongCall,
+               fmt::format("{}: {} is not a folder, and cannot be made one; choose another", setting, path)};
+}
 
 // Each of these gives a line for the user.
 
@@ -60,6 +69,12 @@ Result<std::string> check_server(EventLoop& loop, const Settings& settings) {
 Result<void> check(const SessionSource& file) {
   const Result<Settings> settings = load_session(file, Role::either);
   if (!settings) return settings.error();
+  if (!settings->server.origin.empty()) {
+    if (auto usable = check_own_folder("server.state_dir", settings->server.state_dir); !usable) return usable;
+  }
+  if (!settings->client.server.host.empty()) {
+    if (auto usable = check_own_folder("client.cache_dir", settings->client.cache_dir); !usable) return usable;
+  }
   fmt::print("ok: {} describes the session {}\n", one_line(file.path), settings->session);
 
   EventLoop loop;

@@ -13,11 +13,14 @@ namespace tailorfs::commands {
 namespace {
 
 // The link logs why it is down, and goes on trying.
-Task<Result<SessionTerms>> first_terms(Runtime& runtime, ProxyClient& proxy) {
+Task<Result<SessionTerms>> first_terms(Runtime& runtime, RunningClient& client) {
+  ProxyClient& proxy = client.proxy();
   while (true) {
     const Result<SessionTerms> terms = co_await proxy.connected();
-    if (terms || is_lasting(terms.error())) co_return terms;
-    if (const ClientStatus now = proxy.status(); now.is_offline && now.last_terms) co_return *now.last_terms;
+    if (terms) co_return client.own_terms(*terms);
+    if (is_lasting(terms.error())) co_return terms;
+    if (const ClientStatus now = proxy.status(); now.is_offline && now.last_terms)
+      co_return client.own_terms(*now.last_terms);
     co_await runtime.sleep(50ms);
   }
 }
@@ -27,7 +30,8 @@ class Announcer {
  public:
   Announcer(const Settings& settings, const Presence& presence, std::string ready_file)
       : presence_(presence),
-        mount_{reachable(presence.listen.value()), settings.session, settings.terms.model, settings.terms.read_only},
+        mount_{reachable(presence.listen.value()), settings.session, settings.terms.model,
+               settings.terms.read_only || settings.client.read_only},
         ready_file_(std::move(ready_file)) {}
 
   Result<void> write_ready_file() const {
@@ -67,6 +71,8 @@ Task<void> announce_or_stop(Task<Result<SessionTerms>> connecting, Announcer* an
 Result<void> client(const SessionSource& file, const std::string& ready_file) {
   const Result<Settings> settings = load_session(file, Role::client);
   if (!settings) return settings.error();
+  if (settings->client.via == Via::fuse)
+    log::warning("client.via is fuse, but this command only serves NFS; `tailorfs mount` and fstab mount through FUSE");
 
   EventLoop loop;
   const auto started = loop.run(RunningClient::start(loop, *settings));
@@ -81,7 +87,7 @@ Result<void> client(const SessionSource& file, const std::string& ready_file) {
   if (!outcome) return outcome;
   notify_ready();
   Scope scope;
-  scope.spawn(announce_or_stop(first_terms(loop, running.proxy()), &announcer, &outcome, &stop));
+  scope.spawn(announce_or_stop(first_terms(loop, running), &announcer, &outcome, &stop));
   scope.spawn(shrink_forever(loop));
   loop.run(stop.wait());
   return outcome ? loop.run(running.stop()) : outcome;

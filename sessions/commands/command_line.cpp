@@ -24,21 +24,21 @@ constexpr const char* kAbout = "tailorfs makes a file server across a WAN feel l
 constexpr const char* kTargetHelp = "A session file, or a path in a mount";
 constexpr const char* kFirstSteps = R"(
 To begin:
-  tailorfs init work.yaml --export DIR --server HOST:7049
+  tailorfs init work.yaml --export DIR --server HOST:7049 --profile team
   tailorfs server work.yaml        on HOST
   tailorfs mount work.yaml DIR     on each client, with a copy of work.yaml and work.key
   tailorfs run work.yaml DIR -- make -C DIR     or mount for one job only
 
-Each change waits for the origin, unless client.write_back delays it: `data` delays writes,
-and `all` also creates, renames and removes. With `peers: on`, clients at one site fetch file
-contents from each other. `init --profile` picks settings for a kind of work.
+With the profile `team`, only a sync waits for the origin. Without a profile each change
+does, unless client.write_back delays it. With `peers: on`, clients at one site fetch file
+contents from each other. `init --help` lists the profiles for other kinds of work.
 
 `tailorfs COMMAND --help` lists a command's options, with examples.
 Exit status: 0 done, 1 failed, 2 wrong call or session file.)";
 
 constexpr auto kExamples = std::to_array<std::pair<const char*, const char*>>({
     {"init", R"(
-  tailorfs init work.yaml --export /srv/work --server gateway.example:7049
+  tailorfs init work.yaml --export /srv/work --server gateway.example:7049 --profile team
   tailorfs init ci.yaml --export nfs://filer/projects --profile build)"},
     {"check", R"(
   tailorfs check work.yaml)"},
@@ -50,7 +50,8 @@ constexpr auto kExamples = std::to_array<std::pair<const char*, const char*>>({
     {"mount", R"(
   tailorfs mount work.yaml ~/work
   tailorfs mount work.yaml ~/work --via fuse --set client.offline=read
-  tailorfs mount work.yaml ~/work --set client.write_back=data
+  tailorfs mount work.yaml ~/work --read-only
+  tailorfs mount work.yaml ~/work --set client.write_back=until-sync
   tailorfs mount work.yaml ~/work --set peers=on)"},
     {"run", R"(
   tailorfs run work.yaml /tmp/work -- make -C /tmp/work -j8
@@ -58,6 +59,9 @@ constexpr auto kExamples = std::to_array<std::pair<const char*, const char*>>({
   tailorfs run work.yaml /tmp/work -- sh -c 'cd "$TAILORFS_MOUNT" && ./analyse')"},
     {"umount", R"(
   tailorfs umount ~/work)"},
+    {"list", R"(
+  tailorfs list
+  tailorfs list --json)"},
     {"status", R"(
   tailorfs status ~/work
   tailorfs status work.yaml --server --json)"},
@@ -137,7 +141,15 @@ class CommandLine {
   Result<void> run_job() {
     if (job_.empty() || !misplaced_job_.empty())
       return Error{kWrongCall, "name the job after --, as in `tailorfs run FILE DIR -- make -C DIR`"};
-    return commands::run(file_, folder_, via_, job_, &job_end_);
+    return commands::run(file_to_mount(), folder_, job_, &job_end_);
+  }
+
+  // The flags come last, and so outweigh --set.
+  SessionSource file_to_mount() const {
+    SessionSource file = file_;
+    if (!via_.empty()) file.overrides.push_back("client.via=" + via_);
+    if (read_only_) file.overrides.emplace_back("client.read_only=true");
+    return file;
   }
 
   void add_setup_commands() {
@@ -169,22 +181,28 @@ class CommandLine {
   }
 
   void add_mount_commands() {
-    using commands::Via;
     CLI::App& mount = add_command("mount", "Start a client in the background and mount it, or bring a dead mount back",
-                                  [this] { return commands::mount(file_, folder_, via_); });
+                                  [this] { return commands::mount(file_to_mount(), folder_, from_fstab_); });
     CLI::App& run = add_command("run", "Mount, run a job, send its writes and unmount; exits with the job's status",
                                 [this] { return run_job(); });
     for (CLI::App* command : {&mount, &run}) {
       add_file(*command);
       command->add_option("DIR", folder_, "The mount point")->required();
-      add_choice(*command, "--via", via_, "auto is the kernel's NFS client where that is possible, else FUSE",
-                 {{"auto", Via::automatic}, {"nfs", Via::nfs}, {"fuse", Via::fuse}});
+      add_choice(*command, "--via", via_,
+                 "Overrides client.via; auto is the kernel's NFS client where possible, else FUSE",
+                 {{"auto", "auto"}, {"nfs", "nfs"}, {"fuse", "fuse"}});
+      command->add_flag("--read-only", read_only_, "Refuse changes through this mount");
     }
+    mount.add_flag("--from-fstab", from_fstab_)->group("");  // Only mount.tailorfs gives it.
     run.add_option("COMMAND", misplaced_job_, "After --: the job and its arguments")->type_name("");
 
     CLI::App& umount = add_command("umount", "Unmount, wait until every write is committed, and stop the client",
                                    [this] { return commands::umount(folder_); });
     umount.add_option("DIR", folder_, "The mount point")->required();
+
+    add_command("list", "List this machine's servers, clients and mounts", [this] {
+      return commands::list(json_);
+    }).add_flag("--json", json_, "Print JSON");
 
     CLI::App& status = add_command("status", "Show a running proxy's link, cache and uncommitted writes",
                                    [this] { return commands::status(file_, status_); });
@@ -297,7 +315,10 @@ class CommandLine {
   JobEnd job_end_;
   std::string ready_file_;
   std::string folder_;
-  commands::Via via_ = commands::Via::automatic;
+  std::string via_;
+  bool read_only_ = false;
+  bool from_fstab_ = false;
+  bool json_ = false;
   commands::StatusOptions status_;
   commands::TopOptions top_;
   commands::ConflictOptions conflicts_;

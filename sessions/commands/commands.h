@@ -10,8 +10,6 @@
 // Each prints its results on standard output, and leaves its error to the caller.
 namespace tailorfs::commands {
 
-enum class Via : uint8_t { automatic, nfs, fuse };
-
 struct StatusOptions {
   bool server = false;
   bool json = false;
@@ -44,13 +42,14 @@ Result<void> init(const std::string& file, const std::string& origin, const std:
 Result<void> check(const SessionSource& file);
 Result<void> server(const SessionSource& file, const std::string& ready_file);
 Result<void> client(const SessionSource& file, const std::string& ready_file);
-Result<void> mount(const SessionSource& file, const std::string& folder, Via via);
+Result<void> mount(const SessionSource& file, const std::string& folder, bool from_fstab);
 // The work of `mount`, which prints nothing. `point` is resolved. For `owner`, see BackgroundClient.
-Result<BackgroundClient> mount_session(const Settings& settings, const std::string& point, Via via, pid_t owner);
+Result<BackgroundClient> mount_session(const Settings& settings, const std::string& point, pid_t owner);
 // Sets `end` once the job has ended.
-Result<void> run(const SessionSource& file, const std::string& folder, Via via, const std::vector<std::string>& command,
+Result<void> run(const SessionSource& file, const std::string& folder, const std::vector<std::string>& command,
                  JobEnd* end);
 Result<void> umount(const std::string& folder);
+Result<void> list(bool json);
 // A target's path may also be one in a mount.
 Result<void> status(const SessionSource& target, StatusOptions options);
 Result<void> top(const SessionSource& target, const TopOptions& options);

@@ -56,7 +56,7 @@ std::string describe_holes(const Conflict& conflict) {
                      shown.size() < conflict.missing.size() ? " and more (see --json)" : "");
 }
 
-Result<void> list(const std::vector<std::string>& cache_dirs, bool json) {
+Result<void> list_conflicts(const std::vector<std::string>& cache_dirs, bool json) {
   Result<std::vector<Conflict>> all = conflicts_in(cache_dirs);
   if (!all) return all.error();
   for (Conflict& conflict : *all) conflict.name = one_line(conflict.name);  // JSON cannot carry every byte.
@@ -92,7 +92,7 @@ Result<void> conflicts(const SessionSource& target, const ConflictOptions& optio
   if (cache_dirs->size() == 1) {
     if (Result<void> exists = check_cache_exists(cache_dirs->front()); !exists) return exists;
   }
-  if (options.drop.empty() && options.move.empty()) return list(*cache_dirs, options.json);
+  if (options.drop.empty() && options.move.empty()) return list_conflicts(*cache_dirs, options.json);
 
   const Result<Conflict> conflict = find_conflict(*cache_dirs, options.drop.empty() ? options.move : options.drop);
   if (!conflict) return conflict.error();

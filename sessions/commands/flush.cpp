@@ -27,7 +27,12 @@ namespace {
 [[noreturn]] void sync_and_tell(const std::string& point, int parent) {
   const UniqueFd told = detach_process(open("/dev/null", O_WRONLY | O_CLOEXEC), parent);
   UniqueFd root(open(point.c_str(), O_RDONLY | O_CLOEXEC));
-  const int code = root && syncfs(root.get()) == 0 ? 0 : errno;
+  int code = root && syncfs(root.get()) == 0 ? 0 : errno;
+  // A user may write in a folder of the mount, and yet not be able to read its top.
+  if (!root && code == EACCES) {
+    sync();
+    code = 0;
+  }
   root = UniqueFd();  // Or the mount would still be busy.
   std::ignore = write(told.get(), &code, sizeof(code));
   _exit(0);

@@ -42,8 +42,10 @@ client:
   # cache_dir: ~/.cache/tailorfs/{name}
   # cache_size: 10GiB
   # prefetch: auto  # Or none, for databases and disk images; or tree, to fetch eagerly.
-  # write_back: none  # With data, a write waits only for this machine's disk, and is sent later.
-  #   With all, so do creates, renames and removes; that needs delegation.
+  # via: auto  # The kernel's NFS client where that is possible; or nfs, or fuse.
+  # read_only: false  # For this client alone.
+  # write_back: none  # With until-sync, changes are sent later, and only a sync waits for the origin.
+  #   With all, a sync waits only for this machine's disk. Both need delegation; data delays writes alone.
   # flush_after: 30s  # The oldest that such a change may get.
   # offline: wait  # With read, what is cached stays readable while the server is away.
   # listen: 127.0.0.1:0  # The NFS port; 0 picks a free one.
@@ -166,6 +168,9 @@ Result<void> init(const std::string& file, const std::string& origin, const std:
       "  tailorfs mount {0} DIR\n",
       one_line(shell_word(file)), one_line(shell_word(key_file)),
       server.empty() ? " and this machine's name in client.server" : "");
+  if (profile.empty())
+    fmt::print(
+        "Each change will wait for the origin. For most work, add `profile: team`, with which only a sync does.\n");
   return {};
 }
 

@@ -21,10 +21,14 @@ std::string take_released_note(const std::string& cache_dir) {
   return noted && !noted->empty() ? *noted : "a write failed";
 }
 
+// The client may have news, and would not give it to us.
+bool is_refusal(const Error& error) { return error.code == EACCES || error.code == EUSERS; }
+
 Result<std::string> take_news(const std::string& cache_dir) {
   if (std::string note = take_released_note(cache_dir); !note.empty()) return note;
   Result<ControlConnection> client = connect_unless_idle(cache_dir);
-  return client ? client->ask(kLostWriteRequest) : take_unreported_write(cache_dir);
+  if (client) return client->ask(kLostWriteRequest);
+  return is_refusal(client.error()) ? client.error() : take_unreported_write(cache_dir);
 }
 
 }  // namespace
@@ -34,6 +38,7 @@ Result<void> with_lost_writes(Result<void> verdict, const std::string& cache_dir
   // find its cache free.
   if (verdict.error().code == ESRCH) return verdict;
   const Result<std::string> news = take_news(cache_dir);
+  if (verdict && !news && is_refusal(news.error())) return news.error();
   if (!news || news->empty()) return verdict;
   Error lost = lost_write_error(*news);
   if (!verdict && verdict.error().message != lost.message) lost.message += "; also, " + verdict.error().message;

@@ -106,7 +106,8 @@ Result<void> check_journal(const Settings& settings, const Mount& dead) {
                          dead.point, counted(*delayed, "file"), shell_word(cache_dir))};
 }
 
-Result<BackgroundClient> mount_anew(const Settings& settings, const std::string& point, Via via, pid_t owner) {
+Result<BackgroundClient> mount_anew(const Settings& settings, const std::string& point, pid_t owner) {
+  const Via via = settings.client.via.value_or(Via::automatic);
   if (auto usable = check_folder(point); !usable) return usable.error();
   if (via == Via::fuse) return BackgroundClient::start(settings, {point, owner});
   Result<BackgroundClient> mounted =
@@ -136,7 +137,7 @@ bool has_come_back(const Settings& settings, const std::string& point) {
 
 }  // namespace
 
-Result<BackgroundClient> mount_session(const Settings& settings, const std::string& point, Via via, pid_t owner) {
+Result<BackgroundClient> mount_session(const Settings& settings, const std::string& point, pid_t owner) {
   const UniqueFd turn = await_turn_at(point);
   const MountTable mounts = MountTable::read();
   if (auto apart = check_overlaps(settings, mounts, point); !apart) return apart.error();
@@ -149,18 +150,23 @@ Result<BackgroundClient> mount_session(const Settings& settings, const std::stri
     if (const auto address = old->nfs_address()) return revive_nfs(settings, *old, *address, owner);
     if (auto removed = unmount(*old, Unmount::detach); !removed) return removed.error();
   }
-  return mount_anew(settings, point, via, owner);
+  return mount_anew(settings, point, owner);
 }
 
-Result<void> mount(const SessionSource& file, const std::string& folder, Via via) {
-  const Result<Settings> settings = load_session(file, Role::client);
+Result<void> mount(const SessionSource& file, const std::string& folder, bool from_fstab) {
+  Result<Settings> settings = load_session(file, Role::client);
   if (!settings) return settings.error();
+  if (!settings->client.via && from_fstab) {
+    // Only with FUSE does a plain umount reach the client, which must then drain.
+    settings->client.via = Via::fuse;
+    settings->arguments += " --set client.via=fuse";
+  }
   const std::string point = MountTable::read().resolve(folder);
   if (has_come_back(*settings, point)) {
     fmt::print("The client of {} has come back by itself.\n", one_line(point));
     return {};
   }
-  const Result<BackgroundClient> client = mount_session(*settings, point, via, 0);
+  const Result<BackgroundClient> client = mount_session(*settings, point, 0);
   if (!client) return client.error();
   report_mounted(*settings, point, *client);
   return {};

@@ -50,11 +50,11 @@ void send_abandoned_changes(const Settings& settings) {
 }
 
 // Jobs of one session that run side by side each take the first free cache, so that those stay warm.
-Result<JobMount> mount_for_job(const Settings& session, const std::string& point, Via via) {
+Result<JobMount> mount_for_job(const Settings& session, const std::string& point) {
   Error failure;
   for (const std::string& cache_dir : job_cache_dirs(session)) {
     const Settings settings = with_cache_dir(session, cache_dir);
-    const Result<BackgroundClient> client = mount_session(settings, point, via, getpid());
+    const Result<BackgroundClient> client = mount_session(settings, point, getpid());
     if (client) return JobMount{settings, point, *client};
     failure = client.error();
     if (failure.code != kCacheInUse) break;
@@ -172,10 +172,10 @@ Result<JobEnd> run_in_mount(const HeldSignals& signals, const std::string& point
   return signals.run_job(command);
 }
 
-Result<void> mount_run_and_drain(const Settings& settings, const std::string& point, bool is_made_here, Via via,
+Result<void> mount_run_and_drain(const Settings& settings, const std::string& point, bool is_made_here,
                                  const std::vector<std::string>& command, JobEnd* end) {
   const HeldSignals signals;
-  const Result<JobMount> job = mount_for_job(settings, point, via);
+  const Result<JobMount> job = mount_for_job(settings, point);
   if (!job) return job.error();
   const Janitor janitor(*job, is_made_here);
   const Result<JobEnd> ran = run_in_mount(signals, point, command);
@@ -193,7 +193,7 @@ Result<void> mount_run_and_drain(const Settings& settings, const std::string& po
 
 }  // namespace
 
-Result<void> run(const SessionSource& file, const std::string& folder, Via via, const std::vector<std::string>& command,
+Result<void> run(const SessionSource& file, const std::string& folder, const std::vector<std::string>& command,
                  JobEnd* end) {
   const Result<Settings> settings = load_session(file, Role::client);
   if (!settings) return settings.error();
@@ -201,7 +201,7 @@ Result<void> run(const SessionSource& file, const std::string& folder, Via via, 
   const std::string point = MountTable::read().resolve(folder);
   const bool is_made_here = mkdir(point.c_str(), 0755) == 0;
   if (!is_made_here && errno != EEXIST && errno != ENOENT) return system_error("cannot make " + point);
-  Result<void> outcome = mount_run_and_drain(*settings, point, is_made_here, via, command, end);
+  Result<void> outcome = mount_run_and_drain(*settings, point, is_made_here, command, end);
   if (is_made_here) rmdir(point.c_str());
   return outcome;
 }

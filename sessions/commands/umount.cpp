@@ -49,7 +49,7 @@ Result<void> release(ControlConnection& client, const Mount& mount, const std::s
 Result<void> check_all_sent(const std::string& cache_dir) {
   if (!check_cache_exists(cache_dir))
     return Error{ENOENT, fmt::format("its cache folder {} is gone or empty, so delayed writes may be lost", cache_dir)};
-  const std::string arguments = "FILE --set client.cache_dir=" + shell_word(cache_dir);
+  const std::string arguments = last_mount_arguments(cache_dir);
   const Result<uint64_t> delayed = count_delayed_files(cache_dir);
   if (!delayed) return delayed.error();
   if (*delayed == 0) return check_no_conflicts(cache_dir, arguments);
@@ -85,6 +85,7 @@ Result<void> umount(const std::string& folder) {
   const std::optional<std::string> noted = cache_dir_of(*mount);
   Result<ControlConnection> client = cache_dir ? ControlConnection::open(*cache_dir) : cache_dir.error();
   if (!client && client.error().code != ESRCH) return client.error();
+  if (client && client->is_public()) return belongs_to_another(*cache_dir);
   if (auto removed = unmount(*mount, Unmount::unless_busy); !removed) return removed;
   const std::optional<Mount> sibling = mounts.sibling_of(*mount);
   if (!sibling) forget_cache_dir(*mount);

@@ -47,8 +47,8 @@ std::optional<std::string_view> find_slip(std::string_view value) {
 
 class Reader {
  public:
-  Reader(const std::string& bytes, const std::string& path)
-      : file_(bytes, path), folder_(parent_folder(absolute_path(path))) {}
+  Reader(const std::string& bytes, const std::string& path, Role role)
+      : file_(bytes, path), folder_(parent_folder(absolute_path(path))), role_(role) {}
 
   Result<Assignments> read() {
     const Result<YAML::Node> top = file_.load();
@@ -80,8 +80,14 @@ class Reader {
     return {};
   }
 
+  // A file may serve both ends, so a slip in it is the reader's only if it stands, or belongs, in the reader's section.
+  bool is_meant_for_reader(const std::string& name) const {
+    const std::string section = role_ == Role::server ? "server." : "client.";
+    return name.starts_with(section) || find_setting(section + name);
+  }
+
   Result<void> read_setting(const std::string& name, const YAML::Node& value, const std::string& place) {
-    const Result<const Setting*> found = find_setting(name);
+    const Result<const Setting*> found = find_setting(name, is_meant_for_reader(name) ? role_ : Role::either);
     if (!found) return refuse(place, found.error().message);
     const Setting* setting = *found;
     Assignment& assignment = assignments_[setting->name] = {.setting = setting, .place = place};
@@ -111,23 +117,24 @@ class Reader {
 
   YamlFile file_;
   std::string folder_;
+  Role role_;
   std::map<std::string, std::string> seen_;  // The place of each setting and section.
   Assignments assignments_;
 };
 
 }  // namespace
 
-Result<Assignments> parse_session_text(const std::string& bytes, const std::string& path) {
-  return Reader(bytes, path).read();
+Result<Assignments> parse_session_text(const std::string& bytes, const std::string& path, Role reader) {
+  return Reader(bytes, path, reader).read();
 }
 
-Result<Assignment> parse_override(std::string_view argument) {
+Result<Assignment> parse_override(std::string_view argument, Role reader) {
   const std::string place(kOverridePlace);
   const size_t equals = argument.find('=');
   if (equals == std::string_view::npos) {
     return refuse(place, fmt::format("'{}' is not NAME=VALUE, as in client.cache_size=2GiB", argument));
   }
-  const Result<const Setting*> setting = find_setting(trim(argument.substr(0, equals)));
+  const Result<const Setting*> setting = find_setting(trim(argument.substr(0, equals)), reader);
   if (!setting) return refuse(place, setting.error().message);
 
   Assignment assignment{.setting = *setting, .place = place};

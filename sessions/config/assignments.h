@@ -22,8 +22,8 @@ struct Assignment {
 using Assignments = std::map<std::string_view, Assignment>;
 
 // Reads the `bytes` of the session file at `path`.
-Result<Assignments> parse_session_text(const std::string& bytes, const std::string& path);
+Result<Assignments> parse_session_text(const std::string& bytes, const std::string& path, Role reader = Role::either);
 // Reads the argument of --set: "client.cache_size=2GiB".
-Result<Assignment> parse_override(std::string_view argument);
+Result<Assignment> parse_override(std::string_view argument, Role reader);
 
 }  // namespace tailorfs

@@ -5,6 +5,7 @@
 
 #include <filesystem>
 
+#include "common/base/log.h"
 #include "sessions/config/assignments.h"
 #include "sessions/config/key_file.h"
 #include "sessions/config/profiles.h"
@@ -21,20 +22,32 @@ constexpr size_t kLargestSessionFile = 256 * KiB;
 constexpr uint64_t kLeastCacheForWriteBack = 4 * MiB;
 constexpr int kMostJobsOfSession = 256;
 
-Result<Assignments> read_assignments(const SessionSource& source) {
+Result<Assignments> read_assignments(const SessionSource& source, Role role) {
   const Result<std::string> text = read_file(source.path, kLargestSessionFile);
   if (!text) {
     const bool absent = text.error().code == ENOENT;
     return Error{kWrongCall, text.error().message + (absent ? "; `tailorfs init` writes a session file" : "")};
   }
-  Result<Assignments> assignments = parse_session_text(*text, source.path);
+  Result<Assignments> assignments = parse_session_text(*text, source.path, role);
   if (!assignments) return assignments;
   for (const std::string& argument : source.overrides) {
-    const Result<Assignment> assignment = parse_override(argument);
+    const Result<Assignment> assignment = parse_override(argument, role);
     if (!assignment) return assignment.error();
     (*assignments)[assignment->setting->name] = *assignment;
   }
   return assignments;
+}
+
+// Not of the file's own settings, since both ends may share it.
+void warn_of_ignored(const Assignments& assignments, Role role) {
+  for (const auto& [name, assignment] : assignments) {
+    if (assignment.place != kOverridePlace || !is_ignored_by(role, name)) continue;
+    const std::string_view why = role == Role::client ? "a client ignores it; give it to the server"
+                                                      : "the server ignores it; give it to each client";
+    const std::string twin =
+        fmt::format("{}.{}", role == Role::client ? "client" : "server", name.substr(name.find('.') + 1));
+    log::warning("--set {}: {}{}", name, why, find_setting(twin) ? ", or did you mean '" + twin + "'?" : "");
+  }
 }
 
 // Turns assignments into settings, and checks those that depend on each other.
@@ -136,7 +149,7 @@ class Loader {
                         " promises that others see a file once it is closed, so writes cannot be delayed; "
                         "use none, or set consistency to delegation or polling");
     }
-    if (client.write_back == WriteBack::all && settings_.terms.model != Model::delegation) {
+    if (client.write_back != WriteBack::data && settings_.terms.model != Model::delegation) {
       return refuse("client.write_back",
                     "only a delegation lets a client answer creates, renames and removes itself; use data, or set "
                     "consistency to delegation");
@@ -210,10 +223,12 @@ std::string arguments_for(const SessionSource& source, const Settings& settings)
 }  // namespace
 
 Result<Settings> load_session(const SessionSource& source, Role role) {
-  Result<Assignments> assignments = read_assignments(source);
+  Result<Assignments> assignments = read_assignments(source, role);
   if (!assignments) return assignments.error();
-  Result<Settings> settings = Loader(source.path, std::move(*assignments), role).load();
-  if (settings) settings->arguments = arguments_for(source, *settings);
+  Result<Settings> settings = Loader(source.path, *assignments, role).load();
+  if (!settings) return settings;
+  warn_of_ignored(*assignments, role);
+  settings->arguments = arguments_for(source, *settings);
   return settings;
 }
 

@@ -13,15 +13,8 @@ struct SessionSource {
   std::vector<std::string> overrides;  // "client.cache_size=2GiB".
 };
 
-// Decides which settings are required.
-enum class Role : uint8_t {
-  server,
-  client,
-  either,    // Whichever ends the file describes, but at least one.
-  observer,  // Only looks for a running proxy, so the key is not read.
-};
-
-// Every error has the code kWrongCall, and names the file, the line and the cause.
+// Every error has the code kWrongCall, and names the file, the line and the cause. It logs a warning for each override
+// that only the other end would heed.
 Result<Settings> load_session(const SessionSource& source, Role role);
 
 // Its cache_dir, and then the further caches that jobs of the session take when they run side by side.

@@ -17,7 +17,8 @@ namespace tailorfs {
 namespace {
 
 constexpr std::array kModels{Model::close_to_open, Model::polling, Model::delegation, Model::whole_file};
-constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data, WriteBack::all};
+constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data, WriteBack::until_sync, WriteBack::all};
+constexpr std::array kVias{Via::automatic, Via::nfs, Via::fuse};
 constexpr std::array kPrefetches{Prefetch::none, Prefetch::automatic, Prefetch::tree};
 constexpr std::array kOfflines{Offline::wait, Offline::read};
 constexpr uint32_t kLargestBuffer = 1 << 24;
@@ -26,6 +27,11 @@ constexpr size_t kLongestSettingName = 256;  // The search for the nearest spell
 std::string_view prefetch_name(Prefetch mode) {
   if (mode == Prefetch::automatic) return "auto";
   return mode == Prefetch::none ? "none" : "tree";
+}
+
+std::string_view via_name(Via via) {
+  if (via == Via::automatic) return "auto";
+  return via == Via::nfs ? "nfs" : "fuse";
 }
 
 std::string_view offline_name(Offline mode) { return mode == Offline::wait ? "wait" : "read"; }
@@ -202,6 +208,8 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"client.allow", [](auto& s, auto& v) { return store(s.client.allow, IpRange::parse(v.text)); }, /*is_list=*/true},
     {"client.cache_dir", [](auto& s, auto& v) { return store(s.client.cache_dir, path(v)); }},
     {"client.cache_size", [](auto& s, auto& v) { return store(s.client.cache_size, parse_size(v.text)); }},
+    {"client.via", [](auto& s, auto& v) { return store(s.client.via.emplace(), choice(v, kVias, via_name)); }},
+    {"client.read_only", [](auto& s, auto& v) { return store(s.client.read_only, truth(v)); }},
     {"client.write_back",
      [](auto& s, auto& v) { return store(s.client.write_back, choice(v, kWriteBacks, write_back_name)); }},
     {"client.flush_after", [](auto& s, auto& v) { return store(s.client.flush_after, period(v)); }},
@@ -240,28 +248,34 @@ std::vector<std::string_view> valid_names() {
   return names;
 }
 
-std::string advice_on(std::string_view unknown) {
+std::string advice_on(std::string_view unknown, Role reader) {
   const std::string word = lower_case(unknown);
   const std::vector<std::string_view> names = valid_names();
   // The right key in the wrong section is nearly as close as a slip of one letter.
   const auto distance = [&word](std::string_view name) {
-    return std::pair(std::min(edit_distance(word, name), 1 + edit_distance(key_of(word), key_of(name))),
-                     edit_distance(word, name));
+    return std::min(edit_distance(word, name), 1 + edit_distance(key_of(word), key_of(name)));
   };
-  const std::string_view nearest = std::ranges::min(names, {}, distance);
-  if (is_near(distance(nearest).first, key_of(nearest))) return fmt::format("did you mean '{}'?", nearest);
-
+  const auto is_far = [&](std::string_view name) { return !is_near(distance(name), key_of(name)); };
+  const std::string_view nearest = std::ranges::min(names, {}, [&](std::string_view name) {
+    return std::tuple(is_far(name), is_ignored_by(reader, name), distance(name), edit_distance(word, name));
+  });
   const std::string_view section = is_section(section_of(word)) ? section_of(word) : "";
+  if (is_ignored_by(reader, is_far(nearest) ? section : nearest)) {
+    return reader == Role::client ? "it looks like one of the server's, which a client ignores"
+                                  : "it looks like one of a client's, which the server ignores";
+  }
+  if (!is_far(nearest)) return fmt::format("did you mean '{}'?", nearest);
+
   std::vector<std::string_view> neighbours;
   for (const std::string_view name : names) {
-    if (section_of(name) == section) neighbours.push_back(key_of(name));
+    if (section_of(name) == section && !is_ignored_by(reader, name)) neighbours.push_back(key_of(name));
   }
   return fmt::format("{} takes {}", section.empty() ? "the top level" : section, list_choices(neighbours));
 }
 
 }  // namespace
 
-Result<const Setting*> find_setting(std::string_view name) {
+Result<const Setting*> find_setting(std::string_view name, Role reader) {
   const auto* found = std::ranges::find(kSettings, name, &Setting::name);
   if (found != kSettings.end()) return found;
   if (name.size() > kLongestSettingName)
@@ -271,7 +285,13 @@ Result<const Setting*> find_setting(std::string_view name) {
     return Error{EINVAL,
                  fmt::format("'{}' is a section: it takes no value, but settings such as '{}'", name, example->name)};
   }
-  return Error{EINVAL, fmt::format("unknown setting '{}'; {}", name, advice_on(name))};
+  return Error{EINVAL, fmt::format("unknown setting '{}'; {}", name, advice_on(name, reader))};
+}
+
+bool is_ignored_by(Role reader, std::string_view name) {
+  const std::string_view top = name.substr(0, name.find('.'));
+  if (reader == Role::server) return top == "client" || top == "peers";
+  return reader == Role::client && (top == "server" || top == "consistency" || top == "polling" || top == "delegation");
 }
 
 bool is_section(std::string_view name) {

@@ -20,8 +20,10 @@ struct Setting {
   bool is_list = false;
 };
 
-// The error offers the nearest valid spelling.
-Result<const Setting*> find_setting(std::string_view name);
+// The error offers the nearest spelling that `reader` heeds.
+Result<const Setting*> find_setting(std::string_view name, Role reader = Role::either);
+// Whether only the other end heeds the setting or section `name`.
+bool is_ignored_by(Role reader, std::string_view name);
 // Whether `name` holds settings, as "client" does.
 bool is_section(std::string_view name);
 

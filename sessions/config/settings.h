@@ -15,8 +15,20 @@ constexpr uint16_t kDefaultLinkPort = 7049;
 
 // As the session file spells it.
 constexpr std::string_view write_back_name(WriteBack mode) {
+  if (mode == WriteBack::until_sync) return "until-sync";
   return mode == WriteBack::none ? "none" : mode == WriteBack::data ? "data" : "all";
 }
+
+// Who reads a session file. It decides which settings are required, and which are of no effect.
+enum class Role : uint8_t {
+  server,
+  client,
+  either,    // Whichever ends the file describes, but at least one.
+  observer,  // Only looks for a running proxy, so the key is not read.
+};
+
+// How a client is mounted.
+enum class Via : uint8_t { automatic, nfs, fuse };
 
 struct ServerSettings {
   Address listen{"0.0.0.0", kDefaultLinkPort};
@@ -34,6 +46,8 @@ struct ClientSettings {
   std::string cache_dir;
   bool has_further_caches = true;  // For jobs that run side by side. Not if --set has named the folder.
   uint64_t cache_size = 10 * GiB;
+  std::optional<Via> via;  // The default depends on who mounts.
+  bool read_only = false;
   WriteBack write_back = WriteBack::none;
   Duration flush_after = 30s;
   Prefetch prefetch = Prefetch::automatic;

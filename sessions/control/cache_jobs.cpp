@@ -16,7 +16,7 @@ constexpr const char* kInvalidateJob = "invalidate";
 constexpr uint64_t kBarWidth = 20;
 constexpr Duration kProgressStep = 50ms;
 
-// The credential is taken on trust: only root and the user who holds the session's key can reach the socket.
+// The credential counts only on the control socket, whose callers hold the session's key or are root.
 struct WarmInput {
   uint32_t uid = 0;
   uint32_t gid = 0;
@@ -50,13 +50,15 @@ Task<void> narrate(Runtime& runtime, ProxyClient& proxy, const WarmProgress* pro
   }
 }
 
-Task<Result<std::string>> warm(Runtime& runtime, ProxyClient& proxy, std::string packed, std::string* line) {
+Task<Result<std::string>> warm(Runtime& runtime, ProxyClient& proxy, std::optional<Credential> user, std::string packed,
+                               std::string* line) {
   std::optional<WarmInput> input = unpack<WarmInput>(packed);
   if (!input) co_return garbled();
   WarmRequest request{.credential = {.uid = input->uid, .gid = input->gid},
                       .paths = std::move(input->paths),
                       .contents = input->contents};
   for (const uint32_t group : input->groups) request.credential.add_group(group);
+  if (user) request.credential = *user;
 
   WarmProgress progress;
   Scope narration;
@@ -83,10 +85,16 @@ Task<Result<std::string>> invalidate(ProxyClient& proxy, std::string packed) {
 
 void add_cache_jobs(ControlServer& control, Runtime& runtime, ProxyClient& proxy) {
   control.add_job(kWarmJob, [&runtime, &proxy](std::string input, std::string* progress) {
-    return warm(runtime, proxy, std::move(input), progress);
+    return warm(runtime, proxy, std::nullopt, std::move(input), progress);
   });
   control.add_job(kInvalidateJob, [&proxy](std::string input, std::string* /*progress*/) {
     return invalidate(proxy, std::move(input));
+  });
+}
+
+void add_warm_job(ControlRequests& requests, Runtime& runtime, ProxyClient& proxy, const Credential& user) {
+  requests.add_job(kWarmJob, [&runtime, &proxy, user](std::string input, std::string* progress) {
+    return warm(runtime, proxy, user, std::move(input), progress);
   });
 }
 

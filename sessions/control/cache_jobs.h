@@ -7,6 +7,8 @@
 namespace tailorfs {
 
 void add_cache_jobs(ControlServer& control, Runtime& runtime, ProxyClient& proxy);
+// Only `warm`, which reads as `user` whatever the request says.
+void add_warm_job(ControlRequests& requests, Runtime& runtime, ProxyClient& proxy, const Credential& user);
 
 // These block. The progress, with its bar, and the summary are each a line for people.
 Result<std::string> ask_to_warm(ControlConnection& client, const WarmRequest& request,

@@ -1,6 +1,7 @@
 #include "sessions/control/client_finder.h"
 
 #include <fmt/format.h>
+#include <sys/stat.h>
 
 #include <cerrno>
 #include <climits>
@@ -23,6 +24,15 @@ constexpr Duration kRevivalPatience = 2s;
 // No two mounts have one device at a time, in whatever namespace. A note may outlast its mount, so it names that.
 std::string note_path(const Mount& mount) { return fmt::format("{}/{}", kNotesFolder, mount.device); }
 std::string note_heading(const Mount& mount) { return mount.nfs_address().value_or(Address()).to_string() + "\n"; }
+
+std::string arguments_note(const std::string& cache_dir) { return cache_dir + "/mount-arguments"; }
+
+std::optional<std::string> noted_cache_dir(const Mount& mount) {
+  if (mount.is_our_fuse()) return mount.source;
+  const Result<std::string> note = read_file(note_path(mount), 2 * PATH_MAX);
+  if (note && note->starts_with(note_heading(mount))) return note->substr(note_heading(mount).size());
+  return std::nullopt;
+}
 
 std::string socket_name(const Address& nfs_address) { return "@tailorfs/" + nfs_address.to_string(); }
 
@@ -71,8 +81,9 @@ Result<std::string> find_client(const Mount& mount) {
   const auto address = mount.nfs_address();
   Result<std::string> cache_dir = address ? find_nfs_client(*address) : find_fuse_client(mount);
   if (cache_dir || cache_dir.error().code != ESRCH) return cache_dir;
-  return Error{ESRCH, fmt::format("the client of {} is not running; `tailorfs mount FILE {}` brings it back",
-                                  mount.point, shell_word(mount.point))};
+  const std::optional<std::string> noted = noted_cache_dir(mount);
+  return Error{ESRCH, fmt::format("the client of {} is not running; `tailorfs mount {} {}` brings it back", mount.point,
+                                  noted ? last_mount_arguments(*noted) : "FILE", shell_word(mount.point))};
 }
 
 Result<std::string> await_client(const Mount& mount) {
@@ -90,10 +101,23 @@ void forget_cache_dir(const Mount& mount) {
   if (mount.nfs_address()) unlink(note_path(mount).c_str());
 }
 
+void note_mount_arguments(const std::string& cache_dir, const std::string& arguments) {
+  // Those of an earlier mount would mislead.
+  if (!replace_file(arguments_note(cache_dir), arguments)) unlink(arguments_note(cache_dir).c_str());
+}
+
+std::string last_mount_arguments(const std::string& cache_dir) {
+  // Whoever owns the note chooses the command that we advise.
+  struct stat note{};
+  const bool is_own = lstat(arguments_note(cache_dir).c_str(), &note) == 0 && note.st_uid == geteuid();
+  if (is_own) {
+    if (const auto noted = read_file(arguments_note(cache_dir), 64 * KiB); noted && !noted->empty()) return *noted;
+  }
+  return "FILE --set " + shell_word("client.cache_dir=" + cache_dir);
+}
+
 std::optional<std::string> cache_dir_of(const Mount& mount) {
-  if (mount.is_our_fuse()) return mount.source;
-  const Result<std::string> note = read_file(note_path(mount), 2 * PATH_MAX);
-  if (note && note->starts_with(note_heading(mount))) return note->substr(note_heading(mount).size());
+  if (std::optional<std::string> noted = noted_cache_dir(mount)) return noted;
   const Result<std::string> running = find_client(mount);
   return running ? std::optional(*running) : std::nullopt;
 }

@@ -26,6 +26,10 @@ Result<std::string> await_client(const Mount& mount);
 // Notes the cache_dir of an NFS mount, for when its client is dead. It needs root, as mounting does.
 void note_cache_dir(const Mount& mount, const std::string& cache_dir);
 void forget_cache_dir(const Mount& mount);
+// Keeps Settings::arguments in the cache, so that a message can say how to start its client again.
+void note_mount_arguments(const std::string& cache_dir, const std::string& arguments);
+// Without such a note, "FILE" stands for the session file.
+std::string last_mount_arguments(const std::string& cache_dir);
 // Needs no client, except for an NFS mount that was made by hand.
 std::optional<std::string> cache_dir_of(const Mount& mount);
 

@@ -10,6 +10,7 @@
 #include "common/base/log.h"
 #include "common/base/pack.h"
 #include "sessions/cache/idle_cache.h"
+#include "sessions/control/client_finder.h"
 #include "sessions/daemon/keeper.h"
 #include "sessions/daemon/running_client.h"
 #include "sessions/daemon/startup.h"
@@ -93,6 +94,7 @@ class Daemon {
     if (is_revival) client_->control().add_query(kRevivedRequest, [] { return std::string(); });
     if (!is_revival) launch = co_await learn_terms();
     if (!launch) co_return launch;
+    note_mount_arguments(settings_.client.cache_dir, settings_.arguments);
 
     if (options_.fuse_mount_point) {
       const auto mounted =

@@ -11,6 +11,7 @@
 #include "sessions/control/client_finder.h"
 #include "sessions/daemon/startup.h"
 #include "sessions/mount/admission.h"
+#include "sessions/mount/mount_users.h"
 #include "sessions/mount/mounting.h"
 #include "sessions/os/deadline.h"
 #include "sessions/os/small_file.h"
@@ -72,6 +73,7 @@ Task<Result<void>> RunningClient::open() {
                         .prefetch = settings_.client.prefetch,
                         .peers = settings_.peers,
                         .offline = settings_.client.offline,
+                        .read_only = settings_.client.read_only,
                         .retry_gap = settings_.client.retry_gap,
                         .retry_limit = settings_.client.retry_limit,
                         .notes_lost_writes = notes_lost_writes_};
@@ -94,6 +96,7 @@ Task<Result<void>> RunningClient::open() {
   control_->add(kFlushRequest, [this] { return answer_flush(); });
   control_->add_query(kLostWriteRequest, [this] { return errors().take_unreported().value_or(""); });
   add_cache_jobs(*control_, loop_, *proxy_);
+  public_.emplace(loop_, settings_.client.cache_dir, std::bind_front(&RunningClient::offer_to, this));
   if (settings_.client.write_back != WriteBack::none) serving_.spawn(warn_of_write_through());
   co_return {};
 }
@@ -109,7 +112,39 @@ Presence RunningClient::presence() const {
 StatusReport RunningClient::report() const {
   ClientStatus status = proxy_->status();
   status.dirty_bytes = dirty_bytes();
-  return client_report(settings_, presence(), loop_.now() - started_, std::move(status));
+  StatusReport report = client_report(settings_, presence(), loop_.now() - started_, std::move(status));
+  report.read_only = report.read_only || settings_.client.read_only;
+  return report;
+}
+
+StatusReport RunningClient::report_for(const Credential& /*user*/) const {
+  StatusReport shown = report();
+  std::string& trouble = std::get<ClientReport>(shown.proxy).status.flush_trouble;
+  if (!trouble.empty()) trouble = "delayed changes cannot be flushed; root's `tailorfs status` says why";
+  return shown;
+}
+
+Task<bool> RunningClient::is_user_of_mount(Credential caller) {
+  if (geteuid() != 0) co_return false;  // Only root's mounts are open to others.
+  const auto port = nfs_listener_ ? std::optional(reachable(nfs_listener_->address())) : std::nullopt;
+  const std::function<bool()> look = [caller, port, device = fuse_device_] {
+    return can_reach_mount(caller, [&](const Mount& mount) {
+      return mount.is_our_fuse() ? mount.device == device : port && mount.nfs_address() == port;
+    });
+  };
+  co_return co_await loop_.offload(look);
+}
+
+Task<bool> RunningClient::offer_to(Credential caller, ControlRequests* requests) {
+  requests->add_query(kStatusRequest, [this, caller] { return status_json(report_for(caller)); });
+  if (PublicSocket::is_owner_or_root(caller)) co_return true;  // For all else they have the control socket.
+
+  if (!fuse_device_.empty()) requests->add_query(kDeviceRequest, [this] { return fuse_device_; });
+  requests->add(kFlushRequest, [this] { return answer_users_flush(); });
+  requests->add_query(kLostWriteRequest,
+                      [this, caller] { return errors().take_unreported_for(caller.uid).value_or(""); });
+  add_warm_job(*requests, loop_, *proxy_, caller);
+  co_return co_await is_user_of_mount(caller);
 }
 
 // The server may come back with another model at any time.
@@ -132,9 +167,14 @@ Task<Result<SessionTerms>> RunningClient::starting_terms() {
   const std::string server = "the server at " + settings_.client.server.to_string();
   const Duration patience = last ? kOfflinePatience : kCommandPatience;
   const Result<SessionTerms> terms = co_await with_deadline(loop_, proxy_->connected(), server, patience);
-  if (terms) co_return terms;
+  if (terms) co_return own_terms(*terms);
   if (!last || is_lasting(terms.error())) co_return advise_on_link(terms.error());
-  co_return *last;
+  co_return own_terms(*last);
+}
+
+SessionTerms RunningClient::own_terms(SessionTerms servers) const {
+  servers.read_only = servers.read_only || settings_.client.read_only;
+  return servers;
 }
 
 Result<std::unique_ptr<Listener>> RunningClient::listen_for_nfs() {
@@ -170,14 +210,15 @@ Result<Address> RunningClient::serve_nfs() {
 
 Result<void> RunningClient::mount_fuse(const std::string& mount_point, std::function<void()> on_unmounted) {
   const std::string resolved = MountTable::read().resolve(mount_point);
-  const bool read_only = proxy_->status().last_terms.value_or(SessionTerms()).read_only;
+  const bool read_only = own_terms(proxy_->status().last_terms.value_or(SessionTerms())).read_only;
   auto fuse = FuseFront::mount(loop_, proxy_->files(),
                                {.mount_point = resolved, .source = settings_.client.cache_dir, .read_only = read_only});
   if (!fuse) return fuse.error();
   fuse_ = std::move(*fuse);
   count_uncommitted([this] { return fuse_->uncommitted_bytes(); });
   if (const auto mount = MountTable::read().find(resolved)) {
-    control_->add_query(kDeviceRequest, [device = mount->device] { return device; });
+    fuse_device_ = mount->device;
+    control_->add_query(kDeviceRequest, [this] { return fuse_device_; });
   }
   serving_.spawn(serve_fuse(std::move(on_unmounted)));
   return {};
@@ -242,6 +283,24 @@ Task<Result<std::string>> RunningClient::answer_flush() {
   const Result<void> flushed = co_await flush();
   if (!flushed) co_return flushed.error();
   co_return std::string();
+}
+
+// The failure's own message may name anybody's file.
+Task<Result<std::string>> RunningClient::answer_users_flush() {
+  const Result<void> flushed = co_await flush_until(Instant::max());
+  if (flushed) co_return std::string();
+  const int code = flushed.error().code;
+  const ClientStatus status = proxy_->status();
+  if (code == EHOSTUNREACH && !status.link.connected) {
+    co_return Error{code, fmt::format("the server at {} is out of reach; flush again when it is back",
+                                      settings_.client.server.to_string())};
+  }
+  if (status.conflicts > 0) {
+    co_return Error{code, fmt::format("changes to {} did not reach the origin; root's `tailorfs conflicts` lists them",
+                                      counted(status.conflicts, "file"))};
+  }
+  co_return Error{
+      code, system_error("not everything is at the origin", code).message + "; root's `tailorfs flush` says more"};
 }
 
 Task<Result<void>> RunningClient::drain() {

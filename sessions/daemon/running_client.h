@@ -9,7 +9,7 @@
 #include "proxy-client/front/fuse/fuse_front.h"
 #include "proxy-client/proxy_client.h"
 #include "sessions/config/settings.h"
-#include "sessions/control/control.h"
+#include "sessions/control/public_socket.h"
 #include "sessions/report/access_log.h"
 #include "sessions/report/metrics_endpoint.h"
 #include "sessions/report/status_report.h"
@@ -44,8 +44,10 @@ class RunningClient {
   Presence presence() const;
   ControlServer& control() { return *control_; }
 
-  // Waits a while for the server. With `offline: read`, the terms of the last run will do.
+  // Waits a while for the server. With `offline: read`, the terms of the last run will do. They are
+  // read-only if this client is.
   Task<Result<SessionTerms>> starting_terms();
+  SessionTerms own_terms(SessionTerms servers) const;
   // Opens the NFS port, and gives the address that was bound. For port 0 it prefers the port of the last run, which
   // a mount may still be waiting on.
   Result<Address> serve_nfs();
@@ -68,12 +70,17 @@ class RunningClient {
   RunningClient(EventLoop& loop, Settings settings, bool notes_lost_writes);
   Task<Result<void>> open();
   StatusReport report() const;
+  // Without the paths of others' files.
+  StatusReport report_for(const Credential& user) const;
+  Task<bool> offer_to(Credential caller, ControlRequests* requests);
+  Task<bool> is_user_of_mount(Credential caller);
   // Written by applications, and not yet committed at the origin.
   uint64_t dirty_bytes() const;
   Result<std::unique_ptr<Listener>> listen_for_nfs();
   Task<void> serve_fuse(std::function<void()> on_unmounted);
   Task<void> warn_of_write_through();
   Task<Result<std::string>> answer_flush();
+  Task<Result<std::string>> answer_users_flush();
   Task<void> wait_for_front_writes();
   Task<Result<void>> flush_all_layers();
   Task<Result<void>> flush_until(Instant deadline);
@@ -89,11 +96,13 @@ class RunningClient {
   std::unique_ptr<ProxyClient> proxy_;
   std::unique_ptr<Listener> nfs_listener_;
   std::unique_ptr<FuseFront> fuse_;
+  std::string fuse_device_;
   std::optional<Result<void>> fuse_outcome_;
   Condition fuse_ended_;
   std::function<uint64_t()> front_bytes_ = [] { return 0; };
   std::unique_ptr<ControlServer> control_;
   std::unique_ptr<MetricsEndpoint> metrics_;
+  std::optional<PublicSocket> public_;
   Scope serving_;
 };
 

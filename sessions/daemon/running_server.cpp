@@ -51,6 +51,7 @@ Task<Result<void>> RunningServer::open() {
   listener_ = std::move(*listener);
   if (settings_.metrics)
     metrics_ = std::make_unique<MetricsEndpoint>(loop_, *settings_.metrics, [this] { return report(); });
+  public_.emplace(loop_, settings_.server.state_dir, std::bind_front(&RunningServer::offer_to, this));
   serving_.spawn(proxy_->serve(*listener_));
   co_return {};
 }
@@ -78,6 +79,11 @@ Presence RunningServer::presence() const {
 
 StatusReport RunningServer::report() const {
   return server_report(settings_, presence(), loop_.now() - started_, proxy_->status());
+}
+
+Task<bool> RunningServer::offer_to(Credential caller, ControlRequests* requests) {
+  requests->add_query(kStatusRequest, [this] { return status_json(report()); });
+  co_return PublicSocket::is_owner_or_root(caller);
 }
 
 Task<void> RunningServer::stop() {

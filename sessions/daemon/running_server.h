@@ -5,7 +5,7 @@
 #include "common/net/tcp_network.h"
 #include "proxy-server/proxy_server.h"
 #include "sessions/config/settings.h"
-#include "sessions/control/control.h"
+#include "sessions/control/public_socket.h"
 #include "sessions/report/metrics_endpoint.h"
 #include "sessions/report/status_report.h"
 
@@ -27,6 +27,7 @@ class RunningServer {
   RunningServer(EventLoop& loop, Settings settings);
   Task<Result<void>> open();
   StatusReport report() const;
+  Task<bool> offer_to(Credential caller, ControlRequests* requests);
   Task<Result<std::unique_ptr<FileSystem>>> open_origin();
 
   EventLoop& loop_;
@@ -40,6 +41,7 @@ class RunningServer {
   std::unique_ptr<ProxyServer> proxy_;
   std::unique_ptr<ControlServer> control_;
   std::unique_ptr<MetricsEndpoint> metrics_;
+  std::optional<PublicSocket> public_;
   Scope serving_;
 };
 

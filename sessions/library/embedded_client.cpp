@@ -94,12 +94,12 @@ Result<std::unique_ptr<EmbeddedClient>> EmbeddedClient::connect(const SessionSou
 }
 
 Task<Result<void>> EmbeddedClient::start(Settings settings) {
-  auto client = co_await RunningClient::start(loop_, std::move(settings));
+  auto client = co_await RunningClient::start(loop_, settings);
   if (!client) co_return client.error();
   client_ = std::move(*client);
   const Result<SessionTerms> terms = co_await client_->starting_terms();
   if (!terms) co_return terms.error();
-  front_.emplace(loop_, client_->proxy().files(), own_credential(), current_umask());
+  front_.emplace(loop_, client_->proxy().files(), own_credential(), current_umask(), settings.client.read_only);
   client_->count_uncommitted([this] { return front_->uncommitted_bytes(); });
   co_return {};
 }

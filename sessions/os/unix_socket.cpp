@@ -8,9 +8,12 @@
 #include <cerrno>
 #include <cstddef>
 #include <cstdlib>
+#include <set>
 
 #include "common/base/log.h"
 #include "sessions/os/paths.h"
+#include "sessions/os/small_file.h"
+#include "sessions/os/text.h"
 
 namespace tailorfs {
 namespace {
@@ -77,6 +80,26 @@ Result<ucred> peer_of(int socket) {
   socklen_t size = sizeof peer;
   if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0) return system_error("cannot identify a peer");
   return peer;
+}
+
+Result<std::vector<gid_t>> groups_of_peer(int socket) {
+  socklen_t size = 0;
+  getsockopt(socket, SOL_SOCKET, SO_PEERGROUPS, nullptr, &size);  // This only gives the size.
+  std::vector<gid_t> groups(size / sizeof(gid_t));
+  if (getsockopt(socket, SOL_SOCKET, SO_PEERGROUPS, groups.data(), &size) != 0)
+    return system_error("cannot learn a peer's groups");
+  return groups;
+}
+
+std::vector<std::string> abstract_names(std::string_view prefix) {
+  const Result<std::string> table = read_file("/proc/self/net/unix", 256 * MiB);
+  if (!table) return {};
+  std::set<std::string> names;  // Each accepted connection shows the name again.
+  for (const std::string_view line : split(*table, '\n')) {
+    const std::string_view name = line.substr(line.rfind(' ') + 1);
+    if (name.starts_with(prefix)) names.emplace(name);
+  }
+  return {names.begin(), names.end()};
 }
 
 }  // namespace tailorfs

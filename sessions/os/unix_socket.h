@@ -3,6 +3,7 @@
 #include <sys/socket.h>
 
 #include <string>
+#include <vector>
 
 #include "common/async/runtime.h"
 #include "common/base/result.h"
@@ -18,6 +19,10 @@ Result<UniqueFd> connect_unix(const std::string& name, Duration patience);
 // Zero means no limit.
 void set_patience(int socket, Duration patience);
 Result<ucred> peer_of(int socket);
+// The further groups that the peer had when it connected.
+Result<std::vector<gid_t>> groups_of_peer(int socket);
+// The names in this network namespace that start with `prefix`, itself an abstract name. They are sorted.
+std::vector<std::string> abstract_names(std::string_view prefix);
 
 // Tells a service manager that waits for it that this process serves; see sd_notify(3).
 void notify_ready();

@@ -8,6 +8,16 @@ namespace {
 
 SessionOptions with_profile(const std::string& name) { return with_link({.profile = name}); }
 
+TEST_CASE("team: changes are delayed, a sync is at the origin, and another client sees the rest at once") {
+  Session session(with_profile("team"));
+  const Mount& author = session.add_mount({{"client.flush_after", "1h"}});
+  const Mount& reader = session.add_mount();
+  shell(author.path(), "for i in {1..9}; do mkdir d$i; done; echo safe >d9/synced; sync d9/synced; echo new >d9/draft");
+  CHECK(read_file(session.at_origin("d9/synced")) == "safe\n");
+  CHECK_FALSE(std::filesystem::exists(session.at_origin("d9/draft")));
+  CHECK(read_file(reader / "d9/draft") == "new\n");
+}
+
 TEST_CASE("repository: a tool runs again without a call, without the server, and shows an update") {
   Session session(with_profile("repository"));
   shell(session.at_origin(), R"sh(

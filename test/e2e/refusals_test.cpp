@@ -51,7 +51,7 @@ TEST_CASE("a client with a wrong key or session name is refused, and told so") {
   const std::string mount_point = session.new_folder("mount");
 
   for (const Settings& wrong : {Settings{{"key_file", keys + "/wrong.key"}}, Settings{{"session", "other"}}}) {
-    const Invocation client = session.new_client(wrong);
+    const Invocation client = session.new_client(wrong).only_for_client();
     check_one_line(client.command("check"), {"another key", "key_file"});
     check_one_line(client.command("client"), {"another key", "key_file"});
     check_one_line(client.command("mount", {mount_point}), {"another key", "key_file"});
@@ -199,7 +199,7 @@ TEST_CASE("an origin that cannot be reached gives one line that says what to do"
 TEST_CASE("a mistyped command, or a file as the mount point, gets advice that works") {
   Session session({.consistency = kCloseToOpen});
   CHECK(run({"tailorfs", "mnt"}).errors.find("did you mean 'mount'?") != std::string::npos);
-  const Invocation client = session.new_client();
+  const Invocation client = session.new_client().only_for_client();
   check_one_line(client.command("mount", {client.session_file}), {"not a directory; name one"});
   check_one_line(client.command("mount", {client.session_file + ".missing"}), {"mkdir -p"});
 }
@@ -210,7 +210,7 @@ TEST_CASE("a server that cannot be reached gives one line that says what to do, 
   session.server().kill();
   const std::string mount_point = session.new_folder("mount");
 
-  check_one_line(session.new_client().command("mount", {mount_point}), {address, "tailorfs server"});
+  check_one_line(session.new_client().only_for_client().command("mount", {mount_point}), {address, "tailorfs server"});
   CHECK_FALSE(is_mounted(mount_point));
 }
 
@@ -220,11 +220,12 @@ TEST_CASE("a busy port or a locked folder gives one line that says what to do, a
   ForegroundProxy& client = session.add_client();
   const std::string busy = fmt::format("{}:{}", kLoopback, client.port());
 
-  check_one_line(session.new_client({{"client.listen", busy}}).command("client"), {busy, "--set client.listen"});
+  check_one_line(session.new_client({{"client.listen", busy}}).only_for_client().command("client"),
+                 {busy, "--set client.listen"});
   const Settings elsewhere = {{"server.listen", busy}, {"server.state_dir", session.new_folder("state")}};
   check_one_line(server.invocation().with(elsewhere).command("server"), {busy, "--set server.listen"});
 
-  const Invocation same_cache = session.new_client({{"client.cache_dir", client.folder()}});
+  const Invocation same_cache = session.new_client({{"client.cache_dir", client.folder()}}).only_for_client();
   const std::vector<std::string> advice = {fmt::format("process {}", client.pid()), "--set client.cache_dir"};
   check_one_line(same_cache.command("client"), advice);
   check_one_line(same_cache.command("mount", {session.new_folder("mount")}), advice);

@@ -34,7 +34,7 @@ struct Jobs {
   bool is_tidy() const { return !is_mounted(point) && run({"pgrep", "-f", "^tailorfs run"}).output.empty(); }
 
   Session session;
-  Invocation client = session.new_client();
+  Invocation client = session.new_client().only_for_client();
   std::string point = session.new_folder("job") + "/mount";
   std::string signs = session.new_folder("signs");
 };

@@ -21,29 +21,46 @@ std::jthread keep_emptying(const std::string& folder, std::atomic<uint64_t>& rem
   });
 }
 
+// nfs-ganesha 4.3 itself can crash on a file that vanishes. The calls wait meanwhile, and must still end well.
+template <class Work>
+auto with_origin_kept_up(Session& session, Origin origin, Work work) {
+  auto result = std::async(std::launch::async, work);
+  while (result.wait_for(20ms) == std::future_status::timeout) {
+    if (origin == Origin::ganesha && !session.ganesha().running()) session.ganesha().start();
+  }
+  return result.get();
+}
+
 TEST_CASE("every call ends with a result or an errno while a program at the origin empties the folder") {
-  Session session(each_origin("delegation"));
+  const SessionOptions options = each_origin("delegation");
+  Session session(options);
   shell(session.at_origin(), "mkdir swept");
   Mount& mount = session.add_mount();
+  const auto in_swept = [&](const std::string& script) {
+    return with_origin_kept_up(session, options.origin, [&] { return shell(mount / "swept", script); });
+  };
   const Library library(session.new_client());
   const pid_t client = mount.pid();
   std::atomic<uint64_t> removed = 0;
   {
     const std::jthread sweeper = keep_emptying(session.at_origin("swept"), removed);
-    const std::string unexplained = shell(mount / "swept", R"(
+    const std::string unexplained = in_swept(R"(
       for i in {1..8}; do
         touch f$i; ln f$i h$i; chmod 600 f$i; truncate -s 9 f$i; mv f$i g$i; mkdir d$i; ln -s f s$i; mkfifo p$i; ls -l
       done 2>&1 >/dev/null | grep -vE 'No such file or directory|Stale file handle|File exists' || true)");
     CHECK(unexplained == "");
     for (int i = 0; i < 10; ++i) {
-      const int fd = tailorfs_open(library, fmt::format("swept/l{}", i).c_str(), O_WRONLY | O_CREAT, 0644);
+      const int fd = with_origin_kept_up(session, options.origin, [&] {
+        const int opened = tailorfs_open(library, fmt::format("swept/l{}", i).c_str(), O_WRONLY | O_CREAT, 0644);
+        if (opened >= 0) tailorfs_close(library, opened);
+        return opened;
+      });
       CAPTURE(fd);
       CHECK((fd >= 0 || fd == -ESTALE || fd == -ENOENT));
-      if (fd >= 0) tailorfs_close(library, fd);
     }
   }
   CHECK(removed >= 40);
-  CHECK(shell(mount / "swept", "echo kept >last; cat last") == "kept\n");
+  CHECK(in_swept("echo kept >last; cat last") == "kept\n");
   CHECK(mount.pid() == client);
 }
 

@@ -27,6 +27,8 @@ void check_demo(const std::string& command, const std::string& front) {
   INFO(output);
   CHECK(output.find(front) != std::string::npos);
   CHECK(output.find(" 0 calls", output.find("Warm read")) != std::string::npos);
+  CHECK(output.find("profile team") != std::string::npos);
+  CHECK(output.find("Flush by B") != std::string::npos);
   CHECK(output.find("Seen by A") != std::string::npos);
   CHECK(output.ends_with("status 0\n"));
 }
@@ -40,7 +42,10 @@ TEST_CASE("the demo runs where nothing can be mounted") {
 }
 
 TEST_CASE("an interrupted demo cleans up") {
-  CHECK(output_of(R"(timeout --preserve-status --signal INT 2 "$program" demo)").ends_with("status 1\n"));
+  // The signal comes as the cold read begins.
+  const std::string interrupted = R"(bash -o pipefail -c '{ echo $BASHPID; exec "$program" demo; } |
+    { read -r pid; while read -r line; do [[ -n $line ]] || kill -INT "$pid"; done; }')";
+  CHECK(output_of(interrupted).ends_with("the demo was interrupted\nstatus 1\n"));
 }
 
 }  // namespace

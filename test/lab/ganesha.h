@@ -20,6 +20,7 @@ class Ganesha {
 
   const Endpoint& endpoint() const { return endpoint_; }
   pid_t pid() const { return process_->pid(); }
+  bool running() { return process_ && process_->running(); }
   // As a crash does.
   void kill() { process_.reset(); }
   // On the same ports. Returns once it serves.

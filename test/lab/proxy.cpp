@@ -43,6 +43,13 @@ Invocation Invocation::with(const Settings& overrides) const {
   return changed;
 }
 
+Invocation Invocation::only_for_client() const {
+  Invocation changed = *this;
+  std::erase_if(changed.settings,
+                [](const auto& each) { return each.first == "consistency" || each.first.starts_with("server."); });
+  return changed;
+}
+
 Calls Proxy::calls_during(const std::function<void()>& work) const {
   const Calls before = calls();
   work();

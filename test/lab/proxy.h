@@ -31,6 +31,8 @@ struct Invocation {
   Command command(const std::string& verb, const Command& arguments = {}) const;
   // With `overrides` in place of its own settings of those names.
   Invocation with(const Settings& overrides) const;
+  // Without the server's settings, of which a client would warn.
+  Invocation only_for_client() const;
 };
 
 // A running proxy, as its control socket shows it.

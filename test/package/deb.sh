@@ -83,6 +83,11 @@ echo delayed >point/file
 same "" "$(cat export/file)"
 umount point
 same delayed "$(cat export/file)"
+mount -t tailorfs -o "ro,$options" /etc/tailorfs/work.yaml point
+same delayed "$(cat point/file)"
+[[ $(touch point/new 2>&1 || true) == *"Read-only file system" ]]
+setpriv --reuid nobody --regid nogroup --clear-groups tailorfs flush point
+umount point
 status=0
 mount -t tailorfs -o noexec /etc/tailorfs/work.yaml point 2>refusal || status=$?
 same 1 "$status"

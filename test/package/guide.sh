@@ -51,6 +51,7 @@ for block in block*; do
 done
 
 grep -qx "hello" laptop.output
+grep -q "profile team" laptop.output
 same "hello from afar" "$(cat gateway/projects/reply)"
 same "2" "$(cat gateway/projects/count)"
 # The host's mounts show here too, and may be sessions of its user's.

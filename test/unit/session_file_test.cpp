@@ -143,7 +143,7 @@ TEST_CASE("a mistake in a session file is refused with its line, its cause and t
       {"cache_size: 1g", "3: unknown setting 'cache_size'; did you mean 'client.cache_size'?"},
       {"clinet: {}", "3: unknown setting 'clinet'; did you mean 'client'?"},
       {"client: {colour: red}", "3: unknown setting 'client.colour'; client takes server, listen, allow,"},
-      {"client: {write_back: lazy}", "3: client.write_back: 'lazy' is unknown; use none, data or all"},
+      {"client: {write_back: lazy}", "3: client.write_back: 'lazy' is unknown; use none, data, until-sync or all"},
       {"consistency: polling\nclient: {write_back: all}", "4: client.write_back: only a delegation lets"},
       {"consistency: close-to-open\nclient: {write_back: data}", "4: client.write_back: close-to-open promises"},
       {"client: {write_back: data, cache_size: 4095k}",
@@ -173,6 +173,32 @@ TEST_CASE("a mistake in a session file is refused with its line, its cause and t
     const std::string expected = "s.yaml:" + message;
     CHECK(folder.refusal(kHead + text, Role::observer).substr(0, expected.size()) == expected);
   }
+}
+
+TEST_CASE("the nearest spelling is never a setting that its reader would ignore") {
+  const SessionFolder folder;
+  const auto advice = [&](Role role, const std::string& name) { return folder.refusal(kHead, role, {name + "=1"}); };
+  for (const char* name : {"read_only", "client.readonly", "server.readonly"})
+    CHECK(advice(Role::client, name).ends_with("did you mean 'client.read_only'?"));
+  CHECK(advice(Role::server, "read_only").ends_with("did you mean 'server.read_only'?"));
+  for (const char* name : {"client.identity", "export", "server.exprot", "server.colour", "consistancy", "lease"})
+    CHECK(advice(Role::client, name).ends_with("one of the server's, which a client ignores"));
+  CHECK(advice(Role::server, "server.cache_size").ends_with("one of a client's, which the server ignores"));
+
+  // A file serves both ends.
+  CHECK(folder.refusal(kHead + "server: {exprot: /x}", Role::client).ends_with("did you mean 'server.export'?"));
+  CHECK(folder.refusal(kHead + "client: {identity: pass}", Role::client).ends_with("which a client ignores"));
+}
+
+TEST_CASE("via, read_only and until-sync take the spellings that people use") {
+  const SessionFolder folder;
+  const std::string text = kHead + "client: {server: 'h:1', via: FUSE, read_only: Yes, write_back: Until_Sync}";
+  const ClientSettings client = folder.load(text, Role::client)->client;
+  CHECK(client.via == Via::fuse);
+  CHECK(client.read_only);
+  CHECK(client.write_back == WriteBack::until_sync);
+  CHECK(folder.refusal(text, Role::client, {"client.via=smb"}).ends_with("use auto, nfs or fuse"));
+  CHECK(folder.refusal(text, Role::client, {"consistency=polling"}).find("only a delegation") != std::string::npos);
 }
 
 TEST_CASE("a character that cannot be seen is named when it breaks the YAML") {

@@ -44,6 +44,7 @@ Task<CallResult> LibraryFront::open_existing(PathEnd found, int flags) {
   if (type == FileType::directory && (writable || truncating || (flags & O_CREAT) != 0)) co_return -EISDIR;
   if (type == FileType::symlink) co_return -ELOOP;
   if (type != FileType::directory && type != FileType::regular) co_return -ENXIO;
+  if (read_only_ && (writable || truncating)) co_return -EROFS;
 
   const auto descriptor = std::make_shared<Descriptor>(open_files_, found.file, flags);
   // Register the open first, so that the file stays usable if it is removed from now on.

@@ -8,8 +8,8 @@ namespace tailorfs {
 // The POSIX file calls, for an application that runs the client itself. It adds those that take a path.
 class LibraryFront : public DescriptorCalls {
  public:
-  LibraryFront(Runtime& runtime, ClientFileSystem& files, const Credential& user, mode_t umask)
-      : DescriptorCalls(runtime, files, user), umask_(umask) {}
+  LibraryFront(Runtime& runtime, ClientFileSystem& files, const Credential& user, mode_t umask, bool read_only = false)
+      : DescriptorCalls(runtime, files, user), umask_(umask), read_only_(read_only) {}
 
   Task<CallResult> open(std::string path, int flags, mode_t mode);
   Task<CallResult> stat_path(std::string path, LastName last, struct stat* into);
@@ -23,6 +23,7 @@ class LibraryFront : public DescriptorCalls {
   Task<CallResult> create(PathEnd missing, int flags, mode_t mode);
 
   const mode_t umask_;
+  const bool read_only_;  // The layers below refuse an open for writing too, but can say only EACCES.
 };
 
 }  // namespace tailorfs
