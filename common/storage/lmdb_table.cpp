@@ -168,9 +168,10 @@ class LmdbTable final : public Table {
   }
 
   std::optional<std::string_view> get(std::string_view key) override {
-    const uint64_t hash = hash64(key, mdb_txn_id(reader_.get()));
-    uint64_t& proven = proven_keys_[hash % proven_keys_.size()];
     const std::optional<LmdbRecords::Record> record = records_->find(key);
+    const uint64_t of_key = hash64(key);
+    const uint64_t hash = of_key + (record ? uint64_t{record->checksum} + 1 : 0);
+    uint64_t& proven = proven_[of_key % proven_.size()];
     const std::optional<std::string_view> value = record ? std::optional(record->value) : std::nullopt;
     if (is_summed_ && proven != hash)
       records_->expect(range_sums::get(*records_, key) == value, "a search for a record goes astray");
@@ -185,6 +186,7 @@ class LmdbTable final : public Table {
   }
 
   Result<void> apply(const Batch& batch) override {
+    for (const auto& [key, value] : batch) written_.push_back(hash64(key));
     int code = MDB_MAP_FULL;
     while (code == MDB_MAP_FULL) {
       if (Result<void> opened = open_for_writer(); !opened) return opened;
@@ -200,6 +202,7 @@ class LmdbTable final : public Table {
   }
 
   void refresh() override {
+    for (const uint64_t of_key : std::exchange(written_, {})) proven_[of_key % proven_.size()] = 0;
     if (writing_ == nullptr) return;
     const int code = begin(writing_, MDB_RDONLY, reader_);
     check(code != ENOMEM, "there is memory");
@@ -277,8 +280,9 @@ class LmdbTable final : public Table {
   Transaction reader_{nullptr, &mdb_txn_abort};
   std::unique_ptr<LmdbRecords> records_;  // Those of `reader_`.
   bool is_summed_ = false;
-  // Hashes of some keys that `get` has checked against their range, each with the commit in which it did so.
-  std::vector<uint64_t> proven_keys_ = std::vector<uint64_t>(1 << 15);
+  // By hash of the key: what `get` has found and checked against its range, unless that key has been written since.
+  std::vector<uint64_t> proven_ = std::vector<uint64_t>(1 << 15);
+  std::vector<uint64_t> written_;  // The hashes of the keys that `apply` has had since the last `refresh`.
   uint64_t live_bytes_ = 0;
   uint64_t file_bytes_ = 0;
 };
