@@ -54,10 +54,21 @@ std::optional<Intents::Outcome> Intents::outcome_of(RequestId request) {
 }
 
 Task<Result<void>> Intents::open(RequestId request, Intent intent) {
-  store_.put(intent_key(request), pack(intent));
+  const std::string key = intent_key(request);
+  std::string record = pack(intent);
+  if (store_.is_saved(key) && store_.get(key) == record) co_return {};
+  store_.put(key, std::move(record));
   const Result<void> synced = co_await store_.sync();
-  if (!synced) store_.erase(intent_key(request));
+  if (!synced) store_.erase(key);
   co_return synced;
+}
+
+Task<std::shared_ptr<void>> Intents::open_early(RequestId request, Intent intent) {
+  std::ignore = co_await open(request, std::move(intent));
+  early_.insert(request);
+  co_return std::shared_ptr<void>(nullptr, [this, request](void* /*nothing*/) {
+    if (early_.erase(request) > 0) store_.erase(intent_key(request));
+  });
 }
 
 void Intents::close(RequestId request, const Outcome& outcome) {
@@ -70,6 +81,7 @@ void Intents::close(RequestId request, const Outcome& outcome) {
 
 template <class Args>
 Task<Intents::Outcome> Intents::perform(Caller caller, Args args, Intent intent, bool may_lack_bits) {
+  early_.erase(caller.request);  // From here on, only its outcome may end the intent.
   if (const auto opened = co_await open(caller.request, intent); !opened) {
     co_return Outcome{Status::server_fault};
   }

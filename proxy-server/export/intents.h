@@ -65,6 +65,9 @@ class Intents {
     return Fence::pass(caller, serving_.exclusive(caller.request));
   }
   std::optional<Outcome> outcome_of(RequestId request);
+  // Makes an intent durable ahead of `perform`, which then needs no sync if it gets the same one. The intent is dropped
+  // with the result, unless `perform` has begun.
+  Task<std::shared_ptr<void>> open_early(RequestId request, Intent intent);
   // Makes the change at the origin, between opening its intent and closing it. See `adopt` for `may_lack_bits`.
   template <class Args>
   Task<Outcome> perform(Caller caller, Args args, Intent intent, bool may_lack_bits = false);
@@ -86,6 +89,7 @@ class Intents {
   Handles& origin_;
   KeyValueStore& store_;
   KeyedLocks<RequestId> serving_;
+  std::unordered_set<RequestId> early_;
   uint64_t closed_;
 };
 

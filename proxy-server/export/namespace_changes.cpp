@@ -59,15 +59,40 @@ std::optional<std::vector<link::NameEdit>> edits_in(const Handle& folder, const 
 
 }  // namespace
 
+// The changes to one folder take turns at its lock, and each would sync its own intent there. Those of a batch can
+// share one sync before that, since their client holds the folder and has said what they will find.
+Task<void> NamespaceChanges::open_intent_early(Caller caller, const link::NameChange* change, Operands* operands) {
+  Place& place = operands->places.front();
+  const bool creates = change->kind == link::NameChange::Kind::create;
+  if (!creates && (change->kind != link::NameChange::Kind::remove || !change->victim || !change->victim->goes))
+    co_return;
+  const Timestamp start = parts_.clock.tick();
+  if (const Status status = co_await find_file(parts_.origin, caller, &place); status != Status::ok) co_return;
+  operands->looked_up_at = start;
+  if (place.file != (creates ? std::nullopt : std::optional(change->file)) ||
+      !parts_.inspector.observer().is_held(place.directory, ClientId::none)) {
+    co_return;
+  }
+  Intents::Intent intent{.credential = caller.credential, .place = place};
+  if (creates) {
+    std::tie(intent.file, intent.attributes, intent.makes) = std::tie(change->file, change->attributes, change->type);
+  } else {
+    intent.touched = {{change->file, true}};
+  }
+  operands->early_intent = co_await parts_.intents.open_early(caller.request, intent);
+}
+
 Task<Status> NamespaceChanges::lock_and_look(Caller caller, Operands* operands) {
   // Which files to lock is known only from the names, and those hold still only under the locks.
   for (std::vector<Handle> locked;;) {
-    const Timestamp start = parts_.clock.tick();
+    const std::optional<Timestamp> earlier = std::exchange(operands->looked_up_at, std::nullopt);
+    const Timestamp start = earlier ? *earlier : parts_.clock.tick();
     std::vector<Handle> needed;
     if (operands->linked) needed.push_back(*operands->linked);
     for (Place& place : operands->places) {
-      if (const Status status = co_await find_file(parts_.origin, caller, &place); status != Status::ok)
-        co_return status;
+      Status status = Status::ok;
+      if (!earlier) status = co_await find_file(parts_.origin, caller, &place);
+      if (status != Status::ok) co_return status;
       needed.push_back(place.directory);
       if (place.file) needed.push_back(*place.file);
     }
@@ -203,6 +228,7 @@ Task<typename Args::Reply> NamespaceChanges::serve(Caller caller, Args args, con
   for_each_name(
       args, [&](const Handle& directory, const std::string& name) { operands.places.push_back({directory, name}); });
   if constexpr (OneOf<Args, LinkArgs>) operands.linked = args.file;
+  if (delayed != nullptr) co_await open_intent_early(caller, delayed, &operands);
   if (const Status locked = co_await lock_and_look(caller, &operands); locked != Status::ok)
     co_return failure<Result>(locked);
 

@@ -22,12 +22,15 @@ class NamespaceChanges {
   // What a change works on, locked and looked at.
   struct Operands {
     std::vector<Place> places;
+    std::optional<Timestamp> looked_up_at;  // If the places' files have been found already.
+    std::shared_ptr<void> early_intent;
     std::optional<Handle> linked;
     FileLocks::Held locks;
     std::vector<std::shared_ptr<void>> reservations;
     std::map<Handle, Inspector::AttrResult> before;
   };
 
+  Task<void> open_intent_early(Caller caller, const link::NameChange* change, Operands* operands);
   Task<Status> lock_and_look(Caller caller, Operands* operands);
   std::vector<SideEffect> reserve_victims(Operands& operands);
   Task<Status> check_forecast(Caller caller, const link::NameChange* change, const Operands* operands);

@@ -44,6 +44,21 @@ TEST_CASE_METHOD(UntilSync, "under until-sync a change and a close wait for neit
   CHECK(world.runtime().now() == start);
 }
 
+TEST_CASE_METHOD(UntilSync, "a batch of creates or removes in one folder costs the server a few syncs") {
+  constexpr uint64_t kFiles = 100;
+  const MemoryDisk& state = world.server().disk();
+  for (const bool removes : {false, true}) {
+    const uint64_t before = state.table_commits();
+    for (uint64_t i = 0; i < kFiles; ++i) {
+      const std::string path = "work/" + std::to_string(i);
+      removes ? must(front.remove(path, false)) : program.write_file(path, "");
+    }
+    REQUIRE(flush());
+    CHECK(world.tree().names_in("work").size() == (removes ? 2 : kFiles + 2));
+    CHECK(state.table_commits() - before < kFiles / 4);
+  }
+}
+
 TEST_CASE_METHOD(UntilSync, "under until-sync a write that is answered outlasts the client's process, unclosed") {
   program.replace("work/open", "answered");
   program.crash(Crash::process);

@@ -212,6 +212,7 @@ class MemoryDisk::MemoryTable final : public Table {
     if (disk_.is_full()) return no_space();
     if (disk_.skips_table_syncs_ && !rows_->before_skipped_syncs) rows_->before_skipped_syncs = rows_->visible;
     rows_->applied.push_back(batch);
+    ++disk_.table_commits_;
     return {};
   }
 

@@ -43,6 +43,7 @@ class MemoryDisk final : public Disk {
   void skip_table_syncs() { skips_table_syncs_ = true; }
 
   uint64_t used_bytes() const;
+  uint64_t table_commits() const { return table_commits_; }
 
  private:
   class MemoryFile;
@@ -58,6 +59,7 @@ class MemoryDisk final : public Disk {
   Names durable_names_;
   std::map<std::string, std::shared_ptr<Rows>> tables_;
   uint64_t capacity_ = kUnlimited;
+  uint64_t table_commits_ = 0;
   bool can_reserve_ = true;
   bool out_of_descriptors_ = false;
   bool fails_next_file_sync_ = false;
