@@ -66,7 +66,7 @@ class Client final : public ProxyClient, Link::Member {
             [this] { return make_room(); }, cache_size_ / 4),
         whole_(link_, copies_, files_),
         identity_({runtime, link_, *store_, whole_}, options.offline),
-        stats_(runtime, metadata_, identity_, options) {
+        stats_(runtime, link_, metadata_, identity_, options) {
     const Duration patience = options.retry_limit ? options.retry_gap * *options.retry_limit : kNever;
     link_.set_retries(options.retry_gap, patience);
     if (options.retry_limit) soft_mount_.emplace(link_, stats_, patience);
@@ -237,6 +237,7 @@ class Client final : public ProxyClient, Link::Member {
   Work take(Call call) override {
     if (auto settled = link::answer_by_header(call)) return answer_at_once(std::move(*settled));
     switch (call.procedure) {
+      case link::WaitsArgs::kProcedure: return {link::answer_by<link::WaitsArgs>(&stats_, call.arguments)};
       case link::RecallArgs::kProcedure: return {link::answer_by<link::RecallArgs>(&recalls_, call.arguments)};
       case link::FlushArgs::kProcedure: return {link::answer_by<link::FlushArgs>(&recalls_, call.arguments)};
       case link::YieldArgs::kProcedure: return {link::answer_by<link::YieldArgs>(&returner_, call.arguments)};

@@ -32,7 +32,8 @@ class Server final : public ProxyServer {
         stagings_(runtime, disk),
         stores_(runtime, files_->parts(), stagings_),
         snapshots_(runtime, files_->parts(), stagings_),
-        core_{runtime, *files_, stores_, snapshots_, *model_, options_} {
+        waits_(runtime, origin_->calls),
+        core_{runtime, *files_, stores_, snapshots_, *model_, options_, waits_} {
     context_.inspector.set_observer(model_.get());
     stores_.recover();
     if (changes == nullptr) return;
@@ -62,6 +63,7 @@ class Server final : public ProxyServer {
       status.link_calls.emplace(link::procedure_name(procedure), count);
     status.origin_calls = origin_->calls.answered;
     status.origin_wait = origin_->calls.longest_wait(core_.runtime.now());
+    status.waits = waits_.report();
     model_->report(status);
     return status;
   }
@@ -85,6 +87,7 @@ class Server final : public ProxyServer {
   Stagings stagings_;
   AtomicWrites stores_;
   Snapshots snapshots_;
+  ServerWaits waits_;
   ServerCore core_;
   Connections connections_;
   std::set<const LinkService*> services_;

@@ -1,5 +1,7 @@
 #include "common/async/condition.h"
 
+#include "common/async/errand.h"
+
 namespace tailorfs {
 namespace {
 
@@ -24,6 +26,12 @@ void ListNode::unlink() {
   next_ = previous_ = this;
 }
 
+void Condition::Waiter::await_suspend(std::coroutine_handle<> frame) {
+  frame_ = frame;
+  condition_.waiters_.push_back(*this);
+  if (Errand* errand = errand_.get()) errand->suspend();
+}
+
 void Condition::notify_all() {
   while (!waiters_.alone()) ready_list().push_back(*waiters_.first());
 }
@@ -31,11 +39,14 @@ void Condition::notify_all() {
 bool run_ready() {
   ListNode& ready = ready_list();
   const bool any = !ready.alone();
+  const ErrandRef ours;
   while (!ready.alone()) {
     auto* waiter = static_cast<Condition::Waiter*>(ready.first());
     waiter->unlink();
+    waiter->errand_.make_current();
     waiter->frame_.resume();
   }
+  ours.make_current();
   return any;
 }
 

@@ -22,6 +22,19 @@ class ListNode {
   ListNode* previous_ = this;
 };
 
+class Errand;
+
+// The errand that was current when this was made, or null once that has ended. See errand.h.
+class ErrandRef : ListNode {
+ public:
+  ErrandRef();
+  Errand* get() const { return alone() ? nullptr : errand_; }
+  void make_current() const;
+
+ private:
+  Errand* errand_;
+};
+
 // Where coroutines wait for a change: `while (!ready) co_await changed.wait();`. A notified coroutine runs later, from
 // `run_ready`, so notifying never re-enters the caller.
 class Condition {
@@ -30,16 +43,14 @@ class Condition {
    public:
     explicit Waiter(Condition& condition) : condition_(condition) {}
     bool await_ready() const noexcept { return false; }
-    void await_suspend(std::coroutine_handle<> frame) {
-      frame_ = frame;
-      condition_.waiters_.push_back(*this);
-    }
+    void await_suspend(std::coroutine_handle<> frame);
     void await_resume() const noexcept {}
 
    private:
     friend bool run_ready();
     Condition& condition_;
     std::coroutine_handle<> frame_;
+    ErrandRef errand_;
   };
 
   Waiter wait() { return Waiter(*this); }

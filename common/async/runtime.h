@@ -8,6 +8,7 @@
 #include <type_traits>
 
 #include "common/async/condition.h"
+#include "common/async/errand.h"
 #include "common/async/task.h"
 
 namespace tailorfs {
@@ -49,6 +50,7 @@ class Runtime {
   // `work` may refer to the caller's locals. It must touch nothing else that the loop uses meanwhile.
   template <class Work>
   Task<std::invoke_result_t<Work&>> offload(Work work) {
+    const WaitingFor disk(WaitCause::disk);
     if constexpr (std::is_void_v<std::invoke_result_t<Work&>>) {
       co_await run_on_worker(std::ref(work));
     } else {

@@ -1,5 +1,7 @@
 #include "common/async/scope.h"
 
+#include "common/async/errand.h"
+
 namespace tailorfs {
 
 struct Scope::Root {
@@ -18,7 +20,11 @@ Scope::Root Scope::run(Scope* scope, Task<void> task) {
   scope->finished_.notify_all();
 }
 
-void Scope::spawn(Task<void> task) { run(this, std::move(task)); }
+void Scope::spawn(Task<void> task) {
+  const ErrandRef ours;  // The task may begin one of its own, and then wait.
+  run(this, std::move(task));
+  ours.make_current();
+}
 
 Task<void> Scope::join() {
   while (!empty()) co_await finished_.wait();
@@ -33,11 +39,14 @@ void Scope::cancel() {
 }
 
 Task<void> Subtasks::keep_failure(Task<void> task) {
+  ++running_;
   try {
     co_await task;
   } catch (const std::exception&) {
     if (!failure_) failure_ = std::current_exception();
   }
+  // The call goes on waiting, but now only for what the others wait for.
+  if (Errand* errand = --running_ > 0 ? ErrandRef().get() : nullptr) errand->suspend();
 }
 
 Task<void> Subtasks::join() {

@@ -39,6 +39,7 @@ class Subtasks {
  private:
   Task<void> keep_failure(Task<void> task);
 
+  size_t running_ = 0;
   std::exception_ptr failure_;
   Scope scope_;
 };

@@ -164,6 +164,7 @@ Task<Result<void>> KeyValueStore::sync() {
   const uint64_t needed = commits_begun_ + 1;
   sync_wanted_ = true;
   work_.notify_all();
+  const WaitingFor disk(WaitCause::disk);
   while (commits_ended_ < needed) co_await committed_.wait();
   co_return last_commit_;
 }

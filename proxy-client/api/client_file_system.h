@@ -2,6 +2,7 @@
 
 #include <string>
 
+#include "common/async/errand.h"
 #include "proxy-client/api/file_errors.h"
 #include "proxy-client/api/open_copy.h"
 #include "rpc/fs/file_system.h"
@@ -13,6 +14,15 @@ namespace tailorfs {
 enum class Use : uint8_t {
   open,    // It is an open, or may be one. Plain `call`s count as this, because over NFSv3 an open looks like a stat.
   browse,  // It is surely no open.
+};
+
+// What the status says of a call while it waits. What it refers to must outlive the call.
+struct CallLabel {
+  std::string_view operation;
+  WaitCause cause;  // If it waits for plain round trips.
+  uint32_t uid;
+  const Handle* file;
+  std::string_view name;  // In `file`, if the call is about one.
 };
 
 // The kernel's own cache of our files, for a front that can invalidate it. FUSE can, and NFSv3 cannot.
@@ -59,7 +69,9 @@ class ClientFileSystem : public FileSystem {
     co_await work;
     co_return true;
   }
-  // The same files without the retry limit, for calls that must never time out.
+  // Runs `work`, for which a program waits in the front, and counts it as that program's wait.
+  virtual Task<void> attend(CallLabel /*label*/, Task<void> work) { return work; }
+  // The same files, for a front's own calls, such as its queued writes. They never time out, and are no program's wait.
   virtual FileSystem& without_limit() { return *this; }
 };
 

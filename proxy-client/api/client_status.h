@@ -7,6 +7,7 @@
 
 #include "common/net/network.h"
 #include "rpc/fs/operation_counts.h"
+#include "rpc/fs/waits.h"
 #include "rpc/link/session_terms.h"
 
 namespace tailorfs {
@@ -26,6 +27,13 @@ struct LinkStatus {
 struct HitCount {
   uint64_t hits = 0;
   uint64_t misses = 0;
+};
+
+struct ClientWaits {
+  Waits waits;
+  // Unlike the cache's counts, these are of all operations, changes too.
+  HitCount metadata;
+  HitCount data;
 };
 
 struct PeerStatus {
@@ -51,6 +59,7 @@ struct ClientStatus {
   HitCount metadata;
   HitCount data;
   OperationCounts operations;  // Of the fronts.
+  std::optional<ClientWaits> waits;
   uint64_t bytes_read = 0;
   uint64_t bytes_written = 0;
   uint64_t bytes_from_cache = 0;   // Of the reads that were hits.

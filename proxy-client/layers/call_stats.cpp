@@ -4,13 +4,35 @@
 #include "rpc/nfs/nfs_codec.h"
 
 namespace tailorfs {
+namespace {
 
-CallStats::CallStats(Runtime& runtime, MetadataCache& metadata, IdentityLayer& identity, const ClientOptions& options)
+constexpr Duration kWaitTick = 100ms;
+
+template <class Args>
+CallLabel label_of(const Caller& caller, const Args& args, uint32_t procedure) {
+  const WaitCause usual = Change<Args> ? WaitCause::changes : WaitCause::reads;
+  CallLabel label{nfs::procedure_name(procedure), OneOf<Args, CommitArgs> ? WaitCause::syncs : usual,
+                  caller.credential.uid, nullptr};
+  for_each_name(args, [&](const Handle& directory, const std::string& name) {
+    if (label.file == nullptr) std::tie(label.file, label.name) = std::pair(&directory, std::string_view(name));
+  });
+  for_each_handle(args, [&](const Handle& file) { label.file = label.file == nullptr ? &file : label.file; });
+  return label;
+}
+
+void count_call(ProgramCall& call, HitCount& count) { ++(call.has_waited_for_server() ? count.misses : count.hits); }
+
+}  // namespace
+
+CallStats::CallStats(Runtime& runtime, Link& link, MetadataCache& metadata, IdentityLayer& identity,
+                     const ClientOptions& options)
     : runtime_(runtime),
       metadata_(metadata),
       below_(identity),
       on_access_(options.on_access),
-      notes_lost_writes_(options.notes_lost_writes) {}
+      notes_lost_writes_(options.notes_lost_writes),
+      board_(runtime, kWaitTick),
+      call_parts_{runtime, link, board_, std::bind_front(&CallStats::path_of, this)} {}
 
 Task<FileReply> CallStats::getattr(Caller caller, Handle file, Use use) {
   return serve(caller, GetattrArgs{file}, use);
@@ -20,15 +42,36 @@ Task<LookupReply> CallStats::lookup(Caller caller, LookupArgs args, Use use) {
   return serve(caller, std::move(args), use);
 }
 
+Task<OpenedCopy> CallStats::open_copy(Caller caller, Handle file, bool truncates) {
+  ProgramCall call(call_parts_, {"open", WaitCause::reads, caller.credential.uid, &file});
+  const OpenedCopy opened = co_await below_.open_copy(caller, file, truncates);
+  count_call(call, data_calls_);
+  co_return opened;
+}
+
+Task<void> CallStats::attend(CallLabel label, Task<void> work) {
+  ProgramCall call(call_parts_, label);
+  co_await work;
+  count_call(call, data_calls_);
+}
+
+Task<link::Empty> CallStats::serve(link::WaitsArgs news) {
+  call_parts_.link.note(news);
+  board_.review();
+  co_return link::Empty();
+}
+
 template <class Args>
-Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use) {
+Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use, bool is_awaited) {
   const Instant start = runtime_.now();
   const uint32_t procedure = nfs::procedure_of(args);
   AccessRecord access{.uid = caller.credential.uid};
   if (on_access_) access.paths = paths_in(args);  // Afterwards a name may be gone.
 
+  ProgramCall call(call_parts_, label_of(caller, args, procedure), is_awaited);
   Task<typename Args::Reply> answering = below_.serve(caller, args, use);
   typename Args::Reply reply = co_await answering;
+  count_call(call, OneOf<Args, ReadArgs, WriteArgs, CommitArgs> ? data_calls_ : metadata_calls_);
 
   if constexpr (OneOf<Args, ReadArgs>) bytes_read_ += access.bytes = reply.data.size();
   if constexpr (OneOf<Args, WriteArgs>) bytes_written_ += access.bytes = reply.ok() ? reply.count : 0;
@@ -48,7 +91,7 @@ Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use) {
   co_return reply;
 }
 
-#define TAILORFS_INSTANTIATE_STATS(Args) template Task<Args::Reply> CallStats::serve(Caller, Args, Use);
+#define TAILORFS_INSTANTIATE_STATS(Args) template Task<Args::Reply> CallStats::serve(Caller, Args, Use, bool);
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE_STATS)
 
 void CallStats::note_lost_write(const Handle& file, Status why) {
@@ -76,6 +119,7 @@ std::vector<std::string> CallStats::paths_in(const Args& args) {
 
 void CallStats::report(ClientStatus& status) const {
   status.operations = counts_;
+  status.waits = {board_.report(), metadata_calls_, data_calls_};
   status.bytes_read = bytes_read_;
   status.bytes_written = bytes_written_;
 }

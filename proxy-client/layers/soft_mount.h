@@ -18,7 +18,8 @@ class SoftMount final : public FileSystemOf<SoftMount, Layer> {
   Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
   Task<bool> within_limit(Task<void> work) override;
-  FileSystem& without_limit() override { return below_; }
+  Task<void> attend(CallLabel label, Task<void> work) override { return below_.attend(label, std::move(work)); }
+  FileSystem& without_limit() override { return below_.without_limit(); }
 
   template <class Args>
   Task<typename Args::Reply> serve(Caller caller, Args args);

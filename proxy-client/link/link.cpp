@@ -35,6 +35,13 @@ size_t data_size(const Args& args) {
   return size;
 }
 
+template <class Args>
+const Handle* first_handle(const Args& args) {
+  const Handle* first = nullptr;
+  for_each_handle(args, [&](const Handle& file) { first = first == nullptr ? &file : first; });
+  return first;
+}
+
 }  // namespace
 
 Link::Link(Runtime& runtime, Network& network, Address server, link::HelloArgs hello)
@@ -141,6 +148,9 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
     while (channel() == nullptr) co_await changed_.wait();
     *sending = {++sendings_, runtime_.now()};
     ++calls_[link::procedure_of(args)];
+    // The size of a TREE is only a limit.
+    SentCalls::Entry sent(sent_, channel_->next_xid(), first_handle(args), OneOf<Args, link::TreeArgs> ? 0 : size,
+                          OneOf<Args, WriteArgs, link::ReplayArgs, link::StageArgs, link::StoreArgs>);
     Result<typename Args::Reply> reply = co_await link::call(channel_, args, caller);
     if (!reply && reply.error().code == ECONNRESET) continue;
     if (!reply) co_return link::failed(args, note_failure(link::procedure_of(args), reply.error()));
@@ -214,6 +224,13 @@ LinkStatus Link::status() const {
   if (welcome_) status.terms = welcome_->terms;
   for (const auto& [procedure, count] : calls_) status.calls.emplace(link::procedure_name(procedure), count);
   return status;
+}
+
+std::optional<WaitReason> Link::reason_for(const Errand& call, const Handle& file, Instant now) {
+  if (!joined_ || !channel_->is_open()) return WaitReason{WaitCause::no_link};
+  const SentCalls::LinkState state{round_trip_.value_or(0s), upstream_.capacity(), downstream_.capacity(),
+                                   wire_->sent + wire_->received, has(link::Feature::waits)};
+  return sent_.reason_for(call, file, state, now);
 }
 
 Task<Result<Probe>> probe_server(Runtime& runtime, Network& network, Address server) {

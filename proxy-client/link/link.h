@@ -3,6 +3,7 @@
 #include "common/base/log.h"
 #include "proxy-client/api/client_options.h"
 #include "proxy-client/api/client_status.h"
+#include "proxy-client/link/sent_calls.h"
 #include "proxy-client/link/window.h"
 #include "rpc/link/link_calls.h"
 #include "rpc/link/sharing.h"
@@ -70,6 +71,9 @@ class Link {
   Window& downstream() { return downstream_; }
   Window& upstream() { return upstream_; }
   LinkStatus status() const;
+  void note(const link::WaitsArgs& news) { sent_.note(news); }
+  // Why a program's call on `file` waits for the link, unless that is for plain round trips.
+  std::optional<WaitReason> reason_for(const Errand& call, const Handle& file, Instant now);
 
   // The model notifies it when a poll has been answered.
   Condition polled;
@@ -102,6 +106,7 @@ class Link {
   Semaphore replays_{link::kReplayBytes};
   Window downstream_;
   Window upstream_;
+  SentCalls sent_{runtime_};
   uint64_t sendings_ = 0;
   std::map<uint32_t, uint64_t> calls_;
   std::shared_ptr<WireCount> wire_ = std::make_shared<WireCount>();

@@ -1,11 +1,13 @@
 #pragma once
 
 #include <map>
+#include <optional>
 #include <string>
 #include <vector>
 
 #include "common/net/network.h"
 #include "rpc/fs/operation_counts.h"
+#include "rpc/fs/waits.h"
 #include "rpc/link/session_terms.h"
 
 namespace tailorfs {
@@ -21,6 +23,7 @@ struct ServerStatus {
   std::map<std::string, uint64_t> link_calls;  // By procedure, since the start.
   OperationCounts origin_calls;
   Duration origin_wait{};  // Of the oldest call that the origin has not answered.
+  std::optional<Waits> waits;
   uint64_t bytes_sent = 0;
   uint64_t bytes_received = 0;
   uint64_t held_files = 0;  // Those that clients use without asking.

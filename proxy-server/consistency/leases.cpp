@@ -38,7 +38,10 @@ Task<void> Leases::keep_grace(Duration longest_lease) {
 }
 
 Task<void> Leases::wait_out_grace() {
-  while (in_grace_) co_await changed_.wait();
+  while (in_grace_) {
+    const WaitingFor grace(WaitCause::grace, awaited_.empty() ? 0 : static_cast<uint64_t>(*awaited_.begin()));
+    co_await changed_.wait();
+  }
 }
 
 bool Leases::reclaim(ClientId id) {
@@ -158,6 +161,11 @@ bool Leases::writes_back(Holder holder) const { return clients_.contains(holder)
 std::shared_ptr<Channel> Leases::channel_of(Holder holder) const {
   const std::shared_ptr<Channel> channel = holds_lease(holder) ? clients_.at(holder).channel.lock() : nullptr;
   return channel != nullptr && channel->is_open() ? channel : nullptr;
+}
+
+WaitingFor Leases::waiting_for(Holder holder) const {
+  const ClientId id = clients_.contains(holder) ? clients_.at(holder).id : ClientId::none;
+  return WaitingFor(WaitCause::other_client, static_cast<uint64_t>(id));
 }
 
 void Leases::revoke(Holder holder, const Handle& file) {

@@ -37,12 +37,15 @@ class Leases {
   std::shared_ptr<Channel> channel_of(Holder holder) const;
   // Of a client that holds a lease: the time between its last HELLO and the heartbeat that follows at once.
   Duration round_trip(Holder holder) const { return clients_.at(holder).round_trip; }
+  // Keep it while a call waits for that holder, so that the status names it.
+  WaitingFor waiting_for(Holder holder) const;
 
   // Calls until it gets an answer, or the client trusts nothing from before: its lease has lapsed, or it has refused
   // the call and been waited out. In that case, call `revoke` before you wait again.
   template <class Args>
   Task<std::optional<typename Args::Reply>> call_back(Holder holder, Args args) {
     if (holds_lease(holder)) ++callbacks_[Args::kProcedure];
+    const WaitingFor waiting = waiting_for(holder);
     while (holds_lease(holder)) {
       const std::shared_ptr<Channel> channel = clients_.at(holder).channel.lock();
       if (channel == nullptr || !channel->is_open()) {

@@ -26,7 +26,12 @@ bool Recalls::outstanding(const Handle& file, Holder except) const {
 }
 
 Task<void> Recalls::wait(Handle file, Holder except) {
-  while (outstanding(file, except)) co_await answered_.wait();
+  while (outstanding(file, except)) {
+    auto recall = outstanding_.equal_range(file).first;
+    while (recall->second == except) ++recall;
+    const WaitingFor waiting = leases_.waiting_for(recall->second);
+    co_await answered_.wait();
+  }
 }
 
 Task<void> Recalls::dispatch_forever() {

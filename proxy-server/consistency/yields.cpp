@@ -60,6 +60,7 @@ void Yields::forget_those_who_left() {
 Task<void> Yields::ask_and_wait(Handle file) {
   const Holder holder = writer_of(file);
   ask(holder, file);
+  const WaitingFor waiting = leases_.waiting_for(holder);
   while (writer_of(file) == holder) {
     const auto writer = writers_.find(holder);
     if (writer == writers_.end() || !writer->second.unanswered.contains(file)) co_return;

@@ -43,6 +43,13 @@ Task<void> LinkService::run() {
 }
 
 Service::Work LinkService::take(Call call) {
+  if (!call.credential) return route(std::move(call));
+  const auto [xid, procedure, uid] = std::tuple(call.xid, call.procedure, call.credential->uid);
+  Work work = route(std::move(call));
+  return {served_.watch(client_, xid, procedure, uid, std::move(work.answer)), work.answer_size};
+}
+
+Service::Work LinkService::route(Call call) {
   if (auto settled = link::answer_by_header(call)) return answer_at_once(std::move(*settled));
   const bool is_for_clients = call.procedure >= link::RecallArgs::kProcedure;
   if (is_for_clients || link::procedure_name(call.procedure) == "unknown") return refuse(Refusal::no_such_procedure);
@@ -130,6 +137,7 @@ Task<link::HelloReply> LinkService::serve(link::HelloArgs args) {
   if (args.client != ClientId::none) {
     client_ = args.client;
     if (const auto earlier = std::exchange(connections_.latest[client_], shared_from_this())) earlier->retire();
+    core_.waits.note_client(client_, channel_);
     core_.model.join(args, channel_);
     const Result<Address> as_peer = Address::parse(args.peer_address);
     core_.referrer.set_address(client_, as_peer ? std::optional(*as_peer) : std::nullopt);

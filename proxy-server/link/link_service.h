@@ -34,6 +34,7 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   Task<link::Empty> serve(link::GoodbyeArgs args);
 
  private:
+  Work route(Call call);
   template <class Args>
   Task<Answer> relay(Caller caller, Args args);
   template <class Args>
@@ -47,6 +48,7 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   std::shared_ptr<WireCount> wire_ = std::make_shared<WireCount>();
   std::shared_ptr<Channel> channel_;
   Dispatcher dispatcher_;
+  ServedCalls served_{core_.waits, channel_};
   ClientId client_ = ClientId::none;
   Fence fence_;
   size_t large_listings_ = 0;  // Under way.

@@ -2,6 +2,7 @@
 
 #include "proxy-server/consistency/consistency.h"
 #include "proxy-server/export/export.h"
+#include "proxy-server/link/served_calls.h"
 #include "proxy-server/sharing/referrer.h"
 #include "proxy-server/stores/atomic_writes.h"
 #include "proxy-server/stores/snapshots.h"
@@ -16,6 +17,7 @@ struct ServerCore {
   Snapshots& snapshots;
   Consistency& model;
   const ServerOptions& options;
+  ServerWaits& waits;
   Referrer referrer{runtime};
 };
 

@@ -21,6 +21,7 @@ class GuardedOrigin final : public FileSystemOf<GuardedOrigin> {
     OriginCalls::Open open;
     open.since = runtime_.now();
     calls_.open.push_back(open);
+    const WaitingFor origin(WaitCause::origin);
     typename Args::Reply reply = co_await origin_.call(caller, std::move(args));
     calls_.answered[procedure].add(reply.status, runtime_.now() - open.since);
     co_return reply;

@@ -63,6 +63,8 @@ class Channel {
   Task<Error> closed();
 
   const Stream& stream() const { return *stream_; }
+  // The one that the next call will get.
+  uint32_t next_xid() const { return next_xid_; }
   uint64_t bytes_received() const { return bytes_received_; }
   // On the link: what the other end has announced.
   link::Features features() const { return features_; }

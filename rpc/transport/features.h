@@ -10,6 +10,7 @@ namespace tailorfs::link {
 enum class Feature : uint8_t {
   tree_rights = 0,     // TAKE, RETURN and YIELD.
   folder_changes = 1,  // CHANGES.
+  waits = 2,           // WAITS.
 };
 
 struct Features {
@@ -24,6 +25,6 @@ struct Features {
 };
 
 // What this release announces.
-constexpr Features kOurFeatures = Features::of({Feature::tree_rights, Feature::folder_changes});
+constexpr Features kOurFeatures = Features::of({Feature::tree_rights, Feature::folder_changes, Feature::waits});
 
 }  // namespace tailorfs::link

@@ -498,7 +498,25 @@ struct link_seek_reply {
   link_run_reply runs[ONE_FOR_EACH_ASKED];
 };
 
-/* The server calls RECALL, FLUSH and YIELD, and the client the others. Several arguments are sent one after another. */
+/* WAITS */
+
+/* A reader takes a cause that it does not know for LINK_WAIT_SERVER. */
+enum link_wait_cause { LINK_WAIT_SERVER = 0, LINK_WAIT_ORIGIN = 1, LINK_WAIT_GRACE = 2, LINK_WAIT_CLIENT = 3 };
+
+struct link_wait {
+  unsigned xid; /* Of a call of the client's on this connection. */
+  link_wait_cause cause;
+  unsigned hyper client; /* The one that it waits for, or zero. */
+  link_address *address;
+  bool away;
+  link_wait *next;
+};
+
+struct link_waits_args {
+  link_wait *calls; /* At most 256. */
+};
+
+/* The server makes the calls from 64 up, and the client the others. Several arguments are sent one after another. */
 program LINK_PROGRAM {
   version LINK_VERSION {
     void                   LINK_NULL(void) = 0;
@@ -545,5 +563,6 @@ program LINK_PROGRAM {
     void                   LINK_RECALL(link_recall_args) = 64;
     link_flush_reply       LINK_FLUSH(link_flush_args) = 65;
     void                   LINK_YIELD(link_yield_args) = 66;
+    void                   LINK_WAITS(link_waits_args) = 68;
   } = 1;
 } = 0x20746673;

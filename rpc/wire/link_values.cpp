@@ -127,6 +127,22 @@ static void copy(Coder& coder, ByteRange& range, link_range& wire) {
   coder.require(wire.first <= wire.past);
 }
 
+static void copy(Coder& coder, link::WaitsArgs::Call& call, link_wait& wire) {
+  // In the order of link_wait_cause.
+  constexpr std::array kCauses{WaitCause::server, WaitCause::origin, WaitCause::grace, WaitCause::other_client};
+  size_t cause = std::ranges::find(kCauses, call.reason.cause) - kCauses.begin();
+  copy(coder, cause, wire.cause);
+  if (!coder.encoding() && cause < kCauses.size()) call.reason.cause = kCauses.at(cause);
+  copy(coder, call.xid, wire.xid);
+  copy(coder, call.reason.client, wire.client);
+  copy(coder, call.reason.address, wire.address);
+  copy(coder, call.reason.is_away, wire.away);
+}
+
+void copy(Coder& coder, link::WaitsArgs& args, link_waits_args& wire) {
+  copy(coder, args.calls, wire.calls, link::kMostWaits);
+}
+
 void copy(Coder& coder, link::FlushArgs& args, link_flush_args& wire) {
   copy(coder, args.file, wire.file);
   copy(coder, args.wanted, wire.wanted);

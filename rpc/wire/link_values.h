@@ -5,6 +5,7 @@
 
 #include "rpc/link/shared_trees.h"
 #include "rpc/link/sharing.h"
+#include "rpc/link/wait_reason.h"
 #include "rpc/link/whole_file.h"
 #include "rpc/wire/nfs_values.h"
 
@@ -29,6 +30,7 @@
   X(DIGEST,   link::DigestArgs,   link_digest_args,   link_data_results)     \
   X(SNAPSHOT, link::SnapshotArgs, link_snapshot_args, link_data_results)     \
   X(SEEK,     link::SeekArgs,     link_seek_args,     link_seek_reply)       \
+  X(WAITS,    link::WaitsArgs,    link_waits_args,    nothing)               \
   X(RECALL,   link::RecallArgs,   link_recall_args,   nothing)               \
   X(YIELD,    link::YieldArgs,    link_yield_args,    nothing)               \
   X(FLUSH,    link::FlushArgs,    link_flush_args,    link_flush_reply)

@@ -5,6 +5,7 @@
 #include "sessions/os/text.h"
 #include "sessions/os/units.h"
 #include "sessions/report/status_text.h"
+#include "sessions/report/wait_text.h"
 
 namespace tailorfs {
 namespace {
@@ -43,6 +44,11 @@ std::string link_row(Interval interval, const LinkCounts& before, const LinkCoun
                                  interval.rate(before.calls, now.calls), interval.rate(before.recalls, now.recalls)));
 }
 
+std::string wait_rows(Interval interval, const Waits& before, const Waits& now) {
+  constexpr size_t kMostOnScreen = 10;
+  return describe_wait_shares(before, now, interval.length) + describe_waiting_calls(now, kMostOnScreen);
+}
+
 std::string hit_rate(const HitCount& before, const HitCount& now) {
   const auto hits = static_cast<double>(now.hits - before.hits);
   const double all = hits + static_cast<double>(now.misses - before.misses);
@@ -53,7 +59,8 @@ std::string proxy_rows(Interval interval, const ServerStatus& before, const Serv
   const ServerStatus& now = server.status;
   return row("clients", fmt::format("{} connected, holding {}{}", now.clients.size(), counted(now.held_files, "file"),
                                     now.in_grace ? "; in grace" : "")) +
-         link_row(interval, LinkCounts(before), LinkCounts(now));
+         link_row(interval, LinkCounts(before), LinkCounts(now)) +
+         (now.waits ? wait_rows(interval, before.waits.value_or(Waits()), *now.waits) : "");
 }
 
 std::string proxy_rows(Interval interval, const ClientStatus& before, const ClientReport& client) {
@@ -72,7 +79,8 @@ std::string proxy_rows(Interval interval, const ClientStatus& before, const Clie
          row("dirty",
              fmt::format("{} in {}, the oldest {}; {}", format_size(now.dirty_bytes), counted(now.dirty_files, "file"),
                          format_duration(now.dirty_age), counted(now.conflicts, "conflict"))) +
-         link_row(interval, LinkCounts(before), LinkCounts(now));
+         link_row(interval, LinkCounts(before), LinkCounts(now)) +
+         (now.waits ? wait_rows(interval, before.waits.value_or(ClientWaits()).waits, now.waits->waits) : "");
 }
 
 // The bound within which 99 in 100 of the calls were answered.

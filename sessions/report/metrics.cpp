@@ -51,6 +51,19 @@ class Exposition {
     }
   }
 
+  void add_waits(const Waits& waits) {
+    Labelled calls;
+    begin("wait_seconds_total", "The time in which at least one call waited, by cause.");
+    for (const auto& [cause, total] : waits.causes) {
+      sample("wait_seconds_total", fmt::format(R"(cause="{}")", cause), to_seconds(total.time));
+      calls.emplace_back(cause, total.calls);
+    }
+    add_each("waits_total", "cause", calls, "Calls that waited, by cause.");
+    add("waiting_calls", waits.waiting, "Calls that wait now.");
+    add("longest_wait_seconds", waits.calls.empty() ? 0 : to_seconds(waits.calls.front().time),
+        "How long the oldest of those has waited.");
+  }
+
   std::string take() { return std::move(text_); }
 
  private:
@@ -91,9 +104,10 @@ void add_client(Exposition& out, const ClientStatus& status) {
   add_link_bytes(out, link.bytes_sent, link.bytes_received);
   out.add("serving_offline", status.is_offline, "Whether cached files are served while the server is away.");
   out.add_each("cache_hits_total", "kind", {{"metadata", status.metadata.hits}, {"data", status.data.hits}},
-               "Operations that did not wait for the server.");
+               "Reads and lookups that did not wait for the server.");
   out.add_each("cache_misses_total", "kind", {{"metadata", status.metadata.misses}, {"data", status.data.misses}},
-               "Operations that waited for the server.");
+               "Reads and lookups that waited for the server.");
+  if (status.waits) out.add_waits(status.waits->waits);
   out.add("cache_bytes", status.cache_bytes, "What the cache takes.");
   out.add("cache_limit_bytes", status.cache_size, "The most that the cache takes.");
   out.add("read_bytes_total", status.bytes_read, "File contents given to programs.");
@@ -124,6 +138,7 @@ void add_server(Exposition& out, const ServerStatus& status) {
   out.add("clients", status.clients.size(), "Connected clients.");
   out.add("origin_wait_seconds", age_in_seconds(status.origin_wait),
           "The age of the oldest call that the origin has not answered.");
+  if (status.waits) out.add_waits(*status.waits);
   out.add("held_files", status.held_files, "Files that clients use without asking.");
   out.add("in_grace", status.in_grace, "Whether calls wait for the clients of the server's last run.");
   add_link_calls(out, status.link_calls);

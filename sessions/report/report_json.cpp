@@ -34,6 +34,35 @@ static void fields(auto& io, HitCount& count) {
   io("/misses", count.misses);
 }
 
+static void fields(auto& io, WaitTotal& total) {
+  io("/calls", total.calls);
+  io("/seconds", total.time, Fraction{1s});
+}
+
+static void fields(auto& io, WaitingCall& call) {
+  io("/operation", call.operation);
+  io("/uid", call.uid);
+  io("/path", call.path);
+  io("/caller", call.caller);
+  io("/waited_ms", call.time);
+  io("/cause", call.cause);
+  io("/waits_for", call.waits_for);
+  io("/client", call.client);
+  io("/address", call.address);
+}
+
+static void fields(auto& io, Waits& waits) {
+  io("/causes", waits.causes);
+  io("/waiting", waits.waiting);
+  io("/calls", waits.calls);
+}
+
+static void fields(auto& io, ClientWaits& client) {
+  fields(io, client.waits);
+  io("/metadata", client.metadata);
+  io("/data", client.data);
+}
+
 static void fields(auto& io, PeerStatus& peers) {
   io("/listen", peers.listen);
   io("/bytes_served", peers.bytes_served);
@@ -61,6 +90,8 @@ static void fields(auto& io, ClientReport& client) {
   io("/conflicts", status.conflicts);
   io("/recalls", status.recalls);
   io("/peers", status.peers);
+  io("/waits", status.waits);
+  io("/advice", client.advice);
 
   io("/link/server", client.server);
   io("/link/connected", status.link.connected);
@@ -90,6 +121,7 @@ static void fields(auto& io, ServerReport& server) {
   io("/export", server.origin);
   io("/clients", status.clients);
   io("/origin_wait_ms", status.origin_wait);
+  io("/waits", status.waits);
   io("/held_files", status.held_files);
   io("/recalls", status.recalls);
   io("/in_grace", status.in_grace);

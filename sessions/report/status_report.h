@@ -29,7 +29,8 @@ struct ClientReport {
   ClientStatus status;
   Address server;
   std::string cache_dir;
-  std::string write_back;  // The mode in effect, which the server's model may have lowered.
+  std::string write_back;             // The mode in effect, which the server's model may have lowered.
+  std::optional<std::string> advice;  // What would remove the round trips for changes, if those dominate.
 };
 
 struct ServerReport {
@@ -60,5 +61,8 @@ struct StatusReport {
 
 StatusReport client_report(const Settings& settings, Presence presence, Duration uptime, ClientStatus status);
 StatusReport server_report(const Settings& settings, Presence presence, Duration uptime, ServerStatus status);
+
+// Makes a client's report fit for a user who does not own the mount: it then has no path but of that user's own calls.
+void hide_paths_of_others(StatusReport& report, uint32_t uid);
 
 }  // namespace tailorfs

@@ -4,6 +4,7 @@
 
 #include "sessions/os/text.h"
 #include "sessions/os/units.h"
+#include "sessions/report/wait_text.h"
 
 namespace tailorfs {
 namespace {
@@ -90,8 +91,10 @@ std::string describe_proxy(const ClientReport& client, const Presence& presence)
   text += describe_traffic(status.link.calls, status.link.bytes_sent, status.link.bytes_received);
   text += row("cache", fmt::format("{} of {}, in {}", format_size(status.cache_bytes), format_size(status.cache_size),
                                    client.cache_dir));
-  text += row("metadata", describe_hits(status.metadata));
-  text += row("data", describe_hits(status.data));
+  text += row("metadata", describe_hits(status.waits ? status.waits->metadata : status.metadata));
+  text += row("data", describe_hits(status.waits ? status.waits->data : status.data));
+  if (status.waits) text += describe_wait_totals(status.waits->waits) + describe_waiting_calls(status.waits->waits);
+  if (client.advice) text += row("advice", *client.advice);
   text += row("programs",
               fmt::format("{} read, {} written", format_size(status.bytes_read), format_size(status.bytes_written)));
   text += row("sources", describe_sources(status));
@@ -109,6 +112,7 @@ std::string describe_proxy(const ServerReport& server, const Presence& presence)
     text += row("trouble", "the origin has left a call unanswered for " + format_duration(status.origin_wait));
   if (presence.listen) text += row("listen", presence.listen->to_string());
   text += describe_traffic(status.link_calls, status.bytes_sent, status.bytes_received);
+  if (status.waits) text += describe_wait_totals(*status.waits) + describe_waiting_calls(*status.waits);
   text += row("held", counted(status.held_files, "file") + " that clients use without asking");
   text += row("recalls", fmt::format("{} sent", status.recalls));
   if (status.in_grace)

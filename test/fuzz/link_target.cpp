@@ -2,6 +2,7 @@
 #include "rpc/fs/walk.h"
 #include "rpc/link/shared_trees.h"
 #include "rpc/link/sharing.h"
+#include "rpc/link/wait_reason.h"
 #include "rpc/link/whole_file.h"
 #include "test/fuzz/input.h"
 #include "test/fuzz/targets.h"
@@ -50,7 +51,7 @@ void link_messages(std::string_view bytes) {
   decode_caller(in);
   check_one_of<HelloArgs, GetinvArgs, ReclaimArgs, GoodbyeArgs, ReplayArgs, TreeArgs, FetchArgs, NamesArgs,
                DelegateArgs, StageArgs, StoreArgs, DigestArgs, SnapshotArgs, SeekArgs, RecallArgs, FlushArgs, TakeArgs,
-               ReturnArgs, YieldArgs, ChangesArgs, BlockArgs>(procedure, in);
+               ReturnArgs, YieldArgs, ChangesArgs, WaitsArgs, BlockArgs>(procedure, in);
   if (const auto args = nfs::decode_args(in, procedure))
     std::visit([&](const auto& each) { check_reply(in, each); }, *args);
 }

@@ -6,6 +6,7 @@
 #include "rpc/fs/walk.h"
 #include "rpc/link/shared_trees.h"
 #include "rpc/link/sharing.h"
+#include "rpc/link/wait_reason.h"
 #include "rpc/link/whole_file.h"
 
 namespace tailorfs::test {
@@ -224,7 +225,7 @@ void sample_operation(std::string_view name, Samples& s, auto use) {
     const ReturnArgs args{s.list(&Samples::handle), s.flip()};
     sample(args, s.reply());
   } else if (name == "YIELD") {
-    sample(YieldArgs{s.list(&Samples::handle)}, {});
+    use(YieldArgs{s.list(&Samples::handle)}, Empty());
   } else if (name == "CHANGES") {
     const ChangesArgs args{s.handle(), s.hyper<Version>(), s.hyper<Version>()};
     sample(args, {s.reply(), s.list([&](Samples&) { return NameEdit{s.text(), s.maybe(s.handle()), s.hyper()}; })});
@@ -307,6 +308,12 @@ void sample_session_call(std::string_view name, Samples& s, auto use) {
   } else if (name == "FLUSH") {
     const FlushArgs args{s.handle(), s.maybe(s.range())};
     use(args, FlushReply{s.status(), s.maybe(s.state<DirtyAttributes>()), s.list(&Samples::range)});
+  } else if (name == "WAITS") {
+    const auto call = [&](Samples&) {
+      const WaitCause cause = s.flip() ? WaitCause::server : s.up_to(WaitCause::other_client, 9);
+      return WaitsArgs::Call{s.word(), {cause, s.hyper<ClientId>(), s.maybe(s.address()), s.flip()}};
+    };
+    use(WaitsArgs{s.list(call)}, Empty());
   } else if (name == "BLOCK") {
     const BlockArgs args{s.handle(), s.hyper<Version>(), s.hyper(), 1 + s.below(kBlockSize), s.flip()};
     use(args, BlockReply{s.data(), s.flip()});

@@ -64,6 +64,7 @@ Task<OpenFile*> OpenFiles::open(Caller opener, Handle file, bool writable) {
     state = std::make_shared<File>();
     errors_.hold(file);
   }
+  if (writable) state->writer = opener.credential.uid;
   if (!writable) {
     opener.errors_seen = errors_.sample(file);
   } else {
@@ -102,7 +103,8 @@ Task<void> OpenFiles::retire(Handle handle, std::shared_ptr<OpenCopy> unstored) 
     state->storing.push_back(unstored);
     // If that was the file's last name, nothing is left to store.
     const bool is_removed = co_await remove_if_unused(handle);
-    const Status stored = co_await within_limit(unstored->store());
+    Status stored = Status::timed_out;
+    co_await files_.within_limit(assign(&stored, contained(unstored->store(), Status::server_fault)));
     // After a time-out the store goes on in the background.
     if (stored != Status::ok && stored != Status::timed_out && !(is_removed && stored == Status::stale))
       errors_.note_dropped(handle, errors_.sample(handle), stored);
@@ -134,7 +136,8 @@ Task<Result<void>> OpenFiles::close_all() {
 Task<Errno> OpenFiles::room(OpenFile open) {
   if (open.copy) co_return co_await written(open.file);
   if (budget_.used() < WriteBudget::kLimit) co_return 0;
-  const bool in_time = co_await files_.within_limit(wait_for_room(&budget_));
+  const CallLabel label{"write", WaitCause::changes, open.opener.credential.uid, &open.file};
+  const bool in_time = co_await attend(label, wait_for_room(&budget_));
   co_return in_time ? 0 : ETIMEDOUT;
 }
 
@@ -191,12 +194,12 @@ Task<Errno> OpenFiles::resize(OpenFile& open, uint64_t size) {
 
 // Without a sync, this only puts the write into the journal, where it keeps its place among all other changes.
 Task<Errno> OpenFiles::finish_write(OpenFile& open, bool syncs) {
-  return syncs ? sync(open) : settle(&open, &OpenCopy::sync);
+  return syncs ? sync(open) : settle(&open, "write", WaitCause::changes, &OpenCopy::sync);
 }
 
 Task<Errno> OpenFiles::sync(OpenFile& open) {
   const OpenFile held = open;
-  if (const Errno error = co_await settle(&open, &OpenCopy::sync)) co_return error;
+  if (const Errno error = co_await settle(&open, "fsync", WaitCause::syncs, &OpenCopy::sync)) co_return error;
   co_return co_await sync_at_origin(held.opener, held.file);
 }
 
@@ -210,37 +213,43 @@ Task<Errno> OpenFiles::sync_at_origin(Caller caller, Handle file) {
 
 Task<Errno> OpenFiles::close(OpenFile& open) {
   if (open.copy && hidden_.has(open.file) && open.copy->attributes().links <= 1) co_return report(open);
-  co_return co_await settle(&open, &OpenCopy::store);
+  co_return co_await settle(&open, "close", WaitCause::changes, &OpenCopy::store);
 }
 
-Task<Errno> OpenFiles::settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)()) {
+Task<Errno> OpenFiles::settle(OpenFile* open, std::string_view operation, WaitCause cause,
+                              Task<Status> (OpenCopy::*settle_copy)()) {
   const OpenFile held = *open;
   const auto state = find(held.file);
+  const CallLabel label{operation, cause, held.opener.credential.uid, &held.file};
   if (held.copy && held.writable) {
-    const Status status = co_await within_limit((*held.copy.*settle_copy)());
+    const Status status = co_await attend(label, (*held.copy.*settle_copy)());
     if (status != Status::ok) co_return to_errno(status);
   }
-  if (const Errno error = co_await committed(held.file)) co_return error;
+  if (state->has_queued()) {
+    if (const bool in_time = co_await attend(label, state->writes->committed()); !in_time) co_return ETIMEDOUT;
+  }
   const bool is_open = std::ranges::any_of(state->opens, [&](const OpenFile& each) { return &each == open; });
   co_return is_open ? report(*open) : EINTR;
 }
 
-Task<Status> OpenFiles::within_limit(Task<Status> work) {
+Task<Status> OpenFiles::attend(CallLabel label, Task<Status> work) {
   Status status = Status::timed_out;
-  co_await files_.within_limit(assign(&status, contained(std::move(work), Status::server_fault)));
+  co_await attend(label, assign(&status, contained(std::move(work), Status::server_fault)));
   co_return status;
 }
 
 Task<Status> OpenFiles::store_copies(Handle file) {
   std::vector<std::shared_ptr<OpenCopy>> copies;
+  CallLabel label{"write", WaitCause::changes, 0, &file};
   if (const auto state = find(file)) {
+    label.uid = state->writer;
     copies = state->storing;
     for (const OpenFile& open : state->opens) {
       if (open.copy && open.writable) copies.push_back(open.copy);
     }
   }
   for (const std::shared_ptr<OpenCopy>& copy : copies) {
-    if (const Status status = co_await within_limit(copy->store()); status != Status::ok) co_return status;
+    if (const Status status = co_await attend(label, copy->store()); status != Status::ok) co_return status;
   }
   co_return Status::ok;
 }
@@ -269,15 +278,17 @@ Errno OpenFiles::report(const OpenFile& open) {
 
 Task<Errno> OpenFiles::written(Handle file) {
   const auto state = find(file);
-  if (!state || !state->writes) co_return 0;
-  const bool in_time = co_await files_.within_limit(state->writes->written());
+  if (!state || !state->has_queued()) co_return 0;
+  const CallLabel label{"write", WaitCause::changes, state->writer, &file};
+  const bool in_time = co_await attend(label, state->writes->written());
   co_return in_time ? 0 : ETIMEDOUT;
 }
 
 Task<Errno> OpenFiles::committed(Handle file) {
   const auto state = find(file);
-  if (!state || !state->writes) co_return 0;
-  const bool in_time = co_await files_.within_limit(state->writes->committed());
+  if (!state || !state->has_queued()) co_return 0;
+  const CallLabel label{"write", WaitCause::changes, state->writer, &file};
+  const bool in_time = co_await attend(label, state->writes->committed());
   co_return in_time ? 0 : ETIMEDOUT;
 }
 

@@ -99,9 +99,12 @@ class OpenFiles {
 
  private:
   struct File {
+    bool has_queued() const { return writes && !writes->empty(); }
+
     std::list<OpenFile> opens;
     std::optional<WriteQueue> writes;   // From the first write on.
     FileErrors::Cursor written_by = 0;  // The cursor of the open whose writes those are.
+    uint32_t writer = 0;                // The user who last opened it for writing.
     // Those of releases, while they are being stored.
     std::vector<std::shared_ptr<OpenCopy>> storing;
   };
@@ -111,8 +114,13 @@ class OpenFiles {
   Task<SetattrReply> change_attributes(Caller caller, SetattrArgs args);
   Status failure_of(const OpenFile& open) const;
   WriteQueue& queue_of(const OpenFile& open);
-  Task<Status> within_limit(Task<Status> work);
-  Task<Errno> settle(OpenFile* open, Task<Status> (OpenCopy::*settle_copy)());
+  // For what a program waits for here. Says whether it ended in time.
+  Task<bool> attend(CallLabel label, Task<void> work) {
+    return files_.within_limit(files_.attend(label, std::move(work)));
+  }
+  Task<Status> attend(CallLabel label, Task<Status> work);
+  Task<Errno> settle(OpenFile* open, std::string_view operation, WaitCause cause,
+                     Task<Status> (OpenCopy::*settle_copy)());
   bool is_only_writer(const OpenFile& open) const;
   Task<Status> store_copies(Handle file);
   Task<void> retire(Handle handle, std::shared_ptr<OpenCopy> unstored);

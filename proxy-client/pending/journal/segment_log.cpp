@@ -197,6 +197,7 @@ Result<RecordData> SegmentLog::append_mark(uint64_t synced) {
 }
 
 Task<Result<void>> SegmentLog::sync() {
+  const WaitingFor journal(WaitCause::journal);
   for (const uint64_t needed = sync_needed_to_; synced_to_ < needed;) {
     if (failure_) co_return *failure_;
     if (!is_syncing_) scope_.spawn(sync_once());

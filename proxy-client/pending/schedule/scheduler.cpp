@@ -143,6 +143,7 @@ Task<bool> Scheduler::Lane::wait_for_room() {
     const bool is_stuck = ages_.size() < jobs_.size();
     if (is_stuck || jobs_.empty() || !scheduler_.journal_.takes_changes()) co_return false;
     note_growth();
+    const WaitingFor room(WaitCause::journal_room);
     co_await scheduler_.has_looked_.wait();
   }
   co_return true;
