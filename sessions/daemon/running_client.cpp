@@ -117,10 +117,9 @@ StatusReport RunningClient::report() const {
   return report;
 }
 
-StatusReport RunningClient::report_for(const Credential& /*user*/) const {
+StatusReport RunningClient::report_for(const Credential& user) const {
   StatusReport shown = report();
-  std::string& trouble = std::get<ClientReport>(shown.proxy).status.flush_trouble;
-  if (!trouble.empty()) trouble = "delayed changes cannot be flushed; root's `tailorfs status` says why";
+  hide_paths_of_others(shown, user.uid);
   return shown;
 }
 
