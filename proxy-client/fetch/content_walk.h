@@ -19,6 +19,8 @@ class ContentWalk {
 
   // What these two add is fetched before all that was added earlier.
   void add(const Handle& directory, Depth depth);
+  // The folder may be added again.
+  void forget(const Handle& directory) { visited_.erase(std::hash<Handle>()(directory)); }
   void add_file(const Handle& file);
   Task<void> finish();
   bool is_idle() const { return idle_; }

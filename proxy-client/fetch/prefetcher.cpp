@@ -10,6 +10,7 @@ constexpr int64_t kSpareBytes = 128 * KiB;
 constexpr uint64_t kLargestFile = 32 * MiB;
 constexpr uint64_t kDirectoryBytesPerMiss = 32 * KiB;  // A large directory needs more misses to be worth listing.
 constexpr uint32_t kEnoughEvidence = 4;
+constexpr uint32_t kMissesBetweenWalks = 4;
 constexpr uint64_t kTellingUses = 8;
 constexpr Duration kIdle = 3s;
 
@@ -154,6 +155,17 @@ void Prefetcher::note_use(const Handle& directory, bool is_listing) {
   if (is_listing) folder(directory).was_listed = true;
 }
 
+// Misses that go on after a walk are of files that another client has made or was writing then, if the folder has
+// changed.
+void Prefetcher::want_files_of(Scan& scan, const Handle& directory) {
+  const Node* node = context_.metadata.find(directory);
+  const Version version = node == nullptr ? Version::none : node->attributes.version;
+  Folder& signs = folder(directory);
+  if (signs.read_misses % kMissesBetweenWalks == 2 && std::exchange(signs.walked, version) != version)
+    scan.contents.forget(directory);
+  scan.contents.add(directory, ContentWalk::Depth::folder);
+}
+
 void Prefetcher::note_read(const Caller& caller, const Handle& file, uint64_t size, bool missed) {
   const bool was_prefetched = bytes_.note_use(file);
   if (was_prefetched) {
@@ -176,7 +188,7 @@ void Prefetcher::note_read(const Caller& caller, const Handle& file, uint64_t si
   // A folder adds 2 to the evidence in all. If a program has listed it, its first two missed files add 1 each.
   // Otherwise the second adds both.
   const uint32_t weight = misses == 1 ? (was_listed ? 1 : 0) : misses == 2 ? (was_listed ? 1 : 2) : 0;
-  if (misses >= 2) scan->contents.add(directory, ContentWalk::Depth::folder);
+  if (misses >= 2) want_files_of(*scan, directory);
   if ((misses == 1 && !was_listed) || is_in_repository_folder(context_.metadata.path_of(file))) return;
   for (const Handle& tree : add_sign(scan->of_reading, directory, weight)) {
     scan->listings.add(tree);

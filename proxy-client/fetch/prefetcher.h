@@ -30,7 +30,8 @@ class Prefetcher {
     uint32_t listings_fetched = 0;
     uint32_t read_misses = 0;
     size_t last_file = 0;
-    bool was_listed = false;  // By a program.
+    Version walked = Version::none;  // Its version when its files were last wanted.
+    bool was_listed = false;         // By a program.
   };
   // Signs of a scan, and the smallest tree that holds them.
   struct Evidence {
@@ -44,6 +45,7 @@ class Prefetcher {
   Folder& folder(const Handle& directory);
   // The directories from the scope down to this one, once the evidence is enough.
   std::vector<Handle> add_sign(Evidence& evidence, const Handle& directory, uint32_t weight);
+  void want_files_of(Scan& scan, const Handle& directory);
   void note_listing_sign(Scan& scan, const Handle& directory);
   bool lists_trees(const Scan& scan) const;
   Task<void> end_idle_scans();

@@ -176,6 +176,20 @@ TEST_CASE("a writer takes a tree back from idle readers in a few round trips") {
   if (mode != WriteBack::data) CHECK(alone <= 6);
 }
 
+TEST_CASE("a reader that comes back at once fetches the files that a checkout has replaced in bulk") {
+  Handover test(team_with(WriteBack::all));
+  constexpr TreeShape kFlat{.levels = 0, .files = 100, .size = kProject.size};
+  test.write_tree("home/tree", kFlat);
+  test.flush();
+  test.read_below("home/tree", kFlat);
+  for (size_t index = 0; index < kFlat.files; index += 2) {
+    test.writer.remove(fmt::format("home/tree/f{}", index));
+    test.save(fmt::format("home/tree/f{}", index));
+  }
+  test.flush();
+  CHECK(test.round_trips_of([&] { test.read_below("home/tree", kFlat); }) < 15);
+}
+
 TEST_CASE("a checkout in a tree that the client has only listed takes a few round trips") {
   Handover test(team_with(WriteBack::all));
   test.plant("home/tree", kProject);

@@ -90,7 +90,9 @@ void NameGrants::prepare(const Caller& caller, const std::vector<Handle>& direct
         node != nullptr && (node->listed_to == Node::kWhole || node->size_of_listing() > kLargestListed);
     if (!is_ready || !has_limits(caller)) wanted.push_back(directory);
   }
-  if (!wanted.empty()) scope_.spawn(prepare_now(caller, wanted, mark_pending(wanted)));
+  if (wanted.empty()) return;
+  planner_.note_need(wanted.front());
+  scope_.spawn(prepare_now(caller, wanted, mark_pending(wanted)));
 }
 
 Task<void> NameGrants::prepare_now(Caller caller, std::vector<Handle> directories, Pending pending) {
