@@ -65,7 +65,7 @@ class Client final : public ProxyClient, Link::Member {
             {runtime, disk, link_, metadata_, blocks_, cache_, journal_, scheduler_, conflicts_, errors_, files_},
             [this] { return make_room(); }, cache_size_ / 4),
         whole_(link_, copies_, files_),
-        identity_({runtime, link_, *store_, whole_}, options.offline),
+        identity_({runtime, link_, *store_, whole_}, options.offline, options.read_only),
         stats_(runtime, link_, metadata_, identity_, options) {
     const Duration patience = options.retry_limit ? options.retry_gap * *options.retry_limit : kNever;
     link_.set_retries(options.retry_gap, patience);

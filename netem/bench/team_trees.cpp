@@ -169,7 +169,8 @@ void team_git(Run& run) {
 
 void team_handover(Run& run) {
   const std::string clone = clone_of(header_tree());
-  compare_handovers(run, clone, "git status", kGitStatus);
+  // A plain `git status` makes a lock file, and any change waits for the lease of a client that has vanished.
+  compare_handovers(run, clone, "git status", "[[ -z $(git -C work --no-optional-locks status --porcelain) ]]");
   compare_handovers(run, clone, "read every file", kChecksum);
   check_out_beside_reader(run, clone);
   list_after_one_more(run);

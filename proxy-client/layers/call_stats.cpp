@@ -79,7 +79,7 @@ Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use, b
     // What a COMMIT of delayed writes or of a whole copy fails on stays, as a conflict if need be.
     const bool is_kept =
         OneOf<Args, CommitArgs> && (errors().has_fence(args.file) || opens_copies() || syncs_at_origin());
-    if (!reply.ok() && !is_kept) note_lost_write(args.file, reply.status);
+    if (!reply.ok() && !is_kept) note_lost(args.file, reply.status, caller.credential.uid);
   }
   access.status = reply.status;
   access.time = runtime_.now() - start;
@@ -94,9 +94,11 @@ Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use, b
 #define TAILORFS_INSTANTIATE_STATS(Args) template Task<Args::Reply> CallStats::serve(Caller, Args, Use, bool);
 TAILORFS_OPERATIONS(TAILORFS_INSTANTIATE_STATS)
 
-void CallStats::note_lost_write(const Handle& file, Status why) {
+void CallStats::note_lost_write(const Handle& file, Status why) { note_lost(file, why, std::nullopt); }
+
+void CallStats::note_lost(const Handle& file, Status why, std::optional<uint32_t> writer) {
   if (notes_lost_writes_)
-    errors().note_unreported(fmt::format("a write to {} failed ({})", path_of(file), describe(why)));
+    errors().note_unreported(fmt::format("a write to {} failed ({})", path_of(file), describe(why)), writer);
 }
 
 std::string CallStats::path_of(const Handle& file) {

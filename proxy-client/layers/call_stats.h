@@ -39,6 +39,7 @@ class CallStats final : public FileSystemOf<CallStats, Layer> {
   };
 
   ClientFileSystem& below() const override { return below_; }
+  void note_lost(const Handle& file, Status why, std::optional<uint32_t> writer);
   std::string path_of(const Handle& file);
   template <class Args>
   std::vector<std::string> paths_in(const Args& args);

@@ -22,7 +22,7 @@ class IdentityLayer final : public FileSystemOf<IdentityLayer, Layer> {
     ClientFileSystem& files;
   };
 
-  IdentityLayer(Parts parts, Offline offline, bool read_only = false);
+  IdentityLayer(Parts parts, Offline offline, bool read_only);
 
   // Call it with each answer to HELLO.
   void welcome(const link::HelloReply& welcome);

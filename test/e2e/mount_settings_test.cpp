@@ -8,6 +8,33 @@
 namespace tailorfs::lab {
 namespace {
 
+TEST_CASE("a read-only client refuses changes on every front, while others write") {
+  Session session({.consistency = GENERATE("delegation", "whole-file")});
+  write_file(session.at_origin("file"), "old");
+  const Settings read_only{{"client.read_only", "true"}};
+
+  const Mount& mount = session.add_mount(read_only);
+  CHECK(holds(run({"touch", mount / "new"}).errors, "Read-only file system"));
+  CHECK(holds(output_of({"findmnt", "-no", "VFS-OPTIONS", mount.path()}), "ro,"));
+  CHECK(mount.status().flag("/read_only"));
+
+  const ForegroundProxy& client = session.add_client(read_only);
+  CHECK(client.ready_file().text("/mount_options").ends_with(",ro"));
+  NfsCaller nfs(client.endpoint());
+  CHECK(nfs.write(find(nfs, "file"), 0, "bad", FILE_SYNC).status == NFS3ERR_ROFS);
+  CHECK(nfs.mkdir(nfs.root(), "new", 0777).status == NFS3ERR_ROFS);
+
+  const Library library(session.new_client(read_only));
+  for (const int flags : {O_WRONLY, O_RDWR, O_WRONLY | O_TRUNC, O_WRONLY | O_APPEND})
+    CHECK(tailorfs_open(library, "file", flags, 0) == -EROFS);
+  CHECK(tailorfs_open(library, "new", O_WRONLY | O_CREAT, 0644) == -EROFS);
+  CHECK(tailorfs_unlink(library, "file") == -EROFS);
+  CHECK(library.read_file("file") == "old");
+
+  write_file(session.add_mount() / "file", "new");
+  CHECK(read_file(mount / "file") == "new");
+}
+
 TEST_CASE("a read-only mount sends what a dead client has left in its journal") {
   Session session(delaying_names(each_origin("delegation")));
   const Mount& dead = session.add_mount();

@@ -69,6 +69,36 @@ TEST_CASE("a user who cannot get to root's mount learns nothing from its client"
     CHECK(holds(tailorfs_as(kBob, {verb, mount.path()}).errors, "belongs to another user"));
 }
 
+TEST_CASE("each user's flush reports their own lost write, and neither shows nor takes another's") {
+  SmallDisk origin(64 * KiB);
+  shell(origin.path(), "chmod 755 .; mkdir -m 700 a b; touch a/secret b/hidden; chown -R 4001 a; chown -R 4002 b");
+  write_file(origin.path() + "/filler", random_bytes(64 * KiB));
+  Session session({.consistency = "delegation", .settings = {{"server.export", origin.path()}}});
+  Mount& mount = add_mount_with_closed_cache(session);
+  const auto flush_by = [&](uid_t user) { return tailorfs_as(user, {"flush", mount.path()}); };
+
+  script_as(kAlice, mount.path(), "echo lost >a/secret");
+  CHECK(flush_by(kBob).status == 0);
+  script_as(kBob, mount.path(), "echo lost >b/hidden");
+  CHECK(holds(flush_by(kBob).errors, "/b/hidden"));
+  CHECK(flush_by(kBob).status == 0);
+  CHECK(holds(flush_by(0).errors, "/a/secret"));
+  CHECK(holds(flush_by(kAlice).errors, "/a/secret"));
+  CHECK(flush_by(kAlice).status == 0);
+
+  // The journal does not say whose write it was.
+  script_as(kAlice, mount.path(), "echo lost >a/secret");
+  REQUIRE(holds(flush_by(kAlice).errors, "/a/secret"));
+  crash(mount);
+  const Mount again(mount.invocation(), mount.path());
+  const Outcome told = flush_by(kBob);
+  CHECK(told.status == 1);
+  CHECK_FALSE(holds(told.errors, "secret"));
+  CHECK(flush_by(kBob).status == 0);
+  CHECK(flush_by(kAlice).status == 1);
+  CHECK(holds(flush_by(0).errors, "/a/secret"));
+}
+
 TEST_CASE("a user hears that delayed changes are stuck, but not whose they are") {
   SmallDisk origin(64 * KiB);
   shell(origin.path(), "chmod 755 .; mkdir -m 700 a; touch a/secret; chown -R 4001 a");

@@ -12,6 +12,7 @@ TEST_CASE("team: changes are delayed, a sync is at the origin, and another clien
   Session session(with_profile("team"));
   const Mount& author = session.add_mount({{"client.flush_after", "1h"}});
   const Mount& reader = session.add_mount();
+  CHECK(author.status().text("/write_back") == "until-sync");
   shell(author.path(), "for i in {1..9}; do mkdir d$i; done; echo safe >d9/synced; sync d9/synced; echo new >d9/draft");
   CHECK(read_file(session.at_origin("d9/synced")) == "safe\n");
   CHECK_FALSE(std::filesystem::exists(session.at_origin("d9/draft")));

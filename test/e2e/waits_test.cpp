@@ -46,6 +46,24 @@ TEST_CASE("on each front, status names the path of a call that waits, and the cl
   CHECK(mount.status().number("/waits/waiting") == 0);
 }
 
+TEST_CASE("an ordinary user of root's mount sees that others' calls wait, but the path only of their own") {
+  Session session({.consistency = "close-to-open"});
+  shell(session.at_origin(), "chmod 777 .");
+  const Mount& mount = session.add_mount();
+  const std::string folder = mount.path();
+  Process maker("maker", as_user(kAlice, {"sh", "-c", "cd $0; exec 3>secret; kill -STOP $$; echo data >&3", folder}));
+  REQUIRE(eventually([&] { return holds(read_file(fmt::format("/proc/{}/stat", maker.pid())), ") T "); }));
+  const auto seen_by = [&](uid_t user) { return output_of(as_user(user, {"tailorfs", "status", folder})); };
+  const pid_t server = session.server().process().pid();
+  REQUIRE(kill(server, SIGSTOP) == 0);
+  REQUIRE(kill(maker.pid(), SIGCONT) == 0);
+  CHECK(eventually([&] { return holds(seen_by(kAlice), "close of /secret"); }));
+  CHECK(holds(seen_by(kBob), "close of user 4001"));
+  CHECK_FALSE(holds(seen_by(kBob), "secret"));
+  REQUIRE(kill(server, SIGCONT) == 0);
+  CHECK(maker.wait() == 0);
+}
+
 TEST_CASE("after many small changes across a WAN, status says that they waited, and what would help") {
   Session session(with_link({.consistency = "delegation"}, 40ms));
   const Mount& mount = session.add_mount();
