@@ -38,7 +38,8 @@ void ContentWalk::visit(const Handle& file, Depth depth) {
   const Node* node = context_.metadata.find(file);
   if (node == nullptr) return;
   const Attributes& attributes = node->attributes;
-  if (attributes.type == FileType::directory && depth == Depth::tree) return add(file, depth);
+  const bool may_enter = (node->access_of(caller_.credential).value_or(may::lookup) & may::lookup) != 0;
+  if (attributes.type == FileType::directory && depth == Depth::tree && may_enter) return add(file, depth);
   if (attributes.type != FileType::regular) return;
   if ((node->access_of(caller_.credential).value_or(may::read) & (may::read | may::execute)) == 0) {
     ++progress_.refused;

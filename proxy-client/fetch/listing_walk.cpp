@@ -51,6 +51,8 @@ void ListingWalk::expand(const Handle& directory) {
     // A folder that may not be listed either has been counted by `ask`.
     const uint32_t granted = own->access_of(caller_.credential).value_or(may::lookup);
     if ((granted & (may::read | may::lookup)) == may::read) ++progress_.refused;
+    // What is cached of it is another user's.
+    if ((granted & may::lookup) == 0 || refused_.contains(key_of(directory))) return;
   }
   const auto below = static_cast<ssize_t>(stack_.size());
   NameCursor cursor(directory);
@@ -138,6 +140,7 @@ Task<void> ListingWalk::ask(std::vector<Handle> directories, Priority priority, 
     resume_at_.erase(args.directory);
     const bool is_news = listed_.insert(key_of(args.directory)).second;
     if (is_news && page.status == Status::access) ++progress_.refused;
+    if (page.status == Status::access) refused_.insert(key_of(args.directory));
   }
   if (entries * kBytesPerEntry >= kBlockSize) context_.window.complete(std::move(slot), entries * kBytesPerEntry);
   for (auto directory = directories.rbegin(); directory != directories.rend(); ++directory) {

@@ -51,6 +51,7 @@ class ListingWalk {
   std::unordered_map<Handle, std::shared_ptr<bool>> coming_;  // The flag is set by the answer.
   std::unordered_set<Handle> wanted_;    // Those of `coming_` that the walk returns to once they are answered.
   std::unordered_set<size_t> listed_;    // Asked for in this walk, with whatever success.
+  std::unordered_set<size_t> refused_;   // The caller may not list them.
   std::unordered_set<size_t> expanded_;  // Their subdirectories have been on the stack.
   std::unordered_map<Handle, uint64_t> resume_at_;
   size_t calls_ = 0;

@@ -93,6 +93,7 @@ class Warming {
   Task<void> add_paths() {
     while (next_path_ < request_.paths.size()) {
       const std::string& path = request_.paths[next_path_++];
+      co_await context_.runtime.sleep(0s);  // Cached lookups never wait.
       LookupReply found;
       found.file = co_await files_.root();
       for (const std::string& name : names_in(path)) {
@@ -161,6 +162,8 @@ Task<Result<void>> warm_once(WalkContext context, ClientFileSystem* files, WarmR
 
 Task<Result<void>> warm_paths(WalkContext context, ClientFileSystem* files, WarmRequest request,
                               WarmProgress* progress) {
+  std::unordered_set<std::string> seen;
+  std::erase_if(request.paths, [&](const std::string& path) { return !seen.insert(path).second; });
   for (bool has_insisted = false;; has_insisted = true) {
     const Result<void> warmed = co_await warm_once(context, files, request, progress);
     const bool lacks_files = request.contents && progress->files_done < progress->files_found;
@@ -180,6 +183,7 @@ Task<Result<void>> warm_paths(WalkContext context, ClientFileSystem* files, Warm
 
 Task<bool> for_each_cached(WalkContext context, Handle root, std::string path,
                            std::function<void(const Handle&)> forget) {
+  co_await context.runtime.sleep(0s);  // The caller may have many paths.
   for (const std::string& name : names_in(path)) {
     const Node* directory = context.metadata.find(root);
     const auto found = directory == nullptr ? std::nullopt : context.metadata.find_name(*directory, name);

@@ -79,7 +79,9 @@ Task<typename Args::Reply> CallStats::serve(Caller caller, Args args, Use use, b
     // What a COMMIT of delayed writes or of a whole copy fails on stays, as a conflict if need be.
     const bool is_kept =
         OneOf<Args, CommitArgs> && (errors().has_fence(args.file) || opens_copies() || syncs_at_origin());
-    if (!reply.ok() && !is_kept) note_lost(args.file, reply.status, caller.credential.uid);
+    // A COMMIT stands for the writes of every user.
+    const auto writer = OneOf<Args, WriteArgs> ? std::optional(caller.credential.uid) : std::nullopt;
+    if (!reply.ok() && !is_kept) note_lost(args.file, reply.status, writer);
   }
   access.status = reply.status;
   access.time = runtime_.now() - start;

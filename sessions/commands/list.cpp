@@ -65,8 +65,12 @@ void add_proxy(Listing& listing, const std::string& socket) {
 Result<ListedProxy> client_of(Listing& listing, const Mount& mount) {
   const Result<std::string> cache_dir = find_client(mount);
   if (!cache_dir) return cache_dir.error();
-  const auto known = std::ranges::find(listing.clients, *cache_dir,
-                                       [](const ListedProxy& each) { return each.report.client()->cache_dir; });
+  // Any user's process can claim any folder.
+  struct stat folder{};
+  const uid_t owner = stat(cache_dir->c_str(), &folder) == 0 ? folder.st_uid : 0;
+  const auto known = std::ranges::find_if(listing.clients, [&](const ListedProxy& each) {
+    return each.report.client()->cache_dir == *cache_dir && (each.user == 0 || each.user == owner);
+  });
   if (known != listing.clients.end()) return *known;
 
   // It is of the first release, or in another network namespace.

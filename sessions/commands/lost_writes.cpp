@@ -21,8 +21,8 @@ std::string take_released_note(const std::string& cache_dir) {
   return noted && !noted->empty() ? *noted : "a write failed";
 }
 
-// The client may have news, and would not give it to us.
-bool is_refusal(const Error& error) { return error.code == EACCES || error.code == EUSERS; }
+// The client may have news, and has not given it to us.
+bool is_refusal(const Error& error) { return error.code == EACCES || error.code == EUSERS || error.code == ETIMEDOUT; }
 
 Result<std::string> take_news(const std::string& cache_dir) {
   if (std::string note = take_released_note(cache_dir); !note.empty()) return note;

@@ -14,6 +14,7 @@ namespace {
 constexpr const char* kWarmJob = "warm";
 constexpr const char* kInvalidateJob = "invalidate";
 constexpr uint64_t kBarWidth = 20;
+constexpr size_t kMostPathsOfUser = 50'000;
 constexpr Duration kProgressStep = 50ms;
 
 // The credential counts only on the control socket, whose callers hold the session's key or are root.
@@ -54,6 +55,8 @@ Task<Result<std::string>> warm(Runtime& runtime, ProxyClient& proxy, std::option
                                std::string* line) {
   std::optional<WarmInput> input = unpack<WarmInput>(packed);
   if (!input) co_return garbled();
+  if (user && input->paths.size() > kMostPathsOfUser)
+    co_return Error{EMSGSIZE, fmt::format("that is more than {} paths; split the list", kMostPathsOfUser)};
   WarmRequest request{.credential = {.uid = input->uid, .gid = input->gid},
                       .paths = std::move(input->paths),
                       .contents = input->contents};

@@ -223,6 +223,7 @@ TEST_CASE("one save beside a reader takes only its own files from it") {
   test.write_tree("home/tree", kProject);
   test.flush();
   test.read_all("home/tree");
+  test.world.run_for(3s);
   test.writer.remove("home/tree/f0");
   CHECK(test.client.proxy().status().recalls == 2);
 }

@@ -82,6 +82,15 @@ TEST_CASE("warm does not count what the cache could not keep") {
   CHECK(test.progress.bytes_done < test.progress.bytes_found);
 }
 
+TEST_CASE("warm counts nothing of a cached folder that its user may not enter") {
+  Warmed test;
+  test.chmod("top/d0", 0700);
+  REQUIRE(test.warm("top"));
+  CHECK(test.warm({kStranger, {"top"}}).error().code == EACCES);
+  CHECK(test.progress.files_found == kShape.all_files() - kShape.below().all_files());
+  CHECK(test.progress.files_done == test.progress.files_found);
+}
+
 TEST_CASE("warming metadata fetches no contents") {
   Warmed test;
   CHECK(test.cost_of([&] { CHECK(test.warm({kOwner, {"/"}, false})); }).origin_reads == 0);
