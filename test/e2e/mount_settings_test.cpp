@@ -50,7 +50,7 @@ TEST_CASE("a read-only mount sends what a dead client has left in its journal") 
   CHECK(read_file(session.at_origin("d9/file")) == "kept\n");
 }
 
-TEST_CASE("--set warns of a setting that only the other end heeds, and a shared file does not") {
+TEST_CASE("the flag --set warns of a setting that only the other end heeds, and a shared file does not") {
   Session session({.consistency = "delegation"});
   CHECK_FALSE(holds(session.server().process().errors(), "ignores"));
   const Invocation client{session.server().invocation().session_file,
