@@ -33,7 +33,7 @@ Task<void> GrantReturner::run() {
       co_await parts_.runtime.wait_for(writes().changed, due - parts_.runtime.now());
     ++rounds_begun_;
     // During an outage the delegations are of use, and the server would not hear of their return.
-    if (parts_.link.channel() != nullptr) co_await send(choose());
+    if (parts_.link.channel() != nullptr && parts_.journal.takes_changes()) co_await send(choose());
     ++rounds_ended_;
     writes().changed.notify_all();
   }
@@ -64,7 +64,13 @@ Task<void> GrantReturner::send(link::ReturnArgs args) {
   if (args.files.empty() && !args.is_for_all) co_return;
   writes().begin_return(args);
   // Brought back by a crash, flushed changes would claim a file that is another's by then.
-  co_await parts_.journal.settle();
+  const bool is_settled = co_await ends_before(parts_.journal.settle(), parts_.runtime.sleep(kReturnPatience));
+  if (!is_settled) {
+    // Changes wait for the end of a return. The server keeps its count, and asks with FLUSH.
+    writes().end_return(args, parts_.link.sendings());
+    writes().note_grant();
+    co_return;
+  }
   const Caller caller;
   Link::Sending sending;
   Reply outcome;  // After a failure the server still asks with FLUSH.

@@ -69,7 +69,10 @@ Task<std::shared_ptr<const Listings::Snapshot>> Listings::snapshot(Caller caller
                                                                    Inspector::AttrResult* sight) {
   const std::string key = pack(directory, caller.credential);
   Kept* kept = snapshots_.renew(key);
-  if (kept != nullptr && bring_up_to_date(directory, *kept, *sight->attributes)) co_return kept->snapshot;
+  if (kept != nullptr && bring_up_to_date(directory, *kept, *sight->attributes)) {
+    const size_t weight = kept->snapshot->names.size() + 1;
+    co_return snapshots_.put(key, Kept(*kept), weight).snapshot;
+  }
   Snapshot names = co_await read_whole(caller, directory);
   const auto whole = std::make_shared<Snapshot>(std::move(names));
   if (whole->status != Status::ok) co_return whole;

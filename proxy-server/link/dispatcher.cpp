@@ -167,7 +167,11 @@ Task<Reply> Dispatcher::perform(Caller caller, link::ReturnArgs args) {
   co_return Reply();
 }
 
-Task<link::ChangesReply> Dispatcher::perform(Caller /*caller*/, link::ChangesArgs args) {
+Task<link::ChangesReply> Dispatcher::perform(Caller caller, link::ChangesArgs args) {
+  constexpr uint32_t kRights = may::read | may::lookup;
+  const Inspector::AttrResult folder = co_await core_.files.parts().inspector.lock_and_look(caller, args.directory);
+  if (!folder.attributes || (folder.attributes->access.value_or(0) & kRights) != kRights)
+    co_return failure<link::ChangesReply>(Status::access);
   auto edits = core_.files.parts().folders.between(args.directory, args.from, args.to);
   if (!edits) co_return failure<link::ChangesReply>(Status::bad_cookie);
   co_return link::ChangesReply{{}, std::move(*edits)};

@@ -192,6 +192,8 @@ Task<Status> AtomicWrites::carry_out(RequestId request, const RewritePlan* plan,
         describe(status)));
     co_await runtime_.sleep(kPauseWhenStuck);
   }
+  // To a client, a fault of the server means that the change may have been made.
+  if (status == Status::server_fault) status = Status::io;
   fault_point("store-applied");
   co_await end_plan(request, status, staged);
   co_return status;

@@ -112,6 +112,7 @@ TEST_CASE("a delayed create keeps to the umask if its folder's default ACL has g
   const Mount& mount = session.add_mount();
   shell(mount / "team", "touch 1 2 3");
   CHECK(flush(mount).empty());
+  shell(mount / "team", "rm 1");  // It takes the folder again.
   session.wan().cut(netem::Relay::Cut::silent);
   CHECK(shell(mount / "team", "umask 077; : >secret; stat -c %a secret") == "666\n");
   check_call(removexattr(session.at_origin("team").c_str(), "system.posix_acl_default"), "removing a default ACL");

@@ -1,7 +1,9 @@
 // Listings of large folders that others change.
 #include <fmt/format.h>
 
+#include "rpc/link/shared_trees.h"
 #include "test/sim/random/faults.h"
+#include "test/sim/raw_client.h"
 #include "test/sim/tree_scenario.h"
 
 namespace tailorfs::sim {
@@ -62,6 +64,20 @@ TEST_CASE("a large folder is listed again when the server does not know all that
   test.other.create("large/after");
   test.check_listing();
   CHECK(test.client.calls("CHANGES") > 0);
+}
+
+TEST_CASE("the changes of a large folder are told only to those who may list it") {
+  LargeFolder test(session(Model::delegation), 300);
+  test.chmod("large", 0711);
+  test.world.run_for(1min);
+  test.check_listing();
+  const Handle folder = test.other.open("large");
+  const Version before = test.other.stat(folder).version;
+  test.other.create("large/secret");
+  const link::ChangesArgs args{folder, before, test.other.stat(folder).version};
+  RawClient asker(test.world, test.client.options.server);
+  CHECK(asker.call(args).edits.size() == 1);
+  CHECK(asker.call(args, kStranger).status == Status::access);
 }
 
 TEST_CASE("a large folder that another client keeps adding to is listed in about the usual time", "[unsanitized]") {

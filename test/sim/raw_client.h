@@ -21,13 +21,13 @@ class RawClient {
   }
 
   template <class Args>
-  Pending<Result<typename Args::Reply>> begin(const Args& args) {
-    const Caller caller{kOwner, {{world_.runtime().random(), 1}}};
+  Pending<Result<typename Args::Reply>> begin(const Args& args, const Credential& who = kOwner) {
+    const Caller caller{who, {{world_.runtime().random(), 1}}};
     return world_.begin(link::call(channel, args, caller));
   }
   template <class Args>
-  typename Args::Reply call(const Args& args) {
-    const Result<typename Args::Reply> reply = world_.finish(begin(args));
+  typename Args::Reply call(const Args& args, const Credential& who = kOwner) {
+    const Result<typename Args::Reply> reply = world_.finish(begin(args, who));
     REQUIRE(reply.error().message == std::string());
     return *reply;
   }

@@ -118,6 +118,29 @@ TEST_CASE_METHOD(UntilSync, "under until-sync a sync fails for a name that the o
   CHECK(world.tree().content("work/taken") == "theirs");
 }
 
+TEST_CASE_METHOD(UntilSync, "under until-sync a sync fails if the origin refuses to move a folder on its path") {
+  program.write_file("work/first/file", "text");
+  REQUIRE(flush());
+  must(front.rename("work/first", "work/final"));
+  const int fd = program.open("work/final/file", O_RDONLY);
+  world.tree().put("work/final", "theirs");
+  CHECK(program.sync(fd) == -EIO);
+}
+
+TEST_CASE_METHOD(UntilSync, "changes of names go through while the journal is stopped and delegations are idle") {
+  const int fd = program.open("work/old", O_WRONLY);
+  program.write(fd, 0, "longer than before");
+  for (const char* name : {"work/a", "work/b"}) program.write_file(name, "");
+  REQUIRE(sync("work") == 0);
+  world.tree().set_full(true);
+  client.disk().fail_next_file_sync();
+  program.write(fd, 0, "and longer than that one");
+  CHECK(program.sync(fd) == -ENOSPC);
+  world.run_for(40s);
+  for (const char* name : {"work/a", "work/b"}) must(front.remove(name, false));
+  CHECK(world.tree().names_in("work") == std::set<std::string>{"first", "old"});
+}
+
 TEST_CASE_METHOD(UntilSync, "under until-sync a sync fails while the origin is full, and the data stays") {
   const int fd = program.open("work/old", O_WRONLY);
   program.write(fd, 0, "longer than before");

@@ -31,7 +31,6 @@ class DirtyFiles {
   Pointer find(const Handle& file) const;
   bool contains(const Pointer& file) const { return find(file->handle()) == file; }
   const std::unordered_map<Handle, Pointer>& all() const { return files_; }
-  Task<void> keep_order(const DirtyFile& file) { return journal_.keep_order(file.last_sequence()); }
   bool has_resized(const RequestId& request) { return resizes_.find(request) != nullptr; }
   bool needs_records_before(uint64_t sequence) const;
   uint64_t bytes() const { return bytes_; }

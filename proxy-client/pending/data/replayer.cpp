@@ -120,6 +120,7 @@ Task<Status> Replayer::send_append() {
     file_->note_damage();
     co_return Status::io;
   }
+  co_await parts_.journal.keep_order(append.sequence);
   const Caller caller{append.credential, append.request};
   const WriteArgs args{append.file, link::kEndOfFile, Stability::file_sync, extents->front().data};
   const WriteReply reply = co_await parts_.remote.ask(caller, args);
@@ -135,7 +136,9 @@ Task<Status> Replayer::send_append() {
   const bool is_retried = verdict_on(WorkKind::data, reply.status).outcome == Verdict::Outcome::retry;
   if (is_retried && reply.status != Status::server_fault && file_->has_append() && !file_->is_being_removed()) {
     append.request = random_request(parts_.runtime);
-    if (parts_.dirty.add(append, "")) std::ignore = co_await parts_.journal.sync();
+    Result<void> noted = parts_.dirty.add(append, "");
+    if (noted) noted = co_await parts_.journal.sync();
+    if (!noted) file_->delivery().reject(reply.status, "the origin refused the append: " + describe(reply.status));
   }
   co_return reply.status;
 }
@@ -160,7 +163,7 @@ Task<void> Replayer::send(Round* round, link::ReplayArgs args, std::vector<Piece
     parts_.dirty.changed.notify_all();
   };
   const std::unique_ptr<Replayer, decltype(land)> flying(this, land);
-  co_await parts_.dirty.keep_order(file);
+  co_await parts_.journal.keep_order(file.last_sequence());
   const auto read = [&] { return read_pieces(pieces); };
   Result<std::vector<link::ReplayArgs::Extent>> extents = args.extents;
   if (!pieces.empty()) extents = co_await parts_.runtime.offload(read);

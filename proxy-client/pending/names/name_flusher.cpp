@@ -1,5 +1,6 @@
 #include "proxy-client/pending/names/name_flusher.h"
 
+#include <deque>
 #include <ranges>
 
 #include "common/base/fault_point.h"
@@ -109,17 +110,16 @@ Task<Result<void>> NameFlusher::flush_with_content() {
 }
 
 Task<Status> NameFlusher::sync(Handle file) {
-  bool has_names = true;
+  const std::vector<Handle> path = parts_.metadata.lineage(file);
+  std::deque<bool> has_names(path.size());
   Status content = Status::ok;
   Subtasks parts;
-  parts.spawn(assign(&has_names, parts_.log.sync(file)));
-  if (!parts_.log.empty()) {
-    for (const Handle& folder : parts_.metadata.lineage(file)) parts.spawn(parts_.log.catch_up_with_moves(folder));
-  }
+  parts.spawn(assign(&has_names.back(), parts_.log.sync(file)));
+  for (size_t i = 0; i + 1 < path.size(); ++i) parts.spawn(assign(&has_names[i], parts_.log.sync_moves(path[i])));
   if (const DirtyFiles::Pointer dirty = parts_.dirty.find(file))
     parts.spawn(assign(&content, parts_.content.flush_up_to(file, dirty->last_sequence())));
   co_await parts.join();
-  co_return has_names ? content : Status::io;
+  co_return std::ranges::count(has_names, false) == 0 ? content : Status::io;
 }
 
 Task<Result<void>> NameFlusher::flush_names() {

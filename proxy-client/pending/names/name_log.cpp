@@ -103,25 +103,27 @@ void NameLog::retire(const std::vector<uint64_t>& orders) {
 
 void NameLog::note_loss(const link::NameChange& change) {
   for (const Handle& file : change.files()) losses_.put(file, {++losses_noted_});
+  if (change.kind == link::NameChange::Kind::rename && change.type == FileType::directory)
+    lost_moves_.put(change.file, {++losses_noted_});
 }
 
-Task<bool> NameLog::sync(Handle file) {
-  const Loss* earlier = losses_.find(file);
+Task<bool> NameLog::sync_to(Handle file, uint64_t sequence, Lru<Handle, Loss>* losses) {
+  const Loss* earlier = losses->find(file);
   const uint64_t reported = earlier != nullptr && earlier->is_reported ? earlier->number : 0;
-  co_await catch_up(file);
-  Loss* loss = losses_.find(file);
+  co_await catch_up_to(file, sequence);
+  Loss* loss = losses->find(file);
   if (loss == nullptr || loss->number == reported) co_return true;
   loss->is_reported = true;
   co_return false;
 }
 
-Task<void> NameLog::catch_up_with_moves(Handle folder) {
+Task<bool> NameLog::sync_moves(Handle folder) {
   uint64_t end = 0;
   all_of(folder, [&](const Entry& entry) {
     if (entry.change.file == folder && !entry.change.to.empty()) end = entry.order + 1;
     return true;
   });
-  return catch_up_to(folder, end);
+  return sync_to(folder, end, &lost_moves_);
 }
 
 Task<void> NameLog::sync_progress() {

@@ -60,9 +60,9 @@ class NameLog final : public Backlog, public NameOrder {
   // The change is set aside, and the next sync of each of its files must fail.
   void note_loss(const link::NameChange& change);
   // Waits until the origin has the file's changes so far. False if one is lost that no sync has reported before.
-  Task<bool> sync(Handle file);
-  // Waits until the origin has the changes that gave the folder its present name.
-  Task<void> catch_up_with_moves(Handle folder);
+  Task<bool> sync(Handle file) { return sync_to(file, UINT64_MAX, &losses_); }
+  // The same for the changes that gave a folder its present name.
+  Task<bool> sync_moves(Handle folder);
   // Waits until no crash can bring back a change that has been retired or cancelled.
   Task<void> forget_for_good();
 
@@ -113,6 +113,7 @@ class NameLog final : public Backlog, public NameOrder {
     bool is_reported = false;
   };
 
+  Task<bool> sync_to(Handle file, uint64_t sequence, Lru<Handle, Loss>* losses);
   void apply(DelayedName name, const JournalRecord& record);
   void note_hurry();
   void cancel(uint64_t order);
@@ -127,6 +128,7 @@ class NameLog final : public Backlog, public NameOrder {
   std::list<std::unordered_set<Handle>> watches_;
   Lru<RequestId, Handle> answered_{kAnswersKept};
   Lru<Handle, Loss> losses_{kLossesKept};
+  Lru<Handle, Loss> lost_moves_{kLossesKept};
   uint64_t losses_noted_ = 0;
   uint64_t awaited_to_ = 0;
   bool hurried_ = false;
