@@ -128,9 +128,12 @@ TEST_CASE_METHOD(UntilSync, "under until-sync a sync fails if the origin refuses
 }
 
 TEST_CASE_METHOD(UntilSync, "changes of names go through while the journal is stopped and delegations are idle") {
+  for (const char* name : {"work/a", "work/b"}) put_old(world, name, "");
+  world.run_for(1min);
+  program.write_file("work/holds-the-folder", "");
+  world.run_for(3s);
   const int fd = program.open("work/old", O_WRONLY);
   program.write(fd, 0, "longer than before");
-  for (const char* name : {"work/a", "work/b"}) program.write_file(name, "");
   REQUIRE(sync("work") == 0);
   world.tree().set_full(true);
   client.disk().fail_next_file_sync();
@@ -138,7 +141,7 @@ TEST_CASE_METHOD(UntilSync, "changes of names go through while the journal is st
   CHECK(program.sync(fd) == -ENOSPC);
   world.run_for(40s);
   for (const char* name : {"work/a", "work/b"}) must(front.remove(name, false));
-  CHECK(world.tree().names_in("work") == std::set<std::string>{"first", "old"});
+  CHECK(world.tree().names_in("work") == std::set<std::string>{"first", "holds-the-folder", "old"});
 }
 
 TEST_CASE_METHOD(UntilSync, "under until-sync a sync fails while the origin is full, and the data stays") {
