@@ -5,7 +5,7 @@
 namespace tailorfs::sim {
 namespace {
 
-TEST_CASE("the cache stays within cache_size, and keeps what was used last") {
+TEST_CASE("the cache stays within cache_size, and keeps what was used last", "[large]") {
   WorldOptions options = session(any_model(), 1);
   options.client.cache_size = 8 * MiB;
   World world(options);
@@ -191,7 +191,7 @@ TEST_CASE("a client reads what it has written without fetching it") {
   CHECK(user.machine().calls("READ") == 0);
 }
 
-TEST_CASE("one reader with one READ in flight gets 90% of a 100 Mbit, 100 ms link, and no byte twice") {
+TEST_CASE("one reader with one READ in flight gets 90% of a 100 Mbit, 100 ms link, and no byte twice", "[large]") {
   constexpr size_t kSize = 100'000'000;
   WorldOptions options = session(Model::polling, 1);
   options.path = {.round_trip = 100ms, .bits_per_second = 100'000'000};
@@ -229,7 +229,7 @@ TEST_CASE("a call that an application waits for overtakes read-ahead") {
   CHECK(to_seconds(world.runtime().now() - start) < 0.3);
 }
 
-TEST_CASE("a long listing of 17,000 files costs a few calls cold, and none warm") {
+TEST_CASE("a long listing of 17,000 files costs a few calls cold, and none warm", "[large]") {
   World world(session(Model::polling, 1));
   for (int index = 0; index < 17'000; ++index) world.tree().put("folder/file" + std::to_string(index), "");
   world.run_for(3s);

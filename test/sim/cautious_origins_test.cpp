@@ -35,7 +35,7 @@ CallsByName waits_of_chores(const WorldOptions& options) {
   return calls;
 }
 
-TEST_CASE("what an origin understates or leaves out costs no more calls") {
+TEST_CASE("what an origin understates or leaves out costs no more calls", "[large]") {
   static const CallsByName usual = waits_of_chores(delaying_names());
   CallsByName expected = usual;
   WorldOptions options = delaying_names();

@@ -77,7 +77,8 @@ double cold_read_of_project() {
   return test.read_all("home/tree");
 }
 
-TEST_CASE("a tree that has been flushed, or is clean and idle, is read as a cold one, though its writer has vanished") {
+TEST_CASE("a tree that has been flushed, or is clean and idle, is read as a cold one, though its writer has vanished",
+          "[large]") {
   WorldOptions options = team_with(any_write_back());
   options.client.flush_after = 20s;
   Handover test(options);
@@ -93,7 +94,7 @@ TEST_CASE("a tree that has been flushed, or is clean and idle, is read as a cold
   CHECK(test.callbacks("FLUSH") + test.callbacks("YIELD") == 0);
 }
 
-TEST_CASE("a client that has returned its write delegations still reads its tree from the cache") {
+TEST_CASE("a client that has returned its write delegations still reads its tree from the cache", "[large]") {
   Handover test(team_with(any_write_back()));
   test.write_tree("home/tree", kProject);
   test.writer.list("home/tree");
@@ -114,7 +115,7 @@ TEST_CASE("a reader has a delayed tree flushed and returned in bulk, and another
   CHECK(test.world.tree().content("elsewhere/f2").value_or("").empty());
 }
 
-TEST_CASE("the file that a reader wants goes before the rest of its tree", "[unsanitized]") {
+TEST_CASE("the file that a reader wants goes before the rest of its tree", "[large]") {
   WorldOptions options = team_with(WriteBack::all);
   options.path.bits_per_second = 10'000'000;
   Handover test(options);
@@ -150,7 +151,7 @@ TEST_CASE("warm fetches a lone file that another client has delayed") {
   CHECK(progress.bytes_done == kProject.size);
 }
 
-TEST_CASE("warm fetches a tree that another client has delayed") {
+TEST_CASE("warm fetches a tree that another client has delayed", "[large]") {
   Handover test(team_with(any_write_back()));
   test.write_tree("home/tree", kProject);
   WarmProgress progress;
@@ -160,7 +161,7 @@ TEST_CASE("warm fetches a tree that another client has delayed") {
   CHECK(test.read_all("home/tree") < 1);
 }
 
-TEST_CASE("a writer takes a tree back from idle readers in a few round trips") {
+TEST_CASE("a writer takes a tree back from idle readers in a few round trips", "[large]") {
   const WriteBack mode = any_write_back();
   const auto second_checkout = [&](bool has_reader) {
     Handover test(team_with(mode));

@@ -22,7 +22,7 @@ struct LargeFolder : Trees {
   User other{world, 1};
 };
 
-TEST_CASE("listing a large folder again after another client's changes costs only those changes") {
+TEST_CASE("listing a large folder again after another client's changes costs only those changes", "[large]") {
   WorldOptions options = session(GENERATE(Model::delegation, Model::polling));
   if (options.server.terms.model == Model::delegation && GENERATE(false, true))
     options.client.write_back = WriteBack::until_sync;
@@ -80,7 +80,7 @@ TEST_CASE("the changes of a large folder are told only to those who may list it"
   CHECK(asker.call(args, kStranger).status == Status::access);
 }
 
-TEST_CASE("a large folder that another client keeps adding to is listed in about the usual time", "[unsanitized]") {
+TEST_CASE("a large folder that another client keeps adding to is listed in about the usual time", "[large]") {
   const auto listing = [](bool is_disturbed) {
     WorldOptions options = session(Model::delegation);
     options.path.bits_per_second = 4'000'000;

@@ -41,7 +41,7 @@ TEST_CASE("on a thin link a miss waits for a few blocks of a stream, however lar
   CHECK(to_seconds(slowest) < 3.1 * kSecondsPerBlock);
 }
 
-TEST_CASE("a miss or a recall overtakes prefetch and flush") {
+TEST_CASE("a miss or a recall overtakes prefetch and flush", "[large]") {
   WorldOptions options = session(Model::delegation);
   options.client.prefetch = Prefetch::tree;
   options.path.bits_per_second = GENERATE(50'000'000, 100'000'000);

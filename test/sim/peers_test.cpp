@@ -39,7 +39,7 @@ TEST_CASE("a client without peers neither serves nor asks the others") {
   CHECK(site.status(0).bytes_from_server == 2 * kFileSize);
 }
 
-TEST_CASE("clients that start together bring each block across the WAN once") {
+TEST_CASE("clients that start together bring each block across the WAN once", "[large]") {
   WorldOptions options = with_peers(session(any_of_all_models(), 8));
   options.path.bits_per_second = GENERATE(1'000'000, 100'000'000);
   options.path.jitter = 5ms;
@@ -48,7 +48,7 @@ TEST_CASE("clients that start together bring each block across the WAN once") {
   CHECK(Site(options, 2 * MiB).read_together() <= 2 * MiB + trials);
 }
 
-TEST_CASE("clients that start together end about as soon as one alone") {
+TEST_CASE("clients that start together end about as soon as one alone", "[large]") {
   WorldOptions options = with_peers(session(Model::close_to_open, 4));
   options.path.jitter = 5ms;
   const Duration alone = Site(options, 24 * MiB).read(0);
@@ -312,7 +312,7 @@ TEST_CASE("a file that was made under delayed names comes from its maker") {
   CHECK(site.status(1).bytes_from_peers == MiB);
 }
 
-TEST_CASE("a tree of small files comes from peers in no more calls than from the server") {
+TEST_CASE("a tree of small files comes from peers in no more calls than from the server", "[large]") {
   const auto third_reader = [](const WorldOptions& options) {
     Trees trees(options);
     const TreeShape shape{.levels = 1, .folders = 4};

@@ -128,7 +128,7 @@ TEST_CASE("an overflow of the buffer invalidates all attributes, and keeps uncha
   CHECK(!test.asks_about(test.files[3]));
 }
 
-TEST_CASE("a client polls again at once while the server has more than one reply holds") {
+TEST_CASE("a client polls again at once while the server has more than one reply holds", "[large]") {
   constexpr size_t kChanged = 2 * 1024 + 1;
   WorldOptions options = session(Model::polling);
   options.path.round_trip = 2ms;

@@ -17,7 +17,7 @@ WorldOptions prefetching(Prefetch mode, Model model = Model::delegation) {
 
 Model any_caching_model() { return GENERATE(Model::polling, Model::delegation); }
 
-TEST_CASE("a cold tree is read in a handful of round trips, in any order") {
+TEST_CASE("a cold tree is read in a handful of round trips, in any order", "[large]") {
   const Model model = any_model();
   const Order order = GENERATE(Order::listed, Order::sorted, Order::reversed);
   CAPTURE(model, order);
@@ -31,7 +31,7 @@ TEST_CASE("a cold tree is read in a handful of round trips, in any order") {
   CHECK(cost.bytes < kSmall.all_bytes() * 5 / 4);
 }
 
-TEST_CASE("a large cold tree keeps the link busy, in any order") {
+TEST_CASE("a large cold tree keeps the link busy, in any order", "[large]") {
   const Order order = GENERATE(Order::listed, Order::sorted, Order::reversed);
   CAPTURE(order);
   WorldOptions options = session(Model::delegation);
@@ -44,7 +44,7 @@ TEST_CASE("a large cold tree keeps the link busy, in any order") {
   CHECK(cost.origin_reads == kLarge.all_files());
 }
 
-TEST_CASE("a scan of metadata alone takes a handful of round trips, and fetches no contents") {
+TEST_CASE("a scan of metadata alone takes a handful of round trips, and fetches no contents", "[large]") {
   const Model model = any_model();
   const Order order = GENERATE(Order::listed, Order::reversed);
   CAPTURE(model, order);
@@ -125,7 +125,7 @@ TEST_CASE("one small file deep in a tree moves little") {
   CHECK(cost.bytes < 32 * KiB);
 }
 
-TEST_CASE("prefetching backs off when reads are scattered") {
+TEST_CASE("prefetching backs off when reads are scattered", "[large]") {
   Trees test(session(Model::delegation));
   constexpr TreeShape kShape{2, 12, 40, 8 * KiB};  // 49 MiB.
   test.plant("top", kShape);
@@ -145,7 +145,7 @@ TEST_CASE("prefetching backs off when reads are scattered") {
   CHECK(cost.bytes < kShape.all_bytes() / 4);
 }
 
-TEST_CASE("a scan of one subtree leaves its siblings alone") {
+TEST_CASE("a scan of one subtree leaves its siblings alone", "[large]") {
   Trees test(session(any_caching_model()));
   for (const char* top : {"all/before", "all/chosen", "all/later"}) test.plant(top, kSmall);
   const bool looks_around = GENERATE(false, true);
@@ -178,7 +178,7 @@ TEST_CASE("with prefetch: none there are no bulk calls, and a file is still read
   CHECK(test.client.proxy().status().prefetched_bytes == 0);
 }
 
-TEST_CASE("a cache that has lost its grants is revalidated in bulk, and no content is fetched again") {
+TEST_CASE("a cache that has lost its grants is revalidated in bulk, and no content is fetched again", "[large]") {
   const std::string cause = GENERATE("client restart", "server restart", "overflow");
   WorldOptions options = session(cause == "overflow" ? Model::polling : any_caching_model());
   CAPTURE(cause, options.server.terms.model);
@@ -203,7 +203,7 @@ TEST_CASE("a cache that has lost its grants is revalidated in bulk, and no conte
   CHECK(cost.origin_reads == 0);
 }
 
-TEST_CASE("revalidation covers every page of a large folder before the reader comes to it") {
+TEST_CASE("revalidation covers every page of a large folder before the reader comes to it", "[large]") {
   Trees test(session(Model::delegation));
   constexpr TreeShape kShape{1, 40, 400, 0};
   test.plant("top", kShape);
@@ -323,7 +323,7 @@ TEST_CASE("a prefetch outlives a cut of the link") {
   CHECK(test.opens == kSmall.all_files() + kSmall.all_folders() - 1);
 }
 
-TEST_CASE("a tree that is larger than the cache is not fetched over and over") {
+TEST_CASE("a tree that is larger than the cache is not fetched over and over", "[large]") {
   WorldOptions options = prefetching(GENERATE(Prefetch::automatic, Prefetch::tree));
   options.client.cache_size = GENERATE(0, 300, 2048, 8192) * KiB;
   const Order order = GENERATE(Order::listed, Order::reversed);
