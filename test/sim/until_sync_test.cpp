@@ -22,7 +22,10 @@ struct UntilSync : Holding {
     REQUIRE(program.close(fd) == 0);
     return result;
   }
-  void must(Task<CallResult> call) { REQUIRE(program.run(std::move(call)) == 0); }
+  void must(Task<CallResult> call) {
+    const CallResult result = program.run(std::move(call));
+    REQUIRE(result == 0);
+  }
   std::optional<std::string> durable(std::string_view path) {
     world.tree().lose_power(false);
     return world.tree().content(path);
