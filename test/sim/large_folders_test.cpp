@@ -19,6 +19,14 @@ struct LargeFolder : Trees {
     REQUIRE((listed == world.tree().names_in("large")));
   }
 
+  Task<void> add_forever(Handle folder, size_t* added) {
+    for (const Caller caller{kOwner};; ++*added) {
+      const CreateArgs create{folder, fmt::format("added{}", *added), FileType::regular, {.mode = 0644}};
+      std::ignore = co_await other.machine().mount().call(caller, create);
+      co_await world.runtime().sleep(100ms);
+    }
+  }
+
   User other{world, 1};
 };
 
@@ -87,16 +95,8 @@ TEST_CASE("a large folder that another client keeps adding to is listed in about
     LargeFolder test(options, 15'000);
     const Handle folder = test.other.open("large");
     size_t added = 0;
-    const auto add_forever = [&]() -> Task<void> {
-      for (;; ++added) {
-        const CreateArgs create{folder, fmt::format("added{}", added), FileType::regular, {.mode = 0644}};
-        const Caller caller{kOwner};
-        std::ignore = co_await test.other.machine().mount().call(caller, create);
-        co_await test.world.runtime().sleep(100ms);
-      }
-    };
     Scope adding;
-    if (is_disturbed) adding.spawn(add_forever());
+    if (is_disturbed) adding.spawn(test.add_forever(folder, &added));
     const Cost cost = test.cost_of([&] {
       const std::set<std::string> names = test.user.list("large", 4 * KiB);
       CHECK(std::ranges::count_if(names, [](const std::string& name) { return name[0] == 'f'; }) == 15'000);
