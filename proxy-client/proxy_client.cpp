@@ -10,6 +10,7 @@
 #include "proxy-client/layers/soft_mount.h"
 #include "proxy-client/layers/whole_file_layer.h"
 #include "proxy-client/layers/write_back_layer.h"
+#include "proxy-client/locks/lock_cache.h"
 #include "proxy-client/peers/peers.h"
 #include "proxy-client/pending/cache_folder.h"
 #include "proxy-client/pending/unsent_work.h"
@@ -66,7 +67,9 @@ class Client final : public ProxyClient, Link::Member {
             [this] { return make_room(); }, cache_size_ / 4),
         whole_(link_, copies_, files_),
         identity_({runtime, link_, *store_, whole_}, options.offline, options.read_only),
-        stats_(runtime, link_, metadata_, identity_, options) {
+        guarded_({runtime, link_, metadata_, cache_, journal_, errors_, dirty_, flusher_, name_log_, copies_}),
+        locks_({runtime, link_, journal_, guarded_, offline_test(options.offline)}, options.locks),
+        stats_(runtime, link_, metadata_, identity_, locks_, options) {
     const Duration patience = options.retry_limit ? options.retry_gap * *options.retry_limit : kNever;
     link_.set_retries(options.retry_gap, patience);
     if (options.retry_limit) soft_mount_.emplace(link_, stats_, patience);
@@ -97,6 +100,7 @@ class Client final : public ProxyClient, Link::Member {
                               std::bind_front(&Scheduler::wake, &scheduler_)));
     scope_.spawn(scheduler_.run());
     scope_.spawn(returner_.run());
+    locks_.start();
     scope_.spawn(link_.run(this));
     co_return {};
   }
@@ -163,14 +167,15 @@ class Client final : public ProxyClient, Link::Member {
     std::ignore = co_await journal_.sync();
     blocks_.note_orderly_stop();
     std::ignore = co_await store_->sync();
+    if (link_.channel() != nullptr) co_await ends_before(locks_.give_up_all(), runtime_.sleep(kGoodbyePatience));
     const std::shared_ptr<Channel> channel = link_.channel();
-    if (channel == nullptr || !dirty_.all().empty() || !name_log_.empty() || terms_->model != Model::delegation)
-      co_return;
+    if (channel == nullptr || !dirty_.all().empty() || !name_log_.empty()) co_return;
+    if (terms_->model != Model::delegation && !locks_.has_tenure()) co_return;
     const auto impatience = runtime_.after(kGoodbyePatience, [&] { channel->close({ETIMEDOUT, "no answer"}); });
     link_.leave();
     co_await recalls_.revoke_all();
     const link::GoodbyeArgs goodbye;
-    std::ignore = co_await link_.call_once(channel, goodbye);
+    if (const Result<link::Empty> heard = co_await link_.call_once(channel, goodbye); heard) locks_.note_goodbye();
     channel->close({ESHUTDOWN, "this client has left"});
   }
 
@@ -186,6 +191,7 @@ class Client final : public ProxyClient, Link::Member {
     copies_.report(status);
     identity_.report(status);
     stats_.report(status);
+    locks_.report(status);
     return status;
   }
 
@@ -198,6 +204,11 @@ class Client final : public ProxyClient, Link::Member {
       return is_dirty(file) && dirty_.find(file)->delivery().has_lost();
     };
     return copies_.table().drop_idle() || blocks_.evict_some(is_dirty) || blocks_.evict_some(has_lost);
+  }
+
+  std::function<bool()> offline_test(Offline offline) {
+    if (offline == Offline::wait) return nullptr;
+    return [this] { return identity_.is_offline(); };
   }
 
   void report_trouble(ClientStatus& status) const {
@@ -227,12 +238,20 @@ class Client final : public ProxyClient, Link::Member {
       cache_.set_model(model_.get());
       co_await recalls_.revoke_all();
     }
-    co_await model_->join(channel);
+    Subtasks joining;
+    joining.spawn(model_->join(channel));
+    joining.spawn(locks_.join(channel, terms.delegation.lease));
+    co_await joining.join();
     // This comes last, because calls can time out until the link is joined.
     while (soft_mount_ && soft_mount_->take_doubt()) co_await recalls_.revoke_all();
   }
 
-  Task<void> stay(std::shared_ptr<Channel> channel) override { return model_->stay(std::move(channel)); }
+  Task<void> stay(std::shared_ptr<Channel> channel) override {
+    Scope staying;
+    staying.spawn(model_->stay(channel));
+    staying.spawn(locks_.stay(channel));
+    co_await staying.join();
+  }
 
   Work take(Call call) override {
     if (auto settled = link::answer_by_header(call)) return answer_at_once(std::move(*settled));
@@ -241,6 +260,7 @@ class Client final : public ProxyClient, Link::Member {
       case link::RecallArgs::kProcedure: return {link::answer_by<link::RecallArgs>(&recalls_, call.arguments)};
       case link::FlushArgs::kProcedure: return {link::answer_by<link::FlushArgs>(&recalls_, call.arguments)};
       case link::YieldArgs::kProcedure: return {link::answer_by<link::YieldArgs>(&returner_, call.arguments)};
+      case link::VerdictsArgs::kProcedure: return {link::answer_by<link::VerdictsArgs>(&locks_, call.arguments)};
       default: return refuse(Refusal::no_such_procedure);
     }
   }
@@ -275,6 +295,8 @@ class Client final : public ProxyClient, Link::Member {
   Copies copies_;
   WholeFileLayer whole_;
   IdentityLayer identity_;
+  GuardedData guarded_;
+  LockCache locks_;
   CallStats stats_;
   std::optional<SoftMount> soft_mount_;
   std::unique_ptr<Peers> peers_;

@@ -33,7 +33,8 @@ class Server final : public ProxyServer {
         stores_(runtime, files_->parts(), stagings_),
         snapshots_(runtime, files_->parts(), stagings_),
         waits_(runtime, origin_->calls),
-        core_{runtime, *files_, stores_, snapshots_, *model_, options_, waits_} {
+        locks_(runtime, *store_, options_.terms.delegation.lease),
+        core_{runtime, *files_, stores_, snapshots_, *model_, options_, waits_, locks_} {
     context_.inspector.set_observer(model_.get());
     stores_.recover();
     if (changes == nullptr) return;
@@ -64,6 +65,7 @@ class Server final : public ProxyServer {
     status.origin_calls = origin_->calls.answered;
     status.origin_wait = origin_->calls.longest_wait(core_.runtime.now());
     status.waits = waits_.report();
+    status.locks = locks_.status();
     model_->report(status);
     return status;
   }
@@ -88,6 +90,7 @@ class Server final : public ProxyServer {
   AtomicWrites stores_;
   Snapshots snapshots_;
   ServerWaits waits_;
+  LockService locks_;
   ServerCore core_;
   Connections connections_;
   std::set<const LinkService*> services_;

@@ -20,6 +20,7 @@ enum class WaitCause : uint8_t {
   origin,
   grace,
   other_client,
+  locks,
 };
 
 // While it exists, it says what the current errand waits for. Without an errand it does nothing.

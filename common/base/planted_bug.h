@@ -13,6 +13,8 @@ enum class Bug : uint8_t {
   sync_stops_at_journal,
   sends_before_journal_sync,
   keeps_returned_grant,
+  lock_before_data,
+  lock_in_grace,
 };
 inline Bug planted_bug = Bug::none;
 

@@ -50,6 +50,8 @@ void many_creates(Run& run);
 // team_trees.cpp
 void team_git(Run& run);
 void team_handover(Run& run);
+// locks.cpp
+void file_locks(Run& run);
 // team_folders.cpp
 void list_after_one_more(Run& run);  // A part of team_handover.
 void busy_listing(Run& run);
@@ -85,6 +87,7 @@ inline constexpr std::array kScenarios = {
              team_git},
     Scenario{"team-handover", "Read what another client of the team has written, and write what it has read", kWan,
              team_handover},
+    Scenario{"locks", "SQLite's reads on one client, and a lock that passes between two", kWan, file_locks},
     Scenario{"busy-listing", "List 60,000 names while another client adds more", kWan, busy_listing,
              Scenario::Kind::slow},
     Scenario{"small-files", "The CPU time for a small file, and the time and memory for 200,000 names", kWan,

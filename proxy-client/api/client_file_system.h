@@ -3,6 +3,7 @@
 #include <string>
 
 #include "common/async/errand.h"
+#include "proxy-client/api/client_locks.h"
 #include "proxy-client/api/file_errors.h"
 #include "proxy-client/api/open_copy.h"
 #include "rpc/fs/file_system.h"
@@ -63,6 +64,9 @@ class ClientFileSystem : public FileSystem {
   virtual bool opens_copies() const { return false; }
   // Gives the version that the caller's lookup has just seen, or a later one. It checks no permission.
   virtual Task<OpenedCopy> open_copy(Caller /*caller*/, Handle /*file*/, bool /*truncates*/) { co_return {}; }
+
+  // Null if it has none to offer.
+  virtual ClientLocks* locks() { return nullptr; }
 
   // Runs `work`, but cancels it where a call would answer Status::timed_out. Says whether it ended by itself.
   virtual Task<bool> within_limit(Task<void> work) {

@@ -18,6 +18,7 @@ enum class WriteBack : uint8_t {
 };
 enum class Prefetch : uint8_t { none, automatic, tree };
 enum class Offline : uint8_t { wait, read };
+enum class LockScope : uint8_t { session, local };
 
 // One call of a front, once it is answered.
 struct AccessRecord {
@@ -42,6 +43,7 @@ struct ClientOptions {
   Prefetch prefetch = Prefetch::automatic;
   std::optional<PeerOptions> peers;  // Without them it neither serves nor asks other clients.
   Offline offline = Offline::wait;
+  LockScope locks = LockScope::session;
   bool read_only = false;  // It binds the fronts. What an earlier run has delayed is still sent.
   Duration retry_gap = 1s;
   std::optional<uint32_t> retry_limit;  // After so many gaps without a link, a call that waits for it fails.

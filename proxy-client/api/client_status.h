@@ -9,6 +9,7 @@
 #include "rpc/fs/operation_counts.h"
 #include "rpc/fs/waits.h"
 #include "rpc/link/session_terms.h"
+#include "rpc/locks/lock_status.h"
 
 namespace tailorfs {
 
@@ -43,6 +44,9 @@ struct PeerStatus {
   std::vector<Address> avoided;  // Peers that have lately failed, or been slower than the server.
 };
 
+// Why locks stay on this machine.
+enum class LocalLocks : uint8_t { setting, nfs_mount, old_server };
+
 struct ClientStatus {
   ClientId id = ClientId::none;
   LinkStatus link;
@@ -60,6 +64,8 @@ struct ClientStatus {
   HitCount data;
   OperationCounts operations;  // Of the fronts.
   std::optional<ClientWaits> waits;
+  std::optional<LockStatus> locks;
+  std::optional<LocalLocks> local_locks;  // None if they hold across clients.
   uint64_t bytes_read = 0;
   uint64_t bytes_written = 0;
   uint64_t bytes_from_cache = 0;   // Of the reads that were hits.

@@ -30,6 +30,8 @@ class OpenCopy {
   virtual Task<Status> sync() = 0;
   // Makes it the file's next version. If this is cancelled, the store goes on in the background.
   virtual Task<Status> store() = 0;
+  // Moves on to the version that a new open would get, unless it has changes of its own or the file is gone.
+  virtual Task<Status> renew() = 0;
 };
 
 struct OpenedCopy {

@@ -38,6 +38,9 @@ class ClientConsistency {
   virtual bool holds_whole_files() const { return false; }
   // Whether the cache is unusable only because a poll or heartbeat is late, so that waiting for that is worthwhile.
   virtual bool is_overdue() const { return false; }
+  // Whether the cache has heard of all that the server had at that time, where the model promises that between opens.
+  // If not, it soon will, and Link::polled then says so.
+  virtual bool catch_up_to(Instant /*time*/) { return true; }
   // `best_delay` is the most that the model allows for any file. `delay` is what it allows now, for a file whose
   // `lifetime` has not run out.
   virtual Delay best_delay() const { return Delay::never; }

@@ -24,11 +24,12 @@ void count_call(ProgramCall& call, HitCount& count) { ++(call.has_waited_for_ser
 
 }  // namespace
 
-CallStats::CallStats(Runtime& runtime, Link& link, MetadataCache& metadata, IdentityLayer& identity,
+CallStats::CallStats(Runtime& runtime, Link& link, MetadataCache& metadata, IdentityLayer& identity, ClientLocks& locks,
                      const ClientOptions& options)
     : runtime_(runtime),
       metadata_(metadata),
       below_(identity),
+      locks_(locks),
       on_access_(options.on_access),
       notes_lost_writes_(options.notes_lost_writes),
       board_(runtime, kWaitTick),
@@ -52,7 +53,7 @@ Task<OpenedCopy> CallStats::open_copy(Caller caller, Handle file, bool truncates
 Task<void> CallStats::attend(CallLabel label, Task<void> work) {
   ProgramCall call(call_parts_, label);
   co_await work;
-  count_call(call, data_calls_);
+  if (label.cause != WaitCause::locks) count_call(call, data_calls_);
 }
 
 Task<link::Empty> CallStats::serve(link::WaitsArgs news) {

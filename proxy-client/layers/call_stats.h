@@ -11,7 +11,7 @@ namespace tailorfs {
 // the access log, and the writes that failed. It changes no call and no reply.
 class CallStats final : public FileSystemOf<CallStats, Layer> {
  public:
-  CallStats(Runtime& runtime, Link& link, MetadataCache& metadata, IdentityLayer& identity,
+  CallStats(Runtime& runtime, Link& link, MetadataCache& metadata, IdentityLayer& identity, ClientLocks& locks,
             const ClientOptions& options);
 
   void report(ClientStatus& status) const;
@@ -20,6 +20,7 @@ class CallStats final : public FileSystemOf<CallStats, Layer> {
   Task<LookupReply> lookup(Caller caller, LookupArgs args, Use use) override;
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override;
   Task<void> attend(CallLabel label, Task<void> work) override;
+  ClientLocks* locks() override { return &locks_; }
   FileSystem& without_limit() override { return unawaited_; }
   void note_lost_write(const Handle& file, Status why) override;
 
@@ -47,6 +48,7 @@ class CallStats final : public FileSystemOf<CallStats, Layer> {
   Runtime& runtime_;
   MetadataCache& metadata_;
   IdentityLayer& below_;
+  ClientLocks& locks_;
   std::function<void(const AccessRecord&)> on_access_;
   bool notes_lost_writes_;
   OperationCounts counts_;

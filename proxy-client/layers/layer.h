@@ -14,6 +14,7 @@ class Layer : public ClientFileSystem {
   FileErrors& errors() override { return below().errors(); }
   void note_lost_write(const Handle& file, Status why) override { below().note_lost_write(file, why); }
   bool syncs_at_origin() const override { return below().syncs_at_origin(); }
+  ClientLocks* locks() override { return below().locks(); }
   bool opens_copies() const override { return below().opens_copies(); }
   Task<OpenedCopy> open_copy(Caller caller, Handle file, bool truncates) override {
     return below().open_copy(caller, file, truncates);

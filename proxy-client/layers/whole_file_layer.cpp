@@ -32,6 +32,15 @@ class WholeFileLayer::Opened final : public OpenCopy {
   Status resize(uint64_t size) override { return copies_.resize(copy_, opener_, size); }
   Task<Status> sync() override { return copies_.flusher().sync(copy_); }
   Task<Status> store() override { return copies_.flusher().store(copy_); }
+  Task<Status> renew() override {
+    const Caller opener{opener_};
+    const Copies::Got got = co_await copies_.get(opener, copy_->file(), Copies::Purpose::read);
+    if (got.copy != nullptr && !copy_->is_dirty() && copy_->refusal() == Status::ok) {
+      ++got.copy->usage.opens;
+      --std::exchange(copy_, got.copy)->usage.opens;
+    }
+    co_return got.status == Status::stale ? Status::ok : got.status;
+  }
 
  private:
   Copies& copies_;

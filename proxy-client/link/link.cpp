@@ -36,6 +36,12 @@ size_t data_size(const Args& args) {
 }
 
 template <class Args>
+bool changes_content(const Args& args) {
+  if constexpr (OneOf<Args, SetattrArgs>) return args.changes.size.has_value();
+  return OneOf<Args, WriteArgs, link::ReplayArgs, link::StoreArgs>;
+}
+
+template <class Args>
 const Handle* first_handle(const Args& args) {
   const Handle* first = nullptr;
   for_each_handle(args, [&](const Handle& file) { first = first == nullptr ? &file : first; });
@@ -146,6 +152,8 @@ Task<typename Args::Reply> Link::call(Caller caller, Args args, Sending* sending
   while (true) {
     if (has_left_) wanted_.notify_all();
     while (channel() == nullptr) co_await changed_.wait();
+    if (changes_content(args) && refuses_ && refuses_(*first_handle(args), caller))
+      co_return link::failed(args, Status::overtaken);
     *sending = {++sendings_, runtime_.now()};
     ++calls_[link::procedure_of(args)];
     // The size of a TREE is only a limit.

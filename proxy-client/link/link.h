@@ -35,6 +35,9 @@ class Link {
   void set_retries(Duration gap, Duration patience);
   // Tells the server where this client serves its peers. A wildcard stands for the address that reaches the server.
   void advertise(Address address) { advertised_ = std::move(address); }
+  // It is asked before each sending of a change to a file's content, which may have waited through a long outage. If it
+  // says yes, the call fails with Status::overtaken.
+  void set_fence(std::function<bool(const Handle&, const Caller&)> refuses) { refuses_ = std::move(refuses); }
   // Until it is cancelled.
   Task<void> run(Member* member);
 
@@ -88,6 +91,7 @@ class Link {
   Address server_;
   link::HelloArgs hello_;
   std::optional<Address> advertised_;
+  std::function<bool(const Handle&, const Caller&)> refuses_;
   Duration retry_gap_ = 1s;
   Duration silence_limit_;
   std::shared_ptr<Channel> channel_;

@@ -9,6 +9,7 @@
 #include "rpc/fs/operation_counts.h"
 #include "rpc/fs/waits.h"
 #include "rpc/link/session_terms.h"
+#include "rpc/locks/lock_status.h"
 
 namespace tailorfs {
 
@@ -24,6 +25,7 @@ struct ServerStatus {
   OperationCounts origin_calls;
   Duration origin_wait{};  // Of the oldest call that the origin has not answered.
   std::optional<Waits> waits;
+  std::optional<LockStatus> locks;
   uint64_t bytes_sent = 0;
   uint64_t bytes_received = 0;
   uint64_t held_files = 0;  // Those that clients use without asking.

@@ -43,6 +43,7 @@ Task<void> LinkService::run() {
 }
 
 Service::Work LinkService::take(Call call) {
+  core_.locks.note_call(client_, *channel_);
   if (!call.credential) return route(std::move(call));
   const auto [xid, procedure, uid] = std::tuple(call.xid, call.procedure, call.credential->uid);
   Work work = route(std::move(call));
@@ -62,6 +63,7 @@ Service::Work LinkService::route(Call call) {
     case link::GetinvArgs::kProcedure: return {link::answer_by<link::GetinvArgs>(this, call.arguments)};
     case link::ReclaimArgs::kProcedure: return {link::answer_by<link::ReclaimArgs>(this, call.arguments)};
     case link::GoodbyeArgs::kProcedure: return {link::answer_by<link::GoodbyeArgs>(this, call.arguments)};
+    case link::LockArgs::kProcedure: return {link::answer_by<link::LockArgs>(this, call.arguments)};
     default: break;
   }
   if (!call.credential) return refuse(Refusal::bad_credential);
@@ -127,8 +129,8 @@ Task<Answer> LinkService::relay(Caller caller, Args args) {
   co_return link::answer_with(args, reply, Alters<Args> ? Priority::foreground : caller.priority);
 }
 
-void LinkService::retire() {
-  channel_->close({ECONNRESET, "it has connected again"});
+void LinkService::retire(Error why) {
+  channel_->close(std::move(why));
   fence_.close();
 }
 
@@ -136,7 +138,8 @@ Task<link::HelloReply> LinkService::serve(link::HelloArgs args) {
   channel_->set_features(args.features);
   if (args.client != ClientId::none) {
     client_ = args.client;
-    if (const auto earlier = std::exchange(connections_.latest[client_], shared_from_this())) earlier->retire();
+    if (const auto earlier = std::exchange(connections_.latest[client_], shared_from_this()))
+      earlier->retire({ECONNRESET, "it has connected again"});
     core_.waits.note_client(client_, channel_);
     core_.model.join(args, channel_);
     const Result<Address> as_peer = Address::parse(args.peer_address);
@@ -156,7 +159,15 @@ Task<link::Empty> LinkService::serve(link::ReclaimArgs args) {
 
 Task<link::Empty> LinkService::serve(link::GoodbyeArgs /*args*/) {
   core_.model.leave(client_);
+  core_.locks.leave(client_);
   co_return link::Empty();
+}
+
+Task<link::LockReply> LinkService::serve(link::LockArgs args) {
+  const auto end = [self = weak_from_this()](Error why) {
+    if (const std::shared_ptr<LinkService> service = self.lock()) service->retire(std::move(why));
+  };
+  return core_.locks.serve(client_, {channel_, end}, std::move(args));
 }
 
 }  // namespace tailorfs

@@ -32,6 +32,7 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   Task<link::GetinvReply> serve(link::GetinvArgs args);
   Task<link::Empty> serve(link::ReclaimArgs args);
   Task<link::Empty> serve(link::GoodbyeArgs args);
+  Task<link::LockReply> serve(link::LockArgs args);
 
  private:
   Work route(Call call);
@@ -41,7 +42,7 @@ class LinkService final : public Service, public std::enable_shared_from_this<Li
   Work decode_and_relay(Caller caller, Decoder in);
   template <class Args>
   Work work_for(Caller caller, Args args);
-  void retire();
+  void retire(Error why);
 
   ServerCore& core_;
   Connections& connections_;

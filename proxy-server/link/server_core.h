@@ -3,6 +3,7 @@
 #include "proxy-server/consistency/consistency.h"
 #include "proxy-server/export/export.h"
 #include "proxy-server/link/served_calls.h"
+#include "proxy-server/locks/lock_service.h"
 #include "proxy-server/sharing/referrer.h"
 #include "proxy-server/stores/atomic_writes.h"
 #include "proxy-server/stores/snapshots.h"
@@ -18,6 +19,7 @@ struct ServerCore {
   Consistency& model;
   const ServerOptions& options;
   ServerWaits& waits;
+  LockService& locks;
   Referrer referrer{runtime};
 };
 

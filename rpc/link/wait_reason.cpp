@@ -27,6 +27,7 @@ constexpr std::array<CauseWords, kWaitCauses> kCauseWords{{
     {"origin", "the origin"},
     {"grace", "the server's grace after its restart"},
     {"other_client", "other clients"},
+    {"locks", "file locks"},
 }};
 
 }  // namespace

@@ -10,7 +10,7 @@
 
 namespace tailorfs {
 
-constexpr size_t kWaitCauses = static_cast<size_t>(WaitCause::other_client) + 1;
+constexpr size_t kWaitCauses = static_cast<size_t>(WaitCause::locks) + 1;
 
 // As in JSON and metrics.
 std::string_view cause_name(WaitCause cause);

@@ -11,6 +11,7 @@ enum class Feature : uint8_t {
   tree_rights = 0,     // TAKE, RETURN and YIELD.
   folder_changes = 1,  // CHANGES.
   waits = 2,           // WAITS.
+  locks = 3,           // LOCK and VERDICTS.
 };
 
 struct Features {
@@ -25,6 +26,7 @@ struct Features {
 };
 
 // What this release announces.
-constexpr Features kOurFeatures = Features::of({Feature::tree_rights, Feature::folder_changes, Feature::waits});
+constexpr Features kOurFeatures =
+    Features::of({Feature::tree_rights, Feature::folder_changes, Feature::waits, Feature::locks});
 
 }  // namespace tailorfs::link

@@ -516,6 +516,82 @@ struct link_waits_args {
   link_wait *calls; /* At most 256. */
 };
 
+/* LOCK and VERDICTS */
+
+enum link_lock_family { LINK_FAMILY_FCNTL = 0, LINK_FAMILY_FLOCK = 1 };
+enum link_lock_mode { LINK_MODE_NONE = 0, LINK_MODE_SHARED = 1, LINK_MODE_EXCLUSIVE = 2 };
+enum link_lock_sharing { LINK_SHARING_USUAL = 0, LINK_SHARING_ONE_WRITER = 1, LINK_SHARING_ONE_CLIENT = 2 };
+enum link_lock_ask { LINK_ASK_TEST = 0, LINK_ASK_ATTEMPT = 1, LINK_ASK_WAIT = 2 };
+enum link_lock_outcome {
+  LINK_UNDECIDED = 0,
+  LINK_WAITING = 1,
+  LINK_GRANTED = 2,
+  LINK_REFUSED = 3,
+  LINK_DEADLOCK = 4
+};
+enum link_lock_right { LINK_RIGHT_UNCHANGED = 0, LINK_RIGHT_GIVEN = 1, LINK_RIGHT_RECALLED = 2 };
+
+struct link_lock {
+  unsigned hyper owner; /* Within its client. */
+  unsigned pid;
+  link_lock_family family;
+  link_lock_mode mode;
+  unsigned hyper begin;
+  unsigned hyper end; /* The first byte after it. */
+};
+
+struct link_locks {
+  link_lock value;
+  link_locks *next;
+};
+
+struct link_lock_request {
+  unsigned hyper id;
+  link_lock lock;
+  link_lock_ask ask;
+  link_lock_request *next;
+};
+
+struct link_lock_report {
+  nfs3_handle file;
+  opaque path<96>;
+  link_lock_sharing sharing;
+  unsigned hyper right;
+  bool leaving;
+  link_locks *held;          /* At most 16,384. */
+  link_lock_request *wanted; /* At most 1,024. */
+  link_lock_report *next;
+};
+
+struct link_lock_args {
+  unsigned hyper tenure;
+  bool complete;
+  link_lock_report *files; /* At most 4,096. */
+};
+
+struct link_lock_reply {
+  unsigned hyper tenure;
+  link_handles *taken; /* At most 4,096. */
+};
+
+struct link_obstacle {
+  unsigned hyper client;
+  link_lock lock;
+};
+
+struct link_lock_news {
+  nfs3_handle file;
+  unsigned hyper request;
+  link_lock_outcome outcome;
+  link_obstacle *obstacle;
+  link_lock_right right;
+  link_lock_news *next;
+};
+
+struct link_verdicts_args {
+  link_lock_news *news; /* At most 1,024. */
+};
+
 /* The server makes the calls from 64 up, and the client the others. Several arguments are sent one after another. */
 program LINK_PROGRAM {
   version LINK_VERSION {
@@ -554,6 +630,7 @@ program LINK_PROGRAM {
     link_delegate_reply    LINK_DELEGATE(link_caller, link_delegate_args) = 41;
     link_delegate_reply    LINK_TAKE(link_caller, link_take_args) = 42;
     link_return_reply      LINK_RETURN(link_caller, link_return_args) = 43;
+    link_lock_reply        LINK_LOCK(link_lock_args) = 44;
     link_stage_reply       LINK_STAGE(link_caller, link_stage_args) = 48;
     link_store_reply       LINK_STORE(link_caller, link_store_args) = 49;
     link_data_reply        LINK_DIGEST(link_caller, link_digest_args) = 50;
@@ -563,6 +640,7 @@ program LINK_PROGRAM {
     void                   LINK_RECALL(link_recall_args) = 64;
     link_flush_reply       LINK_FLUSH(link_flush_args) = 65;
     void                   LINK_YIELD(link_yield_args) = 66;
+    void                   LINK_VERDICTS(link_verdicts_args) = 67;
     void                   LINK_WAITS(link_waits_args) = 68;
   } = 1;
 } = 0x20746673;

@@ -3,6 +3,7 @@
 #include <link1.h>
 #include <peer1.h>
 
+#include "rpc/link/lock_calls.h"
 #include "rpc/link/shared_trees.h"
 #include "rpc/link/sharing.h"
 #include "rpc/link/wait_reason.h"
@@ -30,6 +31,8 @@
   X(DIGEST,   link::DigestArgs,   link_digest_args,   link_data_results)     \
   X(SNAPSHOT, link::SnapshotArgs, link_snapshot_args, link_data_results)     \
   X(SEEK,     link::SeekArgs,     link_seek_args,     link_seek_reply)       \
+  X(LOCK,     link::LockArgs,     link_lock_args,     link_lock_reply)       \
+  X(VERDICTS, link::VerdictsArgs, link_verdicts_args, nothing)               \
   X(WAITS,    link::WaitsArgs,    link_waits_args,    nothing)               \
   X(RECALL,   link::RecallArgs,   link_recall_args,   nothing)               \
   X(YIELD,    link::YieldArgs,    link_yield_args,    nothing)               \

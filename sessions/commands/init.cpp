@@ -48,11 +48,12 @@ client:
   #   With all, a sync waits only for this machine's disk. Both need delegation; data delays writes alone.
   # flush_after: 30s  # The oldest that such a change may get.
   # offline: wait  # With read, what is cached stays readable while the server is away.
+  # locks: session  # Through FUSE, file locks hold across clients; with local, only on this mount.
   # listen: 127.0.0.1:0  # The NFS port; 0 picks a free one.
   # allow: []  # Other hosts that may use the NFS port.
 
 delegation:
-  # lease: 60s  # The longest that a client which is cut off holds up the others.
+  # lease: 60s  # The longest that a client which is cut off holds up the others, or keeps its locks.
   # expiry: 10m  # Of a delegation that is not used; or never.
   # renew: 8m  # The age from which using a delegation renews it.
 

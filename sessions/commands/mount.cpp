@@ -16,6 +16,7 @@
 #include "sessions/os/paths.h"
 #include "sessions/os/text.h"
 #include "sessions/os/unix_socket.h"
+#include "sessions/report/lock_text.h"
 
 namespace tailorfs::commands {
 namespace {
@@ -61,6 +62,7 @@ void report_mounted(const Settings& settings, const std::string& point, const Ba
   fmt::print("Session {} is mounted{} on {} through {}, with {} consistency.\n", settings.session,
              client.read_only ? " read-only" : "", one_line(point), client.nfs_address ? "NFS" : "FUSE",
              model_name(client.model));
+  if (client.local_locks) fmt::print("File locks {}.\n", describe_local_locks(*client.local_locks));
   if (client.is_offline) fmt::print("The server is away. Until it is back, only what is cached can be read.\n");
 }
 

@@ -21,6 +21,7 @@ constexpr std::array kWriteBacks{WriteBack::none, WriteBack::data, WriteBack::un
 constexpr std::array kVias{Via::automatic, Via::nfs, Via::fuse};
 constexpr std::array kPrefetches{Prefetch::none, Prefetch::automatic, Prefetch::tree};
 constexpr std::array kOfflines{Offline::wait, Offline::read};
+constexpr std::array kLockScopes{LockScope::session, LockScope::local};
 constexpr uint32_t kLargestBuffer = 1 << 24;
 constexpr size_t kLongestSettingName = 256;  // The search for the nearest spelling is slow.
 
@@ -35,6 +36,8 @@ std::string_view via_name(Via via) {
 }
 
 std::string_view offline_name(Offline mode) { return mode == Offline::wait ? "wait" : "read"; }
+
+std::string_view scope_name(LockScope scope) { return scope == LockScope::session ? "session" : "local"; }
 
 Error wrong(const SettingValue& value, std::string_view why) {
   return {EINVAL, fmt::format("'{}' {}", value.text, why)};
@@ -218,6 +221,7 @@ constexpr auto kSettings = std::to_array<Setting>({
     {"client.retry_gap", [](auto& s, auto& v) { return store(s.client.retry_gap, retry_gap(v)); }},
     {"client.retry_limit", [](auto& s, auto& v) { return store(s.client.retry_limit, retry_limit(v)); }},
     {"client.offline", [](auto& s, auto& v) { return store(s.client.offline, choice(v, kOfflines, offline_name)); }},
+    {"client.locks", [](auto& s, auto& v) { return store(s.client.locks, choice(v, kLockScopes, scope_name)); }},
     {"client.access_log", [](auto& s, auto& v) { return store(s.client.access_log, path(v)); }},
     {"polling.interval", [](auto& s, auto& v) { return store(s.terms.polling.interval, period(v)); }},
     {"polling.max_interval", [](auto& s, auto& v) { return store(s.terms.polling.max_interval, period(v)); }},

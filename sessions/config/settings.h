@@ -52,6 +52,7 @@ struct ClientSettings {
   Duration flush_after = 30s;
   Prefetch prefetch = Prefetch::automatic;
   Offline offline = Offline::wait;
+  LockScope locks = LockScope::session;
   Duration retry_gap = 1s;
   std::optional<uint32_t> retry_limit;
   std::string access_log;  // May be empty.

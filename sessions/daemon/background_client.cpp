@@ -30,11 +30,13 @@ struct Launch {
   Model model = Model::close_to_open;
   bool read_only = false;
   bool is_offline = false;
+  std::optional<LocalLocks> local_locks;
   std::string host;
   uint16_t port = 0;
 
   static auto fields(auto& self) {
-    return std::tie(self.failure_code, self.failure, self.model, self.read_only, self.is_offline, self.host, self.port);
+    return std::tie(self.failure_code, self.failure, self.model, self.read_only, self.is_offline, self.local_locks,
+                    self.host, self.port);
   }
 };
 
@@ -112,8 +114,11 @@ class Daemon {
   Task<Result<Launch>> learn_terms() {
     const Result<SessionTerms> terms = co_await client_->starting_terms();
     if (!terms) co_return terms.error();
-    const bool is_offline = !client_->proxy().status().link.connected;
-    co_return Launch{.model = terms->model, .read_only = terms->read_only, .is_offline = is_offline};
+    const ClientStatus status = client_->proxy().status();
+    co_return Launch{.model = terms->model,
+                     .read_only = terms->read_only,
+                     .is_offline = !status.link.connected,
+                     .local_locks = options_.fuse_mount_point ? status.local_locks : LocalLocks::nfs_mount};
   }
 
   Task<Result<std::string>> release() {
@@ -180,7 +185,7 @@ Result<BackgroundClient> BackgroundClient::start(const Settings& settings, const
   const Result<std::string> said = read_to_end(from_child.get(), 64 * KiB);
   const std::optional<Launch> launch = said ? unpack<Launch>(*said) : std::nullopt;
   if (launch && !launch->failure) {
-    BackgroundClient client{pid, launch->model, launch->read_only, launch->is_offline};
+    BackgroundClient client{pid, launch->model, launch->read_only, launch->is_offline, launch->local_locks};
     if (!options.fuse_mount_point) client.nfs_address = {launch->host, launch->port};
     return client;
   }

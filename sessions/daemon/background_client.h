@@ -6,6 +6,7 @@
 #include <optional>
 #include <string>
 
+#include "proxy-client/api/client_status.h"
 #include "sessions/config/settings.h"
 
 namespace tailorfs {
@@ -38,6 +39,7 @@ struct BackgroundClient {
   Model model = Model::close_to_open;  // The server's.
   bool read_only = false;
   bool is_offline = false;
+  std::optional<LocalLocks> local_locks;
   std::optional<Address> nfs_address;
 };
 

@@ -73,6 +73,7 @@ Task<Result<void>> RunningClient::open() {
                         .prefetch = settings_.client.prefetch,
                         .peers = settings_.peers,
                         .offline = settings_.client.offline,
+                        .locks = settings_.client.locks,
                         .read_only = settings_.client.read_only,
                         .retry_gap = settings_.client.retry_gap,
                         .retry_limit = settings_.client.retry_limit,
@@ -112,6 +113,7 @@ Presence RunningClient::presence() const {
 StatusReport RunningClient::report() const {
   ClientStatus status = proxy_->status();
   status.dirty_bytes = dirty_bytes();
+  if (nfs_listener_ && !fuse_) status.local_locks = LocalLocks::nfs_mount;
   StatusReport report = client_report(settings_, presence(), loop_.now() - started_, std::move(status));
   report.read_only = report.read_only || settings_.client.read_only;
   return report;

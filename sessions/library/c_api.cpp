@@ -123,6 +123,14 @@ int tailorfs_ftruncate(tailorfs_session* session, int fd, off_t size) {
   return static_cast<int>(call(session, &LibraryFront::truncate, fd, size));
 }
 
+int tailorfs_flock(tailorfs_session* session, int fd, int operation) {
+  return static_cast<int>(call(session, &LibraryFront::lock_file, fd, operation));
+}
+
+int tailorfs_fcntl_lock(tailorfs_session* session, int fd, int command, struct flock* lock) {
+  return lock == nullptr ? -EFAULT : static_cast<int>(call(session, &LibraryFront::lock_range, fd, command, lock));
+}
+
 int tailorfs_stat(tailorfs_session* session, const char* path, struct stat* status) {
   return status == nullptr ? -EFAULT
                            : call_by_path(session, &LibraryFront::stat_path, path, LastName::followed, status);

@@ -9,6 +9,7 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <sys/types.h>
 
@@ -45,6 +46,12 @@ ssize_t tailorfs_pwrite(tailorfs_session* session, int fd, const void* data, siz
 off_t tailorfs_lseek(tailorfs_session* session, int fd, off_t offset, int whence);
 int tailorfs_fsync(tailorfs_session* session, int fd);
 int tailorfs_ftruncate(tailorfs_session* session, int fd, off_t size);
+
+/* Locks hold across the session's clients, as on a FUSE mount. No signal ends a wait. A directory gives -EISDIR.
+ * The first takes LOCK_SH, LOCK_EX or LOCK_UN, and LOCK_NB. */
+int tailorfs_flock(tailorfs_session* session, int fd, int operation);
+/* Takes F_GETLK, F_SETLK and F_SETLKW, for which the session counts as one process, and the three F_OFD_ commands. */
+int tailorfs_fcntl_lock(tailorfs_session* session, int fd, int command, struct flock* lock);
 
 int tailorfs_stat(tailorfs_session* session, const char* path, struct stat* status);
 int tailorfs_lstat(tailorfs_session* session, const char* path, struct stat* status);

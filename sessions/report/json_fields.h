@@ -27,6 +27,11 @@ struct Fraction {
   Duration unit;
 };
 
+// An enum is written as its name, from a list in the order of its values.
+struct Names {
+  std::span<const std::string_view> all;
+};
+
 class Writer {
  public:
   explicit Writer(Value& object) : object_(object) {}
@@ -45,6 +50,7 @@ class Writer {
  private:
   static void write(Value& to, Duration& time) { to = time / 1ms; }
   static void write(Value& to, Duration& time, Fraction form) { to = 1.0 * time / form.unit; }
+  static void write(Value& to, auto& choice, Names names) { to = names.all[static_cast<size_t>(choice)]; }
   static void write(Value& to, Address& address) { to = address.to_string(); }
   static void write(Value& to, ClientId& id) { to = fmt::format("{:016x}", static_cast<uint64_t>(id)); }
   template <class T>
@@ -88,6 +94,12 @@ class Reader {
  private:
   static void read(const Value& from, Duration& time, Fraction form = {1ms}) {
     time = std::chrono::round<Duration>(from.get<double>() * form.unit);
+  }
+  // A name that we do not know stands for the first.
+  template <class Enum>
+  static void read(const Value& from, Enum& choice, Names names) {
+    const auto found = std::ranges::find(names.all, from.get<std::string>());
+    choice = static_cast<Enum>(found == names.all.end() ? 0 : found - names.all.begin());
   }
   // The other end of a connection that has just broken has an empty address, which does not parse.
   static void read(const Value& from, Address& address) {

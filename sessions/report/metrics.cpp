@@ -64,6 +64,12 @@ class Exposition {
         "How long the oldest of those has waited.");
   }
 
+  void add_locks(const LockStatus& locks) {
+    add("locks_held", locks.held, "File locks that programs hold.");
+    add("locks_waiting", locks.waiting, "Requests for file locks that wait.");
+    add("lock_rights", locks.cached, "Files whose locks one client decides by itself.");
+  }
+
   std::string take() { return std::move(text_); }
 
  private:
@@ -108,6 +114,7 @@ void add_client(Exposition& out, const ClientStatus& status) {
   out.add_each("cache_misses_total", "kind", {{"metadata", status.metadata.misses}, {"data", status.data.misses}},
                "Reads and lookups that waited for the server.");
   if (status.waits) out.add_waits(status.waits->waits);
+  if (status.locks) out.add_locks(*status.locks);
   out.add("cache_bytes", status.cache_bytes, "What the cache takes.");
   out.add("cache_limit_bytes", status.cache_size, "The most that the cache takes.");
   out.add("read_bytes_total", status.bytes_read, "File contents given to programs.");
@@ -139,6 +146,7 @@ void add_server(Exposition& out, const ServerStatus& status) {
   out.add("origin_wait_seconds", age_in_seconds(status.origin_wait),
           "The age of the oldest call that the origin has not answered.");
   if (status.waits) out.add_waits(*status.waits);
+  if (status.locks) out.add_locks(*status.locks);
   out.add("held_files", status.held_files, "Files that clients use without asking.");
   out.add("in_grace", status.in_grace, "Whether calls wait for the clients of the server's last run.");
   add_link_calls(out, status.link_calls);

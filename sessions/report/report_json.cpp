@@ -63,6 +63,41 @@ static void fields(auto& io, ClientWaits& client) {
   io("/data", client.data);
 }
 
+static void fields(auto& io, Lock& lock) {
+  static constexpr auto kFamilies = std::to_array<std::string_view>({"fcntl", "flock"});
+  static constexpr auto kModes = std::to_array<std::string_view>({"none", "shared", "exclusive"});
+  io("/client", lock.owner.client);
+  io("/pid", lock.pid);
+  io("/kind", lock.family, Names{kFamilies});
+  io("/mode", lock.mode, Names{kModes});
+  io("/start", lock.range.begin);
+  // Many readers of JSON cannot hold the largest offset.
+  std::optional<uint64_t> end;
+  if (lock.range.end < kEndOfLocks) end = lock.range.end;
+  io("/end", end);
+  lock.range.end = end.value_or(kEndOfLocks);
+}
+
+static void fields(auto& io, LockStatus::Listed& listed) {
+  io("/path", listed.path);
+  fields(io, listed.lock);
+  io("/waits_for", listed.obstacle);
+}
+
+static void fields(auto& io, LockStatus::Right& right) {
+  io("/path", right.path);
+  io("/client", right.client);
+}
+
+static void fields(auto& io, LockStatus& locks) {
+  io("/held", locks.held);
+  io("/waiting", locks.waiting);
+  io("/cached", locks.cached);
+  io("/holders", locks.holders);
+  io("/waiters", locks.waiters);
+  io("/rights", locks.rights);
+}
+
 static void fields(auto& io, PeerStatus& peers) {
   io("/listen", peers.listen);
   io("/bytes_served", peers.bytes_served);
@@ -71,6 +106,7 @@ static void fields(auto& io, PeerStatus& peers) {
 }
 
 static void fields(auto& io, ClientReport& client) {
+  static constexpr auto kLocalLocks = std::to_array<std::string_view>({"setting", "nfs_mount", "old_server"});
   ClientStatus& status = client.status;
   io("/id", status.id);
   io("/write_back", client.write_back);
@@ -91,6 +127,8 @@ static void fields(auto& io, ClientReport& client) {
   io("/recalls", status.recalls);
   io("/peers", status.peers);
   io("/waits", status.waits);
+  io("/locks", status.locks);
+  io("/local_locks", status.local_locks, Names{kLocalLocks});
   io("/advice", client.advice);
 
   io("/link/server", client.server);
@@ -122,6 +160,7 @@ static void fields(auto& io, ServerReport& server) {
   io("/clients", status.clients);
   io("/origin_wait_ms", status.origin_wait);
   io("/waits", status.waits);
+  io("/locks", status.locks);
   io("/held_files", status.held_files);
   io("/recalls", status.recalls);
   io("/in_grace", status.in_grace);

@@ -79,6 +79,11 @@ void hide_paths_of_others(StatusReport& report, uint32_t uid) {
   ClientStatus& status = client->status;
   if (!status.flush_trouble.empty())
     status.flush_trouble = "delayed changes cannot be flushed; root's `tailorfs status` says why";
+  if (status.locks) {
+    for (LockStatus::Listed& holder : status.locks->holders) holder.path.clear();
+    for (LockStatus::Listed& waiter : status.locks->waiters) waiter.path.clear();
+    status.locks->rights.clear();
+  }
   if (!status.waits) return;
   for (WaitingCall& call : status.waits->waits.calls) {
     if (call.uid != uid) call.path.reset();

@@ -4,6 +4,7 @@
 
 #include "sessions/os/text.h"
 #include "sessions/os/units.h"
+#include "sessions/report/lock_text.h"
 #include "sessions/report/wait_text.h"
 
 namespace tailorfs {
@@ -101,6 +102,8 @@ std::string describe_proxy(const ClientReport& client, const Presence& presence)
   if (status.peers) text += row("peers", describe_peers(*status.peers));
   text += row("prefetch", format_size(status.prefetched_bytes) + " fetched in bulk");
   text += row("recalls", fmt::format("{} received", status.recalls));
+  if (status.local_locks) text += row("locks", describe_local_locks(*status.local_locks));
+  if (status.locks && (!status.local_locks || status.locks->held > 0)) text += describe_locks(*status.locks);
   text += row("writes", describe_writes(status));
   return text + describe_troubles(status);
 }
@@ -115,6 +118,7 @@ std::string describe_proxy(const ServerReport& server, const Presence& presence)
   if (status.waits) text += describe_wait_totals(*status.waits) + describe_waiting_calls(*status.waits);
   text += row("held", counted(status.held_files, "file") + " that clients use without asking");
   text += row("recalls", fmt::format("{} sent", status.recalls));
+  if (status.locks) text += describe_locks(*status.locks) + describe_rights(*status.locks);
   if (status.in_grace)
     text += row("grace", "calls wait until the clients of the last run are back, or their lease is over");
   text += row("clients", fmt::format("{} connected", status.clients.size()));

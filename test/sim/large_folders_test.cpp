@@ -30,6 +30,21 @@ struct LargeFolder : Trees {
   User other{world, 1};
 };
 
+TEST_CASE("a few changes in a large folder do not wait for its listing, and many are delayed in the end", "[large]") {
+  WorldOptions options = session(Model::delegation);
+  options.client.write_back = WriteBack::until_sync;
+  LargeFolder test(options, 8000);
+  size_t made = 0;
+  const auto add = [&](size_t names) {
+    return test.cost_of([&] {
+      for (const size_t end = made + names; made < end; ++made) test.user.create(fmt::format("large/added{}", made));
+    });
+  };
+  CHECK(add(5).bytes < 50 * KiB);
+  add(50);
+  CHECK(add(50).round_trips < 2);
+}
+
 TEST_CASE("listing a large folder again after another client's changes costs only those changes", "[large]") {
   WorldOptions options = session(GENERATE(Model::delegation, Model::polling));
   if (options.server.terms.model == Model::delegation && GENERATE(false, true))

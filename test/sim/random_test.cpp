@@ -5,6 +5,7 @@
 #include "test/sim/random/checker.h"
 #include "test/sim/random/front_trial.h"
 #include "test/sim/random/lapse_trial.h"
+#include "test/sim/random/lock_trial.h"
 #include "test/sim/random/peer_faults.h"
 #include "test/sim/random/sync_trial.h"
 #include "test/sim/random/trial.h"
@@ -131,6 +132,37 @@ TEST_CASE("runs under until-sync lose unsynced steps, and catch a bug against ea
   CHECK(is_caught(Bug::sync_stops_at_journal, "was synced, and is lost"));
   CHECK(is_caught(Bug::keeps_returned_grant, "saw a stale"));
   CHECK(is_caught(Bug::sends_before_journal_sync, "is no prefix"));
+}
+
+TEST_CASE("random locks exclude each other, and each holder sees what earlier ones wrote", "[random]") {
+  const Seeds seeds = chosen_seeds();
+  for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
+    INFO("TAILORFS_SEEDS=" << seed);
+    CHECK(run_lock_trial(seed).violation.value_or("") == "");
+  }
+}
+
+TEST_CASE("runs with locks have refusals and lost leases in them, and catch an early grant", "[unsanitized]") {
+  LockTrialVerdict sum;
+  for (uint64_t seed = 1; seed <= 30; ++seed) {
+    const LockTrialVerdict verdict = run_lock_trial(seed);
+    sum.holds += verdict.holds;
+    sum.refusals += verdict.refusals;
+    sum.losses += verdict.losses;
+  }
+  CHECK(sum.holds > 1000);
+  CHECK(sum.refusals > 100);
+  CHECK(sum.losses > 0);
+
+  const auto is_caught = [](Bug bug, std::string_view as) {
+    for (uint64_t seed = 1; seed <= 1000; ++seed) {
+      const LockTrialVerdict verdict = run_lock_trial(seed, [bug](World& /*world*/) { planted_bug = bug; });
+      if (verdict.violation.value_or("").find(as) != std::string::npos) return !run_lock_trial(seed).violation;
+    }
+    return false;
+  };
+  CHECK(is_caught(Bug::lock_before_data, "where an earlier holder wrote"));
+  CHECK(is_caught(Bug::lock_in_grace, "both hold the lock"));
 }
 
 TEST_CASE("random runs under whole-file keep the promise for names, and invent no content", "[random]") {

@@ -4,6 +4,7 @@
 
 #include "common/base/pack.h"
 #include "rpc/fs/walk.h"
+#include "rpc/link/lock_calls.h"
 #include "rpc/link/shared_trees.h"
 #include "rpc/link/sharing.h"
 #include "rpc/link/wait_reason.h"
@@ -320,10 +321,38 @@ void sample_session_call(std::string_view name, Samples& s, auto use) {
   }
 }
 
+// Likewise for locks.
+void sample_lock_call(std::string_view name, Samples& s, auto use) {
+  using namespace link;
+  const auto lock = [&](Samples&) {
+    return Lock{{.id = s.hyper()}, s.up_to(LockFamily::flock), s.up_to(LockMode::exclusive), s.range(), s.word()};
+  };
+  if (name == "LOCK") {
+    const auto request = [&](Samples&) { return LockRequest{s.hyper(), lock(s), s.up_to(LockAsk::wait)}; };
+    const auto report = [&](Samples&) {
+      return LockReport{s.handle(),   s.text(),       s.up_to(LockSharing::one_client), s.hyper(), s.flip(),
+                        s.list(lock), s.list(request)};
+    };
+    const LockArgs args{s.hyper<Tenure>(), s.flip(), s.list(report)};
+    use(args, LockReply{s.hyper<Tenure>(), s.list(&Samples::handle)});
+  } else if (name == "VERDICTS") {
+    const auto news = [&](Samples&) {
+      LockNews made{s.handle(),
+                    s.hyper(),
+                    {s.up_to(LockVerdict::Outcome::deadlock), s.maybe(lock(s))},
+                    s.up_to(LockNews::Right::recalled)};
+      if (made.verdict.obstacle) made.verdict.obstacle->owner.client = s.hyper<ClientId>();
+      return made;
+    };
+    use(VerdictsArgs{s.list(news)}, Empty());
+  }
+}
+
 void sample_link_exchange(std::string_view name, Samples& s, auto use) {
   sample_operation(name, s, use);
   sample_bulk_call(name, s, use);
   sample_session_call(name, s, use);
+  sample_lock_call(name, s, use);
   sample_nfs_exchange(name, s, use);
 }
 

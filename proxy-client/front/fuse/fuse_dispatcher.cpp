@@ -104,15 +104,16 @@ Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
                                Task<Errno> (Handlers::*operation)(FuseRequest&, FuseNode, Args...),
                                std::type_identity_t<Args>... args) {
   const Instant now = runtime_.now();
-  FuseRequest request(raw, credentials_.of(raw), now, kind != Kind::query);
+  FuseRequest request(raw, credentials_.of(raw), now, kind == Kind::change || kind == Kind::page_out);
   if (refusing_) co_return;
   const FuseNode subject = node(id);
-  Running running(*this, request, kind, id);
-  if (!kill_timer_) watch_for_kills();
-  if (kind != Kind::query) {
+  std::optional<Running> running;
+  if (kind != Kind::lock) running.emplace(*this, request, kind, id);
+  if (running && !kill_timer_) watch_for_kills();
+  if (running && request.changes()) {
     while (abandoned_changes_ > 0) co_await change_ended_.wait();
     if (request.answered()) co_return;
-    running.begin_change();
+    running->begin_change();
   }
   const Errno error =
       co_await contained((std::get<Handlers>(handlers_).*operation)(request, subject, std::move(args)...), EIO);
@@ -139,7 +140,7 @@ void FuseDispatcher::refuse() {
 }
 
 // libfuse reuses its buffer, so everything that an argument points to is copied here. What is missing, libfuse answers
-// with ENOSYS: the kernel then keeps locks to itself, and stops asking for extended attributes.
+// with ENOSYS: the kernel then stops asking for extended attributes.
 struct FuseDispatcher::Callbacks {
   using Info = fuse_file_info;
 
@@ -151,12 +152,14 @@ struct FuseDispatcher::Callbacks {
   }
 
   static void init(void* dispatcher, fuse_conn_info* connection) {
-    static_cast<FuseDispatcher*>(dispatcher)->view_.invalidator().learn_kernel(*connection);
+    KernelView& view = static_cast<FuseDispatcher*>(dispatcher)->view_;
+    view.invalidator().learn_kernel(*connection);
     // A symlink's target never changes. A new mtime or size drops the pages of a file that is held open.
     constexpr unsigned kWanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |
                                  FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS | FUSE_CAP_PARALLEL_DIROPS |
                                  FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_DONT_MASK;
-    connection->want = connection->capable & kWanted;
+    const unsigned locks = view.locks().are_shared() ? FUSE_CAP_POSIX_LOCKS | FUSE_CAP_FLOCK_LOCKS : 0;
+    connection->want = connection->capable & (kWanted | locks);
     connection->max_write = kMaxTransfer;
     // Releases share this queue with read-ahead, and should not lag behind it.
     connection->max_background = 256;
@@ -233,9 +236,9 @@ struct FuseDispatcher::Callbacks {
       start(raw, Kind::change, id, &FuseContent::write, open_of(info), offset, bytes, info->flags);
     };
     ops.flush = [](fuse_req_t raw, NodeId id, Info* info) {
-      // Kernels before 5.16 flush on a reader's close too.
-      if (open_of(info)->writable) {
-        start(raw, Kind::query, id, &FuseOpens::flush, open_of(info));
+      const bool has_unlocked = self(raw).view_.locks().drop_process(open_of(info)->file, info->lock_owner);
+      if (open_of(info)->writable || has_unlocked) {
+        start(raw, Kind::query, id, &FuseOpens::flush, open_of(info), has_unlocked);
       } else {
         fuse_reply_err(raw, 0);
       }
@@ -251,6 +254,18 @@ struct FuseDispatcher::Callbacks {
       fuse_reply_err(raw, 0);
     };
   }
+
+  static void add_locks(fuse_lowlevel_ops& ops) {
+    ops.getlk = [](fuse_req_t raw, NodeId id, Info* info, struct flock* wanted) {
+      start(raw, Kind::lock, id, &FuseLocks::test, open_of(info), info->lock_owner, *wanted);
+    };
+    ops.setlk = [](fuse_req_t raw, NodeId id, Info* info, struct flock* wanted, int waits) {
+      start(raw, Kind::lock, id, &FuseLocks::set_range, open_of(info), info->lock_owner, *wanted, waits != 0);
+    };
+    ops.flock = [](fuse_req_t raw, NodeId id, Info* info, int operation) {
+      start(raw, Kind::lock, id, &FuseLocks::set_file, open_of(info), operation);
+    };
+  }
 };
 
 const fuse_lowlevel_ops& FuseDispatcher::callbacks() {
@@ -259,6 +274,7 @@ const fuse_lowlevel_ops& FuseDispatcher::callbacks() {
     Callbacks::add_names(ops);
     Callbacks::add_attributes(ops);
     Callbacks::add_content(ops);
+    Callbacks::add_locks(ops);
     return ops;
   }();
   return table;

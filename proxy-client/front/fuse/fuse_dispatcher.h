@@ -4,6 +4,7 @@
 #include <tuple>
 
 #include "proxy-client/front/fuse/fuse_content.h"
+#include "proxy-client/front/fuse/fuse_locks.h"
 #include "proxy-client/front/fuse/fuse_names.h"
 #include "proxy-client/front/fuse/fuse_opens.h"
 
@@ -12,11 +13,12 @@ namespace tailorfs {
 // Runs each of the kernel's requests as a coroutine.
 //
 // A thread cannot die while we hold its request, so one that is being killed gets EINTR. No other signal interrupts a
-// request. The operation itself runs on, because the cache must learn its outcome, unless it is the fetch of a whole
-// file. Since the kernel has given up its locks, later changes wait here for an abandoned one.
+// request, but one for a lock. The operation itself runs on, because the cache must learn its outcome, unless it is the
+// fetch of a whole file. Since the kernel has given up its locks, later changes wait here for an abandoned one.
 class FuseDispatcher {
  public:
-  FuseDispatcher(Runtime& runtime, KernelView& view) : runtime_(runtime), view_(view), handlers_(view, view, view) {}
+  FuseDispatcher(Runtime& runtime, KernelView& view)
+      : runtime_(runtime), view_(view), handlers_(view, view, view, view) {}
 
   FuseOpens& opens() { return std::get<FuseOpens>(handlers_); }
 
@@ -31,6 +33,7 @@ class FuseDispatcher {
   enum class Kind : uint8_t {
     query,
     change,
+    lock,      // It may wait for any time, heeds signals itself, and holds nothing in the kernel.
     page_out,  // The kernel writes out pages of a shared mapping. No thread's system call is behind it.
   };
   class Running;
@@ -45,7 +48,7 @@ class FuseDispatcher {
 
   Runtime& runtime_;
   KernelView& view_;
-  std::tuple<FuseNames, FuseOpens, FuseContent> handlers_;
+  std::tuple<FuseNames, FuseOpens, FuseContent, FuseLocks> handlers_;
   FuseCredentials credentials_{runtime_};
   std::list<Running*> running_;
   bool refusing_ = false;

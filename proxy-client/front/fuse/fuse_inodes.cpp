@@ -50,6 +50,18 @@ NodeId InodeTable::node_of(const Handle& file) const {
   return found == nodes_.end() ? kNoNode : found->second;
 }
 
+std::vector<NodeId> InodeTable::nodes_of(const Handle& file) const {
+  std::vector<NodeId> nodes;
+  if (const NodeId node = node_of(file); node != kNoNode) nodes.push_back(node);
+  for (auto old = detached_.lower_bound({file, kNoNode}); old != detached_.end() && old->first == file; ++old)
+    nodes.push_back(old->second);
+  return nodes;
+}
+
+void InodeTable::detach(const Handle& file) {
+  if (const auto entry = nodes_.extract(file)) detached_.emplace(file, entry.mapped());
+}
+
 Instant InodeTable::lent_until(NodeId directory, const std::string& name) {
   const Inode* parent = find(directory);
   if (parent == nullptr) return {};
@@ -95,6 +107,7 @@ void InodeTable::forget(NodeId node, uint64_t lookups) {
   for (const Inode::Name& name : inode->names) inodes_.at(name.directory).children.erase(name.name);
   for (const auto& [name, child] : inode->children) std::erase_if(inodes_.at(child).names, is_name(node, name));
   if (node_of(inode->file) == node) nodes_.erase(inode->file);
+  if (!detached_.empty()) detached_.erase({inode->file, node});
   inodes_.erase(node);
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 #include <string>
 #include <unordered_map>
 #include <vector>
@@ -85,6 +86,8 @@ class InodeTable {
   Inode* find(const Handle& file);
   std::vector<NodeId> all() const;
   NodeId node_of(const Handle& file) const;
+  // With those that have been detached.
+  std::vector<NodeId> nodes_of(const Handle& file) const;
   // The file that the kernel knows by this name, or an empty handle.
   Handle child(NodeId directory, const std::string& name);
   // The names in `directory` that the kernel may use without asking, at `time` or later.
@@ -94,7 +97,7 @@ class InodeTable {
   NodeId remember(const Handle& file);
   void forget(NodeId node, uint64_t lookups);
   // Leaves the file's inode to those who have it open. The next lookup makes another.
-  void detach(const Handle& file) { nodes_.erase(file); }
+  void detach(const Handle& file);
 
   void bind(NodeId node, Inode::Name name);
   void unbind(NodeId directory, const std::string& name);
@@ -106,6 +109,7 @@ class InodeTable {
 
   std::unordered_map<NodeId, Inode> inodes_{{kRootNode, Inode()}};
   std::unordered_map<Handle, NodeId> nodes_;
+  std::set<std::pair<Handle, NodeId>> detached_;
   NodeId next_node_ = kRootNode + 1;
 };
 

@@ -107,7 +107,8 @@ fuse_file_info FuseOpens::describe_open(const FuseRequest& request, NodeId node,
   Inode& inode = *inodes_.find(node);
   fuse_file_info info{};
   info.fh = reinterpret_cast<uint64_t>(&open);
-  info.noflush = open.writable ? 0 : 1;
+  // Any close of a process ends its locks on the file.
+  info.noflush = open.writable || locks_.are_shared() ? 0 : 1;
   if (open.writable) inode.page_outs.note_open(request.thread());
   if (open.copy && open.writable) openers_[&open] = process_of(request.thread());
 
@@ -131,11 +132,18 @@ fuse_file_info FuseOpens::describe_open(const FuseRequest& request, NodeId node,
   return info;
 }
 
-Task<Errno> FuseOpens::flush(FuseRequest& request, FuseNode node, OpenFile* open) {
+Task<Errno> FuseOpens::flush(FuseRequest& request, FuseNode node, OpenFile* open, bool has_unlocked) {
   if (request.answered()) co_return EINTR;
-  inodes_.find(node.id)->page_outs.note_close(request.thread());
-  if (open->copy && open->copy->is_dirty() && has_other_descriptors(request, *open)) co_return 0;
-  co_return co_await open_files_.close(*open);
+  Subtasks reporting;
+  if (has_unlocked) reporting.spawn(locks_.reported(*open));
+  Errno error = 0;
+  if (open->writable) {
+    inodes_.find(node.id)->page_outs.note_close(request.thread());
+    const bool is_last = !open->copy || !open->copy->is_dirty() || !has_other_descriptors(request, *open);
+    if (is_last) error = co_await open_files_.close(*open);
+  }
+  co_await reporting.join();
+  co_return error;
 }
 
 // The kernel flushes for every descriptor that is closed, as after a shell's `>` or at the end of a child process, and

@@ -15,7 +15,7 @@ class FuseOpens : public FuseHandlers {
   Task<Errno> create(FuseRequest& request, FuseNode directory, CreateArgs args, int flags);
   Task<Errno> opendir(FuseRequest& request, FuseNode node);
   Task<Errno> access(FuseRequest& request, FuseNode node, int mask);
-  Task<Errno> flush(FuseRequest& request, FuseNode node, OpenFile* open);
+  Task<Errno> flush(FuseRequest& request, FuseNode node, OpenFile* open, bool has_unlocked);
   void release(NodeId node, OpenFile& open);
 
  private:

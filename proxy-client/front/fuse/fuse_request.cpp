@@ -48,6 +48,15 @@ Task<void> FuseRequest::until_abandoned() {
   while (!answered()) co_await abandoned_.wait();
 }
 
+Task<void> FuseRequest::until_interrupted() {
+  const auto note = [](fuse_req_t /*raw*/, void* request) {
+    static_cast<FuseRequest*>(request)->is_interrupted_ = true;
+    static_cast<FuseRequest*>(request)->interrupted_.notify_all();
+  };
+  fuse_req_interrupt_func(request_, note, this);
+  while (!is_interrupted_) co_await interrupted_.wait();
+}
+
 void FuseRequest::end_page_out(std::vector<pid_t> threads, size_t size) {
   mappers_ = std::move(threads);
   paged_out_ = size;

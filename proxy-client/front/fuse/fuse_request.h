@@ -40,6 +40,8 @@ class FuseRequest {
   // Answers early, because the thread is being killed.
   void abandon();
   Task<void> until_abandoned();
+  // Until the kernel tells of the thread's first signal, which may have come already.
+  Task<void> until_interrupted();
   // For a change that is made, and whose answer only waits now. Other changes need not wait for it.
   void end_change() const { on_change_made(); }
   // The same for a write from a shared mapping. No thread made that request, but one of `threads` may be waiting for
@@ -57,6 +59,8 @@ class FuseRequest {
   std::optional<size_t> paged_out_;
   std::vector<pid_t> mappers_;
   Condition abandoned_;
+  bool is_interrupted_ = false;
+  Condition interrupted_;
 };
 
 // Finds the credentials of requests. Supplementary groups come from /proc, which costs more than most requests do, so

@@ -44,6 +44,14 @@ bool KernelView::has_old_pages(const Inode& inode) const {
   return open_files_.is_open(inode.file) && inode.copies.empty() && !inode.pages.is(inode.newest.version);
 }
 
+Task<void> KernelView::drop_pages(Handle file) {
+  const std::vector<NodeId> nodes = inodes_.nodes_of(file);
+  for (const NodeId node : nodes) {
+    if (Inode* inode = inodes_.find(node)) inode->kernel_size = Inode::kUnknownSize;
+    co_await invalidator_.drop_pages(node);
+  }
+}
+
 void KernelView::on_change(const Handle& file, const Wcc& change) {
   Inode* inode = inodes_.find(file);
   if (inode == nullptr) return;

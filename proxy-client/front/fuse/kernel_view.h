@@ -6,7 +6,7 @@
 #include "proxy-client/front/fuse/fuse_inodes.h"
 #include "proxy-client/front/fuse/fuse_invalidator.h"
 #include "proxy-client/front/fuse/fuse_request.h"
-#include "proxy-client/front/posix/open_files.h"
+#include "proxy-client/front/posix/open_locks.h"
 
 namespace tailorfs {
 
@@ -40,6 +40,7 @@ class KernelView {
   FuseInvalidator& invalidator() { return invalidator_; }
   InodeTable& inodes() { return inodes_; }
   OpenFiles& open_files() { return open_files_; }
+  OpenLocks& locks() { return locks_; }
   uint64_t uncommitted_bytes() const { return open_files_.uncommitted_bytes(); }
   // The thread has been told ESTALE, so its next lookups must not trust the cache.
   void expect_second_walk(pid_t thread) { second_walks_.put(thread, {Use::open, false}); }
@@ -50,6 +51,8 @@ class KernelView {
   fuse_entry_param enter(const FuseRequest& request, const FuseNode& directory, const std::string& name,
                          const DescribedFile& named);
   bool has_old_pages(const Inode& inode) const;
+  // See OpenLocks::DropPages.
+  Task<void> drop_pages(Handle file);
   // A request has come through the open, so the kernel has dropped the pages that its answer told it to.
   void note_used(NodeId node, const OpenFile& open);
 
@@ -66,6 +69,7 @@ class KernelView {
   Expiring<pid_t, SecondWalk> second_walks_{runtime_, kWalkPause, 4096};
   OpenFiles open_files_;
   FuseInvalidator invalidator_;
+  OpenLocks locks_{files_, open_files_, std::bind_front(&KernelView::drop_pages, this)};
 };
 
 // The base of the classes that say what FUSE requests do. Each of their operations either answers its request, or
@@ -84,6 +88,7 @@ class FuseHandlers {
   Expiring<pid_t, SecondWalk>& second_walks_ = view_.second_walks_;
   OpenFiles& open_files_ = view_.open_files_;
   FuseInvalidator& invalidator_ = view_.invalidator_;
+  OpenLocks& locks_ = view_.locks_;
 };
 
 }  // namespace tailorfs

@@ -1,6 +1,8 @@
 #include "proxy-client/front/library/descriptor_calls.h"
 
 #include <fcntl.h>
+#include <sys/file.h>
+#include <unistd.h>
 
 #include <cerrno>
 
@@ -50,12 +52,53 @@ CallResult DescriptorCalls::enter(Held descriptor) {
 }
 
 Task<CallResult> DescriptorCalls::close(int fd) {
-  const Held descriptor = find(fd);
+  Held descriptor = find(fd);
   if (!descriptor) co_return -EBADF;
   descriptors_[fd] = nullptr;
   free_numbers_.push_back(fd);
-  if ((descriptor->flags & O_ACCMODE) == O_RDONLY) co_return 0;
-  co_return -(co_await open_files_.close(*descriptor->open));
+  const bool has_unlocked = locks_.drop_process(descriptor->file, process_);
+  Errno error = 0;
+  if ((descriptor->flags & O_ACCMODE) != O_RDONLY) error = co_await open_files_.close(*descriptor->open);
+  if (descriptor->open == nullptr || !(has_unlocked || descriptor->open->has_locked)) co_return -error;
+  // The open's own locks go with it.
+  const OpenFile open = *descriptor->open;
+  descriptor.reset();
+  co_await locks_.reported(open);
+  co_return -error;
+}
+
+Task<CallResult> DescriptorCalls::lock_file(int fd, int operation) {
+  const Held descriptor = find(fd);
+  if (!descriptor) co_return -EBADF;
+  const int kind = operation & ~LOCK_NB;
+  if (kind != LOCK_SH && kind != LOCK_EX && kind != LOCK_UN) co_return -EINVAL;
+  if (descriptor->open == nullptr) co_return -EISDIR;
+  const Lock lock = to_lock(kind, locks_.owner_of(*descriptor->open), getpid());
+  co_return -(co_await locks_.set(descriptor->open, lock, (operation & LOCK_NB) == 0));
+}
+
+Task<CallResult> DescriptorCalls::lock_range(int fd, int command, struct flock* range) {
+  const Held descriptor = find(fd);
+  if (!descriptor) co_return -EBADF;
+  const bool is_of_open = command == F_OFD_GETLK || command == F_OFD_SETLK || command == F_OFD_SETLKW;
+  if (is_of_open ? range->l_pid != 0 : command != F_GETLK && command != F_SETLK && command != F_SETLKW)
+    co_return -EINVAL;
+  if (descriptor->open == nullptr) co_return -EISDIR;
+  const Result<int64_t> start = co_await offset_of(descriptor, range->l_start, range->l_whence);
+  if (!start) co_return -start.error().code;
+  Result<Lock> lock = to_lock({.l_type = range->l_type, .l_start = *start, .l_len = range->l_len, .l_pid = getpid()});
+  if (!lock) co_return -lock.error().code;
+  lock->owner.id = is_of_open ? locks_.owner_of(*descriptor->open) : process_;
+
+  if (command == F_GETLK || command == F_OFD_GETLK) {
+    const Result<struct flock> found = co_await locks_.test(descriptor->open, *lock);
+    if (found && found->l_type == F_UNLCK) range->l_type = F_UNLCK;
+    if (found && found->l_type != F_UNLCK) *range = *found;
+    co_return -found.error().code;
+  }
+  const int lacking = lock->mode == LockMode::shared ? O_WRONLY : O_RDONLY;
+  if (lock->mode != LockMode::none && (descriptor->flags & O_ACCMODE) == lacking) co_return -EBADF;
+  co_return -(co_await locks_.set(descriptor->open, *lock, command == F_SETLKW || command == F_OFD_SETLKW));
 }
 
 Task<Result<void>> DescriptorCalls::close_all() {
@@ -128,24 +171,30 @@ Task<CallResult> DescriptorCalls::seek(int fd, int64_t offset, int whence) {
   const Held descriptor = find(fd);
   if (!descriptor) co_return -EBADF;
   const auto alone = co_await descriptor->positioning.acquire();
-  uint64_t base = 0;
-  if (whence == SEEK_CUR) {
-    if (const Errno error = co_await find_position(descriptor)) co_return -error;
-    base = descriptor->position;
-  } else if (whence == SEEK_END && descriptor->open != nullptr) {
-    const Result<Attributes> attributes = co_await attributes_of(descriptor);
-    if (!attributes) co_return -attributes.error().code;
-    base = attributes->size;
-  } else if (whence != SEEK_SET) {
-    co_return -EINVAL;
-  }
-  int64_t position = 0;
-  if (__builtin_add_overflow(base, offset, &position)) co_return -EOVERFLOW;
-  if (position < 0) co_return -EINVAL;
-  descriptor->position = position;
+  const Result<int64_t> position = co_await offset_of(descriptor, offset, whence);
+  if (!position) co_return -position.error().code;
+  descriptor->position = *position;
   descriptor->has_appended = false;
   descriptor->listed.clear();
   descriptor->listed_all = false;
+  co_return *position;
+}
+
+Task<Result<int64_t>> DescriptorCalls::offset_of(Held descriptor, int64_t offset, int whence) {
+  uint64_t base = 0;
+  if (whence == SEEK_CUR) {
+    if (const Errno error = co_await find_position(descriptor)) co_return Error{error};
+    base = descriptor->position;
+  } else if (whence == SEEK_END && descriptor->open != nullptr) {
+    const Result<Attributes> attributes = co_await attributes_of(descriptor);
+    if (!attributes) co_return attributes.error();
+    base = attributes->size;
+  } else if (whence != SEEK_SET) {
+    co_return Error{EINVAL};
+  }
+  int64_t position = 0;
+  if (__builtin_add_overflow(base, offset, &position)) co_return Error{EOVERFLOW};
+  if (position < 0) co_return Error{EINVAL};
   co_return position;
 }
 

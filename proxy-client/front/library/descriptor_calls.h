@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "proxy-client/front/posix/open_files.h"
+#include "proxy-client/front/posix/open_locks.h"
 
 namespace tailorfs {
 
@@ -34,6 +34,9 @@ class DescriptorCalls {
   // Gives 1, or 0 at the end.
   Task<CallResult> read_directory(int fd, dirent* into);
   Task<CallResult> close(int fd);
+  // As flock(2), and as fcntl(2) with the commands for locks. All of this table counts as one process.
+  Task<CallResult> lock_file(int fd, int operation);
+  Task<CallResult> lock_range(int fd, int command, struct flock* range);
 
   // Fails if a write was lost and no call has said so. No other call may be under way, or follow.
   Task<Result<void>> close_all();
@@ -70,10 +73,13 @@ class DescriptorCalls {
  private:
   Held find(int fd) const;
   Task<Result<Attributes>> attributes_of(Held descriptor);
+  Task<Result<int64_t>> offset_of(Held descriptor, int64_t offset, int whence);
   Task<Errno> find_position(Held descriptor);
   Task<CallResult> read_at(Held descriptor, std::span<char> into, uint64_t offset);
   Task<CallResult> write_at(Held descriptor, std::string_view data, uint64_t offset);
 
+  OpenLocks locks_{files_, open_files_};
+  const uint64_t process_ = locks_.new_owner();
   std::vector<Held> descriptors_;
   std::vector<int> free_numbers_;
 };

@@ -88,6 +88,7 @@ Task<Errno> OpenFiles::start(OpenFile& open, int flags) {
 }
 
 void OpenFiles::release(OpenFile& open) {
+  if (on_release_) on_release_(open);
   const Handle handle = open.file;
   // A mapping is written after the close.
   const bool stores = open.copy && open.writable && open.copy->is_dirty() && is_only_writer(open);
@@ -167,6 +168,7 @@ Errno OpenFiles::append(OpenFile& open, std::string_view data) {
 }
 
 Task<ReadReply> OpenFiles::read(OpenFile open, uint64_t offset, uint32_t count) {
+  if (open.has_lost_locks) co_return failure<ReadReply>(Status::io);
   if (const Errno late = co_await written(open.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
   if (open.copy) co_return co_await open.copy->read(offset, count);
   const ReadArgs args{open.file, offset, count};
@@ -238,16 +240,19 @@ Task<Status> OpenFiles::attend(CallLabel label, Task<Status> work) {
   co_return status;
 }
 
-Task<Status> OpenFiles::store_copies(Handle file) {
-  std::vector<std::shared_ptr<OpenCopy>> copies;
-  CallLabel label{"write", WaitCause::changes, 0, &file};
-  if (const auto state = find(file)) {
-    label.uid = state->writer;
-    copies = state->storing;
-    for (const OpenFile& open : state->opens) {
-      if (open.copy && open.writable) copies.push_back(open.copy);
-    }
+std::vector<std::shared_ptr<OpenCopy>> OpenFiles::written_copies(const Handle& file) const {
+  const auto state = find(file);
+  if (!state) return {};
+  std::vector<std::shared_ptr<OpenCopy>> copies = state->storing;
+  for (const OpenFile& open : state->opens) {
+    if (open.copy && open.writable) copies.push_back(open.copy);
   }
+  return copies;
+}
+
+Task<Status> OpenFiles::store_copies(Handle file) {
+  const std::vector<std::shared_ptr<OpenCopy>> copies = written_copies(file);
+  const CallLabel label{"write", WaitCause::changes, copies.empty() ? 0 : find(file)->writer, &file};
   for (const std::shared_ptr<OpenCopy>& copy : copies) {
     if (const Status status = co_await attend(label, copy->store()); status != Status::ok) co_return status;
   }
@@ -379,6 +384,16 @@ bool OpenFiles::overlay(const Handle& file, Attributes& attributes) const {
   const uint64_t pending = state->writes ? state->writes->pending_size() : 0;
   attributes.size = std::max(attributes.size, pending);
   return pending == 0;
+}
+
+std::vector<Handle> OpenFiles::all() const {
+  std::vector<Handle> files;
+  for (const auto& [handle, file] : open_) files.push_back(handle);
+  return files;
+}
+
+void OpenFiles::for_each_open(const Handle& file, const std::function<void(OpenFile&)>& visit) {
+  if (const auto state = find(file)) std::ranges::for_each(state->opens, visit);
 }
 
 size_t OpenFiles::writers_of(const Handle& file) const {

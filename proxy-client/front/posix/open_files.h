@@ -27,6 +27,9 @@ struct OpenFile {
   bool writable = false;
   std::shared_ptr<OpenCopy> copy;  // Where the session holds whole files: the one that it reads and writes.
   bool bypasses_pages = false;     // Through FUSE: the kernel passes its reads and writes straight on.
+  uint64_t lock_owner = 0;         // Its id as an owner of locks, once it needs one.
+  bool has_locked = false;
+  bool has_lost_locks = false;  // With the client's lease. Whatever it would read may be half written by another.
 };
 
 // What NFSv3 leaves to a client that knows of opens: delayed writes, their errors, and files that outlive their names.
@@ -45,6 +48,8 @@ class OpenFiles {
   Task<OpenFile*> open(Caller opener, Handle file, bool writable);
   // The rest of an open, once it is permitted. Of open(2)'s flags, it follows O_TRUNC and O_APPEND.
   Task<Errno> start(OpenFile& open, int flags);
+  // It hears of each release first.
+  void set_release_observer(std::function<void(const OpenFile&)> on_release) { on_release_ = std::move(on_release); }
   // Writes that are left get committed in the background.
   void release(OpenFile& open);
   // Releases everything, and waits for that. Fails if a write ever failed and no application was told.
@@ -93,6 +98,11 @@ class OpenFiles {
   // Corrects attributes for delayed writes and a hidden name. False if they are about to change by themselves.
   bool overlay(const Handle& file, Attributes& attributes) const;
   bool is_open(const Handle& file) const { return open_.contains(file); }
+  std::vector<Handle> all() const;
+  void for_each_open(const Handle& file, const std::function<void(OpenFile&)>& visit);
+  bool has_queued(const Handle& file) const { return is_open(file) && find(file)->has_queued(); }
+  // Those that may have changes: of writable opens, and of releases that are being stored.
+  std::vector<std::shared_ptr<OpenCopy>> written_copies(const Handle& file) const;
   bool is_writing(const Handle& file, std::optional<uint32_t> uid = {}) const;
   size_t writers_of(const Handle& file) const;  // Only those that have a copy.
   uint64_t uncommitted_bytes() const { return budget_.bytes; }
@@ -133,6 +143,7 @@ class OpenFiles {
   ClientFileSystem& files_;
   FileErrors& errors_;
   const Observer observer_;
+  std::function<void(const OpenFile&)> on_release_;
   WriteBudget budget_;
   std::unordered_map<Handle, std::shared_ptr<File>> open_;
   HiddenNames hidden_{runtime_, files_, [this](const Handle& file) { return !open_.at(file)->opens.empty(); }};

@@ -6,6 +6,8 @@ namespace {
 constexpr Duration kLimitsRenewed = 5s;
 constexpr Duration kLimitsOutdated = 60s;
 constexpr uint64_t kLargestListed = 8 * MiB;
+constexpr uint64_t kListedAtOnce = 128 * KiB;
+constexpr uint64_t kListedInRoundTrip = 8 * KiB;
 
 }  // namespace
 
@@ -81,13 +83,21 @@ Task<void> NameGrants::take(link::TakeArgs args) {
   }
 }
 
+// The next change waits for the listing. So a large one comes only once changes have waited as long without it.
+bool NameGrants::is_worth_listing(const Node& directory) {
+  const uint64_t* changes = went_through_.find(directory.file);
+  const uint64_t earned = kListedAtOnce + (changes == nullptr ? 0 : *changes * kListedInRoundTrip);
+  return directory.listed_to != Node::kWhole && directory.size_of_listing() <= std::min(earned, kLargestListed);
+}
+
 void NameGrants::prepare(const Caller& caller, const std::vector<Handle>& directories) {
   std::vector<Handle> wanted;
   for (const Handle& directory : directories) {
     if (pending_.contains(directory) || was_refused(directory)) continue;
+    const uint64_t* changes = went_through_.find(directory);
+    went_through_.put(directory, changes == nullptr ? 1 : *changes + 1);
     const Node* node = holds(directory) ? parts_.metadata.find(directory) : nullptr;
-    const bool is_ready =
-        node != nullptr && (node->listed_to == Node::kWhole || node->size_of_listing() > kLargestListed);
+    const bool is_ready = node != nullptr && !is_worth_listing(*node);
     if (!is_ready || !has_limits(caller)) wanted.push_back(directory);
   }
   if (wanted.empty()) return;
@@ -116,7 +126,7 @@ Task<void> NameGrants::prepare_now(Caller caller, std::vector<Handle> directorie
 Task<void> NameGrants::list_whole(Caller caller, Handle directory) {
   for (std::optional<uint64_t> cookie;;) {
     const Node* node = parts_.cache.usable(directory);
-    if (node == nullptr || node->listed_to == Node::kWhole || node->size_of_listing() > kLargestListed) co_return;
+    if (node == nullptr || !is_worth_listing(*node)) co_return;
     // With no progress, the cache has no room for the names, or the caller may not read them.
     if (node->listed_to <= cookie) {
       refused_.put(directory);

@@ -49,6 +49,7 @@ class NameGrants {
 
   Pending mark_pending(std::vector<Handle> files);
   bool is_wanted(const Handle& file);
+  bool is_worth_listing(const Node& directory);
   Task<void> take(link::TakeArgs args);
   Task<void> prepare_now(Caller caller, std::vector<Handle> directories, Pending pending);
   Task<void> list_whole(Caller caller, Handle directory);
@@ -58,6 +59,7 @@ class NameGrants {
   Grant wanted_;
   std::unordered_multiset<Handle> pending_;
   Expiring<Handle> refused_{parts_.runtime, kRefusalPause, 2 * link::kMaxDelegated};
+  Expiring<Handle, uint64_t> went_through_{parts_.runtime, 1min, 1024};  // Changes, by directory.
   TakePlanner planner_{parts_.runtime, parts_.metadata, [this](const Handle& file) { return is_wanted(file); }};
   Instant limits_due_;
   bool has_ever_held_ = false;

@@ -17,7 +17,9 @@ as_nobody tailorfs flush a
 holds "$export/file" mine
 
 mkdir b
-tailorfs mount b.yaml b --read-only
+tailorfs mount b.yaml b --read-only >said
+grep -q 'File locks hold on this machine only.*--via fuse' said
+tailorfs status b | grep '^locks .*--via fuse'
 mounted_as b nfs
 holds b/file mine
 [[ $(LC_ALL=C touch b/new 2>&1 || true) == *"Read-only file system" ]]

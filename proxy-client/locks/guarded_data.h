@@ -1,0 +1,62 @@
+#pragma once
+
+#include "proxy-client/pending/copies/copies.h"
+#include "proxy-client/pending/data/data_flusher.h"
+#include "proxy-client/pending/names/name_log.h"
+
+namespace tailorfs {
+
+// Makes data follow locks: it goes to the origin before a lock leaves this client, and is fresh when one has come.
+//
+// A lock guards its own file. One on SQLite's "-shm" file also guards the database and its "-wal" file. Any other file
+// follows as far as the model allows, since its queued and merging writes are sent too, and a poll is made.
+class GuardedData {
+ public:
+  struct Parts {
+    Runtime& runtime;
+    Link& link;
+    MetadataCache& metadata;
+    CachedFiles& cache;
+    Journal& journal;
+    FileErrors& errors;
+    DirtyFiles& dirty;
+    DataFlusher& flusher;
+    NameLog& names;
+    Copies& copies;
+  };
+
+  explicit GuardedData(Parts parts);
+
+  void attach(FrontData& front) { fronts_.push_back(&front); }
+  // No `publish` may be under way.
+  void detach(FrontData& front) { std::erase(fronts_, &front); }
+
+  LockSharing sharing_of(const Handle& file);
+  std::string path_of(const Handle& file) { return "/" + parts_.metadata.path_of(file); }
+  // Whether its create has not left this client, so that no other can know it.
+  bool is_unborn(const Handle& file);
+
+  // Returns once what has been written so far is at the origin, or in a conflict.
+  Task<void> publish(Handle file);
+  Task<Status> refresh(Handle file);
+
+  bool has_unsent(const Handle& file);
+  // Whether some of it would land on top of another writer's work, where the rest would become a conflict.
+  bool has_unchecked(const Handle& file);
+  // What is unsent becomes a conflict, and the file's opens can change it no more.
+  void give_up(const Handle& file);
+
+ private:
+  bool is_shared_memory(const Handle& file);
+  std::vector<Handle> guarded_by(const Handle& file);
+  std::vector<CopyPointer> dirty_copies(std::span<const Handle> files);
+  Task<bool> flush(std::vector<Handle> guarded);
+  Task<void> flush_data(Handle file, uint64_t sequence, bool* has_failed);
+  bool refuses(const Handle& file, const Caller& caller);
+
+  Parts parts_;
+  std::vector<FrontData*> fronts_;
+  std::vector<CopyPointer> given_up_;  // Until they are conflicts.
+};
+
+}  // namespace tailorfs
