@@ -68,7 +68,7 @@ class Client final : public ProxyClient, Link::Member {
         whole_(link_, copies_, files_),
         identity_({runtime, link_, *store_, whole_}, options.offline, options.read_only),
         guarded_({runtime, link_, metadata_, cache_, journal_, errors_, dirty_, flusher_, name_log_, copies_}),
-        locks_({runtime, link_, journal_, guarded_, offline_test(options.offline)}, options.locks),
+        locks_({runtime, link_, journal_, guarded_, identity_.outages()}, options.locks),
         stats_(runtime, link_, metadata_, identity_, locks_, options) {
     const Duration patience = options.retry_limit ? options.retry_gap * *options.retry_limit : kNever;
     link_.set_retries(options.retry_gap, patience);
@@ -204,11 +204,6 @@ class Client final : public ProxyClient, Link::Member {
       return is_dirty(file) && dirty_.find(file)->delivery().has_lost();
     };
     return copies_.table().drop_idle() || blocks_.evict_some(is_dirty) || blocks_.evict_some(has_lost);
-  }
-
-  std::function<bool()> offline_test(Offline offline) {
-    if (offline == Offline::wait) return nullptr;
-    return [this] { return identity_.is_offline(); };
   }
 
   void report_trouble(ClientStatus& status) const {

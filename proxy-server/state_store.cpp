@@ -23,7 +23,7 @@ Result<void> check_state_records(KeyValueStore& store) {
            store.check_records<RequestId, Intents::Outcome>("o", kSample),  // their outcomes,
            store.check_records<uint64_t, RequestId>("q", kSample),          // the order of those,
            store.check_records<None, uint64_t>("n"),                        // and their number.
-           store.check_records<ClientId, LockService::Record>("k"),         // Tenures of locks.
+           store.check_records<ClientId, LockService::Record>("L"),         // Tenures of locks.
            store.check_records<Handle, Handle>("m", kSample),               // Minted handles.
            store.check_records<RequestId, RewritePlan>("w"),                // Stores under way.
        }) {

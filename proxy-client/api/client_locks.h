@@ -16,6 +16,7 @@ class FrontData {
 
   virtual std::vector<Handle> open_files() const = 0;
   virtual bool has_queued_writes(const Handle& file) const = 0;
+  virtual bool has_old_copies(const Handle& file) const = 0;
   // Gives the cache all queued writes, and whatever else has been written to these files.
   virtual Task<void> hand_down(std::vector<Handle> files) = 0;
   // Makes the opens of these files show what the cache has now.

@@ -11,7 +11,7 @@ constexpr Duration kLookForIdle = 1s;
 constexpr Duration kIdleGrant = 5s;
 // A client that is at work is likely to come back to its other files too.
 constexpr Duration kIdleGrantAtWork = 30s;
-constexpr size_t kMostKeptAtWork = 32768;
+constexpr size_t kMostKeptAtWork = 1 << 18;
 constexpr Duration kReturnPatience = 2s;
 
 constexpr Duration kYieldPatience = 1500ms;

@@ -30,6 +30,8 @@ class IdentityLayer final : public FileSystemOf<IdentityLayer, Layer> {
   std::optional<Handle> last_root() const;
   // Whether the cache should answer without asking the server.
   bool is_offline() const { return outages_ && outages_->is_away(); }
+  // Null unless it reads offline.
+  OutageWatch* outages() { return outages_.get(); }
   // Waits until the session's terms are known.
   Task<Credential> identity_of(Credential caller);
   void report(ClientStatus& status) const;

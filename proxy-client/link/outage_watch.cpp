@@ -17,11 +17,15 @@ OutageWatch::OutageWatch(Runtime& runtime, Link& link) : runtime_(runtime), link
   scope_.spawn(watch_forever());
 }
 
-Task<void> OutageWatch::notify_at_next_outage(Condition* ended) {
+Task<void> OutageWatch::next_outage() {
   ListNode place;
   waiting_.push_back(place);
   call_waits_.notify_all();
   co_await outage_began_.wait();
+}
+
+Task<void> OutageWatch::notify_at_next_outage(Condition* ended) {
+  co_await next_outage();
   ended->notify_all();
 }
 

@@ -14,6 +14,8 @@ class OutageWatch {
   // The link is down, or the server has not even answered a ping. It holds until the server is heard on a working link.
   bool is_away() const { return heard_ && (link_.channel() == nullptr || link_.bytes_received() == *heard_); }
 
+  // Looks for an outage while it waits.
+  Task<void> next_outage();
   // Gives the result of `attempt()`. If the server goes away first, that is cancelled and made again.
   template <class Attempt>
   auto retry_in_outage(Attempt attempt) -> decltype(attempt()) {

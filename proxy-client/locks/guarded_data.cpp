@@ -4,6 +4,7 @@ namespace tailorfs {
 namespace {
 
 constexpr std::string_view kSharedMemory = "-shm";
+constexpr std::array<std::string_view, 3> kEndings{"", "-journal", "-wal"};
 constexpr Duration kPauseAfterRefusal = 1s;
 constexpr Duration kLookAtModel = 1s;
 
@@ -15,13 +16,13 @@ GuardedData::GuardedData(Parts parts) : parts_(parts) {
   parts_.link.set_fence(std::bind_front(&GuardedData::refuses, this));
 }
 
-bool GuardedData::is_shared_memory(const Handle& file) {
+link::EntryRef GuardedData::place_of(const Handle& file) {
   const Node* node = parts_.metadata.find(file);
-  return node != nullptr && node->name.ends_with(kSharedMemory);
+  return node == nullptr ? link::EntryRef() : link::EntryRef{node->parent, node->name};
 }
 
-LockSharing GuardedData::sharing_of(const Handle& file) {
-  if (is_shared_memory(file)) return LockSharing::one_client;
+LockSharing GuardedData::sharing_of(const link::EntryRef& place) const {
+  if (place.name.ends_with(kSharedMemory)) return LockSharing::one_client;
   return parts_.copies.table().are_wanted() ? LockSharing::one_writer : LockSharing::usual;
 }
 
@@ -32,19 +33,24 @@ bool GuardedData::is_unborn(const Handle& file) {
   });
 }
 
-std::vector<Handle> GuardedData::guarded_by(const Handle& file) {
-  std::vector files{file};
-  if (!is_shared_memory(file)) return files;
-  const Node memory = *parts_.metadata.find(file);
-  const std::string database = memory.name.substr(0, memory.name.size() - kSharedMemory.size());
+// Only those that are open or have unsent work. The locked file comes last, after the logs that could repair it.
+std::vector<Handle> GuardedData::guarded_by(const Handle& file, const link::EntryRef& place) {
+  std::string_view stem = place.name;
+  if (stem.ends_with(kSharedMemory)) stem.remove_suffix(kSharedMemory.size());
+  std::vector<Handle> files;
+  const auto offer = [&](const Handle& other, std::string_view path) {
+    const std::string_view name = path.substr(path.rfind('/') + 1);
+    if (stem.empty() || !name.starts_with(stem) || std::ranges::count(kEndings, name.substr(stem.size())) == 0) return;
+    const Handle folder = place_of(other).directory;
+    if ((folder.empty() || folder == place.directory) && other != file && !is_among(files, other))
+      files.push_back(other);
+  };
+  for (const auto& [other, dirty] : parts_.dirty.all()) offer(other, dirty->latest().path);
+  for (const auto& [id, copy] : parts_.copies.table().dirty()) offer(copy->file(), copy->path());
   for (const FrontData* front : fronts_) {
-    for (const Handle& other : front->open_files()) {
-      const Node* node = parts_.metadata.find(other);
-      if (node != nullptr && node->parent == memory.parent &&
-          (node->name == database || node->name == database + "-wal"))
-        files.push_back(other);
-    }
+    for (const Handle& other : front->open_files()) offer(other, place_of(other).name);
   }
+  files.push_back(file);
   return files;
 }
 
@@ -56,19 +62,19 @@ std::vector<CopyPointer> GuardedData::dirty_copies(std::span<const Handle> files
   return copies;
 }
 
-Task<void> GuardedData::publish(Handle file) {
-  const std::vector<Handle> guarded = guarded_by(file);
+Task<void> GuardedData::publish(Handle file, link::EntryRef place) {
+  const std::vector<Handle> guarded = guarded_by(file, place);
   const std::vector<FrontData*> fronts = fronts_;
   for (FrontData* front : fronts) co_await front->hand_down(guarded);
   while (true) {
-    if (const bool is_done = co_await flush(guarded); is_done) break;
+    if (const bool is_done = co_await flush(guarded, place.directory); is_done) break;
     co_await parts_.runtime.sleep(kPauseAfterRefusal);
   }
   std::erase_if(given_up_, [](const CopyPointer& copy) { return !copy->is_dirty(); });
 }
 
 // Only the guarded files have to succeed.
-Task<bool> GuardedData::flush(std::vector<Handle> guarded) {
+Task<bool> GuardedData::flush(std::vector<Handle> guarded, Handle folder) {
   std::map<Handle, uint64_t> data;
   for (const auto& [file, dirty] : parts_.dirty.all()) {
     if (!dirty->is_exclusive() || is_among(guarded, file)) data[file] = dirty->last_sequence();
@@ -81,7 +87,7 @@ Task<bool> GuardedData::flush(std::vector<Handle> guarded) {
   for (const auto& [id, copy] : std::map(parts_.copies.table().dirty()))
     flushes.spawn(parts_.copies.flusher().settle(copy));
   // A database commits by removing the journal beside it.
-  if (const Node* node = parts_.metadata.find(guarded.front())) flushes.spawn(parts_.names.catch_up(node->parent));
+  flushes.spawn(parts_.names.catch_up(folder));
   co_await flushes.join();
   const auto is_unstored = [](const CopyPointer& copy) { return !copy->closed().empty(); };
   co_return !has_failed && std::ranges::none_of(dirty_copies(guarded), is_unstored);
@@ -93,8 +99,8 @@ Task<void> GuardedData::flush_data(Handle file, uint64_t sequence, bool* has_fai
   *has_failed = *has_failed || status != Status::ok;
 }
 
-Task<Status> GuardedData::refresh(Handle file) {
-  const std::vector<Handle> guarded = guarded_by(file);
+Task<Status> GuardedData::refresh(Handle file, link::EntryRef place) {
+  const std::vector<Handle> guarded = guarded_by(file, place);
   // A new connection may bring another model, which never polls.
   for (const Instant now = parts_.runtime.now(); !parts_.cache.model().catch_up_to(now);)
     co_await parts_.runtime.wait_for(parts_.link.polled, kLookAtModel);
@@ -108,14 +114,19 @@ Task<Status> GuardedData::refresh(Handle file) {
   co_return Status::ok;
 }
 
-bool GuardedData::has_unsent(const Handle& file) {
-  const auto is_dirty = [this](const Handle& each) { return parts_.dirty.find(each) != nullptr; };
-  const std::vector<Handle> guarded = guarded_by(file);
-  return has_unchecked(file) || std::ranges::any_of(guarded, is_dirty) || !dirty_copies(guarded).empty();
+bool GuardedData::has_old_copies(const Handle& file) const {
+  return parts_.copies.table().are_wanted() &&
+         std::ranges::any_of(fronts_, [&](const FrontData* front) { return front->has_old_copies(file); });
 }
 
-bool GuardedData::has_unchecked(const Handle& file) {
-  const std::vector<Handle> guarded = guarded_by(file);
+bool GuardedData::has_unsent(const Handle& file, const link::EntryRef& place) {
+  const auto is_dirty = [this](const Handle& each) { return parts_.dirty.find(each) != nullptr; };
+  const std::vector<Handle> guarded = guarded_by(file, place);
+  return has_unchecked(file, place) || std::ranges::any_of(guarded, is_dirty) || !dirty_copies(guarded).empty();
+}
+
+bool GuardedData::has_unchecked(const Handle& file, const link::EntryRef& place) {
+  const std::vector<Handle> guarded = guarded_by(file, place);
   // A store that nobody waits for names its base.
   const auto may_win = [](const CopyPointer& copy) { return copy->has_unclosed_changes() || copy->has_closers(); };
   return std::ranges::any_of(dirty_copies(guarded), may_win) ||
@@ -126,9 +137,9 @@ bool GuardedData::has_unchecked(const Handle& file) {
          });
 }
 
-void GuardedData::give_up(const Handle& file) {
+void GuardedData::give_up(const Handle& file, const link::EntryRef& place) {
   const std::string reason = "it was changed under a lock that this client has lost with its lease";
-  const std::vector<Handle> guarded = guarded_by(file);
+  const std::vector<Handle> guarded = guarded_by(file, place);
   for (const Handle& each : guarded) {
     parts_.errors.note_conflict(each, /*is_of_last_run=*/false);
     if (const DirtyFiles::Pointer dirty = parts_.dirty.find(each)) dirty->delivery().reject(Status::overtaken, reason);

@@ -8,8 +8,9 @@ namespace tailorfs {
 
 // Makes data follow locks: it goes to the origin before a lock leaves this client, and is fresh when one has come.
 //
-// A lock guards its own file. One on SQLite's "-shm" file also guards the database and its "-wal" file. Any other file
-// follows as far as the model allows, since its queued and merging writes are sent too, and a poll is made.
+// A lock guards its own file, and the "-journal" and "-wal" that SQLite keeps beside it. One on a "-shm" file stands
+// for its database. Any other
+// file follows as far as the model allows, since its queued and merging writes are sent too, and a poll is made.
 class GuardedData {
  public:
   struct Parts {
@@ -31,26 +32,31 @@ class GuardedData {
   // No `publish` may be under way.
   void detach(FrontData& front) { std::erase(fronts_, &front); }
 
-  LockSharing sharing_of(const Handle& file);
+  // Empty if the cache does not know.
+  link::EntryRef place_of(const Handle& file);
+  LockSharing sharing_of(const link::EntryRef& place) const;
   std::string path_of(const Handle& file) { return "/" + parts_.metadata.path_of(file); }
   // Whether its create has not left this client, so that no other can know it.
   bool is_unborn(const Handle& file);
 
+  // The rest takes a locked file with the place where it was last seen.
+  //
   // Returns once what has been written so far is at the origin, or in a conflict.
-  Task<void> publish(Handle file);
-  Task<Status> refresh(Handle file);
+  Task<void> publish(Handle file, link::EntryRef place);
+  Task<Status> refresh(Handle file, link::EntryRef place);
+  // Whether an open has a whole copy that a new open would not get.
+  bool has_old_copies(const Handle& file) const;
 
-  bool has_unsent(const Handle& file);
+  bool has_unsent(const Handle& file, const link::EntryRef& place);
   // Whether some of it would land on top of another writer's work, where the rest would become a conflict.
-  bool has_unchecked(const Handle& file);
-  // What is unsent becomes a conflict, and the file's opens can change it no more.
-  void give_up(const Handle& file);
+  bool has_unchecked(const Handle& file, const link::EntryRef& place);
+  // What is unsent becomes a conflict, and the opens of those files can change them no more.
+  void give_up(const Handle& file, const link::EntryRef& place);
 
  private:
-  bool is_shared_memory(const Handle& file);
-  std::vector<Handle> guarded_by(const Handle& file);
+  std::vector<Handle> guarded_by(const Handle& file, const link::EntryRef& place);
   std::vector<CopyPointer> dirty_copies(std::span<const Handle> files);
-  Task<bool> flush(std::vector<Handle> guarded);
+  Task<bool> flush(std::vector<Handle> guarded, Handle folder);
   Task<void> flush_data(Handle file, uint64_t sequence, bool* has_failed);
   bool refuses(const Handle& file, const Caller& caller);
 

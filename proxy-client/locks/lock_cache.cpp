@@ -7,7 +7,11 @@ using Outcome = LockVerdict::Outcome;
 
 constexpr size_t kMostIdleRights = 1024;
 constexpr Duration kLongestIdle = 10min;
-constexpr Duration kLookForOutage = 250ms;
+constexpr Duration kLongestAttempt = 30s;
+
+bool only_reads(const LockRequest& request) {
+  return request.lock.mode == LockMode::shared || request.ask == LockAsk::test;
+}
 
 bool is_blocked_range(const LockQueue::Entry& request) {
   return request.verdict.outcome == Outcome::waiting && request.lock.family == LockFamily::fcntl;
@@ -33,7 +37,7 @@ class LockCache::Pending {
     cache_.settle(handle_, file_);
   }
 
-  LockVerdict& verdict() const { return entry_->verdict; }
+  LockQueue::Entry& entry() const { return *entry_; }
 
   bool must_report = true;  // Its end is news to the server.
 
@@ -45,15 +49,16 @@ class LockCache::Pending {
 };
 
 LockCache::LockCache(Parts parts, LockScope scope)
-    : parts_(std::move(parts)),
+    : parts_(parts),
       scope_(scope),
       notes_(parts_.journal.notes()),
       link_(parts_.runtime, parts_.link, *this, notes_.tenure()) {}
 
 void LockCache::start() {
-  for (const auto& [handle, tenure] : notes_.files()) {
+  for (const auto& [handle, note] : notes_.files()) {
     LockedFile& file = files_[handle];
-    file.noted = tenure;
+    file.noted = note.tenure;
+    file.place = note.place;
     depart(handle, file);
   }
   expiring_.spawn(expire_forever());
@@ -82,7 +87,10 @@ uint64_t LockCache::new_request_id() {
 LockedFile& LockCache::enter(const Handle& handle) {
   const auto [place, is_new] = files_.try_emplace(handle);
   LockedFile& file = place->second;
-  if (!file.judges()) file.queue.sharing = std::max(file.queue.sharing, parts_.data.sharing_of(handle));
+  if (!file.judges()) {
+    if (link::EntryRef seen = parts_.data.place_of(handle); !seen.empty()) file.place = std::move(seen);
+    file.queue.sharing = std::max(file.queue.sharing, parts_.data.sharing_of(file.place));
+  }
   if (!is_new) return file;
   file.is_local = scope_ == LockScope::local || has_old_server_;
   if (!file.is_local && link_.is_attached() && link_.has_lease() && parts_.data.is_unborn(handle)) {
@@ -94,44 +102,82 @@ LockedFile& LockCache::enter(const Handle& handle) {
 }
 
 void LockCache::note_holdings(const Handle& handle, LockedFile& file) {
-  if (std::exchange(file.noted, link_.tenure()) != link_.tenure()) notes_.set_file(handle, link_.tenure());
+  const link::Tenure tenure = link_.tenure();
+  if (std::exchange(file.noted, tenure) != tenure) notes_.set_file(handle, {tenure, file.place});
+}
+
+// For one more file. Only programs' own locks and requests can leave none.
+Task<bool> LockCache::make_room() {
+  const auto is_unused = [](const auto& entry) { return entry.second.is_unused(); };
+  while (files_.size() >= kMostLockedFiles) {
+    if (std::ranges::none_of(files_, is_unused)) co_return false;
+    if (!idle_.empty()) give_back(idle_.front().second);
+    co_await published_.wait();
+  }
+  co_return true;
+}
+
+// A grant may be old by the time that its program runs, as after a stop of this process.
+bool LockCache::may_take(const LockedFile& file, const LockRequest& request) const {
+  return file.is_local || link_.has_lease() || (only_reads(request) && is_offline());
 }
 
 Task<Result<LockVerdict>> LockCache::request(Handle handle, Lock lock, LockAsk ask, std::function<void()> on_blocked) {
   lock.owner.client = client();
-  // A grant can cut a lock in two.
-  if (locks_ + requests_ + 2 > kMostLocks || requests_ >= kMostLockRequests ||
-      (files_.size() >= kMostLockedFiles && !files_.contains(handle))) {
-    co_return Error{ENOLCK};
+  if (files_.size() >= kMostLockedFiles && !files_.contains(handle)) {
+    if (const bool has_room = co_await make_room(); !has_room) co_return Error{ENOLCK};
   }
+  if (is_full(requests_ + 1) || requests_ >= kMostLockRequests) co_return Error{ENOLCK};
   LockedFile& file = enter(handle);
   if (const auto obstacle = file.queue.obstacle_to(lock); obstacle && ask != LockAsk::wait)
     co_return LockVerdict{Outcome::refused, obstacle};
   const LockRequest wanted{new_request_id(), lock, ask};
   Pending pending(*this, handle, file, wanted);
-  const uint64_t losses = file.losses;
   if (!file.judges()) link_.touch(handle);
   settle(handle, file);
 
-  const LockVerdict& verdict = pending.verdict();
-  while (file.losses == losses) {
-    if (verdict.outcome == Outcome::granted && file.refreshed < file.arrivals) {
-      const uint64_t arrivals = file.arrivals;
-      if (const Status status = co_await parts_.data.refresh(handle); status != Status::ok)
+  const LockVerdict& verdict = pending.entry().verdict;
+  bool has_looked_at_copies = false;
+  for (const uint64_t losses = file.losses; file.losses == losses;) {
+    const bool is_granted = pending.entry().holds();
+    if (verdict.is_final() && !is_granted) co_return verdict;
+    if (is_granted && !std::exchange(has_looked_at_copies, true) && parts_.data.has_old_copies(handle)) ++file.arrivals;
+    if (const uint64_t arrivals = file.arrivals; is_granted && file.refreshed < arrivals) {
+      if (const Status status = co_await parts_.data.refresh(handle, file.place); status != Status::ok)
         co_return Error{to_errno(status)};
       file.refreshed = std::max(file.refreshed, arrivals);
-    } else if (verdict.is_final()) {
-      if (verdict.outcome != Outcome::granted || ask == LockAsk::test) co_return verdict;
+    } else if (is_granted && may_take(file, wanted)) {
       pending.must_report = false;
       if (file.queue.held.set(lock) && !file.judges()) depart(handle, file);
       co_return verdict;
     } else {
       if (verdict.obstacle && on_blocked) std::exchange(on_blocked, nullptr)();
-      const WaitingFor waiting(WaitCause::locks);
-      co_await file.changed.wait();
+      co_await await_verdict(handle, &file, &pending.entry());
     }
   }
   co_return Error{EIO};
+}
+
+Task<void> LockCache::await_verdict(Handle handle, LockedFile* file, LockQueue::Entry* request) {
+  const WaitingFor waiting(WaitCause::locks);
+  Scope watching;
+  if (request->verdict.outcome != Outcome::waiting && parts_.outages != nullptr)
+    watching.spawn(judge_in_outage(handle, file));
+  if (request->ask == LockAsk::wait) {
+    co_await file->changed.wait();
+    co_return;
+  }
+  // The server has the request, and is held up: by a holder that cannot flush, or by its grace.
+  const Instant limit = parts_.runtime.now() + kLongestAttempt;
+  co_await parts_.runtime.wait_for(file->changed, kLongestAttempt);
+  if (parts_.runtime.now() >= limit && !request->verdict.is_final() && link_.has_lease() && link_.is_up_to_date())
+    request->verdict = {Outcome::refused, Lock{.family = request->lock.family, .mode = LockMode::exclusive}};
+}
+
+Task<void> LockCache::judge_in_outage(Handle handle, LockedFile* file) {
+  co_await parts_.outages->next_outage();
+  judge(handle, *file);
+  file->changed.notify_all();
 }
 
 Result<bool> LockCache::weaken(const Handle& handle, Lock lock) {
@@ -140,7 +186,7 @@ Result<bool> LockCache::weaken(const Handle& handle, Lock lock) {
   if (found == files_.end()) return lock.mode == LockMode::none;
   LockedFile& file = found->second;
   if (!file.queue.held.covers(lock)) return false;
-  if (locks_ + requests_ + 2 > kMostLocks && file.queue.held.would_split(lock)) return Error{ENOLCK};
+  if (is_full(requests_ + 1) && file.queue.held.would_split(lock)) return Error{ENOLCK};
   if (!file.queue.held.set(lock)) return true;
   if (!file.judges()) depart(handle, file);
   settle(handle, file);
@@ -148,20 +194,22 @@ Result<bool> LockCache::weaken(const Handle& handle, Lock lock) {
 }
 
 bool LockCache::is_unreported(const Handle& handle) const {
-  if (link_.is_up_to_date() || (parts_.is_offline && parts_.is_offline())) return false;
+  if (link_.is_up_to_date() || is_offline()) return false;
   const auto found = files_.find(handle);
   return found != files_.end() && !found->second.judges() && found->second.is_leaving();
 }
 
-void LockCache::judge(LockedFile& file) {
+void LockCache::judge(const Handle& handle, LockedFile& file) {
   const bool judges_all = file.is_local || (file.right != 0 && link_.has_lease());
-  const bool is_offline = !judges_all && parts_.is_offline && parts_.is_offline();
   file.queue.forget_waits();
   for (LockQueue::Entry& request : file.queue.requests) {
-    const bool only_reads = request.lock.mode == LockMode::shared || request.ask == LockAsk::test;
-    if (request.verdict.is_final() || !(judges_all || (is_offline && only_reads))) continue;
+    if (request.verdict.is_final()) continue;
+    // The server may have granted an exclusive request, so offline none passes that.
+    if (!judges_all && !(only_reads(request) && is_offline())) break;
     const LockVerdict verdict = file.queue.judge(request, waits_);
-    if (std::exchange(request.verdict, verdict) != verdict) file.changed.notify_all();
+    if (std::exchange(request.verdict, verdict) == verdict) continue;
+    if (!file.judges()) link_.touch(handle);
+    file.changed.notify_all();
   }
 }
 
@@ -184,18 +232,18 @@ void LockCache::expose_waits() {
 }
 
 void LockCache::settle(const Handle& handle, LockedFile& file) {
-  judge(file);
+  judge(handle, file);
   locks_ += file.queue.held.locks().size() - std::exchange(file.counted, file.queue.held.locks().size());
   if (file.idle) idle_.erase(*std::exchange(file.idle, std::nullopt));
   if (!file.queue.requests.empty()) {
-    if (asking_.insert(handle).second && parts_.is_offline) changed_.notify_all();
+    asking_.insert(handle);
     if (std::ranges::any_of(file.queue.requests, is_blocked_range)) expose_waits();
     return;
   }
   asking_.erase(handle);
   if (!file.is_unused() || file.is_leaving()) return;
   if (file.right == 0) {
-    if (file.noted != link::Tenure::none) notes_.set_file(handle, link::Tenure::none);
+    if (file.noted != link::Tenure::none) notes_.set_file(handle, {});
     files_.erase(Handle(handle));
     return;
   }
@@ -221,11 +269,11 @@ Task<void> LockCache::publish(Handle handle) {
   LockedFile& file = files_.at(handle);
   while (file.is_leaving()) {
     const uint64_t departures = file.departures;
-    co_await parts_.data.publish(handle);
+    co_await parts_.data.publish(handle, file.place);
     file.published = departures;
   }
   if (!file.is_local) link_.touch(handle);
-  changed_.notify_all();
+  published_.notify_all();
   settle(handle, file);
 }
 
@@ -263,12 +311,13 @@ void LockCache::on_attached(const link::LockReply& reply, bool has_lapsed) {
   if (has_lapsed) notes_.set_tenure(reply.tenure);
   const std::set taken(reply.taken.begin(), reply.taken.end());
   for (auto& [handle, file] : files_) {
-    // The last run may have ended before it had dealt with a lapse.
-    const bool is_outdated = has_lapsed || (file.noted != link::Tenure::none && file.noted != reply.tenure);
-    if (file.is_local && are_wanted_shared()) {
-      file.is_local = false;  // The server has been upgraded.
+    if (file.is_local && !are_wanted_shared()) continue;
+    if (std::exchange(file.is_local, false) || (file.noted == link::Tenure::none && file.has_holdings())) {
+      // The server has been upgraded, or these were granted offline. They exclude others from now on.
+      note_holdings(handle, file);
       depart(handle, file);
-    } else if (!file.is_local && is_outdated && file.has_holdings()) {
+    } else if (file.has_holdings() && (has_lapsed || file.noted != reply.tenure)) {
+      // The notes differ if the last run ended before it had dealt with a lapse.
       after_lapse(handle, file, taken.contains(handle));
     }
   }
@@ -276,9 +325,10 @@ void LockCache::on_attached(const link::LockReply& reply, bool has_lapsed) {
 
 void LockCache::after_lapse(const Handle& handle, LockedFile& file, bool is_taken) {
   GuardedData& data = parts_.data;
-  if (!file.queue.held.empty() || data.has_unchecked(handle) || (is_taken && data.has_unsent(handle))) {
+  if (!file.queue.held.empty() || data.has_unchecked(handle, file.place) ||
+      (is_taken && data.has_unsent(handle, file.place))) {
     log::error("the locks on {} are lost, since this client was away for longer than its lease", data.path_of(handle));
-    data.give_up(handle);
+    data.give_up(handle, file.place);
     file.queue.held.clear();
     ++file.losses;
     file.changed.notify_all();
@@ -293,7 +343,9 @@ void LockCache::after_lapse(const Handle& handle, LockedFile& file, bool is_take
 void LockCache::on_renewed() {
   for (const Handle& handle : handles()) {
     const auto found = files_.find(handle);
-    if (found != files_.end() && !(found->second.idle && found->second.right != 0)) settle(handle, found->second);
+    if (found == files_.end() || (found->second.idle && found->second.right != 0)) continue;
+    found->second.changed.notify_all();
+    settle(handle, found->second);
   }
 }
 
@@ -307,9 +359,7 @@ void LockCache::on_news(const link::LockNews& news) {
     return;
   }
   const auto request = std::ranges::find(file.queue.requests, news.request, &LockRequest::id);
-  if (request == file.queue.requests.end()) return;
-  // It has been granted offline meanwhile.
-  if (request->verdict.is_final()) return link_.touch(news.file);
+  if (request == file.queue.requests.end() || request->verdict.is_final()) return;
   request->verdict = news.verdict;
   if (news.right == Right::given) file.right = news.request;
   if (news.verdict.outcome == Outcome::granted) {
@@ -323,18 +373,15 @@ void LockCache::on_news(const link::LockNews& news) {
 Task<void> LockCache::expire_forever() {
   Runtime& runtime = parts_.runtime;
   while (true) {
-    const bool may_go_offline = parts_.is_offline && !asking_.empty();
-    co_await runtime.wait_for(changed_, may_go_offline ? kLookForOutage : kLongestIdle / 4);
+    co_await runtime.sleep(kLongestIdle / 4);
     while (!idle_.empty() && idle_.front().first + kLongestIdle <= runtime.now()) give_back(idle_.front().second);
-    if (!may_go_offline) continue;
-    for (const Handle& handle : asking_) judge(files_.at(handle));
   }
 }
 
 Task<void> LockCache::give_up_all() {
   while (!idle_.empty()) give_back(idle_.front().second);
   const auto is_leaving = [](const auto& entry) { return entry.second.is_leaving(); };
-  while (std::ranges::any_of(files_, is_leaving)) co_await changed_.wait();
+  while (std::ranges::any_of(files_, is_leaving)) co_await published_.wait();
   if (link_.is_attached()) co_await link_.up_to_date();
 }
 

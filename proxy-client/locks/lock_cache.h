@@ -1,5 +1,6 @@
 #pragma once
 
+#include "proxy-client/link/outage_watch.h"
 #include "proxy-client/locks/guarded_data.h"
 #include "proxy-client/locks/lock_link.h"
 #include "proxy-client/locks/lock_notes.h"
@@ -18,8 +19,7 @@ class LockCache final : public ClientLocks, LockLink::Source {
     Link& link;
     Journal& journal;
     GuardedData& data;
-    // While this says yes, shared locks are granted without the server. Empty if it never would.
-    std::function<bool()> is_offline;
+    OutageWatch* outages;  // May be null. In an outage that it has found, shared locks are granted without the server.
   };
 
   LockCache(Parts parts, LockScope scope);
@@ -57,10 +57,16 @@ class LockCache final : public ClientLocks, LockLink::Source {
   void on_renewed() override;
   void on_news(const link::LockNews& news) override;
 
+  bool is_offline() const { return parts_.outages != nullptr && parts_.outages->is_away(); }
+  Task<bool> make_room();
+  bool is_full(size_t requests) const { return locks_ + 2 * requests > kMostLocks; }  // A grant can add two.
+  bool may_take(const LockedFile& file, const LockRequest& request) const;
+  Task<void> await_verdict(Handle handle, LockedFile* file, LockQueue::Entry* request);
+  Task<void> judge_in_outage(Handle handle, LockedFile* file);
   uint64_t new_request_id();
   LockedFile& enter(const Handle& handle);
   void note_holdings(const Handle& handle, LockedFile& file);
-  void judge(LockedFile& file);
+  void judge(const Handle& handle, LockedFile& file);
   void expose_waits();
   // Call it after each change. The file may be gone afterwards.
   void settle(const Handle& handle, LockedFile& file);
@@ -84,7 +90,7 @@ class LockCache final : public ClientLocks, LockLink::Source {
   size_t requests_ = 0;
   uint64_t last_request_ = 0;
   uint64_t last_owner_ = 0;
-  Condition changed_;
+  Condition published_;
   Scope publishing_;
   Scope expiring_;
 };

@@ -56,7 +56,7 @@ Task<void> LockLink::stay(std::shared_ptr<Channel> channel) {
   if (!channel->features().has(link::Feature::locks)) co_return;
   Scope calls;
   for (Instant pinged = Instant::min(); channel->is_open();) {
-    const Instant due = std::max(pinged, renewed_) + lease_ / 3;
+    const Instant due = std::max(pinged, renewed_) + lease_ / link::kRenewalsInLease;
     if (stage_ == Stage::detached && is_up_to_date()) {
       co_await has_work_.wait();
     } else if (stage_ == Stage::detached) {

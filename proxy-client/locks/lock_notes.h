@@ -1,6 +1,7 @@
 #pragma once
 
 #include "proxy-client/pending/journal/journal_notes.h"
+#include "rpc/link/delayed_names.h"
 #include "rpc/link/lock_calls.h"
 
 namespace tailorfs {
@@ -9,21 +10,22 @@ namespace tailorfs {
 // must reach the origin first. A note is in the journal before all that is written under it, so none needs a sync.
 class LockNotes {
  public:
+  struct File {
+    link::Tenure tenure = link::Tenure::none;  // Under which it was locked.
+    link::EntryRef place;
+
+    static auto fields(auto& self) { return std::tie(self.tenure, self.place); }
+  };
+
   explicit LockNotes(JournalNotes& notes) : notes_(notes) {}
 
   link::Tenure tenure() const;
-  // With the tenure under which each was locked.
-  std::map<Handle, link::Tenure> files() const;
-
-  void set_tenure(link::Tenure tenure) { set(std::string(1, kTenureLetter), tenure); }
-  void set_file(const Handle& file, link::Tenure tenure) { set(kFileLetter + std::string(file.view()), tenure); }
+  std::map<Handle, File> files() const;
+  // Both erase the note if the tenure is none.
+  void set_tenure(link::Tenure tenure);
+  void set_file(const Handle& file, const File& note);
 
  private:
-  static constexpr char kTenureLetter = 't';
-  static constexpr char kFileLetter = 'l';
-
-  void set(const std::string& key, link::Tenure tenure);
-
   JournalNotes& notes_;
 };
 

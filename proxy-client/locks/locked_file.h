@@ -1,6 +1,7 @@
 #pragma once
 
 #include "common/async/condition.h"
+#include "rpc/link/delayed_names.h"
 #include "rpc/link/lock_calls.h"
 #include "rpc/locks/lock_queue.h"
 
@@ -17,6 +18,7 @@ struct LockedFile {
   // Leaves out the file and its path.
   link::LockReport report() const;
 
+  link::EntryRef place;  // Where it was last seen.
   LockQueue queue;
   uint64_t right = 0;     // As in LockReport.
   bool is_local = false;  // The server must not hear of it, or cannot.

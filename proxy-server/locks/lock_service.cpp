@@ -10,13 +10,13 @@ namespace {
 constexpr Duration kPatienceForHolder = 2s;
 constexpr Duration kPauseBetweenChecks = 1s;
 
-std::string tenure_key(ClientId id) { return pack('k', id); }
+std::string tenure_key(ClientId id) { return pack('L', id); }
 
 }  // namespace
 
 LockService::LockService(Runtime& runtime, KeyValueStore& store, Duration lease)
-    : runtime_(runtime), store_(store), lease_(lease) {
-  for (const KeyValueStore::Entry& entry : store.scan("k", "", SIZE_MAX)) {
+    : runtime_(runtime), store_(store), lease_(lease + 2 * (lease / link::kRenewalsInLease)) {
+  for (const KeyValueStore::Entry& entry : store.scan("L", "", SIZE_MAX)) {
     const ClientId id = unpack<ClientId>(std::string_view(entry.key).substr(1)).value_or(ClientId::none);
     const Record record = unpack<Record>(entry.value).value_or(Record());
     members_[id] = {record.tenure, runtime.now() + Duration(record.lease)};

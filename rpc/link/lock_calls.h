@@ -12,6 +12,10 @@ namespace tailorfs::link {
 // One unbroken lease on locks. The server chooses it, and keeps it across its own restarts.
 enum class Tenure : uint64_t { none = 0 };
 
+// A client with locks renews its lease so often. The server adds two such periods to it, one for the time before a cut
+// and one to connect again, so that locks outlast any cut that is shorter than the lease.
+constexpr int kRenewalsInLease = 12;
+
 // With the limits in lock.h, this lets all of a client's state fit one record.
 constexpr size_t kMaxLockPath = 96;
 

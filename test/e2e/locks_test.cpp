@@ -1,6 +1,7 @@
 // Real programs that lock files on two FUSE mounts, and through the library.
 #include <sys/file.h>
 #include <sys/mman.h>
+#include <sys/sendfile.h>
 
 #include <csignal>
 
@@ -73,7 +74,7 @@ TEST_CASE("SQLite keeps every commit that it acknowledged on two mounts, also wh
   TwoMounts two(options);
   for (const std::string mode : {"delete", "wal"}) {
     CAPTURE(mode);
-    const std::string sqlite = fmt::format("sqlite3 -cmd '.timeout 2000' {}.db", mode);
+    const std::string sqlite = fmt::format("sqlite3 -cmd '.timeout 2000' -cmd '.log stderr' {}.db", mode);
     shell(two.a.path(), fmt::format("{} 'pragma journal_mode={}; create table t(v)'; tailorfs flush .", sqlite, mode));
     // One process for each commit, and one that stays for several. Only a lock may turn either away.
     const std::string script = fmt::format(R"(
@@ -119,6 +120,17 @@ TEST_CASE_METHOD(TwoMounts, "through FUSE each kind of lock ends when POSIX says
   CHECK(flock(there.get(), LOCK_SH | LOCK_NB) == 0);
 }
 
+TEST_CASE("a lock is free straight after the close of a file whose read-ahead is still under way") {
+  Session session(with_link({.consistency = "delegation", .settings = {{"client.prefetch", "none"}}}, 100ms));
+  write_file(session.at_origin("file"), random_bytes(8 * MiB));
+  const Mount& mount = session.add_mount();
+  for (const off_t offset : {0 * MiB, 3 * MiB, 6 * MiB}) {
+    const UniqueFd file = open_to_lock(mount / "file", O_RDONLY);
+    REQUIRE(flock(file.get(), LOCK_EX | LOCK_NB) == 0);
+    REQUIRE(posix_fadvise(file.get(), offset, 128 * KiB, POSIX_FADV_WILLNEED) == 0);
+  }
+}
+
 TEST_CASE_METHOD(TwoMounts, "status shows a holder and its waiters, whom a signal or the holder's death sets free") {
   Process holder("holder", {"flock", "--no-fork", a / "file", "sleep", "600"});
   REQUIRE(eventually([&] { return a.status().number("/locks/held") == 1; }));
@@ -140,7 +152,7 @@ TEST_CASE_METHOD(TwoMounts, "status shows a holder and its waiters, whom a signa
   CHECK(patient.wait() == 0);
 }
 
-TEST_CASE("what is stored in a mapping follows the lock") {
+TEST_CASE("what is stored in a mapping follows the lock, and so does the size") {
   const SessionOptions options = each_locking_session();
   CAPTURE(options.consistency, options.profile);
   TwoMounts two(options);
@@ -156,6 +168,14 @@ TEST_CASE("what is stored in a mapping follows the lock") {
     CHECK(pages.at(turn % 2)[0]++ == turn);
     REQUIRE(flock(files.at(turn % 2).get(), LOCK_UN) == 0);
   }
+
+  // Neither a mapping nor a splice asks for the size.
+  REQUIRE(flock(files[0].get(), LOCK_EX) == 0);
+  REQUIRE(pwrite(files[0].get(), "grown", 5, 3 * KiB + 4096) == 5);
+  REQUIRE(flock(files[0].get(), LOCK_UN) == 0);
+  REQUIRE(flock(files[1].get(), LOCK_SH) == 0);
+  const UniqueFd copy(memfd_create("copy", MFD_CLOEXEC));
+  CHECK(sendfile(copy.get(), files[1].get(), nullptr, MiB) == 3 * KiB + 4096 + 5);
   for (char* page : pages) munmap(page, 4096);
 }
 

@@ -45,6 +45,17 @@ TEST_CASE("a few changes in a large folder do not wait for its listing, and many
   CHECK(add(50).round_trips < 2);
 }
 
+TEST_CASE("removing a folder of more names than one plan looks at takes a few round trips, in any order", "[large]") {
+  WorldOptions options = session(Model::delegation);
+  options.client.write_back = WriteBack::until_sync;
+  constexpr size_t kNames = 20'000;
+  LargeFolder test(options, kNames);
+  test.check_listing();
+  for (size_t name = 0; name < kNames && test.client.calls("TAKE") < 50; ++name)
+    test.user.remove(fmt::format("large/f{}", name));
+  CHECK(test.client.calls("TAKE") < 20);
+}
+
 TEST_CASE("listing a large folder again after another client's changes costs only those changes", "[large]") {
   WorldOptions options = session(GENERATE(Model::delegation, Model::polling));
   if (options.server.terms.model == Model::delegation && GENERATE(false, true))

@@ -29,12 +29,13 @@ TEST_CASE_METHOD(TwoLockers, "a lock and its waiter outlast a crash of the serve
 TEST_CASE_METHOD(TwoLockers,
                  "a lock outlasts a cut that is shorter than the lease, and an attempt does not wait for it") {
   REQUIRE(a.flock(LOCK_EX) == 0);
+  world.run_for(kLeaseOfLocks / 3 - 200ms);  // A renewal is nearly due.
   world.client(0).path().cut(GENERATE(Cut::reset, Cut::silent));
   const Instant start = world.runtime().now();
   CHECK(b.flock(LOCK_EX | LOCK_NB) == -EAGAIN);
   CHECK(world.runtime().now() - start < 4s);
   const Pending<CallResult> waiting = b.begin_flock(LOCK_EX);
-  world.run_for(kLeaseOfLocks / 2);
+  world.run_for(start + kLeaseOfLocks - 1ms - world.runtime().now());
   world.client(0).path().restore();
   world.run_for(2 * kLeaseOfLocks);
   CHECK(!waiting->has_value());
@@ -118,6 +119,41 @@ TEST_CASE_METHOD(TwoLockers,
     CHECK(b.flock(LOCK_EX) == 0);
     CHECK(world.runtime().now() - start < 2s);
   });
+}
+
+TEST_CASE("a database's logs are fenced with its lock, also once they are closed and their client has restarted") {
+  const auto [locked, log] = GENERATE(table<std::string, std::string>({{"db", "db-journal"}, {"db-shm", "db-wal"}}));
+  WorldOptions options = session(Model::polling);
+  options.client.write_back = WriteBack::data;
+  options.client.flush_after = 1h;
+  TwoLockers two(options, locked);
+  REQUIRE(two.a.flock(LOCK_EX) == 0);
+  two.first.write_file(log, "of the lapsed holder");
+  two.first.crash(Crash::process, [&two] { two.world.run_for(2 * kLeaseOfLocks); });
+  two.world.run_for(kLeaseOfLocks);
+  CHECK(two.world.tree().content(log) == "");
+  CHECK(two.conflicts() == 1);
+}
+
+TEST_CASE("an attempt does not wait for ever for a restarted server's missing client") {
+  TwoLockers two(session(Model::close_to_open));
+  REQUIRE(two.a.flock(LOCK_EX) == 0);
+  two.world.client(0).path().cut(Cut::reset);
+  two.world.server().crash_and_restart(Crash::process);
+  CHECK(two.b.flock(LOCK_EX | LOCK_NB) == -EAGAIN);
+  CHECK(two.b.flock(LOCK_EX) == 0);
+}
+
+TEST_CASE("a shared lock that was granted offline stays, and excludes others once the link is back") {
+  WorldOptions options = session(Model::delegation);
+  options.client.offline = Offline::read;
+  TwoLockers two(options);
+  two.world.client(0).path().cut(Cut::reset);
+  REQUIRE(two.a.flock(LOCK_SH) == 0);
+  two.world.client(0).path().restore();
+  two.world.run_for(5s);
+  CHECK(two.a.read() == "old");
+  CHECK(two.b.flock(LOCK_EX | LOCK_NB) == -EAGAIN);
 }
 
 TEST_CASE("a client that reads offline grants shared locks by itself, and makes exclusive ones wait") {

@@ -174,6 +174,33 @@ TEST_CASE("the most locked files, with long paths and the most locks, outlast a 
   CHECK(Locker(other, stem + "7").range(F_SETLK, F_RDLCK, 6) == -EAGAIN);
 }
 
+TEST_CASE("a lock under a cached right moves an open to the version that a later open has written") {
+  TwoLockers two(session(Model::whole_file));
+  REQUIRE(two.a.flock(LOCK_EX) == 0);
+  REQUIRE(two.a.flock(LOCK_UN) == 0);
+  two.b.write("two");
+  REQUIRE(two.b.close() == 0);
+  Locker later(two.first, "file");
+  REQUIRE(later.flock(LOCK_EX) == 0);
+  later.write("six");
+  REQUIRE(later.flock(LOCK_UN) == 0);
+  REQUIRE(two.a.flock(LOCK_EX) == 0);
+  CHECK(two.a.read() == "six");
+}
+
+TEST_CASE("a program that locks new files faster than the link takes them gets no ENOLCK", "[large]") {
+  WorldOptions options = session(Model::delegation, 1);
+  options.client.write_back = WriteBack::until_sync;
+  options.path.round_trip = 1s;
+  World world(options);
+  Program program(world, 0);
+  for (size_t file = 0; file < kMostLockedFiles + 200; ++file) {
+    Locker locker(program, std::to_string(file));
+    REQUIRE(locker.flock(LOCK_EX) == 0);
+    REQUIRE(locker.close() == 0);
+  }
+}
+
 TEST_CASE("a client keeps only so many rights that no program uses") {
   World world(session(Model::delegation, 1));
   Program program(world, 0);

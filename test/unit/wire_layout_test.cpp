@@ -94,17 +94,18 @@ constexpr uint32_t kSamplesOfEach = 100;
 TEST_CASE("every call and reply of the link has the layout of its .x file, and the bytes of version 1") {
   // Of the samples of each procedure. These never change, unless the samples do.
   const std::map<std::string, uint32_t> checksums{
-      {"GETATTR", 0x44fc3e22},     {"SETATTR", 0xab1a0691},  {"LOOKUP", 0x81b26b34}, {"ACCESS", 0x3b0a7810},
-      {"READLINK", 0x7cb514d2},    {"READ", 0x9dc35854},     {"WRITE", 0x4928cbb9},  {"CREATE", 0x9ced3449},
-      {"MKDIR", 0x45dfbbd4},       {"SYMLINK", 0xf255f561},  {"MKNOD", 0x0566eba5},  {"REMOVE", 0x2503a1e3},
-      {"RMDIR", 0x2503a1e3},       {"RENAME", 0x2ffc1377},   {"LINK", 0x6145135c},   {"READDIR", 0xc5f975f2},
-      {"READDIRPLUS", 0xca1d0a1b}, {"FSSTAT", 0x8e6ba911},   {"FSINFO", 0xd052ce51}, {"PATHCONF", 0xf38b8a6e},
-      {"COMMIT", 0x82d9034a},      {"HELLO", 0xa344638d},    {"GETINV", 0x01d6f318}, {"RECLAIM", 0xc46c0aa5},
-      {"GOODBYE", 0x8d141781},     {"REPLAY", 0x0bade471},   {"TREE", 0x301f1171},   {"FETCH", 0x25df916b},
-      {"NAMES", 0x59b88feb},       {"DELEGATE", 0xf9a33c97}, {"STAGE", 0x29b91ff5},  {"STORE", 0x71fd7cbb},
-      {"DIGEST", 0x3359c592},      {"SNAPSHOT", 0xda44d0c1}, {"SEEK", 0x931d2bbe},   {"RECALL", 0xc46c0aa5},
-      {"FLUSH", 0xac06d84c},       {"BLOCK", 0x64c7fefe},    {"WAITS", 0x31ba58cf},  {"TAKE", 0x0e84cfef},
-      {"RETURN", 0x649d4da3},      {"YIELD", 0xcf0d3596},    {"CHANGES", 0x887f5f78}};
+      {"GETATTR", 0x44fc3e22},     {"SETATTR", 0xab1a0691},  {"LOOKUP", 0x81b26b34},  {"ACCESS", 0x3b0a7810},
+      {"READLINK", 0x7cb514d2},    {"READ", 0x9dc35854},     {"WRITE", 0x4928cbb9},   {"CREATE", 0x9ced3449},
+      {"MKDIR", 0x45dfbbd4},       {"SYMLINK", 0xf255f561},  {"MKNOD", 0x0566eba5},   {"REMOVE", 0x2503a1e3},
+      {"RMDIR", 0x2503a1e3},       {"RENAME", 0x2ffc1377},   {"LINK", 0x6145135c},    {"READDIR", 0xc5f975f2},
+      {"READDIRPLUS", 0xca1d0a1b}, {"FSSTAT", 0x8e6ba911},   {"FSINFO", 0xd052ce51},  {"PATHCONF", 0xf38b8a6e},
+      {"COMMIT", 0x82d9034a},      {"HELLO", 0xa344638d},    {"GETINV", 0x01d6f318},  {"RECLAIM", 0xc46c0aa5},
+      {"GOODBYE", 0x8d141781},     {"REPLAY", 0x0bade471},   {"TREE", 0x301f1171},    {"FETCH", 0x25df916b},
+      {"NAMES", 0x59b88feb},       {"DELEGATE", 0xf9a33c97}, {"STAGE", 0x29b91ff5},   {"STORE", 0x71fd7cbb},
+      {"DIGEST", 0x3359c592},      {"SNAPSHOT", 0xda44d0c1}, {"SEEK", 0x931d2bbe},    {"RECALL", 0xc46c0aa5},
+      {"FLUSH", 0xac06d84c},       {"BLOCK", 0x64c7fefe},    {"WAITS", 0x31ba58cf},   {"TAKE", 0x0e84cfef},
+      {"RETURN", 0x649d4da3},      {"YIELD", 0xcf0d3596},    {"CHANGES", 0x887f5f78}, {"LOCK", 0x36a9c074},
+      {"VERDICTS", 0x463d9f9c}};
   std::vector<Declared> declared = procedures_in("link1.x");
   for (uint32_t number = 1; number < 1000; ++number) {
     const auto found = std::ranges::find(declared, number, &Declared::number);

@@ -132,6 +132,7 @@ Task<Errno> FuseContent::take_write(FuseRequest& request, FuseNode node, OpenFil
   const Errno error = offset ? open_files_.write(*open, *offset, data.view()) : open_files_.append(*open, data.view());
   if (error != 0) co_return error;
   if (!offset) inode.appended_to = std::max(inode.appended_to, before.size) + data.size();
+  if (offset) inode.least_size = std::max(inode.least_size, *offset + data.size());
   inode.kernel_size = offset ? std::max(inode.kernel_size, *offset + data.size()) : Inode::kUnknownSize;
   co_return 0;
 }

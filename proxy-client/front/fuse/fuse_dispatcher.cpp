@@ -236,6 +236,7 @@ struct FuseDispatcher::Callbacks {
       start(raw, Kind::change, id, &FuseContent::write, open_of(info), offset, bytes, info->flags);
     };
     ops.flush = [](fuse_req_t raw, NodeId id, Info* info) {
+      open_of(info)->was_closed = true;
       const bool has_unlocked = self(raw).view_.locks().drop_process(open_of(info)->file, info->lock_owner);
       if (open_of(info)->writable || has_unlocked) {
         start(raw, Kind::query, id, &FuseOpens::flush, open_of(info), has_unlocked);

@@ -47,6 +47,7 @@ struct Inode {
   Attributes newest;         // Of all that we have heard.
   uint64_t shown_size = 0;   // In our last answer.
   uint64_t kernel_size = 0;  // The size that the kernel is known to have, or kUnknownSize.
+  uint64_t least_size = 0;   // The kernel's is no smaller, whichever answers it has discarded.
   uint64_t appended_to = 0;  // While writes are queued: where the appends among them will end, at the least.
   WallTime kernel_ctime;
   PageVersion pages;

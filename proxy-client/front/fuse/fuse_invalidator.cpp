@@ -140,8 +140,16 @@ void FuseInvalidator::expire_name(NodeId directory, const std::string& name) {
   if (can_expire_names_) notify_names(directory, {name});
 }
 
-Task<bool> FuseInvalidator::drop_pages(NodeId node) {
-  const auto outcome = notify_pages(node);
+Task<bool> FuseInvalidator::drop_pages(NodeId node) { return outcome_of(notify_pages(node)); }
+
+Task<bool> FuseInvalidator::store_byte(NodeId node, uint64_t offset, char byte) {
+  return outcome_of(notify([this, node, offset, byte]() mutable {
+    fuse_bufvec data{.count = 1, .buf = {{.size = 1, .mem = &byte}}};
+    return fuse_lowlevel_notify_store(session_, node, static_cast<off_t>(offset), &data, FUSE_BUF_NO_SPLICE) == 0;
+  }));
+}
+
+Task<bool> FuseInvalidator::outcome_of(std::shared_ptr<Outcome> outcome) {
   while (!outcome->succeeded) co_await outcome->known.wait();
   co_return outcome->succeeded.value_or(false);
 }

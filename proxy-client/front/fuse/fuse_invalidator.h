@@ -59,6 +59,10 @@ class FuseInvalidator final : public KernelCache {
   void expire_name(NodeId directory, const std::string& name);
   // Waits for the reads and writes that are under way. False if it failed.
   Task<bool> drop_pages(NodeId node);
+  // Puts it into the kernel's pages, which makes the file at least that long there. False if it failed.
+  Task<bool> store_byte(NodeId node, uint64_t offset, char byte);
+  // Says whether the inode had none before the limit.
+  Task<bool> await_no_request(NodeId node, Instant limit);
   // Whether a notification is under way. Requests must be answered until none is.
   bool notifying() const { return notifying_ > 0; }
 
@@ -68,6 +72,7 @@ class FuseInvalidator final : public KernelCache {
     Condition known;
   };
 
+  static Task<bool> outcome_of(std::shared_ptr<Outcome> outcome);
   std::shared_ptr<Outcome> notify(std::function<bool()> send);
   std::shared_ptr<Outcome> notify_names(NodeId directory, std::vector<std::string> names);
   std::shared_ptr<Outcome> notify_pages(NodeId node);
@@ -77,7 +82,6 @@ class FuseInvalidator final : public KernelCache {
   Task<void> keep_taking_back_attributes(NodeId node);
   Task<void> take_back_names(NodeId node);
   Task<void> take_back_pages(NodeId node, std::shared_ptr<void> token);
-  Task<bool> await_no_request(NodeId node, Instant limit);
 
   EventLoop& loop_;
   ClientFileSystem& files_;

@@ -8,6 +8,8 @@ namespace tailorfs {
 namespace {
 
 constexpr Duration kTimeForVerdict = 1s;
+constexpr Duration kTimeForReadAhead = 1s;
+constexpr Duration kTimeForRelease = 2ms;
 constexpr Duration kLookForKill = 100ms;
 
 }  // namespace
@@ -48,7 +50,7 @@ Task<Errno> FuseLocks::set_file(FuseRequest& request, FuseNode node, OpenFile* o
   return set(request, node, open, lock, (operation & LOCK_NB) == 0);
 }
 
-Task<Errno> FuseLocks::set(FuseRequest& request, FuseNode node, OpenFile* open, Lock lock, bool waits) {
+Task<Errno> FuseLocks::try_to_set(FuseRequest& request, OpenFile* open, Lock lock, bool waits) {
   bool is_blocked = false;
   Condition blocked;
   const auto on_blocked = [&] {
@@ -56,7 +58,25 @@ Task<Errno> FuseLocks::set(FuseRequest& request, FuseNode node, OpenFile* open, 
     blocked.notify_all();
   };
   OpenLocks::Interruption interruption{until_given_up(&request, waits, &is_blocked, &blocked), on_blocked};
-  const Errno error = co_await locks_.set(open, lock, waits, std::move(interruption));
+  co_return co_await locks_.set(open, lock, waits, std::move(interruption));
+}
+
+size_t FuseLocks::closed_holders(const OpenFile& asker) {
+  size_t count = 0;
+  open_files_.for_each_open(asker.file, [&](const OpenFile& open) {
+    count += &open != &asker && open.has_locked && open.was_closed ? 1 : 0;
+  });
+  return count;
+}
+
+Task<Errno> FuseLocks::set(FuseRequest& request, FuseNode node, OpenFile* open, Lock lock, bool waits) {
+  Errno error = co_await try_to_set(request, open, lock, waits);
+  // An open's locks end at its release, which the kernel holds back until its read-ahead has been answered.
+  if (const size_t holders = error == EAGAIN ? closed_holders(*open) : 0; holders > 0) {
+    co_await invalidator_.await_no_request(node.id, runtime_.now() + kTimeForReadAhead);
+    co_await runtime_.sleep(kTimeForRelease);
+    if (closed_holders(*open) < holders) error = co_await try_to_set(request, open, lock, waits);
+  }
   // Opens of different versions have an inode each, and its pages miss what was written through the others.
   if (error == 0 && lock.mode != LockMode::none && open->copy && inodes_.nodes_of(node.file).size() > 1)
     co_await view_.drop_pages(node.file);

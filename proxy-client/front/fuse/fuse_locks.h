@@ -16,6 +16,8 @@ class FuseLocks : public FuseHandlers {
 
  private:
   Task<Errno> set(FuseRequest& request, FuseNode node, OpenFile* open, Lock lock, bool waits);
+  Task<Errno> try_to_set(FuseRequest& request, OpenFile* open, Lock lock, bool waits);
+  size_t closed_holders(const OpenFile& asker);
   Task<void> until_given_up(FuseRequest* request, bool waits, const bool* is_blocked, Condition* blocked);
 };
 

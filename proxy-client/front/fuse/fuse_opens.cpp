@@ -109,6 +109,7 @@ fuse_file_info FuseOpens::describe_open(const FuseRequest& request, NodeId node,
   info.fh = reinterpret_cast<uint64_t>(&open);
   // Any close of a process ends its locks on the file.
   info.noflush = open.writable || locks_.are_shared() ? 0 : 1;
+  if (inode.kernel_size != Inode::kUnknownSize) inode.least_size = inode.kernel_size;
   if (open.writable) inode.page_outs.note_open(request.thread());
   if (open.copy && open.writable) openers_[&open] = process_of(request.thread());
 

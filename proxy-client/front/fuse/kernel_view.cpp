@@ -33,6 +33,7 @@ KernelView::Presented KernelView::present(const FuseRequest& request, const Fuse
     // The kernel discards an answer that crossed an expiry.
     inode->kernel_size = invalidator_.crossed_recall(request) ? Inode::kUnknownSize : attributes.size;
     inode->shown_size = attributes.size;
+    inode->least_size = std::min(inode->least_size, attributes.size);
     inode->kernel_ctime = attributes.ctime;
     if (has_old_pages(*inode)) steady = false;  // So that the next read comes to `getattr`.
   }
@@ -50,6 +51,27 @@ Task<void> KernelView::drop_pages(Handle file) {
     if (Inode* inode = inodes_.find(node)) inode->kernel_size = Inode::kUnknownSize;
     co_await invalidator_.drop_pages(node);
   }
+}
+
+// Expired attributes would not do: mappings and splices use the old size all the same, and the kernel discards a new
+// one if the answer crosses a drop. Only stored data makes it take a size unasked.
+Task<void> KernelView::renew_pages(Handle file) {
+  std::optional<OpenFile> reader;
+  open_files_.for_each_open(file, [&](const OpenFile& open) {
+    if (!open.bypasses_pages && !open.has_lost_locks) reader = open;
+  });
+  Result<Attributes> attributes = Attributes();
+  if (reader) attributes = co_await open_files_.stat(*reader);
+  const uint64_t size = attributes ? attributes->size : 0;
+  const std::vector<NodeId> nodes = inodes_.nodes_of(file);
+  for (const NodeId node : nodes) {
+    if (const Inode* inode = inodes_.find(node); inode == nullptr || !reader || size <= inode->least_size) continue;
+    const ReadReply last = co_await open_files_.read(*reader, size - 1, 1);
+    if (last.data.empty()) continue;
+    const bool is_stored = co_await invalidator_.store_byte(node, size - 1, last.data.view().front());
+    if (Inode* inode = inodes_.find(node); inode != nullptr && is_stored) inode->least_size = size;
+  }
+  co_await drop_pages(file);
 }
 
 void KernelView::on_change(const Handle& file, const Wcc& change) {

@@ -20,7 +20,7 @@ struct FuseNode {
 //
 // The kernel walks paths through its own cache, so an open may arrive at a file that no longer has that name, or with
 // an old size. Such an open is answered with ESTALE, upon which the kernel walks again, once, asking for every name.
-class KernelView {
+class KernelView final : public OpenLocks::Pages {
  public:
   // The longest pause between two requests of one walk.
   static constexpr Duration kWalkPause = 1s;
@@ -51,8 +51,8 @@ class KernelView {
   fuse_entry_param enter(const FuseRequest& request, const FuseNode& directory, const std::string& name,
                          const DescribedFile& named);
   bool has_old_pages(const Inode& inode) const;
-  // See OpenLocks::DropPages.
-  Task<void> drop_pages(Handle file);
+  Task<void> drop_pages(Handle file) override;
+  Task<void> renew_pages(Handle file) override;
   // A request has come through the open, so the kernel has dropped the pages that its answer told it to.
   void note_used(NodeId node, const OpenFile& open);
 
@@ -69,7 +69,7 @@ class KernelView {
   Expiring<pid_t, SecondWalk> second_walks_{runtime_, kWalkPause, 4096};
   OpenFiles open_files_;
   FuseInvalidator invalidator_;
-  OpenLocks locks_{files_, open_files_, std::bind_front(&KernelView::drop_pages, this)};
+  OpenLocks locks_{files_, open_files_, this};
 };
 
 // The base of the classes that say what FUSE requests do. Each of their operations either answers its request, or

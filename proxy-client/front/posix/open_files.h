@@ -29,6 +29,7 @@ struct OpenFile {
   bool bypasses_pages = false;     // Through FUSE: the kernel passes its reads and writes straight on.
   uint64_t lock_owner = 0;         // Its id as an owner of locks, once it needs one.
   bool has_locked = false;
+  bool was_closed = false;      // Through FUSE: a descriptor of it has been, perhaps the last.
   bool has_lost_locks = false;  // With the client's lease. Whatever it would read may be half written by another.
 };
 

@@ -36,8 +36,8 @@ struct flock to_flock(const std::optional<Lock>& obstacle, bool is_foreign) {
           .l_pid = is_foreign ? 0 : static_cast<pid_t>(obstacle->pid)};
 }
 
-OpenLocks::OpenLocks(ClientFileSystem& files, OpenFiles& open_files, DropPages drop_pages)
-    : files_(files), locks_(files.locks()), open_files_(open_files), drop_pages_(std::move(drop_pages)) {
+OpenLocks::OpenLocks(ClientFileSystem& files, OpenFiles& open_files, Pages* pages)
+    : files_(files), locks_(files.locks()), open_files_(open_files), pages_(pages) {
   if (locks_ == nullptr) return;
   locks_->attach(*this);
   open_files_.set_release_observer(std::bind_front(&OpenLocks::on_release, this));
@@ -64,6 +64,7 @@ Task<Errno> OpenLocks::set(OpenFile* open, Lock lock, bool waits, std::optional<
   const Result<bool> is_done = locks_->weaken(open->file, lock);
   if (!is_done) co_return is_done.error().code;
   if (*is_done) {
+    if (lock.mode != LockMode::none) note_lock(*open, lock);
     Task<void> reporting = reported(*open);
     if (interruption) {
       co_await ends_before(std::move(reporting), std::move(interruption->comes));
@@ -109,9 +110,12 @@ Task<void> OpenLocks::request(OpenFile* open, Lock lock, LockAsk how, std::funct
                               Answer* answer) {
   const Result<LockVerdict> verdict = co_await locks_->request(open->file, lock, how, std::move(on_blocked));
   answer->emplace(verdict);
-  if (!verdict || verdict->outcome != LockVerdict::Outcome::granted || how == LockAsk::test) co_return;
-  open->has_locked = true;
-  owners_[open->file][{lock.family, lock.owner.id}] = open;
+  if (verdict && verdict->outcome == LockVerdict::Outcome::granted && how != LockAsk::test) note_lock(*open, lock);
+}
+
+void OpenLocks::note_lock(OpenFile& open, const Lock& lock) {
+  open.has_locked = true;
+  owners_[open.file][{lock.family, lock.owner.id}] = &open;
 }
 
 void OpenLocks::drop(const Handle& file, Owner owner) {
@@ -145,7 +149,7 @@ Task<void> OpenLocks::reported(OpenFile open) {
 
 Task<void> OpenLocks::hand_down(std::vector<Handle> files) {
   for (const Handle& file : files) {
-    if (drop_pages_ && open_files_.is_writing(file)) co_await drop_pages_(file);
+    if (pages_ != nullptr && open_files_.is_writing(file)) co_await pages_->drop_pages(file);
   }
   co_await open_files_.all_committed();
   for (const Handle& file : files) {
@@ -155,24 +159,39 @@ Task<void> OpenLocks::hand_down(std::vector<Handle> files) {
   }
 }
 
+std::vector<std::shared_ptr<OpenCopy>> OpenLocks::copies_of(const Handle& file) const {
+  std::vector<std::shared_ptr<OpenCopy>> copies;
+  open_files_.for_each_open(file, [&](const OpenFile& open) {
+    if (open.copy) copies.push_back(open.copy);
+  });
+  return copies;
+}
+
+bool OpenLocks::has_old_copies(const Handle& file) const {
+  return !std::ranges::all_of(copies_of(file), &OpenCopy::is_current);
+}
+
 Task<Status> OpenLocks::refresh(std::vector<Handle> files) {
   for (const Handle& file : files) {
-    std::vector<std::shared_ptr<OpenCopy>> copies;
-    open_files_.for_each_open(file, [&](const OpenFile& open) {
-      if (open.copy) copies.push_back(open.copy);
-    });
+    const std::vector<std::shared_ptr<OpenCopy>> copies = copies_of(file);
+    for (const std::shared_ptr<OpenCopy>& copy : copies) {
+      if (!copy->is_current()) co_await contained(copy->store(), Status::server_fault);
+    }
     for (const std::shared_ptr<OpenCopy>& copy : copies) {
       if (const Status status = co_await copy->renew(); status != Status::ok) co_return status;
     }
-    if (drop_pages_) co_await drop_pages_(file);
   }
+  if (pages_ == nullptr) co_return Status::ok;
+  Subtasks renewals;
+  for (const Handle& file : files) renewals.spawn(pages_->renew_pages(file));
+  co_await renewals.join();
   co_return Status::ok;
 }
 
 void OpenLocks::note_lost_locks(const Handle& file) {
   owners_.erase(file);
-  open_files_.for_each_open(file, [](OpenFile& open) { open.has_lost_locks = open.has_locked; });
-  if (drop_pages_) dropping_.spawn(drop_pages_(file));
+  open_files_.for_each_open(file, [](OpenFile& open) { open.has_lost_locks = open.has_locked || open.writable; });
+  if (pages_ != nullptr) dropping_.spawn(pages_->drop_pages(file));
 }
 
 }  // namespace tailorfs

@@ -19,15 +19,22 @@ struct flock to_flock(const std::optional<Lock>& obstacle, bool is_foreign);
 // the locks.
 class OpenLocks final : FrontData {
  public:
-  // Makes the kernel write back and drop its pages of a file, and forget the file's size.
-  using DropPages = std::function<Task<void>(Handle file)>;
+  // What a kernel keeps of open files.
+  class Pages {
+   public:
+    virtual ~Pages() = default;
+    // It writes back those that are dirty.
+    virtual Task<void> drop_pages(Handle file) = 0;
+    // The same, and then the kernel knows the file's present size.
+    virtual Task<void> renew_pages(Handle file) = 0;
+  };
   // What may end a request before its verdict.
   struct Interruption {
     Task<void> comes;
     std::function<void()> on_blocked;
   };
 
-  OpenLocks(ClientFileSystem& files, OpenFiles& open_files, DropPages drop_pages = nullptr);
+  OpenLocks(ClientFileSystem& files, OpenFiles& open_files, Pages* pages = nullptr);
   OpenLocks(const OpenLocks&) = delete;
   ~OpenLocks() override;
 
@@ -52,19 +59,22 @@ class OpenLocks final : FrontData {
 
   std::vector<Handle> open_files() const override { return open_files_.all(); }
   bool has_queued_writes(const Handle& file) const override { return open_files_.has_queued(file); }
+  bool has_old_copies(const Handle& file) const override;
   Task<void> hand_down(std::vector<Handle> files) override;
   Task<Status> refresh(std::vector<Handle> files) override;
   void note_lost_locks(const Handle& file) override;
 
   Task<Result<LockVerdict>> ask(OpenFile* open, Lock lock, LockAsk how, std::optional<Interruption> interruption);
   Task<void> request(OpenFile* open, Lock lock, LockAsk how, std::function<void()> on_blocked, Answer* answer);
+  void note_lock(OpenFile& open, const Lock& lock);
+  std::vector<std::shared_ptr<OpenCopy>> copies_of(const Handle& file) const;
   void drop(const Handle& file, Owner owner);
   void on_release(const OpenFile& open);
 
   ClientFileSystem& files_;
   ClientLocks* locks_;
   OpenFiles& open_files_;
-  DropPages drop_pages_;
+  Pages* pages_;
   // The open through which each owner last got a lock. The kernel does not say whether an owner is a process or an
   // open. But a process has closed, and so left this table, before that open is released.
   std::unordered_map<Handle, std::map<Owner, const OpenFile*>> owners_;

@@ -30,6 +30,7 @@ link::TakeArgs TakePlanner::plan(std::vector<Handle> needed, bool wants_neighbou
   const auto count = static_cast<uint32_t>(needed.size());
   link::TakeArgs args{std::move(needed), count, count};
   names_left_ = kNamesLookedAt;
+  stop_ = last_seen_;
   if (!is_run_) {
     if (wants_neighbours) add_below(place_.back(), false, {}, args.files);
     return args;
@@ -45,11 +46,25 @@ link::TakeArgs TakePlanner::plan(std::vector<Handle> needed, bool wants_neighbou
   return args;
 }
 
+// A folder may be too large for one plan, so each goes on where the last has stopped.
+std::vector<MetadataCache::Name> TakePlanner::next_names(const Handle& folder) {
+  if (folder != stop_.directory) return metadata_.names_from(folder, 0, "", names_left_);
+  std::vector<MetadataCache::Name> names =
+      metadata_.names_from(folder, name_position(stop_.name), stop_.name, names_left_);
+  const std::string first = names.empty() ? "" : names.front().name;
+  for (MetadataCache::Name& name : metadata_.names_from(folder, 0, "", names_left_ - names.size())) {
+    if (name.name == first) break;
+    names.push_back(std::move(name));
+  }
+  return names;
+}
+
 void TakePlanner::add_below(const Handle& top, bool descends, const Handle& except, std::vector<Handle>& files) {
   for (std::deque<Handle> folders{top}; !folders.empty() && names_left_ > 0; folders.pop_front()) {
-    for (const MetadataCache::Name& name : metadata_.names_from(folders.front(), 0, "", names_left_)) {
+    for (const MetadataCache::Name& name : next_names(folders.front())) {
       if (files.size() >= link::kMaxDelegated) return;
       --names_left_;
+      last_seen_ = {folders.front(), name.name};
       const Node* node = name.file && !is_dot_or_dot_dot(name.name) ? metadata_.find(*name.file) : nullptr;
       if (node == nullptr || node->file == except) continue;
       if (descends && node->attributes.type == FileType::directory) folders.push_back(node->file);

@@ -3,6 +3,7 @@
 #include <functional>
 
 #include "proxy-client/cache/metadata_cache.h"
+#include "rpc/link/shared_trees.h"
 
 namespace tailorfs {
 
@@ -25,6 +26,7 @@ class TakePlanner {
   link::TakeArgs plan(std::vector<Handle> needed, bool wants_neighbours);
 
  private:
+  std::vector<MetadataCache::Name> next_names(const Handle& folder);
   void add_below(const Handle& top, bool descends, const Handle& except, std::vector<Handle>& files);
 
   Runtime& runtime_;
@@ -36,6 +38,8 @@ class TakePlanner {
   std::vector<Handle> place_;  // The folders down to that of the last need.
   size_t shared_ = 0;          // So many of those are above every need of the run.
   size_t names_left_ = 0;      // That the present plan may look at.
+  link::EntryRef last_seen_;
+  link::EntryRef stop_;  // Of the last plan.
 };
 
 }  // namespace tailorfs

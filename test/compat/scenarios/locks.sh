@@ -5,6 +5,8 @@ source "$(dirname "$0")/../steps.sh"
 
 is_locked() { ! flock --nonblock "$1" true; }
 
+is_shared() { [[ $(field "$1" '.link.connected and .local_locks == null') == true ]]; }
+
 locks_across_upgrade() {
   local lock
   echo content >origin/file
@@ -20,11 +22,13 @@ locks_across_upgrade() {
 
   stop_server
   start_server ours {lock}>&-
+  eventually is_shared one
+  eventually is_shared two
   eventually is_locked two/file
   echo written >&"$lock"
   exec {lock}>&-
   [[ $(flock two/file cat two/file) == written ]]
-  expect one '.local_locks == null and .conflicts == 0'
+  expect one '.conflicts == 0'
   unmount_client one
   unmount_client two
   stop_server

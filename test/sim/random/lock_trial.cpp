@@ -6,6 +6,7 @@
 #include <cstring>
 
 #include "common/async/race.h"
+#include "common/base/planted_bug.h"
 #include "proxy-client/front/library/library_front.h"
 #include "test/sim/random/faults.h"
 #include "test/sim/random/lock_ledger.h"
@@ -69,7 +70,7 @@ class LockRun {
     const auto is_idle = [](const Host& host) { return host.running.empty(); };
     world_.run_until([&] { return trouble.empty() && std::ranges::all_of(hosts_, is_idle); });
 
-    for (size_t client = 0; client < kLockClients; ++client) world_.run(look_at_all(client));
+    for (size_t client = 0; client < kLockClients; ++client) world_.run(checked(look_at_all(client)));
     world_.run_for(1s);
     const LockStatus left = world_.server().proxy().status().locks.value();
     if (left.held + left.waiting > 0) throw Failure("a lock is left at the server");
@@ -99,10 +100,18 @@ class LockRun {
   Task<void> start_programs(size_t client) {
     co_await world_.client(client).mount().root();
     hosts_[client].front.emplace(runtime(), world_.client(client).proxy().files(), kOwner, 022);
-    Subtasks both;
-    both.spawn(work(client));
-    both.spawn(work(client));
+    Scope both;
+    both.spawn(checked(work(client)));
+    both.spawn(checked(work(client)));
     co_await both.join();
+  }
+
+  Task<void> checked(Task<void> program) {
+    try {
+      co_await program;
+    } catch (const Failure& failure) {
+      runtime().fail(failure.what());
+    }
   }
 
   Task<void> work(size_t client) {
@@ -240,10 +249,9 @@ class LockRun {
       co_await runtime().sleep(outage);
       co_return path.restore();
     }
-    // The last renewal may be a third of a lease old.
-    co_await runtime().sleep(kLockLease / 2);
+    co_await runtime().sleep(kLockLease);
     begin_lapse(client);
-    co_await runtime().sleep(outage - kLockLease / 2);
+    co_await runtime().sleep(outage - kLockLease);
     path.restore();
     co_await end_lapse(client);
   }
@@ -287,13 +295,16 @@ class LockRun {
 
 LockTrialVerdict run_lock_trial(uint64_t seed, const std::function<void(World&)>& plant) {
   VirtualRuntime dice(seed);
+  LockTrialVerdict verdict;
   try {
     LockRun run(dice);
     if (plant) plant(run.world());
-    return run.play();
+    verdict = run.play();
   } catch (const Failure& failure) {
-    return {failure.what()};
+    verdict.violation = failure.what();
   }
+  planted_bug = Bug::none;
+  return verdict;
 }
 
 }  // namespace tailorfs::sim

@@ -29,7 +29,8 @@ void overwrite(std::string& data, uint64_t offset, std::string_view piece) {
 
 Attributes OriginTree::Node::stat() const {
   Attributes result = attributes;
-  result.size = is_directory() ? 4096 : data.size();
+  const uint64_t listing = entries.size() > 4096 ? 32 * entries.size() : 4096;
+  result.size = is_directory() ? listing : data.size();
   result.used = (result.size + 4095) / 4096 * 4096;
   return result;
 }
