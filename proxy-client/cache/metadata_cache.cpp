@@ -186,6 +186,7 @@ void MetadataCache::distrust(const Handle& file) {
   revoked_at(file) = link_.sendings();
   const Node* node = load(file);
   if (node == nullptr || !is_undisputed(*node)) return;
+  ++invalidations_;
   const bool has_expired = is_granted(*node) && runtime_.now() - node->trust.since >= expiry_;
   set_trust(file, {.grant = has_expired ? Grant::read : Grant::none});
 }

@@ -114,6 +114,8 @@ class MetadataCache {
   // Ends the file's grant. Replies to calls that have been sent already will not grant it again.
   void distrust(const Handle& file);
   void distrust_all();
+  // How many grants that has ended.
+  uint64_t invalidations() const { return invalidations_; }
   void erase(const Handle& file);
 
   // Adds or updates names, but only if the directory is cached at `version`. If they are a page of a listing, `listed`
@@ -172,6 +174,7 @@ class MetadataCache {
   // call that was sent no later than that grants nothing, since the server may have made it before the invalidation.
   std::vector<uint64_t> revoked_at_;
   uint64_t all_revoked_at_ = 0;
+  uint64_t invalidations_ = 0;
 };
 
 }  // namespace tailorfs

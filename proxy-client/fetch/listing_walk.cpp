@@ -142,6 +142,7 @@ Task<void> ListingWalk::ask(std::vector<Handle> directories, Priority priority, 
     if (is_news && page.status == Status::access) ++progress_.refused;
     if (page.status == Status::access) refused_.insert(key_of(args.directory));
   }
+  entries_fetched_ += entries;
   if (entries * kBytesPerEntry >= kBlockSize) context_.window.complete(std::move(slot), entries * kBytesPerEntry);
   for (auto directory = directories.rbegin(); directory != directories.rend(); ++directory) {
     *coming_.extract(*directory).mapped() = true;

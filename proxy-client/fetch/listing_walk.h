@@ -34,6 +34,7 @@ class ListingWalk {
 
   // Directories whose listing the cache did not keep whole.
   uint64_t incomplete() const { return incomplete_; }
+  uint64_t entries_fetched() const { return entries_fetched_; }
   const WarmProgress& progress() const { return progress_; }
 
  private:
@@ -56,6 +57,7 @@ class ListingWalk {
   std::unordered_map<Handle, uint64_t> resume_at_;
   size_t calls_ = 0;
   uint64_t incomplete_ = 0;
+  uint64_t entries_fetched_ = 0;
   bool idle_ = true;
   WarmProgress progress_;
   Condition changed_;

@@ -13,6 +13,8 @@ constexpr uint32_t kEnoughEvidence = 4;
 constexpr uint32_t kMissesBetweenWalks = 4;
 constexpr uint64_t kTellingUses = 8;
 constexpr Duration kIdle = 3s;
+constexpr uint64_t kLeastInvalidations = 16;
+constexpr uint64_t kEntriesForInvalidation = 16;  // To list so many again costs less than one miss.
 
 // A version control tool that reads its own data may want nothing but the metadata of the files around it.
 bool is_in_repository_folder(const std::string& path) {
@@ -26,10 +28,18 @@ bool is_in_repository_folder(const std::string& path) {
 struct Prefetcher::Scan {
   Scan(const WalkContext& context, const Caller& caller, Allowance& entries, Allowance& bytes, uint64_t largest_file)
       : credential(caller.credential),
+        invalidations_before(context.metadata.invalidations()),
         listings(context, caller, entries, ListingWalk::Check::one_file),
         contents(context, caller, listings, bytes, largest_file) {}
 
+  // A scan visits each folder once. But others may have changed so much since that it had better begin anew.
+  bool is_outdated(uint64_t invalidations) const {
+    return invalidations - invalidations_before >=
+           std::max(kLeastInvalidations, listings.entries_fetched() / kEntriesForInvalidation);
+  }
+
   Credential credential;
+  uint64_t invalidations_before;
   uint64_t uses = 0;  // Of prefetched files.
   Evidence of_listing;
   Evidence of_reading;
@@ -55,6 +65,7 @@ Prefetcher::Scan* Prefetcher::scan_for(const Caller& caller) {
       return nullptr;
     stop();
   }
+  if (scan_ != nullptr && scan_.use_count() == 1 && scan_->is_outdated(context_.metadata.invalidations())) stop();
   if (scan_ == nullptr) {
     const Duration pause = now - std::exchange(last_start_, now);
     entries_.start_scan(pause, static_cast<int64_t>(context_.metadata.room_for_files() / 2));

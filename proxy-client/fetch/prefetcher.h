@@ -8,7 +8,7 @@ namespace tailorfs {
 //
 // A few misses in one folder bring the folder: its listing if they were about names, and its small files if they were
 // reads. Such signs in several folders, soon after one another, bring the smallest tree that holds them all. A scan
-// ends when nothing has used it for a while.
+// ends when nothing has used it for a while, or when much of what it has fetched has been recalled.
 class Prefetcher {
  public:
   Prefetcher(WalkContext context, Prefetch mode);

@@ -236,8 +236,8 @@ LinkStatus Link::status() const {
 
 std::optional<WaitReason> Link::reason_for(const Errand& call, const Handle& file, Instant now) {
   if (!joined_ || !channel_->is_open()) return WaitReason{WaitCause::no_link};
-  const SentCalls::LinkState state{round_trip_.value_or(0s), upstream_.capacity(), downstream_.capacity(),
-                                   wire_->sent + wire_->received, has(link::Feature::waits)};
+  const SentCalls::LinkState state{round_trip_.value_or(0s),      upstream_.capacity(), downstream_.capacity(),
+                                   wire_->sent + wire_->received, wire_->received,      has(link::Feature::waits)};
   return sent_.reason_for(call, file, state, now);
 }
 

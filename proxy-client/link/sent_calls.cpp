@@ -8,6 +8,7 @@ constexpr uint64_t kTrickle = 8 * KiB;
 constexpr Duration kStandstill = 1s;
 // Beyond two round trips. By then the server has said so if it holds the call.
 constexpr Duration kLateness = 200ms;
+constexpr Duration kUnansweredPing = 4500ms;  // The link sends one after 4 s of silence.
 constexpr Duration kFarTooLate = 4s;
 
 }  // namespace
@@ -51,6 +52,7 @@ const SentCalls::Entry* SentCalls::awaited_by(const Errand& call, const Handle& 
 std::optional<WaitReason> SentCalls::reason_for(const Errand& call, const Handle& file, const LinkState& link,
                                                 Instant now) {
   if (link.bytes_moved - moved_ >= kTrickle) std::tie(moved_, moved_at_) = std::pair(link.bytes_moved, now);
+  if (std::exchange(heard_, link.bytes_received) != link.bytes_received) heard_at_ = now;
   const Entry* awaited = awaited_by(call, file);
   if (awaited == nullptr) return std::nullopt;
   if (awaited->holdup_) return awaited->holdup_;
@@ -59,7 +61,9 @@ std::optional<WaitReason> SentCalls::reason_for(const Errand& call, const Handle
   if (age > 2 * link.round_trip + kLateness) {
     const bool is_busy = bytes_up_ + bytes_down_ >= kBulkyCall && now - moved_at_ < kStandstill;
     const bool may_be_held = !link.hears_of_waits && age > kFarTooLate;
-    return WaitReason{is_busy && !may_be_held ? WaitCause::bandwidth : WaitCause::server};
+    if (is_busy && !may_be_held) return WaitReason{WaitCause::bandwidth};
+    const bool is_silent = std::min(age, now - heard_at_) > kUnansweredPing + 2 * link.round_trip;
+    return WaitReason{is_silent ? WaitCause::no_link : WaitCause::server};
   }
   // A window holds up to twice what the link carries in a round trip.
   const bool is_full = 2 * awaited->bytes_in_flight_ >= (awaited->goes_up_ ? link.window_up : link.window_down);

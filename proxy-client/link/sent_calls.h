@@ -32,7 +32,8 @@ class SentCalls {
     uint64_t window_up;
     uint64_t window_down;
     uint64_t bytes_moved;  // Both ways, so far.
-    bool hears_of_waits;   // The server's release sends WAITS.
+    uint64_t bytes_received;
+    bool hears_of_waits;  // The server's release sends WAITS.
   };
 
   explicit SentCalls(Runtime& runtime) : runtime_(runtime) {}
@@ -51,6 +52,8 @@ class SentCalls {
   // When more than a trickle last crossed the link, and its count of bytes then.
   Instant moved_at_;
   uint64_t moved_ = 0;
+  Instant heard_at_;
+  uint64_t heard_ = 0;
 };
 
 }  // namespace tailorfs

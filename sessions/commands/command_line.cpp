@@ -282,7 +282,7 @@ class CommandLine {
     const std::string shown = fmt::format("{}", fmt::join(names, "|"));
     const auto keep = [&into, choices](const std::string& chosen) { into = choices.at(chosen); };
     command.add_option_function<std::string>(name, keep, help)
-        ->check(CLI::IsMember(names).description(""))
+        ->transform(CLI::IsMember(names, CLI::ignore_case).description(""))
         ->type_name(shown);
   }
 

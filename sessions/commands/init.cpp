@@ -120,7 +120,7 @@ Result<Settings> settings_from(const fs::path& file, const std::string& origin, 
 
 // The setting, and what it stands for as a comment.
 std::string profile_lines(const std::string& name) {
-  if (name.empty()) return "";
+  if (name.empty()) return "# profile: team  # For most work: only a sync then waits for the origin.\n";
   std::string lines = fmt::format("profile: {}  # The rest of this file overrides it.\n", name);
   for (const std::string_view line : split(std::ranges::find(shipped_profiles(), name, &Profile::name)->text, '\n'))
     lines += fmt::format("#   {}\n", line.starts_with("# ") ? line.substr(2) : line);

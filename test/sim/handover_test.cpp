@@ -247,5 +247,19 @@ TEST_CASE("with a server that lacks the calls for trees, a tree still changes ha
     CHECK(between.calls[procedure] == 0);
 }
 
+TEST_CASE("a reader that takes turns with a writer reads each changed tree about as fast as a cold one") {
+  const double cold = cold_read_of_project();
+  Handover test(team_with(WriteBack::until_sync));
+  test.write_tree("home/project", kProject);
+  test.flush();
+  test.read_all("home/project");
+  for (int turn = 0; turn < 5; ++turn) {
+    CAPTURE(turn);
+    test.check_out("home/project");
+    test.world.run_for(1500ms);
+    CHECK(test.read_all("home/project") < 2 * cold);
+  }
+}
+
 }  // namespace
 }  // namespace tailorfs::sim

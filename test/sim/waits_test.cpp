@@ -31,6 +31,18 @@ struct WaitLog {
   static inline std::vector<std::string> lines;
 };
 
+TEST_CASE("a call on a link that has fallen silent is not said to wait for the server") {
+  World world(session(Model::delegation, 1));
+  User user(world, 0);
+  const Handle file = user.create("file");
+  world.client(0).path().cut(Cut::silent);
+  const WaitLog log;
+  const auto change = user.begin(SetattrArgs{file, {.mode = 0600}});
+  world.run_for(10s);
+  CHECK(only_call(waits_at(world, 0).waits).cause == "no_link");
+  CHECK(WaitLog::lines.at(0).ends_with("the link to come back"));
+}
+
 TEST_CASE("a change that goes to the origin counts as a wait, and a cached call as none") {
   WorldOptions options = session(Model::delegation, 1);
   options.through_nfs_front = GENERATE(false, true);
