@@ -156,7 +156,10 @@ void EventLoop::run_until_empty(const Scope& scope) {
   while (true) {
     run_ready();
     if (scope.empty()) return;
-    check(event_base_loop(base(), EVLOOP_ONCE) == 0, "the event loop runs");
+    const bool stays_awake = now() < awake_until_;
+    if (stays_awake) std::this_thread::yield();
+    check(event_base_loop(base(), stays_awake ? EVLOOP_ONCE | EVLOOP_NONBLOCK : EVLOOP_ONCE) == 0,
+          "the event loop runs");
   }
 }
 

@@ -44,6 +44,9 @@ class EventLoop final : public Runtime {
   // Calls `action` each time that the signal comes, until the result is destroyed.
   [[nodiscard]] std::unique_ptr<Timer> on_signal(int signal, std::function<void()> action);
 
+  // Somebody is likely to call again within this time, and waking a thread that sleeps would take about as long.
+  void stay_awake_for(Duration time) { awake_until_ = now() + time; }
+
   event_base* base() const { return base_.get(); }
 
  private:
@@ -54,6 +57,7 @@ class EventLoop final : public Runtime {
 
   std::unique_ptr<event_base, void (*)(event_base*)> base_;
   std::unique_ptr<Threads> threads_;
+  Instant awake_until_;
 };
 
 // Waits for a non-blocking descriptor, which must stay open for as long as this lives. A wait may end early.

@@ -76,10 +76,10 @@ double hand_over(Run& run, Team& team, const std::string& name, bool writes) {
                            std::string::npos;
                   }),
                   "the wait");
+    require_right(!writes || pwrite(holder, &mark, 1, 0) == 1, "the write");
     std::future<int> released;
-    const char* workload = writes ? "write a byte, pass the lock on, and read it" : "pass a lock on";
+    const char* workload = writes ? "pass a lock on, and read a byte written under it" : "pass a lock on";
     turns.push_back(measure(team.contender(next), workload, [&] {
-      require_right(!writes || pwrite(holder, &mark, 1, 0) == 1, "the write");
       released = std::async(std::launch::async, [holder] { return flock(holder, LOCK_UN); });
       require_right(taken.get(), "what the next holder reads");
     }));
@@ -94,8 +94,8 @@ void file_locks(Run& run) {
   Team team(run);
   read_transactions(run, team);
   run.at_most(2, "round trips until the next client has a lock", hand_over(run, team, "bare", false));
-  // The byte needs two recalls or calls to be written, and two to be read.
-  run.at_most(2 + 4, "round trips until it also has a byte that was written under it",
+  // The byte takes a call to be flushed, one for the file's new state, and one to be read.
+  run.at_most(2 + 3, "round trips until it also has a byte that was written under it",
               hand_over(run, team, "guarding", true));
 }
 

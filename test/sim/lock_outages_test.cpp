@@ -135,6 +135,35 @@ TEST_CASE("a database's logs are fenced with its lock, also once they are closed
   CHECK(two.conflicts() == 1);
 }
 
+TEST_CASE("a program reads its own uncommitted write, although the origin has crashed and a lock has come since") {
+  TwoLockers two(session(any_model()));
+  two.a.write("one");
+  REQUIRE(two.a.sync() == 0);
+  two.a.write("two");
+  REQUIRE(two.a.read() == "two");
+  two.world.origin().crash(false);
+  two.world.origin().start();
+  CHECK(two.b.read() == "one");
+  REQUIRE(two.a.flock(LOCK_EX) == 0);
+  CHECK(two.a.read() == "two");
+}
+
+TEST_CASE("what was synced while a lock's copy was being stored outlasts a crash, and is no conflict") {
+  WorldOptions options = session(Model::whole_file);
+  options.path.round_trip = 40ms;
+  TwoLockers two(options);
+  REQUIRE(two.a.flock(LOCK_EX) == 0);
+  two.a.write("one");
+  two.b.begin_flock(LOCK_EX);
+  two.world.run_until([&] { return two.world.tree().content("file") == "one"; });
+  two.a.write("two");
+  REQUIRE(two.a.sync() == 0);
+  two.first.crash(Crash::process);
+  two.world.run_for(1s);
+  CHECK(two.conflicts() == 0);
+  CHECK(two.b.read() == "two");
+}
+
 TEST_CASE("an attempt does not wait for ever for a restarted server's missing client") {
   TwoLockers two(session(Model::close_to_open));
   REQUIRE(two.a.flock(LOCK_EX) == 0);

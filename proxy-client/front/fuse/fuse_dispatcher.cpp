@@ -111,6 +111,7 @@ Task<void> FuseDispatcher::run(fuse_req_t raw, Kind kind, NodeId id,
   if (kind != Kind::lock) running.emplace(*this, request, kind, id);
   if (running && !kill_timer_) watch_for_kills();
   if (running && request.changes()) {
+    last_change_ = now;
     while (abandoned_changes_ > 0) co_await change_ended_.wait();
     if (request.answered()) co_return;
     running->begin_change();

@@ -21,6 +21,7 @@ class FuseDispatcher {
       : runtime_(runtime), view_(view), handlers_(view, view, view, view) {}
 
   FuseOpens& opens() { return std::get<FuseOpens>(handlers_); }
+  Instant last_change() const { return last_change_; }
 
   // For a session whose user data is a FuseDispatcher.
   static const fuse_lowlevel_ops& callbacks();
@@ -54,6 +55,7 @@ class FuseDispatcher {
   bool refusing_ = false;
   size_t changes_ = 0;
   size_t abandoned_changes_ = 0;
+  Instant last_change_;
   Condition change_ended_;
   std::unique_ptr<Timer> kill_timer_;
   Scope requests_;

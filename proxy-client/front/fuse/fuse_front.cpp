@@ -18,6 +18,10 @@ namespace {
 
 // After so many requests in a row, the rest of the loop gets its turn.
 constexpr int kBatch = 16;
+// A program that reads cached files, or locks them, spends much of its time waking us. One that makes changes does not,
+// and the flush needs the processor.
+constexpr Duration kTimeToNextRequest = 50us;
+constexpr Duration kPauseAfterChange = 5ms;
 
 // libfuse explains its failures only to its log.
 std::string& last_complaint() {
@@ -137,6 +141,7 @@ class Mount final : public FuseFront {
         if (*end != 0) co_return system_error("reading /dev/fuse", *end);
         co_return {};
       }
+      if (loop_.now() > dispatcher_.last_change() + kPauseAfterChange) loop_.stay_awake_for(kTimeToNextRequest);
       co_await device.readable();
     }
   }

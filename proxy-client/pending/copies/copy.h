@@ -34,6 +34,7 @@ class Copy {
     uint64_t bytes_served = 0;
     bool has_nfs_reader = false;
   };
+  using SizeAndMtime = std::pair<uint64_t, WallTime>;
   // While one lives, the copy has a closer. A store that nobody waits for gives way to any other writer.
   class Closer {
    public:
@@ -103,6 +104,11 @@ class Copy {
   void close(const SnapshotPointer& latest);
   // The first closed snapshot is stored. Says whether `change` shows exactly that version.
   bool note_stored(const Wcc& change);
+  // For a copy of the last run, whose earlier snapshot may have been stored after its manifest was written.
+  void set_earlier_store(SizeAndMtime stored) { earlier_store_ = stored; }
+  const std::optional<SizeAndMtime>& earlier_store() const { return earlier_store_; }
+  // If the file is as that store has left it, that becomes the state that the changes were made on.
+  bool rebase_on_earlier_store(const Attributes& present);
   // Prepares the next try of the first closed snapshot.
   void note_refused(const Wcc& change, RequestId next_request);
   // Call it once the copy is fenced or dropped.
@@ -121,6 +127,7 @@ class Copy {
   std::optional<link::DirtyAttributes> local_;  // Present while the content is no version of the server's.
   Wcc::Before origin_;
   std::optional<Content> base_;
+  std::optional<SizeAndMtime> earlier_store_;
   std::string path_;
   Credential writer_;
   uint64_t changes_ = 0;

@@ -82,7 +82,9 @@ Task<void> CopyFlusher::send_first(CopyPointer copy) {
   fault_point("store-answered");
   if (!copy->is_dirty()) co_return;
   if (reply.ok()) co_return note_stored(copy, reply.wcc);
-  delivery.refuse(WorkKind::copy, reply.status, parts_.runtime.now());
+  const bool meets_itself =
+      reply.status == Status::overtaken && reply.wcc.after && copy->rebase_on_earlier_store(*reply.wcc.after);
+  if (!meets_itself) delivery.refuse(WorkKind::copy, reply.status, parts_.runtime.now());
   copy->note_refused(reply.wcc, random_request(parts_.runtime));
 }
 

@@ -13,6 +13,17 @@ constexpr Duration kManifestRetryGap = 1s;
 
 std::string manifest_key(uint64_t copy) { return CopyManifest::kKeyLetter + pack(copy); }
 
+// Beside a manifest: what the copy's store that was under way when it was written gives the file.
+constexpr char kEarlierStoreLetter = 'p';
+struct EarlierStore {
+  uint64_t size = 0;
+  WallTime mtime;
+
+  static auto fields(auto& self) { return std::tie(self.size, self.mtime); }
+};
+
+std::string earlier_store_key(uint64_t copy) { return kEarlierStoreLetter + pack(copy); }
+
 }  // namespace
 
 CopyManifests::CopyManifests(Runtime& runtime, Disk& disk, Journal& journal, const RoomMaker& make_room)
@@ -79,6 +90,15 @@ Task<Result<std::vector<CopyPointer>>> CopyManifests::recover() {
       keep_slots();
       co_return kept.error();
     }
+  }
+  for (const auto& [id, value] : journal_.notes().starting_with(kEarlierStoreLetter)) {
+    const auto is_its = [key = kEarlierStoreLetter + id](const CopyPointer& copy) {
+      return earlier_store_key(copy->id()) == key;
+    };
+    const auto copy = std::ranges::find_if(copies, is_its);
+    const auto earlier = unpack<EarlierStore>(value);
+    if (copy != copies.end() && earlier) (*copy)->set_earlier_store({earlier->size, earlier->mtime});
+    if (copy == copies.end()) journal_.notes().erase(kEarlierStoreLetter + id);
   }
   for (const std::string& key : damaged) journal_.notes().erase(key);
   fetched_->sweep();
@@ -177,6 +197,13 @@ void CopyManifests::update(const Copy& copy) {
     manifest.blocks.push_back({offset, &slot->owner() == written_.get(), slot->index(),
                                static_cast<uint32_t>(slot->length()), slot->checksum()});
   }
+  std::optional<Copy::SizeAndMtime> earlier = copy.earlier_store();
+  if (!copy.closed().empty() && copy.closed().front()->number < snapshot->number)
+    earlier = {copy.closed().front()->content.size, copy.closed().front()->content.mtime};
+  if (earlier) {
+    journal_.notes().set(earlier_store_key(copy.id()), pack(EarlierStore{earlier->first, earlier->second}),
+                         JournalNotes::Room::ordinary);
+  }
   journal_.notes().set(manifest_key(copy.id()), pack(manifest), JournalNotes::Room::ordinary);
 }
 
@@ -184,6 +211,7 @@ void CopyManifests::erase(const Copy& copy) {
   const auto entry = listed_.extract(copy.id());
   if (!entry) return;
   journal_.notes().erase(manifest_key(copy.id()));
+  journal_.notes().erase(earlier_store_key(copy.id()));
   outliving_.spawn(outlive_manifest(manifest_key(copy.id()), entry.mapped(), /*is_stored=*/true));
 }
 

@@ -59,6 +59,8 @@ class LockRun {
       world_.tree().put(value.data_file, "");
     }
     world_.run_for(3s);
+    runtime().trace(fmt::format("{}, write-back {}", model_name(world_.server().options.terms.model),
+                                static_cast<int>(world_.client(0).options.write_back)));
   }
 
   World& world() { return world_; }
@@ -199,6 +201,8 @@ class LockRun {
     std::array<char, sizeof(uint64_t)> bytes{};
     const CallResult count = co_await front.read(static_cast<int>(fd), bytes, value.offset);
     if (!is_good(count)) co_return false;
+    runtime().trace(
+        fmt::format("client {} holds value {}, and reads {}", hold->client, index, std::bit_cast<uint64_t>(bytes)));
     ledger.note_read(*hold, std::bit_cast<uint64_t>(bytes));
     co_await runtime().sleep(runtime().up_to(pause_));
     if (hold->is_exclusive) {
@@ -209,6 +213,8 @@ class LockRun {
       CallResult result = co_await front.write(static_cast<int>(fd), data, value.offset);
       const bool syncs = result >= 0 && runtime().one_in(2);
       if (syncs) result = co_await front.sync(static_cast<int>(fd));
+      runtime().trace(
+          fmt::format("client {} has written {} to value {}; synced: {}", hold->client, next, index, syncs));
       if (!is_good(result)) co_return false;
       if (syncs) ledger.note_sync(next);
     }
