@@ -5,6 +5,7 @@
 #include <sys/eventfd.h>
 
 #include <ctime>
+#include <thread>
 
 #include "common/async/worker_pool.h"
 #include "common/base/check.h"
