@@ -113,21 +113,11 @@ class Client final : public ProxyClient, Link::Member {
   }
 
   Task<Result<void>> flush() override {
-    const Result<void> stored = co_await copies_.flusher().flush_all();
-    const Result<void> flushed = co_await name_flusher_.flush_with_content();
-    if (!stored || !flushed) co_return stored ? flushed : stored;
-    // The client may end next, and its next start would send them again, over whatever has been written since.
-    const bool is_settled = co_await ends_before(journal_.settle(), runtime_.sleep(kJournalPatience));
-    if (is_settled && may_delay_ && model_->best_delay() == ClientConsistency::Delay::exclusive)
-      co_await returner_.return_clean();
-    const Result<uint64_t> conflicts = conflicts_.count();
-    if (!conflicts) co_return conflicts.error();
-    if (*conflicts > 0) {
-      co_return Error{
-          ESTALE, fmt::format("changes to {} file{} did not reach the origin", *conflicts, *conflicts == 1 ? "" : "s")};
-    }
-    if (is_settled) co_return {};
-    co_return Error{EIO, "the changes are at the origin, but the journal cannot drop them, and may send them again"};
+    const Handle root = identity_.last_root().value_or(Handle());
+    const CallLabel label{"flush", WaitCause::syncs, 0, &root, "", /*is_about_data=*/false};
+    Result<void> outcome;
+    co_await stats_.attend(label, assign(&outcome, flush_all()));
+    co_return outcome;
   }
 
   Task<Result<void>> warm(WarmRequest request, WarmProgress* progress) override {
@@ -196,6 +186,24 @@ class Client final : public ProxyClient, Link::Member {
   }
 
  private:
+  Task<Result<void>> flush_all() {
+    const Result<void> stored = co_await copies_.flusher().flush_all();
+    const Result<void> flushed = co_await name_flusher_.flush_with_content();
+    if (!stored || !flushed) co_return stored ? flushed : stored;
+    // The client may end next, and its next start would send them again, over whatever has been written since.
+    const bool is_settled = co_await ends_before(journal_.settle(), runtime_.sleep(kJournalPatience));
+    if (is_settled && may_delay_ && model_->best_delay() == ClientConsistency::Delay::exclusive)
+      co_await returner_.return_clean();
+    const Result<uint64_t> conflicts = conflicts_.count();
+    if (!conflicts) co_return conflicts.error();
+    if (*conflicts > 0) {
+      co_return Error{
+          ESTALE, fmt::format("changes to {} file{} did not reach the origin", *conflicts, *conflicts == 1 ? "" : "s")};
+    }
+    if (is_settled) co_return {};
+    co_return Error{EIO, "the changes are at the origin, but the journal cannot drop them, and may send them again"};
+  }
+
   // Drops what can be fetched again. Idle copies go first, since the block cache mostly has their data too. What is
   // cached of a file that has lost is the only copy of that version, and any dirty file may be about to lose.
   bool make_room() {

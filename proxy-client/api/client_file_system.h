@@ -23,7 +23,8 @@ struct CallLabel {
   WaitCause cause;  // If it waits for plain round trips.
   uint32_t uid;
   const Handle* file;
-  std::string_view name;  // In `file`, if the call is about one.
+  std::string_view name;      // In `file`, if the call is about one.
+  bool is_about_data = true;  // Whether `attend` counts it among the hits and misses.
 };
 
 // The kernel's own cache of our files, for a front that can invalidate it. FUSE can, and NFSv3 cannot.

@@ -53,7 +53,7 @@ Task<OpenedCopy> CallStats::open_copy(Caller caller, Handle file, bool truncates
 Task<void> CallStats::attend(CallLabel label, Task<void> work) {
   ProgramCall call(call_parts_, label);
   co_await work;
-  if (label.cause != WaitCause::locks) count_call(call, data_calls_);
+  if (label.is_about_data) count_call(call, data_calls_);
 }
 
 Task<link::Empty> CallStats::serve(link::WaitsArgs news) {

@@ -43,6 +43,18 @@ TEST_CASE("a call on a link that has fallen silent is not said to wait for the s
   CHECK(WaitLog::lines.at(0).ends_with("the link to come back"));
 }
 
+TEST_CASE("a flush that the origin holds up shows as a call that waits for it") {
+  World world(writing_back());
+  User user(world, 0);
+  user.write(user.create("file"), 0, "delayed");
+  world.origin().crash();
+  const auto flushed = world.client(0).begin_flush();
+  world.run_for(2s);
+  const WaitingCall call = only_call(waits_at(world, 0).waits);
+  CHECK(call.name() == "flush of /");
+  CHECK(call.cause == "origin");
+}
+
 TEST_CASE("a change that goes to the origin counts as a wait, and a cached call as none") {
   WorldOptions options = session(Model::delegation, 1);
   options.through_nfs_front = GENERATE(false, true);

@@ -95,7 +95,8 @@ Task<Result<LockVerdict>> OpenLocks::ask(OpenFile* open, Lock lock, LockAsk how,
                                          std::optional<Interruption> interruption) {
   Answer answer;
   bool is_in_time = true;
-  const CallLabel label{"lock", WaitCause::locks, open->opener.credential.uid, &open->file};
+  const CallLabel label{"lock", WaitCause::locks,       open->opener.credential.uid, &open->file,
+                        "",     /*is_about_data=*/false};
   Task<void> requesting = request(open, lock, how, interruption ? interruption->on_blocked : nullptr, &answer);
   Task<void> limited = assign(&is_in_time, files_.within_limit(files_.attend(label, std::move(requesting))));
   if (interruption) {
@@ -143,7 +144,8 @@ void OpenLocks::on_release(const OpenFile& open) {
 
 Task<void> OpenLocks::reported(OpenFile open) {
   if (!locks_->is_unreported(open.file)) co_return;
-  const CallLabel label{"unlock", WaitCause::locks, open.opener.credential.uid, &open.file};
+  const CallLabel label{"unlock", WaitCause::locks,       open.opener.credential.uid, &open.file,
+                        "",       /*is_about_data=*/false};
   co_await files_.within_limit(files_.attend(label, locks_->reported()));
 }
 
