@@ -1,6 +1,8 @@
 // Locks through cuts, lapsed leases and crashes.
 #include "test/sim/locking.h"
 
+#include "rpc/link/whole_file.h"
+
 namespace tailorfs::sim {
 namespace {
 
@@ -152,16 +154,21 @@ TEST_CASE("what was synced while a lock's copy was being stored outlasts a crash
   WorldOptions options = session(Model::whole_file);
   options.path.round_trip = 40ms;
   TwoLockers two(options);
+  const std::string rest(2 * link::kStoreBlock, 'r');
+  REQUIRE(two.b.flock(LOCK_EX) == 0);
+  two.b.write("nil" + rest);
+  REQUIRE(two.b.flock(LOCK_UN) == 0);
   REQUIRE(two.a.flock(LOCK_EX) == 0);
   two.a.write("one");
   two.b.begin_flock(LOCK_EX);
-  two.world.run_until([&] { return two.world.tree().content("file") == "one"; });
+  two.world.run_until([&] { return two.world.tree().content("file").value().starts_with("one"); });
   two.a.write("two");
   REQUIRE(two.a.sync() == 0);
-  two.first.crash(Crash::process);
-  two.world.run_for(1s);
+  two.first.crash(GENERATE(Crash::process, Crash::machine));
+  two.world.run_for(1min);
   CHECK(two.conflicts() == 0);
-  CHECK(two.b.read() == "two");
+  CHECK((two.world.tree().content("file") == "two" + rest));
+  CHECK(two.b.read().starts_with("two"));
 }
 
 TEST_CASE("an attempt does not wait for ever for a restarted server's missing client") {

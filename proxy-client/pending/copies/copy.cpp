@@ -119,8 +119,6 @@ bool Copy::note_stored(const Wcc& change) {
   return is_exact;
 }
 
-// The server would give the same request the same answer, and a store that it has taken back leaves the same content
-// under a new version.
 bool Copy::rebase_on_earlier_store(const Attributes& present) {
   if (std::exchange(earlier_store_, std::nullopt) != SizeAndMtime(present.size, present.mtime)) return false;
   origin_ = Wcc::Before::of(present);
@@ -128,6 +126,8 @@ bool Copy::rebase_on_earlier_store(const Attributes& present) {
   return true;
 }
 
+// The server would give the same request the same answer, and a store that it has taken back leaves the same content
+// under a new version.
 void Copy::note_refused(const Wcc& change, RequestId next_request) {
   closed_.front()->request = next_request;
   if (change.before && change.after && change.before->version == origin_.version)

@@ -24,6 +24,11 @@ struct EarlierStore {
 
 std::string earlier_store_key(uint64_t copy) { return kEarlierStoreLetter + pack(copy); }
 
+std::optional<Copy::SizeAndMtime> earlier_store(const Copy& copy, const CopySnapshot& snapshot) {
+  if (copy.closed().empty() || copy.closed().front()->number >= snapshot.number) return copy.earlier_store();
+  return Copy::SizeAndMtime(copy.closed().front()->content.size, copy.closed().front()->content.mtime);
+}
+
 }  // namespace
 
 CopyManifests::CopyManifests(Runtime& runtime, Disk& disk, Journal& journal, const RoomMaker& make_room)
@@ -136,14 +141,17 @@ SnapshotPointer CopyManifests::listed(const Copy& copy) const {
   return found == listed_.end() ? nullptr : found->second;
 }
 
-Task<Result<void>> CopyManifests::sync_slots(SnapshotPointer snapshot) {
+// Fetched blocks are needed only if a crash may leave the origin without the base: after an earlier store.
+Task<Result<void>> CopyManifests::sync_slots(SnapshotPointer snapshot, bool with_fetched) {
   if (!written_->has_file()) co_return {};
   const uint64_t failures = written_->failed_syncs();
   for (const auto& [offset, slot] : snapshot->content.blocks) {
     if (const Result<void> renewed = slot->renew_after_failed_sync(); !renewed) co_return renewed;
   }
-  const auto sync = [&, with_folder = !is_folder_synced_] {
-    const Result<void> synced = written_->sync();
+  with_fetched = with_fetched && fetched_->has_file();
+  const auto sync = [&, with_folder = !is_folder_synced_ || with_fetched] {
+    Result<void> synced = written_->sync();
+    if (synced && with_fetched) synced = fetched_->sync();
     return synced && with_folder ? disk_.sync_folder(kCopiesFolder) : synced;
   };
   if (const Result<void> synced = co_await runtime_.offload(sync); !synced) co_return synced;
@@ -160,7 +168,8 @@ Task<Result<void>> CopyManifests::list(CopyPointer copy, SnapshotPointer snapsho
     return copy->is_dirty() && snapshot->number > (earlier != nullptr ? earlier->number : copy->stored_changes());
   };
   if (is_needed()) {
-    if (const Result<void> synced = co_await sync_slots(snapshot); !synced) co_return synced;
+    const bool follows_store = earlier_store(*copy, *snapshot).has_value();
+    if (const Result<void> synced = co_await sync_slots(snapshot, follows_store); !synced) co_return synced;
   }
   if (is_needed()) {
     SnapshotPointer earlier = std::exchange(listed_[copy->id()], snapshot);
@@ -197,10 +206,7 @@ void CopyManifests::update(const Copy& copy) {
     manifest.blocks.push_back({offset, &slot->owner() == written_.get(), slot->index(),
                                static_cast<uint32_t>(slot->length()), slot->checksum()});
   }
-  std::optional<Copy::SizeAndMtime> earlier = copy.earlier_store();
-  if (!copy.closed().empty() && copy.closed().front()->number < snapshot->number)
-    earlier = {copy.closed().front()->content.size, copy.closed().front()->content.mtime};
-  if (earlier) {
+  if (const auto earlier = earlier_store(copy, *snapshot)) {
     journal_.notes().set(earlier_store_key(copy.id()), pack(EarlierStore{earlier->first, earlier->second}),
                          JournalNotes::Room::ordinary);
   }

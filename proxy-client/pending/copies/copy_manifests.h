@@ -74,7 +74,7 @@ class CopyManifests {
  private:
   Result<CopyPointer> recover_copy(const CopyManifest& manifest,
                                    std::vector<std::pair<std::shared_ptr<Slot>, uint64_t>>& checksums);
-  Task<Result<void>> sync_slots(SnapshotPointer snapshot);
+  Task<Result<void>> sync_slots(SnapshotPointer snapshot, bool with_fetched);
   Task<void> outlive_manifest(std::string key, SnapshotPointer old, bool is_stored);
 
   Runtime& runtime_;
