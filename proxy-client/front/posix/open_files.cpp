@@ -150,7 +150,6 @@ WriteQueue& OpenFiles::queue_of(const OpenFile& open) {
     file.writes.emplace(runtime_, files_.without_limit(), budget_, handle,
                         [this, &file, handle](Status status, const Wcc& wcc) { on_reply(handle, file, status, wcc); });
   }
-  if (file.writes->empty()) file.written_version.reset();
   return *file.writes;
 }
 
@@ -173,13 +172,11 @@ Task<ReadReply> OpenFiles::read(OpenFile open, uint64_t offset, uint32_t count) 
   if (const Errno late = co_await written(open.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
   if (open.copy) co_return co_await open.copy->read(offset, count);
   const ReadArgs args{open.file, offset, count};
-  const ReadReply reply = co_await files_.call(open.opener, args);
-  // A version that our writes alone did not make may be that of an origin which has crashed, and lost those not
-  // committed.
   const auto state = find(open.file);
-  if (!state || !state->has_queued() || !reply.attributes ||
-      reply.attributes->version == state->written_version.value_or(reply.attributes->version))
-    co_return reply;
+  const WriteQueue::Shown own = state && state->has_queued() ? state->writes->shown(args) : WriteQueue::Shown();
+  const ReadReply reply = co_await files_.call(open.opener, args);
+  // An origin that has crashed lacks what was not committed, and a commit sends that again.
+  if (!reply.ok() || own.is_in(offset, reply)) co_return reply;
   if (const Errno late = co_await committed(open.file); late != 0) co_return failure<ReadReply>(Status::timed_out);
   co_return co_await files_.call(open.opener, args);
 }
@@ -275,10 +272,6 @@ bool OpenFiles::is_only_writer(const OpenFile& open) const {
 }
 
 void OpenFiles::on_reply(const Handle& handle, File& file, Status status, const Wcc& wcc) {
-  if (wcc.before && wcc.after && wcc.before->version != wcc.after->version) {
-    const bool follows_on = file.written_version.value_or(wcc.before->version) == wcc.before->version;
-    file.written_version = follows_on ? wcc.after->version : Version::none;
-  }
   if (status == Status::ok) return observer_(handle, wcc);
   observer_(handle, Wcc());
   const auto knows_of_none = [this](const OpenFile& open) { return failure_of(open) == Status::ok; };

@@ -116,8 +116,6 @@ class OpenFiles {
     std::optional<WriteQueue> writes;   // From the first write on.
     FileErrors::Cursor written_by = 0;  // The cursor of the open whose writes those are.
     uint32_t writer = 0;                // The user who last opened it for writing.
-    // What the queued writes have made so far, if any has been answered. None if something else came between them.
-    std::optional<Version> written_version;
     // Those of releases, while they are being stored.
     std::vector<std::shared_ptr<OpenCopy>> storing;
   };

@@ -1,6 +1,7 @@
 #include "proxy-client/front/posix/write_queue.h"
 
 #include <algorithm>
+#include <ranges>
 
 #include "rpc/link/whole_file.h"
 
@@ -69,6 +70,29 @@ Task<void> WriteQueue::committed() {
   const Number until = due_ = awaited_ = awaited_stable_ = end();
   advance();
   while (first_ < until) co_await progress_.wait();
+}
+
+WriteQueue::Shown WriteQueue::shown(const ReadArgs& read) const {
+  Shown result;
+  for (const Chunk& each : chunks_ | std::views::take(first_unwritten() - first_)) {
+    if (each.appends) continue;
+    result.least_size = std::max(result.least_size, each.end());
+    const uint64_t begin = std::max(each.offset, read.offset);
+    const uint64_t end = std::min(each.end(), read.offset + read.count);
+    if (begin < end) result.pieces.emplace_back(begin, each.data.slice(begin - each.offset, end - begin));
+  }
+  return result;
+}
+
+bool WriteQueue::Shown::is_in(uint64_t offset, const ReadReply& reply) const {
+  const std::string_view got = reply.data.view();
+  if (reply.eof && offset + got.size() < least_size) return false;
+  if (pieces.empty()) return true;
+  std::string expected(got);
+  for (const auto& [at, data] : pieces) {
+    if (at - offset < got.size()) data.view().copy(&expected[at - offset], got.size() - (at - offset));
+  }
+  return expected == got;
 }
 
 WriteQueue::Number WriteQueue::first_unwritten() const {

@@ -36,6 +36,14 @@ class WriteQueue {
   static constexpr uint64_t kCommitBytes = 4 * MiB;
   static constexpr Duration kCommitDelay = 1s;
 
+  // What a read has to show of the writes that are not yet committed.
+  struct Shown {
+    std::vector<std::pair<uint64_t, Bytes>> pieces;  // By offset in the file, oldest first.
+    uint64_t least_size = 0;
+
+    bool is_in(uint64_t offset, const ReadReply& reply) const;
+  };
+
   // `on_reply` hears the outcome of every WRITE and COMMIT. The data of one that failed is dropped.
   WriteQueue(Runtime& runtime, FileSystem& files, WriteBudget& budget, Handle file,
              std::function<void(Status, const Wcc&)> on_reply);
@@ -47,6 +55,7 @@ class WriteQueue {
   // Waits until all that is stable, too.
   Task<void> committed();
 
+  Shown shown(const ReadArgs& read) const;
   bool empty() const { return chunks_.empty(); }
   // The file is at least this long, whatever the file system says. Zero when it has seen every write.
   uint64_t pending_size() const { return first_unwritten() == end() ? 0 : pending_size_; }

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <functional>
 
 namespace tailorfs::sim {
 
@@ -23,13 +24,19 @@ void LockLedger::leave(const Hold& hold) {
 void LockLedger::note_read(const Hold& hold, uint64_t value) {
   if (hold.is_void) return;
   auto seen = writes_.end() - 1;
-  while (seen->value != value && seen->may_be_lost) --seen;
+  while (seen->value != value && (seen->may_be_lost || seen->is_shaky())) --seen;
   if (seen->value != value) {
     throw Failure(fmt::format("client {} saw {} in {}, where an earlier holder wrote {}", hold.client, value, name_,
                               seen->value));
   }
   // Its own client may see what the origin never gets. What another has not seen must never come.
-  if (seen->client != hold.client) writes_ = {Write{value}};
+  if (seen->client == hold.client || std::any_of(seen, writes_.end(), std::mem_fn(&Write::is_shaky))) return;
+  if (seen->is_orphan) {
+    seen->may_be_lost = false;
+    writes_.erase(seen + 1, writes_.end());
+  } else {
+    writes_ = {Write{value}};
+  }
 }
 
 void LockLedger::note_write(const Hold& hold, uint64_t value) {
@@ -42,7 +49,13 @@ void LockLedger::note_sync(uint64_t value) {
 
 void LockLedger::note_crash(size_t client) {
   std::erase_if(holds_, [client](const Hold& hold) { return hold.client == client; });
-  for (Write& write : writes_) write.may_be_lost = write.may_be_lost || (write.client == client && !write.is_synced);
+  for (Write& write : writes_) {
+    if (write.client == client && !write.is_synced && !write.is_orphan) write.may_be_lost = write.is_orphan = true;
+  }
+}
+
+void LockLedger::note_origin_crash() {
+  for (Write& write : writes_) write.has_met_origin_crash = true;
 }
 
 void LockLedger::note_lapse(size_t client) {

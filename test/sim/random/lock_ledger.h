@@ -31,6 +31,8 @@ class LockLedger {
 
   // Its programs end, and their unsynced writes may.
   void note_crash(size_t client);
+  // What was not synced is lost with the origin, unless its client lives to send it again.
+  void note_origin_crash();
   // All that the client has not passed on may become a conflict.
   void note_lapse(size_t client);
 
@@ -40,6 +42,11 @@ class LockLedger {
     size_t client = SIZE_MAX;  // None once another has seen it.
     bool is_synced = false;
     bool may_be_lost = false;
+    bool is_orphan = false;  // Its client crashed before a sync.
+    bool has_met_origin_crash = false;
+
+    // Caches may then keep what the origin has lost.
+    bool is_shaky() const { return is_orphan && has_met_origin_crash; }
   };
 
   std::string name_;

@@ -242,6 +242,7 @@ class LockRun {
         if (how == Crash::machine) co_await runtime().sleep(kTimeToRejoin);
       } else {
         world_.origin().crash(runtime().one_in(2));
+        for (LockLedger& ledger : ledgers_) ledger.note_origin_crash();
         co_await runtime().sleep(outage);
         world_.origin().start();
       }
