@@ -21,6 +21,11 @@ link::EntryRef GuardedData::place_of(const Handle& file) {
   return node == nullptr ? link::EntryRef() : link::EntryRef{node->parent, node->name};
 }
 
+std::string GuardedData::path_of(const Handle& file) {
+  const std::string path = parts_.metadata.path_of(file);
+  return path.empty() ? "?" : "/" + path;
+}
+
 LockSharing GuardedData::sharing_of(const link::EntryRef& place) const {
   if (place.name.ends_with(kSharedMemory)) return LockSharing::one_client;
   return parts_.copies.table().are_wanted() ? LockSharing::one_writer : LockSharing::usual;

@@ -35,7 +35,7 @@ class GuardedData {
   // Empty if the cache does not know.
   link::EntryRef place_of(const Handle& file);
   LockSharing sharing_of(const link::EntryRef& place) const;
-  std::string path_of(const Handle& file) { return "/" + parts_.metadata.path_of(file); }
+  std::string path_of(const Handle& file);
   // Whether its create has not left this client, so that no other can know it.
   bool is_unborn(const Handle& file);
 
