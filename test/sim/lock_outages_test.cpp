@@ -164,7 +164,12 @@ TEST_CASE("what was synced while a lock's copy was being stored outlasts a crash
   two.world.run_until([&] { return two.world.tree().content("file").value().starts_with("one"); });
   two.a.write("two");
   REQUIRE(two.a.sync() == 0);
-  two.first.crash(GENERATE(Crash::process, Crash::machine));
+  const Crash how = GENERATE(Crash::process, Crash::machine);
+  two.first.crash(how);
+  if (const bool crashes_again = GENERATE(false, true); crashes_again) {
+    two.world.run_until([&] { return two.world.tree().content("file").value().starts_with("two"); });
+    two.first.crash(how);
+  }
   two.world.run_for(1min);
   CHECK(two.conflicts() == 0);
   CHECK((two.world.tree().content("file") == "two" + rest));

@@ -86,6 +86,10 @@ Task<void> CopyFlusher::send_first(CopyPointer copy) {
       reply.status == Status::overtaken && reply.wcc.after && copy->rebase_on_earlier_store(*reply.wcc.after);
   if (!meets_itself) delivery.refuse(WorkKind::copy, reply.status, parts_.runtime.now());
   copy->note_refused(reply.wcc, random_request(parts_.runtime));
+  if (delivery.has_lost()) co_return;
+  // After a crash, only its request tells the next try from another writer's store.
+  parts_.manifests.update(*copy);
+  std::ignore = co_await parts_.manifests.list(copy, snapshot);
 }
 
 void CopyFlusher::note_stored(const CopyPointer& copy, const Wcc& change) {
