@@ -56,6 +56,21 @@ TEST_CASE("removing a folder of more names than one plan looks at takes a few ro
   CHECK(test.client.calls("TAKE") < 20);
 }
 
+TEST_CASE("removing many names from a large folder that is not listed costs no round trips in the end", "[large]") {
+  WorldOptions options = session(Model::delegation);
+  options.client.write_back = WriteBack::until_sync;
+  LargeFolder test(options, 8000);
+  if (const bool has_reader = GENERATE(false, true); has_reader) test.other.list("large");
+  size_t name = 0;
+  const auto remove = [&](size_t names) {
+    return test.cost_of([&] {
+      for (const size_t end = name + names; name < end; ++name) test.user.remove(fmt::format("large/f{}", name));
+    });
+  };
+  remove(100);
+  CHECK(remove(200).round_trips < 20);
+}
+
 TEST_CASE("listing a large folder again after another client's changes costs only those changes", "[large]") {
   WorldOptions options = session(GENERATE(Model::delegation, Model::polling));
   if (options.server.terms.model == Model::delegation && GENERATE(false, true))
