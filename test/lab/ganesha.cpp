@@ -1,6 +1,7 @@
 #include "test/lab/ganesha.h"
 
 #include <filesystem>
+#include <mutex>
 
 #include "test/lab/files.h"
 
@@ -43,6 +44,9 @@ Ganesha::Ganesha(const std::string& folder, Caching caching)
 }
 
 void Ganesha::start() {
+  // Of two that register at the same time, one is refused.
+  static std::mutex registering;
+  const std::scoped_lock alone(registering);
   need_rpcbind();
   process_.emplace("ganesha",
                    Command{"ganesha.nfsd", "-F", "-f", state_ + "/conf", "-L", "STDERR", "-p", state_ + "/pid"});
