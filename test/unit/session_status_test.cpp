@@ -139,7 +139,7 @@ TEST_CASE("top shows what has happened since the last report of the same process
 }
 
 TEST_CASE("a newer proxy's fields and names are no obstacle, but a missing field is not taken for zero") {
-  std::string newer = replaced(kClientAnswer, R"("pid":)", R"("locks":{"held":1},"pid":)");
+  std::string newer = replaced(kClientAnswer, R"("pid":)", R"("quota":{"used":1},"pid":)");
   newer = replaced(newer, R"("READ":{)", R"("LOCK":{)");
   CHECK(holds(describe_activity({}, parsed(newer)), "\nLOCK "));
 

@@ -56,9 +56,9 @@ waited    1.7 min for the link to come back, in 1 call
   later.uptime += 2s;
   Waits& waits = std::get<ClientReport>(later.proxy).status.waits->waits;
   waits.causes["reads"].time += 500ms;
-  waits.causes["locks"].time += 1s;  // Of a newer proxy.
+  waits.causes["quota"].time += 1s;  // Of a newer proxy.
   CHECK(holds(describe_activity(report, later), R"(
-waited    50% of the time for locks
+waited    50% of the time for quota
           25% of the time for round trips for reads and lookups
 )" + calls));
 
