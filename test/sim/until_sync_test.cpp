@@ -168,7 +168,7 @@ TEST_CASE_METHOD(UntilSync, "under until-sync a COMMIT or stable write over NFS 
   CHECK(durable("work/file") == "two");
 
   maker.rename("work/file", "work/renamed");
-  client.crash_and_restart(Crash::machine);
+  program.crash(Crash::machine);
   CHECK(maker.read("work/renamed") == "two");
 }
 
