@@ -102,6 +102,15 @@ TEST_CASE("random runs under until-sync keep the promise of delegation", "[rando
   check_every_seed({.model = Model::delegation, .write_back = WriteBack::until_sync});
 }
 
+// Whether some seed shows the bug with this message, and is clean without it.
+bool catches(const auto& run_trial, Bug bug, std::string_view as) {
+  for (uint64_t seed = 1; seed <= 1000; ++seed) {
+    const auto verdict = run_trial(seed, [bug](World& /*world*/) { planted_bug = bug; });
+    if (verdict.violation.value_or("").find(as) != std::string::npos) return !run_trial(seed, {}).violation;
+  }
+  return false;
+}
+
 TEST_CASE("random programs under until-sync lose nothing synced, show nothing stale, and leave a prefix", "[random]") {
   const Seeds seeds = chosen_seeds();
   for (uint64_t seed = seeds.first; seed <= seeds.last; ++seed) {
@@ -122,16 +131,9 @@ TEST_CASE("runs under until-sync lose unsynced steps, and catch a bug against ea
   CHECK(sum.synced_checked > 5);
   CHECK(sum.looks_checked > 50);
 
-  const auto is_caught = [](Bug bug, std::string_view as) {
-    for (uint64_t seed = 1; seed <= 1000; ++seed) {
-      const SyncVerdict verdict = run_sync_trial(seed, [bug](World& /*world*/) { planted_bug = bug; });
-      if (verdict.violation.value_or("").find(as) != std::string::npos) return !run_sync_trial(seed).violation;
-    }
-    return false;
-  };
-  CHECK(is_caught(Bug::sync_stops_at_journal, "was synced, and is lost"));
-  CHECK(is_caught(Bug::keeps_returned_grant, "saw a stale"));
-  CHECK(is_caught(Bug::sends_before_journal_sync, "is no prefix"));
+  CHECK(catches(run_sync_trial, Bug::sync_stops_at_journal, "was synced, and is lost"));
+  CHECK(catches(run_sync_trial, Bug::keeps_returned_grant, "saw a stale"));
+  CHECK(catches(run_sync_trial, Bug::sends_before_journal_sync, "is no prefix"));
 }
 
 TEST_CASE("random locks exclude each other, and each holder sees what earlier ones wrote", "[random]") {
@@ -154,15 +156,8 @@ TEST_CASE("runs with locks have refusals and lost leases in them, and catch an e
   CHECK(sum.refusals > 100);
   CHECK(sum.losses > 0);
 
-  const auto is_caught = [](Bug bug, std::string_view as) {
-    for (uint64_t seed = 1; seed <= 1000; ++seed) {
-      const LockTrialVerdict verdict = run_lock_trial(seed, [bug](World& /*world*/) { planted_bug = bug; });
-      if (verdict.violation.value_or("").find(as) != std::string::npos) return !run_lock_trial(seed).violation;
-    }
-    return false;
-  };
-  CHECK(is_caught(Bug::lock_before_data, "where an earlier holder wrote"));
-  CHECK(is_caught(Bug::lock_in_grace, "both hold the lock"));
+  CHECK(catches(run_lock_trial, Bug::lock_before_data, "where an earlier holder wrote"));
+  CHECK(catches(run_lock_trial, Bug::lock_in_grace, "both hold the lock"));
 }
 
 TEST_CASE("random runs under whole-file keep the promise for names, and invent no content", "[random]") {

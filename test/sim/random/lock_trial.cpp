@@ -6,10 +6,10 @@
 #include <cstring>
 
 #include "common/async/race.h"
-#include "common/base/planted_bug.h"
 #include "proxy-client/front/library/library_front.h"
 #include "test/sim/random/faults.h"
 #include "test/sim/random/lock_ledger.h"
+#include "test/sim/random/play_trial.h"
 #include "test/sim/world/user.h"
 
 namespace tailorfs::sim {
@@ -301,17 +301,7 @@ class LockRun {
 }  // namespace
 
 LockTrialVerdict run_lock_trial(uint64_t seed, const std::function<void(World&)>& plant) {
-  VirtualRuntime dice(seed);
-  LockTrialVerdict verdict;
-  try {
-    LockRun run(dice);
-    if (plant) plant(run.world());
-    verdict = run.play();
-  } catch (const Failure& failure) {
-    verdict.violation = failure.what();
-  }
-  planted_bug = Bug::none;
-  return verdict;
+  return play_trial<LockRun>(seed, plant);
 }
 
 }  // namespace tailorfs::sim

@@ -3,10 +3,10 @@
 #include <fcntl.h>
 #include <fmt/format.h>
 
-#include "common/base/planted_bug.h"
 #include "proxy-client/front/library/library_front.h"
 #include "rpc/fs/listing.h"
 #include "test/sim/random/faults.h"
+#include "test/sim/random/play_trial.h"
 #include "test/sim/random/tree_model.h"
 #include "test/sim/world/user.h"
 
@@ -301,17 +301,7 @@ class SyncRun {
 }  // namespace
 
 SyncVerdict run_sync_trial(uint64_t seed, const std::function<void(World&)>& plant) {
-  VirtualRuntime dice(seed);
-  SyncVerdict verdict;
-  try {
-    SyncRun run(dice);
-    if (plant) plant(run.world());
-    verdict = run.play();
-  } catch (const Failure& failure) {
-    verdict.violation = failure.what();
-  }
-  planted_bug = Bug::none;
-  return verdict;
+  return play_trial<SyncRun>(seed, plant);
 }
 
 }  // namespace tailorfs::sim
